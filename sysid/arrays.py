@@ -1,0 +1,20 @@
+"""The array type and the shape convention that the whole package shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def frozen(values: ArrayLike) -> Array:
+    """A read-only view, for the attributes of immutable objects."""
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+def squeezed(signals: Array) -> Array:
+    """Signals ``(channels, time)`` as users see them: 1-D when there is one channel."""
+    return signals[0] if len(signals) == 1 else signals

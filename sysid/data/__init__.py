@@ -1,0 +1,5 @@
+"""Records: holding, reading and resampling them."""
+
+from sysid.data.record import Data
+
+__all__ = ["Data"]

@@ -1,0 +1,89 @@
+"""Turn what users pass as signals, names and sample times into checked values."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sysid.arrays import Array
+from sysid.errors import DataError
+
+
+def as_signals(values: Any, label: str, channels: int | None = None) -> Array:
+    """A new float array ``(channels, time)``. NaN marks a missing sample.
+
+    Time runs down the rows of a DataFrame. Of any other 2-D input it is the longer axis,
+    unless the number of `channels` is known and tells otherwise.
+    """
+    is_pandas = hasattr(values, "iloc")
+    if is_pandas:
+        missing, values = values.isna().to_numpy().T, values.to_numpy().T
+        if values.dtype.kind == "O":
+            values = np.where(missing, None, values)
+    try:
+        array = np.asanyarray(values)
+    except ValueError:
+        raise DataError(f"The channels of {label} differ in length; they must be equal.") from None
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise DataError(
+            f"{label} has shape {array.shape}; give one signal as a 1-D array of samples, "
+            "or several as a 2-D array."
+        )
+    array = np.atleast_2d(array)
+    rows, columns = array.shape
+    if not is_pandas and rows != channels and (columns == channels or rows > columns):
+        array = array.T
+    signals = _as_floats(array, label, values)
+    if np.isinf(signals).any():
+        where = _place(label, np.isinf(signals))
+        raise DataError(f"{where} is infinite. Replace it with NaN to leave the sample out.")
+    return signals
+
+
+def _as_floats(array: Array, label: str, original: Any) -> Array:
+    kind = array.dtype.kind
+    if kind == "c":
+        where = _place(label, array.imag != 0)
+        raise DataError(f"{where} is complex; signals must be real. Pass {label}.real if meant.")
+    if kind in "US" and not isinstance(original, np.ndarray):
+        # NumPy has turned the numbers around the text into text too.
+        mixed = np.atleast_2d(np.array(original, dtype=object))
+        array = mixed if mixed.shape == array.shape else mixed.T
+    if kind not in "biuf":
+        is_number = np.vectorize(lambda x: x is None or isinstance(x, Real | np.bool_))
+        wrong = ~is_number(array) if array.dtype.kind == "O" else np.ones(array.shape, bool)
+        if wrong.any():
+            raise DataError(
+                f"{_place(label, wrong)} is {str(array[wrong][0])!r:.40}, which is not a number. "
+                "Convert text to numbers first, or use read_data."
+            )
+    return np.ma.filled(array.astype(float, order="C"), np.nan)
+
+
+def _place(label: str, wrong: Array) -> str:
+    channel, sample = np.unravel_index(np.argmax(wrong), wrong.shape)
+    return f"Sample {sample} of {label}" + (f", channel {channel}," if len(wrong) > 1 else "")
+
+
+def as_names(
+    names: str | Iterable[str] | None, values: Any, letter: str, count: int
+) -> tuple[str, ...]:
+    """Channel names: those given, else a pandas object's own, else ``y`` or ``y1, y2, ...``."""
+    if names is None:
+        own = list(getattr(values, "columns", [getattr(values, "name", None)]))
+        if len(own) == count and all(isinstance(name, str) and name for name in own):
+            return tuple(own)
+        return (letter,) if count == 1 else tuple(f"{letter}{i + 1}" for i in range(count))
+    given = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
+    if len(given) != count or not all(isinstance(name, str) and name for name in given):
+        raise DataError(f"{letter} has {count} channel(s) and needs as many names; got {given}.")
+    return tuple(map(str, given))
+
+
+def as_sample_time(dt: Any) -> float:
+    """A positive, finite Python float, which is what python-control needs."""
+    if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
+        raise DataError(f"The sample time dt must be a positive, finite number; got {dt!r}.")
+    return float(dt)

@@ -1,0 +1,47 @@
+"""The errors and warnings of the toolkit."""
+
+import inspect
+import os
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """The data cannot be used as given."""
+
+
+class StructureError(ValueError):
+    """The orders or constraints describe no model."""
+
+
+class SysidWarning(UserWarning):
+    """Base class of every warning of the toolkit."""
+
+
+class DataWarning(SysidWarning):
+    """The data were used, but not all of them or not quite as given."""
+
+
+class IdentifiabilityWarning(SysidWarning):
+    """The data do not determine some of the parameters."""
+
+
+class ConvergenceWarning(SysidWarning):
+    """The solver stopped before it reached a minimum."""
+
+
+class StabilityWarning(SysidWarning):
+    """The plant is unstable, and what was asked for needs a stable one."""
+
+
+class PoorFitWarning(SysidWarning):
+    """The model explains the data much worse than a high-order model does."""
+
+
+def warn(warning: SysidWarning) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
