@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -52,14 +53,14 @@ def _as_floats(array: Array, label: str, original: Any) -> Array:
         mixed = np.atleast_2d(np.array(original, dtype=object))
         array = mixed if mixed.shape == array.shape else mixed.T
     if kind not in "biuf":
-        is_number = np.vectorize(lambda x: x is None or isinstance(x, Real | np.bool_))
+        is_number = np.vectorize(lambda x: x is None or isinstance(x, Real | Decimal | np.bool_))
         wrong = ~is_number(array) if array.dtype.kind == "O" else np.ones(array.shape, bool)
         if wrong.any():
             raise DataError(
                 f"{_place(label, wrong)} is {str(array[wrong][0])!r:.40}, which is not a number. "
                 "Convert text to numbers first, or use read_data."
             )
-    return np.ma.filled(array.astype(float, order="C"), np.nan)
+    return np.asarray(np.ma.filled(array.astype(float, order="C"), np.nan))
 
 
 def _place(label: str, wrong: Array) -> str:
@@ -84,6 +85,7 @@ def as_names(
 
 def as_sample_time(dt: Any) -> float:
     """A positive, finite Python float, which is what python-control needs."""
-    if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
+    is_number = isinstance(dt, Real) and not isinstance(dt, bool | np.timedelta64)
+    if not is_number or not 0 < float(dt) < math.inf:
         raise DataError(f"The sample time dt must be a positive, finite number; got {dt!r}.")
     return float(dt)
