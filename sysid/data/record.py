@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.arrays import Array, frozen, squeezed
+from sysid.data.objects import frame_record, response_record
+from sysid.data.resampling import resampled
 from sysid.data.signals import as_names, as_sample_time, as_signals
+from sysid.data.table import Keys
 from sysid.errors import DataError
+
+if TYPE_CHECKING:
+    import control
+    import pandas as pd
 
 
 class Data:
@@ -59,6 +67,39 @@ class Data:
                 f"Two channels are named {repeated[0]!r}; "
                 "give each its own name with output_names= and input_names=."
             )
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        outputs: Keys,
+        inputs: Keys | None = None,
+        time: Keys | None = None,
+        dt: float | None = None,
+    ) -> Data:
+        """A record from the columns of a DataFrame.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame
+            One row for each sample.
+        outputs, inputs, time, dt
+            As for `read_data`; `time` may also name the index. Without `time` and `dt`,
+            an index of dates or durations gives the time, in seconds.
+        """
+        return cls(**frame_record(frame, outputs, inputs, time, dt))
+
+    @classmethod
+    def from_response(cls, response: control.TimeResponseData) -> Data:
+        """A record from a python-control simulation, with its sample time and signal names.
+
+        Parameters
+        ----------
+        response : control.TimeResponseData
+            One trace on an even grid of time, as from `control.forced_response`.
+        """
+        return cls(**response_record(response))
 
     @property
     def y(self) -> Array:
@@ -111,6 +152,21 @@ class Data:
                 "give a number between 0 and 1, such as 0.7."
             )
         return self[:cut], self[cut:]
+
+    def resample(self, dt: float) -> Data:
+        """The record at another sample time, from the same first instant.
+
+        For a longer `dt`, all signals pass one anti-aliasing filter that has no delay. Inputs
+        are taken as held between samples, so each new input sample is the mean over the
+        interval that it starts, which preserves gain and dead time. Gaps stay gaps.
+
+        Parameters
+        ----------
+        dt : float
+            The new sample time. It need not be a multiple of the present one.
+        """
+        dt = as_sample_time(dt)
+        return self._with(*resampled(self._y, self._u, dt / self._dt), dt)
 
     def __repr__(self) -> str:
         return (

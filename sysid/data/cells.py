@@ -1,0 +1,138 @@
+"""What the cells of a table hold, and numbers as people write them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sysid.arrays import Array
+from sysid.errors import DataError, DataWarning, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MISSING = ("", "NaN", "nan", "-nan", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT")
+DATE = (
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
+    r"|(?:\d{1,2}[ -])?(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*[ -][\d, -]*\d"
+)
+CLOCK = r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?\s*([ap]m)?\s*(?:z|utc|gmt)?([+-]\d\d:?\d\d)?"
+
+_STAMP = re.compile(rf"(?:{DATE})(?:[t ,_]+{CLOCK})?|{CLOCK}", re.IGNORECASE)
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:e[+-]?\d+)?|[+-]?inf(?:inity)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_WORDS = {word.lower(): np.nan for word in MISSING} | {"true": 1, "false": 0, "on": 1, "off": 0}
+# What spreadsheets and plant historians write where they have no value.
+_FAULT = re.compile(
+    r"#[\w/]+[!?]|#nv|#+|[-–—?.]{1,4}|bad(?: input)?|err(?:or)?|no data|i/o timeout"
+)
+_TYPOGRAPHY = str.maketrans("−\u00a0\u202f\u2009’", "-''''")
+
+
+class Kind(Enum):
+    BLANK = auto()
+    MISSING = auto()
+    VALUE = auto()
+    TEXT = auto()
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str) -> Kind:
+    """Numbers and time stamps are values; names, units and remarks are text."""
+    plain = _plain(cell)
+    if not plain:
+        return Kind.BLANK
+    if marks_of(plain) or _STAMP.fullmatch(plain):
+        return Kind.VALUE
+    # A dash is as likely to stand in a row of units.
+    is_fault = len(plain) > 1 and _FAULT.fullmatch(plain)
+    return Kind.MISSING if is_fault or np.isnan(_WORDS.get(plain, 0)) else Kind.TEXT
+
+
+def marks_of(cell: str) -> str:
+    """The decimal marks under which a cell is a number: both for ``12`` and for ``1,234``."""
+    plain = _plain(cell)
+    return "".join(mark for mark, number in _NUMBER.items() if number.fullmatch(plain))
+
+
+def evident_marks(cells: Iterable[str]) -> list[str]:
+    """The decimal marks that some cell leaves no doubt about, the most frequent first."""
+    marks = [marks_of(cell) for cell in cells]
+    return sorted({".", ","}.intersection(marks), key=lambda mark: (-marks.count(mark), mark))
+
+
+def _plain(cell: str) -> str:
+    cell = cell.strip().lower()
+    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY))
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells indexed by the row numbers that the user sees, and the title for messages."""
+
+    cells: pd.Series
+    title: str
+    decimal: str | None = None
+
+    def place(self, position: int | np.integer) -> str:
+        """Where a cell is and what it holds."""
+        cell = str(self.cells.iloc[position]).strip()
+        return f"Row {self.cells.index[position]} of column {self.title} holds {cell[:40]!r}"
+
+    def numbers(self) -> Array:
+        """The cells as finite floats, with NaN where there is no value."""
+        kind = self.cells.dtype.kind
+        if kind in "biuf":
+            values: Array = self.cells.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = self._parsed()
+        if np.isinf(values).any():
+            place = self.place(np.argmax(np.isinf(values)))
+            raise DataError(f"{place}, which is infinite. Empty the cell to leave a gap.")
+        return values
+
+    def _parsed(self) -> Array:
+        codes, distinct = self.cells.factorize()
+        texts = [_plain(str(cell)) for cell in distinct]
+        mark = self.decimal or next(
+            iter(evident_marks(x for x in distinct if isinstance(x, str))), None
+        )
+        to_python = str.maketrans({",": None, ".": None, "'": None} | {mark or ".": "."})
+        values: Array = np.full(len(texts) + 1, np.nan)  # empty cells have code -1
+        faults = []
+        for code, text in enumerate(texts):
+            if not isinstance(distinct[code], str) and "." in marks_of(text):
+                values[code] = float(text)
+            elif _NUMBER[mark or "."].fullmatch(text) and (mark or "," not in text):
+                values[code] = float(text.translate(to_python))
+            elif text in _WORDS:
+                values[code] = _WORDS[text]
+            elif _FAULT.fullmatch(text):
+                faults.append(code)
+            else:
+                raise DataError(f"{self.place(np.argmax(codes == code))}, {_objection(text)}")
+        if faults:
+            rows = np.flatnonzero(np.isin(codes, faults))
+            warn(DataWarning(f"{self.place(rows[0])}; {len(rows)} such cell(s) became gaps."))
+        return values.take(np.asarray(codes))
+
+
+def _objection(text: str) -> str:
+    if marks_of(text):
+        return (
+            "whose decimal mark is in doubt. Write all numbers alike, "
+            'or tell read_data which it is with decimal="," or decimal=".".'
+        )
+    return "which is not a number. Write a plain number there, or empty the cell to leave a gap."

@@ -1,0 +1,82 @@
+"""Change the sample time, and keep the dynamics between inputs and outputs."""
+
+import math
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import firwin, oaconvolve
+
+from sysid.arrays import Array
+from sysid.errors import DataError
+
+MAX_SAMPLES = 100_000_000
+
+# Flat to 0.6 of the new Nyquist frequency, and down by 60 dB from that frequency on.
+_CUTOFF, _WINDOW = 0.8, ("kaiser", 6.0)
+_REACH = 10  # new samples to either side
+_ROUNDING = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
+
+
+def resampled(y: Array, u: Array, ratio: float) -> tuple[Array, Array]:
+    """Outputs and inputs ``(channels, time)`` at `ratio` times their sample time."""
+    if math.isclose(ratio, 1):
+        return y, u
+    intervals = (y.shape[1] - 1 + _ROUNDING) / ratio
+    if not 1 <= intervals < MAX_SAMPLES:
+        raise DataError(
+            f"At {ratio:g} times the sample time, the {y.shape[1]} samples would become "
+            f"{np.floor(intervals) + 1:.0f}; choose a dt that leaves 2 to {MAX_SAMPLES:,}."
+        )
+    edges = np.arange(int(intervals) + 2) * ratio
+    new_y, new_u = (
+        np.reshape([_channel(x, edges, held) for x in signals], (len(signals), len(edges) - 1))
+        for signals, held in ((y, False), (u, True))
+    )
+    return new_y, new_u
+
+
+def _channel(x: Array, edges: Array, held: bool) -> Array:
+    """Values at the start of each new interval or, if `held`, means over it."""
+    ratio, starts, missing = edges[1], edges[:-1], np.isnan(x)
+    if missing.all():
+        return np.full(len(starts), np.nan)
+    # Working about one of its values keeps a constant signal exactly constant.
+    level = x[np.argmin(missing)]
+    bridged = np.interp(np.arange(len(x)), np.flatnonzero(~missing), x[~missing] - level)
+    smooth = _low_passed(bridged, ratio) if ratio > 1 else bridged
+    knots = np.arange(len(smooth) + 1)
+    if held:
+        area = np.concatenate([[0], np.cumsum(smooth)])
+        # Unfiltered, the input is still a staircase and its area a polygon.
+        at_edges = CubicSpline(knots, area)(edges) if ratio > 1 else np.interp(edges, knots, area)
+        values, first, last = np.diff(at_edges) / ratio, starts, edges[1:]
+    else:
+        values = CubicSpline(knots[:-1], smooth)(starts)
+        margin = max(ratio - 1, 0) / 2
+        first, last = starts - margin, starts + margin + 1
+    return np.where(_any_within(missing, first, last), np.nan, values + level)
+
+
+def _low_passed(x: Array, ratio: float) -> Array:
+    """The filtered signal, continued far enough past its end to fill the last interval."""
+    reach, beyond = math.ceil(_REACH * ratio), math.ceil(ratio)
+    span = math.ceil(2 * ratio) + 1
+    before = _continuation(x[::-1], reach, span)[::-1]
+    extended = np.concatenate([before, x, _continuation(x, reach + beyond, span)])
+    taps = firwin(2 * reach + 1, _CUTOFF / ratio, window=_WINDOW)
+    return np.asarray(oaconvolve(extended, taps, mode="valid"))
+
+
+def _continuation(x: Array, count: int, span: int) -> Array:
+    """What might follow `x`: its mirror image about the trend of its last `span` samples."""
+    slope = np.polyfit(np.arange(len(x[-span:])), x[-span:], 1)[0]
+    trend = slope * np.arange(len(x) + count)
+    extended: Array = np.pad(x - trend[: len(x)], (0, count), mode="reflect") + trend
+    return extended[len(x) :]
+
+
+def _any_within(missing: Array, first: Array, last: Array) -> Array:
+    """Whether each stretch from `first` up to `last`, in old samples, touches a missing one."""
+    before = np.concatenate([[0], np.cumsum(missing)])
+    low, high = np.floor(first + _ROUNDING).astype(int), np.ceil(last - _ROUNDING).astype(int)
+    return np.asarray(before.take(high, mode="clip") > before.take(low, mode="clip"))
