@@ -1,0 +1,153 @@
+"""Where each parameter sits in the polynomials."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.polynomials import Polynomials
+from sysid.arrays import Array
+
+LETTERS = Polynomials._fields
+
+Entry = tuple[str, int, int]
+"""One polynomial of a polynomial matrix: its letter, row and column."""
+
+
+class Term(NamedTuple):
+    """The unknown coefficients of one polynomial, and their place in the parameter vector."""
+
+    letter: str
+    row: int
+    column: int
+    lags: range
+    place: slice
+
+    @property
+    def entry(self) -> Entry:
+        return self.letter, self.row, self.column
+
+
+class Layout:
+    """The orders of a model on given channels, which fix the parameter vector.
+
+    Parameters
+    ----------
+    orders
+        By letter, the number of unknown coefficients in each entry of that matrix.
+    delays
+        The leading zeros of each entry of B.
+    free_noise
+        D is for the solver to choose, and its coefficients are not reported as parameters.
+    """
+
+    def __init__(self, orders: Mapping[str, Array], delays: Array, free_noise: bool = False):
+        self.orders, self.delays, self.free_noise = dict(orders), delays, free_noise
+        self.outputs, self.inputs = delays.shape
+        self.terms: dict[Entry, Term] = {}
+        self.degree = dict.fromkeys(LETTERS, 0)
+        self.size = 0
+        for letter in LETTERS:
+            for row, counts in enumerate(orders[letter].tolist()):
+                for column, count in enumerate(counts):
+                    if count:
+                        self._append(letter, row, column, count)
+
+    def _append(self, letter: str, row: int, column: int, count: int) -> None:
+        first = int(self.delays[row, column]) if letter == "B" else 1
+        place = slice(self.size, self.size + count)
+        term = Term(letter, row, column, range(first, first + count), place)
+        self.terms[term.entry] = term
+        self.degree[letter] = max(self.degree[letter], term.lags[-1])
+        self.size += count
+
+    def terms_of(self, letters: str) -> list[Term]:
+        return [term for term in self.terms.values() if term.letter in letters]
+
+    def order(self, letter: str, row: int, column: int) -> int:
+        term = self.terms.get((letter, row, column))
+        return len(term.lags) if term else 0
+
+    def mask(self, letters: str) -> Array:
+        """Which parameters belong to these polynomials."""
+        mask = np.zeros(self.size, bool)
+        for term in self.terms_of(letters):
+            mask[term.place] = True
+        return mask
+
+    def changed(self, *, delays: Array | None = None, **orders: Array) -> Layout:
+        """The same layout with other delays or other orders."""
+        delays = self.delays if delays is None else delays
+        return Layout(self.orders | orders, delays, self.free_noise)
+
+    def shifted(self, delays: Sequence[int]) -> Layout:
+        """The layout on inputs that are shifted so that these delays become 1."""
+        shift = np.array(delays, int) - 1
+        return self.changed(delays=self.delays - shift) if shift.any() else self
+
+    def of_output(self, row: int) -> Layout:
+        """One output on its own, without its coupling to the others."""
+        orders = {
+            letter: order[[row]] if letter in "BF" else order[[row]][:, [row]]
+            for letter, order in self.orders.items()
+        }
+        return Layout(orders, self.delays[[row]], self.free_noise)
+
+    @cached_property
+    def couples_outputs(self) -> bool:
+        return any(term.row != term.column for term in self.terms_of("ACD"))
+
+    @cached_property
+    def input_delays(self) -> list[int]:
+        """The shortest delay from each input to any output."""
+        terms = self.terms_of("B")
+        return [
+            min((term.lags[0] for term in terms if term.column == j), default=1)
+            for j in range(self.inputs)
+        ]
+
+    @cached_property
+    def _template(self) -> list[Array]:
+        template = [np.zeros((*self.orders[x].shape, self.degree[x] + 1)) for x in LETTERS]
+        A, _, C, D, F = template
+        A[..., 0] = C[..., 0] = D[..., 0] = np.eye(self.outputs)
+        F[..., 0] = 1
+        return template
+
+    def polynomials(self, theta: Array) -> Polynomials:
+        polynomials = Polynomials(*[array.copy() for array in self._template])
+        for letter, row, column, lags, place in self.terms.values():
+            polynomials.of(letter)[row, column, lags.start : lags.stop] = theta[place]
+        return polynomials
+
+    def parameters(self, polynomials: Polynomials) -> Array:
+        """The parameter vector of these polynomials, cut or padded to this layout's orders."""
+        theta = np.zeros(self.size)
+        for letter, row, column, lags, place in self.terms.values():
+            values = polynomials.of(letter)[row, column, lags.start : lags.stop]
+            theta[place][: len(values)] = values
+        return theta
+
+    @cached_property
+    def names(self) -> list[str]:
+        """``b3``, or with several channels ``b3_u2``, ``b3_y1_u2``, ``c1_y2`` or ``a1_y1_y2``."""
+        return [
+            f"{term.letter.lower()}{lag}{self.suffix(term.entry)}"
+            for term in self.terms.values()
+            for lag in term.lags
+        ]
+
+    @cached_property
+    def reported(self) -> Array:
+        """The positions of the parameters that users see."""
+        return np.flatnonzero(~self.mask("D" if self.free_noise else ""))
+
+    def suffix(self, entry: Entry) -> str:
+        letter, row, column = entry
+        output = f"_y{row + 1}" if self.outputs > 1 else ""
+        if letter in "BF":
+            return output + (f"_u{column + 1}" if output or self.inputs > 1 else "")
+        return output + (f"_y{column + 1}" if self.couples_outputs else "")

@@ -1,0 +1,83 @@
+"""Least squares that neither the scale of a column nor a loss of rank can upset."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sysid.arrays import Array
+
+RANK_TOLERANCE = 1e-12
+NEGLIGIBLE_VARIANCE = 1e-32  # the rounding error of a signal of unit size
+_SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
+
+
+def row_norms(rows: Array) -> Array:
+    """The length of each row, and 1 for a row of zeros, so that it can be divided by."""
+    norms: Array = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    norms[norms == 0] = 1
+    return norms
+
+
+def regress(regressors: Array, target: Array) -> Array:
+    """The combination of the rows of `regressors` that is closest to `target`."""
+    norms = row_norms(regressors)
+    solution = np.linalg.lstsq(regressors.T / norms, target, rcond=RANK_TOLERANCE)[0]
+    return np.asarray(solution / norms)
+
+
+def orthonormal(rows: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the span of the rows, and `mixing` with ``basis = mixing @ rows``."""
+    norms = row_norms(rows)
+    left, values, right, _ = lapack.dgesvd(rows.T / norms, full_matrices=0, overwrite_a=1)
+    rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
+    return left.T[:rank], right[:rank] / (values[:rank, None] * norms)
+
+
+def triangular_factor(blocks: Callable[[], Iterable[Array]]) -> Array:
+    """The upper triangular R with ``RᵀR = Σ X Xᵀ`` over the blocks X, which may be made twice.
+
+    Normal equations are several times faster than QR, which takes over where they lose accuracy.
+    """
+    gram: Array = np.asarray(sum(block @ block.T for block in blocks()))
+    factor: Array
+    factor, failed = lapack.dpotrf(gram)
+    if not failed and (factor.diagonal() > _SAFE_PIVOT * np.sqrt(gram.diagonal())).all():
+        return factor
+    factor = np.zeros_like(gram)
+    for block in blocks():
+        stacked = np.concatenate([factor.T, block], axis=1)
+        factor = np.triu(lapack.dgeqrf(stacked.T, overwrite_a=1)[0][: len(gram)])
+    return factor
+
+
+def covariance_root(covariance: Array) -> Array:
+    """A lower Cholesky factor, also of a covariance that is singular to rounding."""
+    floor = RANK_TOLERANCE * covariance.diagonal() + NEGLIGIBLE_VARIANCE
+    return np.linalg.cholesky(covariance + np.diag(floor))
+
+
+def whitener_of(covariance: Array) -> Array:
+    """The matrix that makes channels uncorrelated and equally loud, and keeps their loss."""
+    if len(covariance) == 1:
+        return np.ones((1, 1))
+    return np.linalg.inv(covariance_root(covariance) / np.sqrt(loss_of(covariance)))
+
+
+def loss_of(covariance: Array) -> float:
+    """The variance of one channel, or ``det(covariance)^(1/channels)`` of several."""
+    if len(covariance) == 1:
+        return float(covariance[0, 0]) + NEGLIGIBLE_VARIANCE
+    return float(np.exp(2 * np.log(covariance_root(covariance).diagonal()).mean()))
+
+
+def mixed(matrix: Array, signals: Array) -> Array:
+    """A whitener, or its inverse, applied to signals. One channel needs none."""
+    return signals if len(matrix) == 1 else matrix @ signals
+
+
+def gram(signals: Array) -> Array:
+    """``signals @ signals.T``, without waking BLAS's threads for a single long signal."""
+    if len(signals) == 1:
+        return np.asarray(np.einsum("it,jt->ij", signals, signals))
+    return np.asarray(signals @ signals.T)

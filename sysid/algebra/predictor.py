@@ -1,0 +1,229 @@
+"""One-step prediction errors, with the initial states and the offset projected out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sysid.algebra.filters import ONE, filtered, multiply, on_channel, ratio
+from sysid.algebra.layout import Layout
+from sysid.algebra.linear import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed
+from sysid.algebra.polynomials import Polynomials, integrates, radius
+from sysid.algebra.response import plant_response
+from sysid.algebra.transients import Transients, settling_samples, state_counts
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+
+Initial = Literal["zero", "steady", "estimate"]
+Channels = dict[tuple[int, int], Array]
+"""One signal for each (output, input) that has a transfer function."""
+
+
+class Window(NamedTuple):
+    """An experiment, prepared for a predictor."""
+
+    y: Array
+    drives: Channels  # the inputs, less their resting values, shifted by each channel's delay
+    resting_inputs: Array | None  # where they hold the outputs away from the offset
+    unknown_state: bool
+
+
+@dataclass
+class Run:
+    """The signals inside the predictor on one experiment."""
+
+    window: Window
+    y: Array
+    w: Channels  # B/F u
+    v: Array  # A y - Σ w
+    whitened: Array  # e, and after it what a unit offset on each output adds to e
+    transients: Transients | None = None
+    amounts: Array | None = None  # of each transient in each row of `whitened`
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The prediction errors of one parameter vector, at its best initial states and offset."""
+
+    theta: Array
+    polynomials: Polynomials
+    runs: list[Run]
+    constants: Array  # one for each output; `Predictor.entry_points` says where they act
+    whitener: Array
+    covariance: Array
+    loss: float
+    slowest: float  # the largest pole radius of the predictor
+
+    def residuals(self) -> list[Array]:
+        """The errors ``(outputs, time)`` of each experiment."""
+        if len(self.whitener) == 1:
+            return [run.whitened[0] for run in self.runs]
+        return [np.linalg.solve(self.whitener, run.whitened[0]) for run in self.runs]
+
+
+def first_predictable(layout: Layout) -> int:
+    """The samples at the head of a record that depend only on inputs from before it."""
+    return max([0] + [term.lags.start - 1 for term in layout.terms_of("B")])
+
+
+def shortest_record(layout: Layout) -> int:
+    """The fewest samples in a row that tell more than their own initial state."""
+    start = first_predictable(layout)
+    states = state_counts(layout, start)
+    per_output = [sum(n for (i, _), n in states.items() if i == k) for k in range(layout.outputs)]
+    return start + max(per_output) + 2
+
+
+def predictor_radius(layout: Layout, polynomials: Polynomials) -> float:
+    """The largest pole radius of the predictor, whose poles are the roots of C and F."""
+    plants = [polynomials.F[term.row, term.column] for term in layout.terms_of("F")]
+    return max(map(radius, [polynomials.C, *plants]))
+
+
+class Predictor:
+    """Prediction errors of any parameter vector of one layout on fixed experiments.
+
+    States and offset enter the errors linearly, so every evaluation solves for them.
+    Where the state is unknown, the errors begin at sample `start` or later.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        experiments: Sequence[Experiment],
+        initial: Initial,
+        offset: bool,
+        start: int = 0,
+    ) -> None:
+        self.layout, self.initial, self.offset = layout, initial, offset
+        self.start = max(start, first_predictable(layout))
+        self.states = state_counts(layout, self.start)
+        self.windows = [self._window(experiment) for experiment in experiments]
+        self.samples = sum(window.y.shape[1] for window in self.windows)
+        unknown = sum(window.unknown_state for window in self.windows)
+        self.nuisances = unknown * sum(self.states.values()) + offset * layout.outputs
+
+    def _window(self, experiment: Experiment) -> Window:
+        y, u, resumed = experiment
+        unknown = resumed or self.initial == "estimate"
+        start, resting = self.start * unknown, None
+        if self.initial == "steady" and not unknown and u[:, 0].any():
+            resting, u = u[:, 0], u - u[:, :1]
+        lead = max([0] + [term.lags.start - start for term in self.layout.terms_of("B")])
+        u = np.concatenate([np.zeros((len(u), lead)), u], axis=1) if lead else u
+        drives = {
+            (i, j): u[j, lead + start - lags.start :][: y.shape[1] - start]
+            for _, i, j, lags, _ in self.layout.terms_of("B")
+        }
+        return Window(y[:, start:], drives, resting, unknown and bool(self.states))
+
+    def errors(self, theta: Array, whitener: Array, slowest: float | None = None) -> Errors:
+        """Evaluate `theta`. The whitener weighs the outputs in solving for states and offset."""
+        polynomials = self.layout.polynomials(theta)
+        if slowest is None:
+            slowest = predictor_radius(self.layout, polynomials)
+        runs = [self._run(window, theta, polynomials, whitener) for window in self.windows]
+        settling = settling_samples(slowest, self.states)
+        bases: dict[int, Transients] = {}
+        for run in runs:
+            if run.window.unknown_state:
+                length = int(min(settling, run.y.shape[1]))
+                if length not in bases:
+                    bases[length] = Transients(polynomials, self.states, whitener, length)
+                run.transients = bases[length]
+                run.amounts = run.transients.remove(run.whitened)
+        constants = _remove_offset(runs) if self.offset else np.zeros(0)
+        covariance = np.asarray(sum(gram(run.whitened[0]) for run in runs)) / self.samples
+        if self.layout.outputs > 1:
+            colouring = np.linalg.inv(whitener)
+            covariance = colouring @ covariance @ colouring.T
+        loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
+        return Errors(theta, polynomials, runs, constants, whitener, covariance, loss, slowest)
+
+    def _run(self, window: Window, theta: Array, polynomials: Polynomials, whitener: Array) -> Run:
+        A, _, C, D, F = polynomials
+        y = window.y
+        if window.resting_inputs is not None:
+            y = y - self.resting_outputs(theta, window.resting_inputs)[0][:, None]
+        v = np.array(multiply(A, y))
+        w = {}
+        for (i, j), drive in window.drives.items():
+            w[i, j] = filtered(theta[self.layout.terms["B", i, j].place], F[i, j], drive)
+            v[i] -= w[i, j]
+        whitened = np.empty((1 + self.offset * len(y), *y.shape))
+        whitened[0] = mixed(whitener, ratio(D, C, v))
+        for i, point in enumerate(self.entry_points(polynomials)):
+            if point == "errors":
+                whitened[1 + i] = whitener[:, i, None]
+            else:
+                step = np.ones(y.shape[1])
+                if point == "output":
+                    effect = multiply(A, on_channel(i, len(y), step))
+                else:
+                    effect = on_channel(i, len(y), filtered(ONE, F[i, point], step))
+                whitened[1 + i] = mixed(whitener, ratio(D, C, effect))
+        return Run(window, y, w, v, whitened)
+
+    def entry_points(self, polynomials: Polynomials) -> list[Literal["output", "errors"] | int]:
+        """Where each output's constant acts: on the output, the errors, or an input's ``B u``.
+
+        With a known state the constant is the output's level. With an unknown one it also stands
+        for constants on the inputs. An integrating F turns those into a ramp, so there it must
+        enter before F; otherwise they all end as a constant in the errors.
+        """
+        if not self.offset:
+            return []
+        if self.initial != "estimate":
+            return ["output"] * self.layout.outputs
+        return [
+            row.index(True) if True in row else "errors"
+            for row in integrates(polynomials.F).tolist()
+        ]
+
+    def resting_outputs(self, theta: Array, inputs: Array) -> tuple[Array, Array]:
+        """``G(1) u`` and its derivative by the parameters."""
+        # The tiny frequency keeps an integrator finite; such a plant then shows a huge loss.
+        gain, derivative = plant_response(self.layout, theta, np.array([1e-20]))
+        return gain[0].real @ inputs, derivative[:, 0].real @ inputs
+
+    def complete(self, errors: Errors, run: Run) -> tuple[Array, Channels, Array]:
+        """The signals y, w and v of a run, with the fitted state and offset put in."""
+        polynomials, samples = errors.polynomials, run.y.shape[1]
+        y, w, v = run.y, dict(run.w), run.v
+        additions = []
+        if run.transients is not None and run.amounts is not None:
+            amounts = run.amounts[0] - errors.constants @ run.amounts[1:]
+            additions += list(run.transients.in_plant(amounts).items())
+        points = self.entry_points(polynomials)
+        for i, point in enumerate(points):
+            if isinstance(point, int):
+                step = np.full(samples, errors.constants[i])
+                additions.append(((i, point), filtered(ONE, polynomials.F[i, point], step)))
+        if "output" in points:
+            levels = np.repeat(errors.constants[:, None], samples, axis=1)
+            y, v = y - levels, v - multiply(polynomials.A, levels)
+        v = v.copy() if additions else v
+        for (i, j), addition in additions:
+            w[i, j] = w[i, j].copy()
+            w[i, j][: len(addition)] += addition
+            v[i, : len(addition)] -= addition
+        return y, w, v
+
+
+def _remove_offset(runs: list[Run]) -> Array:
+    """Fit the constants that all runs share, and take their effect out of the errors."""
+    rows = [run.whitened.reshape(len(run.whitened), -1) for run in runs]
+    products = np.asarray(sum(np.einsum("it,jt->ij", row[1:], row) for row in rows))
+    if len(products) == 1:
+        constants = products[:, 0] / (products[0, 1] + NEGLIGIBLE_VARIANCE)
+    elif np.isfinite(products).all():
+        constants = np.linalg.lstsq(products[:, 1:], products[:, 0], rcond=None)[0]
+    else:
+        constants = np.zeros(len(products))
+    for row in rows:
+        for constant, effect in zip(constants, row[1:], strict=True):
+            row[0] -= constant * effect
+    return np.asarray(constants)

@@ -1,0 +1,69 @@
+"""What a solver hands over, and a model is made of."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sysid.algebra.layout import Layout
+from sysid.arrays import Array
+from sysid.errors import SysidWarning
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a fit went.
+
+    Attributes
+    ----------
+    method
+        ``"WNSF"``, ``"WNSF + PEM"`` or ``"PEM"``.
+    arx_order
+        The order of the high-order ARX model behind the first estimate; None for `PEM`.
+    iterations
+        The weighted least-squares steps of that estimate; for `PEM`, its Gauss-Newton steps.
+    refinements
+        The Gauss-Newton steps that led to the result.
+    starts
+        How many starting points were polished.
+    initial
+        The initial state that was used: ``"zero"``, ``"steady"`` or ``"estimate"``.
+    converged, stop_reason
+        Whether the iteration ended at a solution, and why it ended.
+    samples
+        How many samples the loss is taken over.
+    sandwich
+        The residuals are coloured, and the covariance allows for that.
+    warnings
+        The message of each warning that the fit raised.
+    notes
+        How the structure was chosen, if `identify` or `select` chose it.
+    """
+
+    method: str
+    arx_order: int | None
+    iterations: int
+    refinements: int
+    starts: int
+    initial: str
+    converged: bool
+    stop_reason: str
+    samples: int
+    sandwich: bool
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class Estimate(NamedTuple):
+    """Plain numbers in the user's units."""
+
+    layout: Layout
+    theta: Array
+    root: Array  # the covariance of theta is root @ root.T
+    free: int  # the parameters that the constraints leave free, and the offsets
+    offset: Array
+    drift: Array  # per sample
+    noise_covariance: Array
+    loss: float
+    report: Report
+
+
+Outcome = tuple[Estimate, list[SysidWarning]]

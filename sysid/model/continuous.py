@@ -1,0 +1,91 @@
+"""The inverse of sampling through a zero-order hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm, logm, matrix_balance
+from scipy.optimize import brentq
+
+from sysid.algebra.polynomials import companion, from_roots, integrates
+from sysid.algebra.rational import Ratio
+from sysid.arrays import Array
+from sysid.errors import StructureError
+
+
+class Continuous(NamedTuple):
+    """``num/den exp(-dead_time s)``, in descending powers of s."""
+
+    num: Array
+    den: Array
+    dead_time: float
+
+
+def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
+    """The continuous-time system of the same order that samples to `ratio`.
+
+    A numerator with one coefficient more than there are poles means a dead time that is not
+    a whole number of samples or, where none fits, direct feedthrough.
+    """
+    order, delay = len(ratio.den) - 1, ratio.delay
+    spare = len(ratio.num) - delay - order
+    poles = _poles(ratio.den)
+    _check(poles, spare, order)
+    if not order:
+        return Continuous(ratio.num[delay:], ratio.den, delay * dt)
+    dead: float = delay if spare == 1 else max(delay - 1, 0)
+    num = np.pad(ratio.num[int(dead) :], (0, order + 1))[: order + 1]
+    generator, output = _held_system(num, ratio.den)
+    if spare == 1 and delay:
+        # Follow the step response back from its first sample to where it leaves zero.
+        def step(back: float) -> float:
+            return float(output @ expm(-back * generator)[:, -1])
+
+        grid = np.linspace(0, 1, 33)
+        if (crossings := np.flatnonzero(np.diff(np.sign([step(x) for x in grid])))).size:
+            back = brentq(step, *grid[crossings[0] : crossings[0] + 2], xtol=1e-14)
+            output, dead = output @ expm(-back * generator), dead - back
+            output[-1] = 0
+    markov = [output @ np.linalg.matrix_power(generator, k)[:, -1] for k in range(order + 1)]
+    den = from_roots(np.log(poles))
+    per_sample = dt ** -np.arange(order + 1.0)
+    return Continuous(
+        np.convolve(den, markov)[: order + 1] * per_sample, den * per_sample, dead * dt
+    )
+
+
+def _poles(den: Array) -> Array:
+    """The roots, with those of integrators exactly at 1."""
+    integrators = 0
+    while len(den) > 1 and integrates(den):
+        den, integrators = np.cumsum(den)[:-1], integrators + 1
+    return np.concatenate([np.roots(den), np.ones(integrators, complex)])
+
+
+def _check(poles: Array, spare: int, order: int) -> None:
+    if spare > 1:
+        raise StructureError(
+            f"A numerator with {order + spare} coefficients over {order} pole(s) has poles at "
+            f"z = 0, which no continuous-time system gives. Fit at most {order + 1} coefficients "
+            "in B, or more poles."
+        )
+    if (negative := poles[(poles.imag == 0) & (poles.real <= 0)]).size:
+        raise StructureError(
+            f"The pole at z = {negative[0].real:.4g} is on the negative real axis, so no real "
+            "continuous-time model of this order has it. Such a pole usually fits noise: lower "
+            "the order, or sample faster."
+        )
+
+
+def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
+    """M and c, such that the step response is the last entry of ``c expm(M t)``, t in samples."""
+    # In powers of z - 1, the poles of a finely sampled plant are no longer crowded together.
+    shift, order = np.polynomial.Polynomial([1, 1]), len(den) - 1
+    num, den = (
+        np.pad(np.polynomial.Polynomial(P[::-1])(shift).coef, (0, order))[order::-1]
+        for P in (num, den)
+    )
+    change = np.zeros((order + 1, order + 1))
+    change[:-1, :-1], change[0, -1] = companion(den), 1
+    change, (scale, _) = matrix_balance(change, permute=False, separate=True)
+    output = np.r_[num[1:] - num[0] * den[1:], num[0]] * scale / scale[-1]
+    return logm(np.eye(order + 1) + change).real, output

@@ -1,0 +1,141 @@
+"""Gauss-Newton descent on the prediction errors, among the stable predictors."""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.linear import regress, whitener_of
+from sysid.algebra.polynomials import roots
+from sysid.algebra.predictor import Errors
+from sysid.algebra.sensitivity import Regression
+from sysid.arrays import Array
+from sysid.solvers.problem import Problem
+
+EXACT = 1e-13
+"""A loss this small, on signals of unit size, means a record without noise."""
+
+_EDGE = 1 - 1e-6  # where a root that leaves the unit circle is put back
+_NEAR_EDGE = 1 - 1e-5
+_HALVINGS = 4
+
+
+class Stop(Enum):
+    CONVERGED = "converged"
+    EXACT = "the model fits the record exactly"
+    STALLED = "no step lowers the loss"
+    LIMIT = "max_iter reached"
+    STEPS_DONE = "max_iter weighted steps taken"
+
+
+class Descent(NamedTuple):
+    errors: Errors
+    steps: int
+    stop: Stop
+    regression: Regression | None = None  # at `errors`, or a negligible step before
+
+
+def descend(
+    problem: Problem, errors: Errors, max_iter: int, tol: float = 2e-3, target: float = np.inf
+) -> Descent:
+    """Minimise the loss from `errors`.
+
+    Stops when the next step promises to gain less than `tol` in chi-squared, which is the step's
+    squared length in standard errors. Gives up when the loss is not heading below `target`.
+    """
+    count = problem.predictor.samples * problem.layout.outputs
+    length = 1.0
+    for step in range(max_iter):
+        regression = Regression(problem.predictor, errors)
+        factor = regression.factor()
+        basis = _free_directions(problem, errors, factor)
+        J, e = factor[:-1, :-1] @ basis, factor[:-1, -1]
+        beta = regress(J.T, e)
+        explained = J @ beta
+        promise = explained @ explained / problem.predictor.samples / errors.loss
+        if promise * problem.predictor.samples < tol:
+            last = _lower(problem, errors, basis @ beta)
+            return Descent(last or errors, step + 1, _reason(errors, Stop.CONVERGED), regression)
+        better, length = _line_search(problem, errors, basis @ beta, min(2 * length, 1))
+        better = better or _damped_search(problem, errors, J, e, basis)
+        if better is None:
+            stop = Stop.CONVERGED if promise * problem.predictor.samples < 1 else Stop.STALLED
+            return Descent(errors, step, _reason(errors, stop), regression)
+        gain, errors = 1 - better.loss / errors.loss, better
+        if errors.loss < EXACT and gain < 0.5:
+            return Descent(errors, step + 1, Stop.EXACT)
+        if gain * count < tol / 4 and promise * problem.predictor.samples < 1:
+            return Descent(errors, step + 1, Stop.CONVERGED)
+        if step > 2 and errors.loss * (1 - max(gain, promise)) ** 8 > target:
+            return Descent(errors, step + 1, Stop.LIMIT)
+    return Descent(errors, max_iter, _reason(errors, Stop.LIMIT))
+
+
+def refit(problem: Problem, errors: Errors, letters: str) -> tuple[Array, float]:
+    """Solve for polynomials that the errors are linear in. Returns θ and its squared error."""
+    theta, mask = errors.theta.copy(), problem.layout.mask(letters)
+    factor = Regression(problem.predictor, errors, letters).factor()
+    basis = problem.space.directions(letters)
+    step = basis @ regress((factor[:, :-1] @ basis).T, factor[:, -1])
+    theta[mask] += step
+    left = factor[:, -1] - factor[:, :-1] @ step
+    return theta, float(left @ left)
+
+
+def _reason(errors: Errors, otherwise: Stop) -> Stop:
+    return Stop.EXACT if errors.loss < EXACT else otherwise
+
+
+def _lower(problem: Problem, errors: Errors, step: Array) -> Errors | None:
+    trial = problem.errors(errors.theta + step, whitener_of(errors.covariance), _EDGE)
+    return trial if trial and trial.loss < errors.loss else None
+
+
+def _line_search(
+    problem: Problem, errors: Errors, step: Array, length: float
+) -> tuple[Errors | None, float]:
+    for _ in range(_HALVINGS):
+        if better := _lower(problem, errors, length * step):
+            return better, length
+        length /= 3
+    return None, 0.1
+
+
+def _damped_search(
+    problem: Problem, errors: Errors, J: Array, e: Array, basis: Array
+) -> Errors | None:
+    """Levenberg-Marquardt steps, for where the Gauss-Newton direction is useless."""
+    norms = np.linalg.norm(J, axis=0) + 1e-300
+    left, values, right = np.linalg.svd(J / norms, full_matrices=False)
+    damping = 10 * max(values[-1], 1e-10) ** 2
+    while damping < 1e3:
+        beta = (values / (values**2 + damping) * (e @ left)) @ right / norms
+        if better := _lower(problem, errors, basis @ beta):
+            return better
+        damping *= 30
+    return None
+
+
+def _free_directions(problem: Problem, errors: Errors, factor: Array) -> Array:
+    """The directions that keep the constraints, and push no root through the unit circle."""
+    basis = problem.space.basis
+    if errors.slowest < _NEAR_EDGE:
+        return basis
+    normals = []
+    for letter, i, j, lags, place in problem.layout.terms_of("CF"):
+        if letter == "F" or not problem.layout.couples_outputs:
+            P = errors.polynomials.of(letter)[i, j, : lags.stop]
+            for root in roots(P):
+                if abs(root) >= _NEAR_EDGE and root.imag >= 0:
+                    slope = np.polyval(np.polyder(P), root) + 1e-12
+                    normal = np.zeros(len(basis))
+                    normal[place] = (-(root ** (len(lags) - 1 - np.array(lags))) / slope).real
+                    normals.append(normal / np.linalg.norm(normal))
+    for _ in normals:
+        step = basis @ regress((factor[:-1, :-1] @ basis).T, factor[:-1, -1])
+        movable = [n for n in normals if np.linalg.norm(n @ basis) > 1e-9 and n @ step > 0]
+        if not movable:
+            break
+        blocked = max(movable, key=lambda normal: float(normal @ step))
+        basis = basis @ np.linalg.svd((blocked @ basis)[None])[2][1:].T
+    return basis

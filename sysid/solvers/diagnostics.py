@@ -1,0 +1,203 @@
+"""Say what is wrong with a fit, and widen its covariance where the data determine nothing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.arx import ArxStage
+from sysid.algebra.layout import Layout
+from sysid.algebra.polynomials import integrates, radius
+from sysid.arrays import Array
+from sysid.errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    PoorFitWarning,
+    StabilityWarning,
+    SysidWarning,
+)
+from sysid.solvers.descent import Stop
+from sysid.solvers.fit import UNDETERMINED, Fit
+
+_POOR_RATIO, _POOR_DEVIATIONS = 1.25, 5.0
+_UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
+
+
+class Finding(NamedTuple):
+    warning: SysidWarning | None
+    spread: Array | None = None  # columns to add to the root of the covariance
+
+
+def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
+    """The root of the covariance to report, and the warnings."""
+    findings = [*_excitation(fit, arx)] or [*_cancellation(fit)] or [*_undetermined(fit)]
+    if not findings:  # no descent converges along a direction that the data leave open
+        findings += _convergence(fit)
+    findings += [*_instability(fit, arx)] or [*_poor_fit(fit, arx)]
+    if fit.exact:
+        findings.append(Finding(None, _unknown(fit.problem.layout.mask("CD"))))
+    basis, root = fit.problem.space.basis, fit.root
+    for _, spread in findings:
+        if spread is not None and basis.size:
+            root = np.hstack([root, basis @ np.linalg.lstsq(basis, spread, rcond=None)[0]])
+    return root, [finding.warning for finding in findings if finding.warning]
+
+
+def _unknown(mask: Array) -> Array:
+    return UNDETERMINED * np.eye(len(mask))[:, mask]
+
+
+def _of_inputs(layout: Layout, inputs: list[int]) -> Array:
+    mask = np.zeros(layout.size, bool)
+    for term in layout.terms_of("BF"):
+        mask[term.place] = term.column in inputs
+    return mask
+
+
+def _excitation(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
+    """Inputs with too few frequencies in them, and inputs that copy each other."""
+    layout, names = fit.problem.layout, fit.problem.input_names
+    used = sorted({term.column for term in layout.terms_of("B")})
+    for j in used:
+        needed = max(
+            layout.order("B", i, j) + layout.order("F", i, j) for i in range(layout.outputs)
+        )
+        lags = slice(layout.outputs + j, None, arx.channels)
+        covariance = arx.R[lags, lags][:64, :64]
+        if (
+            arx.rows < 2 * len(covariance)
+            or len(covariance) < needed
+            or _is_regular(covariance[:needed, :needed])
+        ):
+            continue
+        values = np.linalg.eigvalsh(covariance)
+        rank = np.count_nonzero(values > _UNEXCITED * values[-1])
+        # A step before the window shows no variation there, yet it excites every order.
+        if values[-1] > _UNEXCITED and rank < needed:
+            message = (
+                f"The input {names[j]!r} excites too little: it can determine {rank} "
+                f"coefficient(s), and these orders have {needed}. Use an input with more "
+                "frequencies, such as a random binary signal, or lower the orders."
+            )
+            yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, [j])))
+    if len(used) > 1:
+        products = np.asarray(sum(e.u @ e.u.T for e in fit.problem.experiments))
+        values, vectors = np.linalg.eigh(products[np.ix_(used, used)])
+        involved = np.linalg.norm(vectors[:, values < _UNEXCITED * values[-1]], axis=1) > 1e-3
+        if copies := [j for j, is_copy in zip(used, involved, strict=True) if is_copy]:
+            message = (
+                f"The inputs {' and '.join(repr(names[j]) for j in copies)} are identical or "
+                "linearly dependent, so their effects cannot be told apart. Leave one out, or "
+                "record an experiment in which they move independently."
+            )
+            yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, copies)))
+
+
+def _is_regular(covariance: Array) -> bool:
+    return bool(np.linalg.eigvalsh(covariance)[0] > 1e-6)
+
+
+def _cancellation(fit: Fit) -> Iterator[Finding]:
+    layout, free = fit.problem.layout, fit.problem.space.basis.any(axis=1)
+    reported = set()
+    for pole, poles, zeros, evidence in sorted(fit.overlaps, key=lambda x: x.evidence):
+        letter, i, j = poles[0]
+        if evidence > 1 or poles[0] in reported or (fit.exact and letter != "F"):
+            continue
+        reported.add(poles[0])
+        terms = [layout.terms[entry] for entry in poles + zeros if entry in layout.terms]
+        # Nothing holds the common factor in place, whatever the curvature here suggests.
+        spread = np.zeros((layout.size, 1))
+        for term in terms:
+            P = fit.errors.polynomials.of(term.letter)[term.row, term.column, : term.lags.stop]
+            P = P[term.lags.start :] if term.letter == "B" else P
+            factor = [1, -2 * pole.real, abs(pole) ** 2] if pole.imag else [1, -pole.real]
+            if len(P) >= len(factor) and len(poles) == 1:
+                moved = np.convolve(np.polydiv(P, factor)[0], np.ones(len(factor) - 1))
+                spread[term.place.stop - len(moved) : term.place.stop, 0] = 0.5 * moved
+        if not free[layout.terms[next(e for e in poles if e in layout.terms)].place].all():
+            spread[:] = 0
+        name = letter + (layout.suffix((letter, i, j)) if len(poles) == 1 else "")
+        orders = ", ".join(sorted({f"n{term.letter.lower()}" for term in terms}))
+        where = f"{pole.real:.3g}" + (f" ± {pole.imag:.3g}j" if pole.imag else "")
+        message = (
+            f"Poles and zeros nearly cancel: the data cannot tell the pole of {name} at {where} "
+            f"from a zero, so these orders are not identifiable. Lower the orders ({orders}), "
+            "or record more data."
+        )
+        yield Finding(IdentifiabilityWarning(message), spread)
+
+
+def _undetermined(fit: Fit) -> Iterator[Finding]:
+    layout, errors = fit.problem.layout, np.linalg.norm(fit.root, axis=1)
+    names = [
+        layout.names[k]
+        for term in layout.terms_of("ABF" if fit.exact or layout.free_noise else "ABCDF")
+        for k in range(term.place.start, term.place.stop)
+        if errors[k] > 1 and errors[k] > np.abs(fit.theta[term.place]).max()
+    ]
+    if names:
+        listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+        message = (
+            f"The data do not determine {listed}: the orders are not identifiable, or the input "
+            "excites too little (in closed loop, the setpoint must move). Lower the orders, or "
+            "record a richer experiment."
+        )
+        yield Finding(IdentifiabilityWarning(message))
+
+
+def _convergence(fit: Fit) -> Iterator[Finding]:
+    if fit.descent.stop in (Stop.LIMIT, Stop.STALLED):
+        message = (
+            f"The fit did not converge: {fit.descent.stop.value}. Raise max_iter, use the "
+            "default solver, or try lower orders."
+        )
+        yield Finding(ConvergenceWarning(message))
+
+
+def _instability(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
+    """F cannot hold an unstable pole, but the A of the high-order model shows it."""
+    layout, space, F = fit.problem.layout, fit.problem.space, fit.errors.polynomials.F
+    if layout.degree["A"] or not layout.degree["F"]:
+        return
+    remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
+    if _is_poor(fit, arx):
+        largest = radius(arx.model(max(arx.best_order(np.log(arx.rows)), 1)).A)
+        if largest > 1 + 10 / arx.rows:
+            message = f"The plant seems unstable, with a pole of modulus {largest:.3g}. {remedy}."
+            yield Finding(StabilityWarning(message))
+            return
+    for _, i, j, _, place in layout.terms_of("F") if fit.errors.slowest > 1 - 1e-5 else ():
+        imposed = (
+            integrates(F[i, j]) and np.abs(space.basis[place].sum(axis=0)).max(initial=0) < 1e-12
+        )
+        if (
+            not imposed
+            and not fit.exact
+            and radius(F[i, j]) > 1 - 1e-5 > 1 - 1 / fit.problem.samples * 0.1
+        ):
+            message = (
+                f"F{layout.suffix(('F', i, j))} has a pole on the unit circle, so the plant may be "
+                f"unstable. {remedy}, or add Integrator() if it integrates."
+            )
+            yield Finding(StabilityWarning(message))
+
+
+def _is_poor(fit: Fit, arx: ArxStage, whitened: bool | None = None) -> bool:
+    excess = fit.excess(arx, not fit.has_noise_model if whitened is None else whitened)
+    return fit.loss > 1e-10 and excess.ratio > _POOR_RATIO and excess.deviations > _POOR_DEVIATIONS
+
+
+def _poor_fit(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
+    if not _is_poor(fit, arx):
+        return
+    if fit.problem.layout.inputs and _is_poor(fit, arx, whitened=True):
+        remedy = (
+            "Check the delay with estimate_delay, or raise the orders. Under feedback the noise "
+            "model must be right too (BJ, SemiParametric), and an unstable plant needs ARMAX."
+        )
+    else:
+        remedy = "The residuals are coloured: raise the orders of the noise model."
+    ratio = fit.excess(arx, whitened=False).ratio
+    message = f"The loss is {ratio:.3g} times that of a high-order ARX model. {remedy}"
+    yield Finding(PoorFitWarning(message))

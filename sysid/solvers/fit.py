@@ -1,0 +1,123 @@
+"""A fitted parameter vector, with its covariance and what its residuals say of it."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.arx import ArxStage, noise_stage
+from sysid.algebra.filters import divide
+from sysid.algebra.linear import covariance_root, gram, loss_of, row_norms
+from sysid.algebra.polynomials import radius
+from sysid.algebra.sensitivity import Regression
+from sysid.arrays import Array
+from sysid.solvers.cancellation import Overlap, overlaps
+from sysid.solvers.descent import EXACT, Descent
+from sysid.solvers.problem import Problem
+
+UNDETERMINED = 1e3
+"""The standard error, in scaled units, given to what the data say nothing about."""
+
+_SINGULAR = 1e-11
+
+
+class Excess(NamedTuple):
+    """How far a loss lies above that of high-order ARX models."""
+
+    deviations: float  # in standard deviations of the difference, if the model were right
+    ratio: float
+
+
+class Fit:
+    """The end of a descent. Each property is computed when it is first asked for."""
+
+    def __init__(self, problem: Problem, descent: Descent) -> None:
+        self.problem, self.descent, self.errors = problem, descent, descent.errors
+        self.theta, self.loss = self.errors.theta, self.errors.loss
+        self.exact = self.loss < EXACT
+
+    @cached_property
+    def degrees_of_freedom(self) -> float:
+        """The samples left for each output after parameters, states and offsets."""
+        predictor = self.problem.predictor
+        used = self.problem.space.basis.shape[1] + predictor.nuisances
+        return max(predictor.samples - used / self.problem.layout.outputs, 0.5)
+
+    @property
+    def inflation(self) -> float:
+        """What makes a mean square of the residuals an unbiased variance."""
+        return self.problem.predictor.samples / self.degrees_of_freedom
+
+    @cached_property
+    def noise(self) -> ArxStage:
+        """Autoregressive models of the residuals."""
+        size = math.sqrt(self.loss)
+        return noise_stage([run.whitened[0] / size for run in self.errors.runs])
+
+    @cached_property
+    def has_noise_model(self) -> bool:
+        return bool(self.problem.layout.terms_of("ACD"))
+
+    @cached_property
+    def colour(self) -> int:
+        """The autoregressive order that whitens the residuals; 0 if they are white."""
+        if self.exact or (
+            self.has_noise_model and not self.noise.best_order(math.log(self.noise.rows))
+        ):
+            return 0
+        return self.noise.best_order()
+
+    def excess(self, arx: ArxStage, whitened: bool) -> Excess:
+        """Compare the residuals, as they are or whitened, with each order of `arx`."""
+        tails = [
+            e[:, max(e.shape[1] - rows, 0) :]
+            for e, rows in zip(self.errors.residuals(), arx.windows, strict=True)
+        ]
+        covariance = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
+        loss = loss_of(covariance) * self.inflation
+        if whitened:
+            loss *= self.noise.losses[self.colour] / self.noise.losses[0]
+        regressors = arx.channels * np.arange(1, arx.order + 1)
+        spare = np.maximum(arx.rows - regressors, 1e-9)
+        spread = np.sqrt(2 * (regressors + 8) / (arx.outputs * arx.rows * spare))
+        ratios = loss / arx.losses[1:]
+        deviations = np.log(ratios) / spread
+        worst = np.argmax(deviations)
+        return Excess(float(deviations[worst]), float(ratios[worst]))
+
+    @cached_property
+    def overlaps(self) -> list[Overlap]:
+        """The poles that zeros come close to cancelling."""
+        return overlaps(self.problem.layout, self.errors.polynomials, self.root)
+
+    @cached_property
+    def root(self) -> Array:
+        """A square root of the covariance of θ: ``σ² (ψᵀψ)⁻¹``, or its sandwich form."""
+        regression = self.descent.regression or Regression(self.problem.predictor, self.errors)
+        basis = self.problem.space.basis
+        if not basis.size:
+            return basis
+        J = regression.factor()[:-1, :-1] @ basis
+        norms = row_norms(J.T)
+        _, values, right = np.linalg.svd(J / norms, full_matrices=False)
+        known = values > _SINGULAR
+        directions = basis @ (right / norms).T
+        root = directions[:, known] / values[known]
+        if self.colour and known.any():
+            root = root @ self._coloured_score(regression, root)
+        unknown = directions[:, ~known] / np.abs(directions[:, ~known]).max(axis=0)
+        return np.hstack([root * math.sqrt(self.loss * self.inflation), UNDETERMINED * unknown])
+
+    def _coloured_score(self, regression: Regression, root: Array) -> Array:
+        """A root of the covariance of ``rootᵀ ψᵀ e`` for errors ``e = A⁻¹ ε`` of unit variance."""
+        A = self.noise.model(self.colour).A
+        # Drifting residuals can give a root on the unit circle, which no finite record supports.
+        limit = 1 - 1 / self.noise.rows
+        A = A * (limit / max(radius(A), limit)) ** np.arange(A.shape[-1])
+        innovation = covariance_root(self.noise.covariances[self.colour])
+        total = np.zeros((root.shape[1],) * 2)
+        for block in regression.combined(root):
+            adjoint = innovation.T @ divide(A.transpose(1, 0, 2), block[..., ::-1])
+            total += gram(adjoint.reshape(len(adjoint), -1))
+        return covariance_root(total)

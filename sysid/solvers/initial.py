@@ -1,0 +1,46 @@
+"""Choose between a plant that starts in equilibrium and one whose state is unknown."""
+
+import math
+
+import numpy as np
+
+from sysid.solvers.fit import Fit
+from sysid.solvers.problem import Problem
+
+_FEW_MOVES = 4
+
+
+def may_be_step_test(problem: Problem) -> bool:
+    """Whether an estimated state could swallow much of what an input excites.
+
+    That takes an input with only a few moves, or with most of its movement at the head of the
+    record. Elsewhere the estimate costs next to nothing and is always right.
+    """
+    experiments = [part for part in problem.experiments if not part.resumed]
+    for j in range(problem.layout.inputs * bool(experiments)):
+        early = total = moves = 0.0
+        for _, u, _ in experiments:
+            change = u[j, 1:] - u[j, :-1]
+            size = np.abs(change, out=change).sum()
+            early, total = early + change[: len(change) // 5].sum(), total + size
+            moves = max(moves, size / change.max() if size else 0)
+        if total and (moves < _FEW_MOVES or early > total / 2):
+            return True
+    return False
+
+
+def prefers_steady(steady: Fit, estimated: Fit) -> bool:
+    """Keep the equilibrium unless the estimated states earn their place, by BIC."""
+    if steady.exact or estimated.exact:
+        return steady.exact
+    # Compare on the samples that both have; the first ones would be free states anyway.
+    samples = estimated.problem.predictor.samples
+    skipped = steady.problem.predictor.samples - samples
+    ratio = (steady.loss * (samples + skipped)) / (estimated.loss * samples)
+    states = estimated.problem.predictor.nuisances - steady.problem.predictor.nuisances + skipped
+    # Coloured residuals hold fewer independent samples than they have.
+    colour = estimated.noise.model(estimated.colour).A.sum(-1)
+    innovation = estimated.noise.losses[estimated.colour] / estimated.noise.losses[0]
+    share = min(np.linalg.svd(colour, compute_uv=False)[-1] ** 2 / innovation, 1)
+    gain = share * samples * estimated.problem.layout.outputs * math.log(ratio)
+    return bool(gain < (states - skipped) * math.log(samples) + 2 * skipped)

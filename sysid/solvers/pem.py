@@ -1,0 +1,75 @@
+"""The prediction-error method, from a start that the user gives."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sysid.arrays import Array
+from sysid.errors import StructureError
+from sysid.solvers.base import InitialOption, Solution, Solver
+from sysid.solvers.descent import descend
+from sysid.solvers.fit import Fit
+from sysid.solvers.free_noise import couple_noise, with_noise_order
+from sysid.solvers.problem import Problem
+from sysid.solvers.scaling import Scaling
+from sysid.solvers.search import MAX_STEPS
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """What `PEM` needs of a `Model`."""
+
+    @property
+    def params(self) -> Array: ...
+
+    @property
+    def param_names(self) -> list[str]: ...
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PEM(Solver):
+    """Minimise the prediction errors by Gauss-Newton steps with analytic derivatives.
+
+    It finds the local minimum nearest to `start` and looks no further.
+
+    Parameters
+    ----------
+    start : Model or array_like
+        A model with the same parameters, or their values in the order a, b, c, d, f and in your
+        units. Unstable roots of C and F are reflected, and the constraints are imposed.
+    max_iter : int
+        Steps at most.
+    initial : {"auto", "zero", "steady", "estimate"}
+        As for `WNSF`.
+    """
+
+    start: Fitted | ArrayLike
+    max_iter: int = MAX_STEPS
+    initial: InitialOption = "auto"
+
+    def __post_init__(self) -> None:
+        self._check_options(self.max_iter)
+
+    def _minimise(self, problem: Problem, scaling: Scaling) -> Solution:
+        start = self._start(problem.layout.names) / scaling.of_parameters(problem.layout)
+        arx = problem.arx(problem.first_arx_order())
+        polynomials = problem.layout.polynomials(start)
+        problem = with_noise_order(problem, arx)
+        theta = problem.space.nearest(problem.layout.parameters(polynomials))
+        errors = problem.first_errors([theta], arx.model(arx.order).whitener)
+        fit = couple_noise(Fit(problem, descend(problem, errors, self.max_iter)), self.max_iter)
+        return Solution(fit, arx, "PEM", None, fit.descent.steps, 1)
+
+    def _start(self, names: list[str]) -> Array:
+        if isinstance(self.start, Fitted):
+            values, given = self.start.params, list(self.start.param_names)
+        else:
+            values, given = np.asarray(self.start, float), names
+        if given != names or values.shape != (len(names),) or not np.isfinite(values).all():
+            raise StructureError(
+                f"start must hold a finite value for each of {', '.join(names)}; "
+                f"got {values.tolist() if given == names else ', '.join(given)}."
+            )
+        return values

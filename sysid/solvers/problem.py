@@ -1,0 +1,131 @@
+"""What a solver is asked to solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sysid.algebra.arx import ArxStage, usable_rows
+from sysid.algebra.layout import Layout
+from sysid.algebra.predictor import Errors, Initial, Predictor
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+from sysid.errors import StructureError
+from sysid.solvers.blocks import Equations
+from sysid.solvers.space import STABLE, Constraints, Space
+
+_ROWS_PER_REGRESSOR = 4
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Equations, orders and constraints, with the experiments to fit them to."""
+
+    equations: Equations
+    layout: Layout
+    constraints: Constraints
+    experiments: Sequence[Experiment]
+    offset: bool
+    input_names: Sequence[str]
+    initial: Initial = "estimate"
+    start: int = 0  # samples left out where the state is unknown, so that losses can be compared
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.layout, self.constraints)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.layout, self.experiments, self.initial, self.offset, self.start)
+
+    @cached_property
+    def samples(self) -> int:
+        return sum(experiment.y.shape[1] for experiment in self.experiments)
+
+    def errors(self, theta: Array, whitener: Array, edge: float | None = None) -> Errors | None:
+        """The prediction errors of `theta` made stable, or None if that cannot be done."""
+        theta, slowest = self.space.stabilised(theta, edge)
+        if slowest > STABLE:
+            return None
+        errors = self.predictor.errors(theta, whitener, slowest)
+        return errors if math.isfinite(errors.loss) else None
+
+    def first_errors(self, thetas: Sequence[Array], whitener: Array) -> Errors:
+        """The errors of the best of these starts, one of which has to be usable."""
+        found = [errors for theta in thetas if (errors := self.errors(theta, whitener))]
+        if not found:
+            raise self.no_stable_predictor()
+        return min(found, key=lambda errors: errors.loss)
+
+    def no_stable_predictor(self) -> StructureError:
+        return StructureError(
+            "The constraints leave no stable C and F, and the predictor needs both. Loosen them, "
+            "or use ARMAX for an unstable plant."
+        )
+
+    def arx(self, order: int) -> ArxStage:
+        return ArxStage(
+            self.experiments, self.layout.input_delays, order, self.initial, self.offset
+        )
+
+    def arx_rows(self, order: int) -> int:
+        return sum(usable_rows(self.experiments, self.layout.input_delays, order, self.initial))
+
+    @cached_property
+    def delay_span(self) -> int:
+        """The lags of the high-order model that B reaches over."""
+        first = self.layout.input_delays
+        return max([0] + [t.lags.stop - first[t.column] for t in self.layout.terms_of("B")])
+
+    @cached_property
+    def least_arx_order(self) -> int:
+        """The order that gives at least as many equations as there are unknowns."""
+        degree = self.layout.degree
+        plant = self.delay_span + degree["F"]
+        return max(max(plant, degree["A"] + degree["D"]) + degree["C"], 1)
+
+    def affordable_arx_order(self, wanted: int) -> int:
+        """The highest order up to `wanted` that the record supports."""
+        channels = self.layout.outputs + self.layout.inputs
+        order = min(wanted, self.samples // (_ROWS_PER_REGRESSOR * channels))
+        while order > 1 and self.arx_rows(order) < _ROWS_PER_REGRESSOR * channels * order:
+            order -= 1
+        order = max(order, self.least_arx_order)
+        while order > 1 and not self.arx_rows(order):
+            order -= 1
+        return order
+
+    def first_arx_order(self) -> int:
+        """An order that is enough for most plants, and grows slowly with the record."""
+        usual = round(10 * math.log10(self.samples))
+        return self.affordable_arx_order(max(usual, usual // 2 + self.least_arx_order))
+
+    def with_layout(self, layout: Layout) -> Problem:
+        """Other orders or delays, which the constraints no longer apply to."""
+        return replace(self, layout=layout, constraints=Constraints.none(layout.size))
+
+    def with_noise_model(self, orders: Array) -> Problem:
+        """The problem with D of these orders, for a layout that leaves D to the solver."""
+        layout = self.layout.changed(D=orders)
+        matrix = np.zeros((len(self.constraints.values), layout.size))
+        matrix[:, ~layout.mask("D")] = self.constraints.matrix[:, ~self.layout.mask("D")]
+        return replace(
+            self, layout=layout, constraints=Constraints(matrix, self.constraints.values)
+        )
+
+    def of_output(self, row: int) -> tuple[Problem, Array]:
+        """The problem of one output alone, and which of the parameters are its."""
+        mask = np.zeros(self.layout.size, bool)
+        for term in self.layout.terms.values():
+            mask[term.place] = term.row == row
+        problem = replace(
+            self,
+            layout=self.layout.of_output(row),
+            constraints=self.constraints.within(mask),
+            experiments=[part._replace(y=part.y[row : row + 1]) for part in self.experiments],
+        )
+        return problem, mask

@@ -1,0 +1,95 @@
+"""Solvers work on centred signals of unit size; users see their own units."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.algebra.polynomials import settling_line
+from sysid.algebra.predictor import Errors, Initial, Predictor
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+from sysid.solvers.problem import Problem
+from sysid.solvers.space import Constraints
+
+
+class Scaling:
+    """The change of units of a problem's signals.
+
+    The sizes do not depend on `initial`, so that fits from different initial states compare.
+    """
+
+    def __init__(self, problem: Problem, initial: Initial) -> None:
+        self.initial, first = initial, problem.experiments[0]
+        y, self._y_centre, self.y_size = _standardised([e.y for e in problem.experiments], problem)
+        u, self._u_centre, self.u_size = _standardised([e.u for e in problem.experiments], problem)
+        if problem.offset and initial != "estimate":
+            # The state is known at the inputs' resting values, so those are the origin.
+            origin = first.u[:, 0] * (initial == "steady")
+            u = [(e.u - origin[:, None]) / self.u_size[:, None] for e in problem.experiments]
+            self._u_centre = origin
+        resumed = [experiment.resumed for experiment in problem.experiments]
+        self.experiments = list(map(Experiment, y, u, resumed))
+
+    def apply(self, problem: Problem) -> Problem:
+        """Any problem on the same experiments, in scaled units."""
+        matrix, values = problem.constraints
+        constraints = Constraints(matrix * self.of_parameters(problem.layout), values)
+        return replace(
+            problem, constraints=constraints, experiments=self.experiments, initial=self.initial
+        )
+
+    def of_parameters(self, layout: Layout) -> Array:
+        """Each parameter in the user's units, for a scaled value of 1."""
+        scales = np.ones(layout.size)
+        for letter, i, j, _, place in layout.terms_of("ABCD"):
+            scales[place] = self.y_size[i] / (self.u_size if letter == "B" else self.y_size)[j]
+        return scales
+
+    def offset_and_drift(self, predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
+        """The line ``offset + drift t`` in ``y = G u + offset + drift t + H e``."""
+        polynomials, outputs = errors.polynomials, len(self.y_size)
+        if not predictor.offset:
+            return np.zeros(outputs), np.zeros(outputs)
+        forcing = -polynomials.B.sum(-1) * (self._u_centre / self.u_size)
+        level, in_errors = np.zeros((2, outputs))
+        for i, point in enumerate(predictor.entry_points(polynomials)):
+            target = (
+                level
+                if point == "output"
+                else in_errors
+                if point == "errors"
+                else forcing[:, point]
+            )
+            target[i] += errors.constants[i]
+        estimated = predictor.initial == "estimate"
+        bias = _equation_bias(predictor, errors, in_errors) if estimated else in_errors
+        settled, slope = settling_line(polynomials, forcing, bias)
+        return self._y_centre + self.y_size * (level + settled), self.y_size * slope
+
+
+def _standardised(signals: list[Array], problem: Problem) -> tuple[list[Array], Array, Array]:
+    centre = np.asarray(sum(x.sum(axis=1) for x in signals)) * problem.offset / problem.samples
+    centred = [x - centre[:, None] for x in signals]
+    size = np.sqrt(sum(np.einsum("it,it->i", x, x) for x in centred) / problem.samples)
+    for x in centred:
+        x /= size[:, None]
+    return centred, centre, size
+
+
+def _equation_bias(predictor: Predictor, errors: Errors, constant: Array) -> Array:
+    """The mean of ``v = A y - B/F u`` that shows in the errors as this `constant`.
+
+    Noise that drifts, with D(1) near 0, hides the mean from the errors. The mean of v on the
+    record is then the better guide, so the two are weighted by their precisions.
+    """
+    _, _, C, D, _ = errors.polynomials
+    target = C.sum(-1) @ constant
+    if D.shape[-1] == 1:
+        return np.asarray(target)
+    v = np.concatenate([predictor.complete(errors, run)[2] for run in errors.runs], axis=1)
+    mean = v.mean(axis=1)
+    spread = np.diag(np.einsum("it,it->i", v, v) / v.shape[1] - mean**2)
+    gain, noise = D.sum(-1), C.sum(-1) @ errors.covariance @ C.sum(-1).T / v.shape[1]
+    surprise = np.linalg.lstsq(gain @ spread @ gain.T + noise, target - gain @ mean, rcond=None)[0]
+    return np.asarray(mean + spread @ gain.T @ surprise)

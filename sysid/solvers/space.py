@@ -1,0 +1,106 @@
+"""The parameter vectors that satisfy the constraints and give a stable predictor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.algebra.linear import regress
+from sysid.algebra.polynomials import from_roots, radius, roots
+from sysid.algebra.predictor import predictor_radius
+from sysid.arrays import Array
+from sysid.errors import StructureError
+
+STABLE = 1 + 1e-7  # admits integrators, whose computed roots are off by rounding
+_ROUNDING = 1e-11
+
+
+class Constraints(NamedTuple):
+    """``matrix @ theta == values``."""
+
+    matrix: Array
+    values: Array
+
+    @staticmethod
+    def none(size: int) -> "Constraints":
+        return Constraints(np.empty((0, size)), np.empty(0))
+
+    def within(self, mask: Array) -> "Constraints":
+        """The constraints that involve only these parameters."""
+        kept = ~self.matrix[:, ~mask].any(axis=1)
+        return Constraints(self.matrix[kept][:, mask], self.values[kept])
+
+
+def eliminate(constraints: Constraints) -> tuple[Array, Array]:
+    """θ₀ and Z of ``θ = θ₀ + Z β``.
+
+    Gauss-Jordan elimination, unlike an orthogonal basis, leaves a fixed parameter exactly fixed.
+    """
+    size = constraints.matrix.shape[1]
+    origin, basis = np.zeros(size), np.eye(size)
+    for k in np.argsort(np.count_nonzero(constraints.matrix, axis=1), kind="stable"):
+        row, value = constraints.matrix[k], constraints.values[k]
+        reduced, missing = row @ basis, value - row @ origin
+        reduced[np.abs(reduced) <= _ROUNDING * (np.abs(row) @ np.abs(basis))] = 0
+        if reduced.any():
+            pivot = np.argmax(np.abs(reduced))
+            origin = origin + basis[:, pivot] * (missing / reduced[pivot])
+            basis = basis - np.outer(basis[:, pivot], reduced / reduced[pivot])
+            basis = np.delete(basis, pivot, axis=1)
+        elif abs(missing) > _ROUNDING * (abs(value) + np.abs(row) @ np.abs(origin)):
+            raise StructureError("The constraints contradict each other.")
+    return origin, basis
+
+
+class Space:
+    """``θ = origin + basis @ β``, with the roots of C and F on or inside the unit circle."""
+
+    def __init__(self, layout: Layout, constraints: Constraints) -> None:
+        self.layout, self.constraints = layout, constraints
+        self.constrained = len(constraints.values) > 0
+        self.origin, self.basis = eliminate(constraints)
+
+    def directions(self, letters: str) -> Array:
+        """A basis of the moves of these polynomials alone that keep the constraints."""
+        if len(letters) == len(self.layout.degree):
+            return self.basis
+        matrix = self.constraints.matrix[:, self.layout.mask(letters)]
+        return eliminate(Constraints(matrix, np.zeros(len(matrix))))[1]
+
+    def nearest(self, theta: Array) -> Array:
+        """`theta` put on the constraints, with as little change as possible to C and F."""
+        if not self.constrained:
+            return theta
+        weights = np.where(self.layout.mask("CF"), 1e4, 1)
+        beta = regress(self.basis.T * weights, (theta - self.origin) * weights)
+        return np.asarray(self.origin + self.basis @ beta)
+
+    def stabilised(self, theta: Array, edge: float | None = None) -> tuple[Array, float]:
+        """`theta` with a stable predictor if the constraints allow one, and its pole radius.
+
+        Unstable roots are reflected in the unit circle, or else moved to the radius `edge`.
+        """
+        if not np.isfinite(theta).all():
+            return theta, np.inf
+        polynomials = self.layout.polynomials(theta)
+        slowest = predictor_radius(self.layout, polynomials)
+        for attempt in range(20):
+            if slowest <= STABLE:
+                break
+            C, F = polynomials.C, polynomials.F
+            scalars = [F[i, j] for _, i, j, _, _ in self.layout.terms_of("F")]
+            shrink = 0.9**attempt  # where the constraints keep pushing a root out again
+            if not self.layout.couples_outputs:
+                scalars += [C[i, i] for i in range(len(C))]
+            elif (largest := radius(C)) > STABLE:
+                C *= (shrink * (edge or 1 / largest) / largest) ** np.arange(C.shape[-1])
+            for P in scalars:
+                values = roots(P)
+                size = np.abs(values)
+                if (outside := size > STABLE).any():
+                    values[outside] *= shrink * (edge or 1 / size[outside]) / size[outside]
+                    P[:] = from_roots(values)
+            theta = self.nearest(self.layout.parameters(polynomials))
+            polynomials = self.layout.polynomials(theta)
+            slowest = predictor_radius(self.layout, polynomials)
+        return theta, slowest

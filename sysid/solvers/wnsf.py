@@ -1,0 +1,151 @@
+"""Weighted null-space fitting, after Galrinho, Rojas and Hjalmarsson."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from sysid.algebra.arx import ArxStage
+from sysid.errors import DataError, StructureError
+from sysid.solvers.base import InitialOption, Solution, Solver
+from sysid.solvers.descent import EXACT, Descent, Stop, descend
+from sysid.solvers.fit import Fit
+from sysid.solvers.free_noise import couple_noise, with_noise_order
+from sysid.solvers.nullspace import NullSpaceFit
+from sysid.solvers.problem import Problem
+from sysid.solvers.scaling import Scaling
+from sysid.solvers.search import MAX_STEPS, Search, arx_grid, quick_estimate
+
+MAX_REGRESSORS = 10_000
+_ROUGH_STEPS, _ROUGH_TOL = 8, 5e-3  # enough for a start that will be polished
+
+
+@dataclass(frozen=True, kw_only=True)
+class WNSF(Solver):
+    """Fit a high-order ARX model, reduce it by least squares, then by weighted least squares.
+
+    Parameters
+    ----------
+    arx_order : int or sequence of int, optional
+        The order of the ARX model, or several to choose among by prediction-error loss.
+        By default a grid that follows the record.
+    max_iter : int
+        Weighted steps at most. 1 is the paper's three-step method.
+    tol : float
+        Stop when a weighted step changes the parameters by less than this fraction.
+    initial : {"auto", "zero", "steady", "estimate"}
+        The state at the first sample: zero, in equilibrium at the first input value as in a step
+        test, or estimated. ``"auto"`` picks one of the last two; see ``model.report.initial``.
+    refine : bool
+        Polish by prediction-error minimisation, and try further starts where the data say that
+        the fit is poor. False is the paper's method alone.
+    """
+
+    arx_order: int | Sequence[int] | None = None
+    max_iter: int = 30
+    tol: float = 1e-4
+    initial: InitialOption = "auto"
+    refine: bool = True
+
+    def __post_init__(self) -> None:
+        self._check_options(self.max_iter)
+        if not (isinstance(self.tol, Real) and self.tol >= 0):
+            raise ValueError(f"tol must be a number from 0; got {self.tol!r}.")
+        if isinstance(self.arx_order, Iterable):
+            object.__setattr__(self, "arx_order", tuple(self.arx_order))
+        orders = self.arx_order if isinstance(self.arx_order, tuple) else (self.arx_order,)
+        valid = orders and all(isinstance(n, Integral) and int(n) > 0 for n in orders)
+        if self.arx_order is not None and not valid:
+            raise StructureError(
+                f"arx_order must be a whole number from 1, several, or None; got {self.arx_order}."
+            )
+
+    def _minimise(self, problem: Problem, scaling: Scaling) -> Solution:
+        orders = self._orders(problem)
+        if not self.refine:
+            return self._paper(problem, orders)
+        arx = problem.arx(orders[-1] if orders else problem.first_arx_order())
+        solution = self._refined(with_noise_order(problem, arx), arx, orders)
+        return solution._replace(fit=couple_noise(solution.fit, MAX_STEPS))
+
+    def _paper(self, problem: Problem, orders: list[int] | None) -> Solution:
+        """Of all ARX orders and iterates, the one with the lowest prediction-error loss."""
+        best: Solution | None = None
+        if problem.layout.free_noise and not orders:
+            orders = [problem.first_arx_order()]
+        for order in orders or arx_grid(problem):
+            arx = problem.arx(order)  # step 1
+            high_order = arx.model(order)
+            sized = with_noise_order(problem, arx, order)
+            iterates = list(NullSpaceFit(sized, high_order).iterates(self.max_iter, self.tol))
+            stop = Stop.CONVERGED if iterates[-1].settled else Stop.STEPS_DONE
+            for theta, steps, _ in iterates[-1:] if self.max_iter == 1 else iterates:
+                errors = sized.errors(theta, high_order.whitener)
+                if errors is None:
+                    continue
+                reason = Stop.EXACT if errors.loss < EXACT else stop
+                fit = Fit(sized, Descent(errors, 0, reason))
+                # A longer free noise model always lowers the loss; AIC charges for it.
+                if (
+                    best is None
+                    or fit.loss * fit.inflation**2 < best.fit.loss * best.fit.inflation**2
+                ):
+                    best = Solution(fit, arx, "WNSF", order, steps, 0)
+        if best is None:
+            raise problem.no_stable_predictor()
+        return best
+
+    def _refined(self, problem: Problem, arx: ArxStage, orders: list[int] | None) -> Solution:
+        if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
+            return self._output_by_output(problem, arx, orders)
+        max_iter, tol = min(self.max_iter, _ROUGH_STEPS), max(self.tol, _ROUGH_TOL)
+        iterates = [quick_estimate(problem, arx, n, max_iter, tol) for n in orders or [arx.order]]
+        thetas = [iterate.theta for iterate in iterates]
+        first = problem.first_errors(thetas, arx.model(arx.order).whitener)
+        chosen = int(np.argmin([np.abs(theta - first.theta).sum() for theta in thetas]))
+        search = Search(problem, arx, first, max_iter, tol)
+        fit = search.run(orders)
+        order = orders[chosen] if orders else arx.order
+        return Solution(fit, search.arx, "WNSF + PEM", order, iterates[chosen].steps, search.starts)
+
+    def _output_by_output(
+        self, problem: Problem, arx: ArxStage, orders: list[int] | None
+    ) -> Solution:
+        """Outputs that share only their noise are searched apart, then polished together."""
+        theta, solutions = np.zeros(problem.layout.size), []
+        for row in range(problem.layout.outputs):
+            part, mask = problem.of_output(row)
+            if mask.any():
+                own = part.arx(orders[-1] if orders else part.first_arx_order())
+                solutions.append(self._refined(part, own, orders))
+                theta[mask] = solutions[-1].fit.theta
+        errors = problem.first_errors([problem.space.nearest(theta)], arx.model(arx.order).whitener)
+        return solutions[0]._replace(
+            fit=Fit(problem, descend(problem, errors, MAX_STEPS)),
+            arx=arx,
+            starts=sum(solution.starts for solution in solutions),
+        )
+
+    def _orders(self, problem: Problem) -> list[int] | None:
+        """The user's ARX orders, checked against the structure and the record."""
+        if self.arx_order is None:
+            return None
+        orders = sorted({int(order) for order in np.atleast_1d(self.arx_order)})
+        regressors = orders[-1] * (problem.layout.outputs + problem.layout.inputs)
+        if orders[0] < problem.least_arx_order:
+            raise StructureError(
+                f"arx_order={orders[0]} gives too few equations for these orders; "
+                f"it must be at least {problem.least_arx_order}."
+            )
+        if regressors >= (rows := problem.arx_rows(orders[-1])):
+            raise DataError(
+                f"Too few samples for arx_order={orders[-1]}: {rows} are left for its "
+                f"{regressors} coefficients. Lower arx_order, or leave it out."
+            )
+        if regressors > MAX_REGRESSORS:
+            raise StructureError(
+                f"arx_order={orders[-1]} has {regressors} coefficients for each output; "
+                f"the limit is {MAX_REGRESSORS}."
+            )
+        return orders

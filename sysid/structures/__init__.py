@@ -1,0 +1,21 @@
+"""The model structures and their constraints."""
+
+from sysid.structures.base import ModelStructure
+from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
+from sysid.structures.equation_error import ARMA, ARMAX, ARX
+from sysid.structures.output_error import BJ, OE, SemiParametric
+
+__all__ = [
+    "ARMA",
+    "ARMAX",
+    "ARX",
+    "BJ",
+    "OE",
+    "Constraint",
+    "Fixed",
+    "Integrator",
+    "Linear",
+    "ModelStructure",
+    "SemiParametric",
+    "StaticGain",
+]

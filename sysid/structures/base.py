@@ -1,0 +1,152 @@
+"""The base class of all model structures."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from sysid.algebra.arx import HighOrderModel
+from sysid.algebra.layout import Layout
+from sysid.algebra.polynomials import Polynomials
+from sysid.algebra.predictor import shortest_record
+from sysid.arrays import Array
+from sysid.data import Data
+from sysid.data.experiments import as_records, check_variation, experiments_of
+from sysid.errors import DataWarning, StructureError, SysidWarning, warn
+from sysid.model import Model
+from sysid.model.source import Source
+from sysid.solvers import WNSF, Block, Solver
+from sysid.solvers.blocks import Toeplitz, assemble_q
+from sysid.solvers.problem import Problem
+from sysid.structures.constraints import Constraint, linear_system
+from sysid.structures.orders import NAMES, Order, checked, layout_of
+
+
+@dataclass(frozen=True, repr=False)
+class ModelStructure(ABC):
+    """The orders and constraints of a model ``A y = B/F u + C/D e``. An immutable value.
+
+    A subclass is a frozen dataclass with fields among ``na, nb, nc, nd, nf, nk``; the
+    polynomials that it leaves out are 1. It states its null-space equations in `q_blocks` and
+    `t_blocks`, and the solvers need nothing else.
+
+    Parameters
+    ----------
+    offset : bool
+        Estimate a constant on each output, so that the data need no detrending.
+    constraints : sequence of Constraint
+        `Fixed`, `Linear`, `StaticGain` or `Integrator`.
+    """
+
+    offset: bool = field(default=True, kw_only=True)
+    constraints: Sequence[Constraint] = field(default=(), kw_only=True)
+
+    couples_outputs: ClassVar[bool] = False
+    """With several outputs, A and C are full matrices and not diagonal."""
+
+    _free_noise: ClassVar[bool] = False
+
+    @abstractmethod
+    def q_blocks(self, arx: HighOrderModel) -> Iterable[Block]:
+        """The blocks of Q_n in ``η - Q_n(η) θ = 0``, where η holds ``arx.A`` and ``arx.B``.
+
+        Blocks for polynomials that the structure lacks are ignored. An entry of η without
+        blocks is required to be zero.
+        """
+
+    @abstractmethod
+    def t_blocks(self, polynomials: Polynomials) -> Iterable[Block]:
+        """The blocks of T_n in ``η - Q_n(η) θ = T_n(θ) (η - η₀)``.
+
+        Diagonal blocks are monic, and the identity if left out. The others vanish at lag 0,
+        as B does here: the solver has shifted each input's delay to at least 1.
+        """
+
+    def __post_init__(self) -> None:
+        for name, order in self.orders.items():
+            object.__setattr__(self, name, checked(name, order))
+        given = self.constraints
+        constraints = tuple(given) if isinstance(given, Iterable) else (given,)
+        if not all(isinstance(constraint, Constraint) for constraint in constraints):
+            raise StructureError(
+                f"constraints must be Fixed, Linear, StaticGain or Integrator; got {given!r}."
+            )
+        if not isinstance(self.offset, bool | np.bool_):
+            raise StructureError(f"offset must be True or False; got {self.offset!r}.")
+        object.__setattr__(self, "constraints", constraints)
+        object.__setattr__(self, "offset", bool(self.offset))
+        present = {name for name, order in self.orders.items() if np.any(order)}
+        if not present - {"nk"} or ("nf" in present and "nb" not in present):
+            raise StructureError(
+                f"{self!r} leaves no model. Some order must be at least 1, and so must nb if nf is."
+            )
+
+    @property
+    def orders(self) -> dict[str, Order]:
+        """The orders and delays by name."""
+        return {name: getattr(self, name) for name in NAMES if hasattr(self, name)}
+
+    def fit(self, data: Data | Iterable[Data], solver: Solver | None = None) -> Model:
+        """Estimate a model from one record, or from a list of experiments on one plant.
+
+        The default solver is ``WNSF()``. Stretches between NaN gaps count as experiments.
+        """
+        model, warnings = self._fit(as_records(data), solver)
+        for warning in warnings:
+            warn(warning)
+        return model
+
+    def dense_q(self, arx: HighOrderModel) -> Array:
+        """Q_n written out for tests and teaching, with η ordered as in the paper."""
+        Q = assemble_q(self, self._unit_delay_layout(*arx.B.shape[:2]), arx)
+        return Q.reshape(len(Q), -1).T
+
+    def dense_t(
+        self, theta: Array, n: int, *, outputs: int = 1, inputs: int | None = None
+    ) -> Array:
+        """T_n written out, to go with `dense_q`. By default for one input, if it has any."""
+        layout = self._unit_delay_layout(
+            outputs, int("nb" in self.orders) if inputs is None else inputs
+        )
+        return Toeplitz(self, layout.polynomials(np.asarray(theta))).dense(n)
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={np.asarray(order).tolist()}" for name, order in self.orders.items()]
+        parts += [] if self.offset else ["offset=False"]
+        parts += [f"constraints={list(self.constraints)}"] if self.constraints else []
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _layout(self, outputs: int, inputs: int) -> Layout:
+        orders = {"nk": 1} | self.orders
+        return layout_of(orders, outputs, inputs, self.couples_outputs, self._free_noise)
+
+    def _unit_delay_layout(self, outputs: int, inputs: int) -> Layout:
+        layout = self._layout(outputs, inputs)
+        return layout.shifted(layout.input_delays)
+
+    def _problem(
+        self, records: list[Data], from_zero: bool = False
+    ) -> tuple[Problem, list[DataWarning]]:
+        first = records[0]
+        layout = self._layout(len(first.output_names), len(first.input_names))
+        constraints = linear_system(self.constraints, layout)
+        experiments, warnings = experiments_of(records, shortest_record(layout))
+        check_variation(first, experiments, step_from_zero=from_zero and not self.offset)
+        problem = Problem(self, layout, constraints, experiments, self.offset, first.input_names)
+        return problem, warnings
+
+    def _fit(self, records: list[Data], solver: Solver | None) -> tuple[Model, list[SysidWarning]]:
+        solver = WNSF() if solver is None else solver
+        if not isinstance(solver, Solver):
+            raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
+        problem, on_data = self._problem(records, from_zero=solver.initial == "zero")
+        estimate, on_fit = solver._solve(problem)
+        warnings = [*on_data, *on_fit]
+        report = replace(estimate.report, warnings=tuple(map(str, warnings)))
+        return Model(
+            self, estimate._replace(report=report), Source.of(records, problem.samples)
+        ), warnings

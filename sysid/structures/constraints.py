@@ -1,0 +1,195 @@
+"""Prior knowledge as linear equations in the parameters, in the user's units."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sysid.algebra.layout import Entry, Layout
+from sysid.arrays import Array
+from sysid.errors import StructureError
+from sysid.solvers.space import Constraints, eliminate
+
+Equation = tuple[Array, float]
+
+
+class Constraint(ABC):
+    """Base class of `Fixed`, `Linear`, `StaticGain` and `Integrator`."""
+
+    @abstractmethod
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        """Each ``(row, value)`` with ``row @ theta == value``."""
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Fixed(Constraint):
+    """Hold parameters at known values: ``Fixed(f2=0.75, b1=0)``."""
+
+    values: tuple[tuple[str, float], ...]
+
+    def __init__(self, **values: float) -> None:
+        object.__setattr__(self, "values", _named_numbers(values))
+
+    def __repr__(self) -> str:
+        return f"Fixed({', '.join(f'{name}={value}' for name, value in self.values)})"
+
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        for name, value in self.values:
+            yield _row(layout, [(name, 1.0)]), value
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Linear(Constraint):
+    """Hold a weighted sum of parameters: ``Linear({"b1": 1, "b2": -1}, 0.0)`` makes them equal."""
+
+    coefficients: tuple[tuple[str, float], ...]
+    value: float
+
+    def __init__(self, coefficients: Mapping[str, float], value: float = 0.0) -> None:
+        object.__setattr__(self, "coefficients", _named_numbers(coefficients))
+        object.__setattr__(self, "value", _number(value, "The value of Linear"))
+
+    def __repr__(self) -> str:
+        return f"Linear({dict(self.coefficients)}, {self.value})"
+
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        yield _row(layout, self.coefficients), self.value
+
+
+@dataclass(frozen=True, repr=False)
+class StaticGain(Constraint):
+    """Hold the steady-state gain G(1).
+
+    `gain` is one number for all channels, a list by input, or a nested list ``[output][input]``;
+    None leaves a channel free. Where A couples outputs, give an input's gain to all of them.
+    """
+
+    gain: float | Sequence[float | None] | Sequence[Sequence[float | None]]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gain", _gains(self.gain))
+
+    def __repr__(self) -> str:
+        return f"StaticGain({np.array(self.gain, object).tolist()})"
+
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        shape = (layout.outputs, layout.inputs)
+        if not layout.inputs or np.shape(np.array(self.gain, object)) not in ((), shape[1:], shape):
+            raise StructureError(
+                f"{self!r} does not match {shape[0]} output(s) and {shape[1]} input(s). It needs "
+                "an input, and one number, a list by input or a nested list [output][input]."
+            )
+        gains = np.full(shape, np.array(self.gain, float))
+        for i, j in np.argwhere(~np.isnan(gains)).tolist():
+            # B(1) / F(1) = Σ A(1) gain, in which either F or A must be 1.
+            coupled = [k for k in range(layout.outputs) if ("A", i, k) in layout.terms]
+            if np.isnan(gains[coupled, j]).any() or (coupled and ("F", i, j) in layout.terms):
+                raise StructureError(
+                    f"{self!r} is not linear in these parameters. Give the gain from input {j + 1} "
+                    "to every output, in a structure that has A or F but not both."
+                )
+            row = _sum(layout, ("B", i, j)) - gains[i, j] * _sum(layout, ("F", i, j))
+            for k in coupled:
+                row -= gains[k, j] * _sum(layout, ("A", i, k))
+            yield row, gains[i, j]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Integrator(Constraint):
+    """Put a pole at z = 1: in F, or in A if the structure has no F.
+
+    `output` and `input` pick channels by 0-based position; by default all integrate.
+    """
+
+    output: int | None = None
+    input: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, position in vars(self).items():
+            if position is not None and not isinstance(position, Integral):
+                raise StructureError(
+                    f"Integrator's {name} is a 0-based position; got {position!r}."
+                )
+            object.__setattr__(self, name, None if position is None else int(position))
+
+    def __repr__(self) -> str:
+        return (
+            f"Integrator({', '.join(f'{k}={v}' for k, v in vars(self).items() if v is not None)})"
+        )
+
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        equations = [
+            (_sum(layout, term.entry), -1.0)
+            for term in layout.terms_of("F")
+            if self.output in (None, term.row) and self.input in (None, term.column)
+        ]
+        if not layout.degree["F"] and self.input is None:
+            # An output integrates when its level drops out of every equation.
+            equations = [
+                (_sum(layout, term.entry), -float(term.row == term.column))
+                for term in layout.terms_of("A")
+                if self.output in (None, term.column)
+            ]
+        if not equations:
+            raise StructureError(
+                f"{self!r} finds no pole to place. It needs nf or na of at least 1 on a channel "
+                "that exists; A is common to all inputs, so input= is for structures with F."
+            )
+        yield from equations
+
+
+def linear_system(constraints: Sequence[Constraint], layout: Layout) -> Constraints:
+    """All the constraints as one system, checked to have a solution."""
+    equations = [equation for item in constraints for equation in item._equations(layout)]
+    if not equations:
+        return Constraints.none(layout.size)
+    system = Constraints(*map(np.array, zip(*equations, strict=True)))
+    try:
+        eliminate(system)
+    except StructureError:
+        raise StructureError(
+            f"The constraints {list(constraints)} contradict each other: no values of "
+            f"{', '.join(layout.names)} satisfy them all."
+        ) from None
+    return system
+
+
+def _row(layout: Layout, coefficients: Sequence[tuple[str, float]]) -> Array:
+    row = np.zeros(layout.size)
+    for name, coefficient in coefficients:
+        if name not in layout.names:
+            raise StructureError(
+                f"There is no parameter {name!r}; this structure has {', '.join(layout.names)}."
+            )
+        row[layout.names.index(name)] = coefficient
+    return row
+
+
+def _sum(layout: Layout, entry: Entry) -> Array:
+    """The row that adds up the unknown coefficients of one polynomial."""
+    row = np.zeros(layout.size)
+    if term := layout.terms.get(entry):
+        row[term.place] = 1
+    return row
+
+
+def _number(value: Any, what: str) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise StructureError(f"{what} must be a finite real number; got {value!r}.")
+    return float(value)
+
+
+def _named_numbers(values: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+    if not isinstance(values, Mapping) or not values:
+        raise StructureError(f"A constraint needs parameters by name, such as b1; got {values!r}.")
+    return tuple((name, _number(value, name)) for name, value in values.items())
+
+
+def _gains(gain: Any, nested: bool = False) -> Any:
+    if isinstance(gain, list | tuple | np.ndarray) and np.ndim(np.array(gain, object)):
+        return tuple(_gains(entry, nested=True) for entry in gain)
+    return None if gain is None and nested else _number(gain, "A static gain")

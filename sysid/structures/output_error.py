@@ -1,0 +1,89 @@
+"""Structures whose plant ``B/F`` is parametrised apart from the noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sysid.algebra.arx import HighOrderModel
+from sysid.algebra.filters import ONE
+from sysid.algebra.polynomials import Polynomials
+from sysid.solvers import Block
+from sysid.structures.base import ModelStructure
+from sysid.structures.orders import Order
+
+
+class OutputErrorStructure(ModelStructure):
+    """``y = B/F u + C/D e``, with a transfer function for each channel.
+
+    The high-order model is ``Â = D/C`` and ``B̂ = Â B/F``, so for each output::
+
+        C Â - D = 0
+        F B̂ - B Â = 0    for each input
+    """
+
+    def q_blocks(self, arx: HighOrderModel) -> Iterator[Block]:
+        for i, A in enumerate(arx.A.diagonal().T):
+            yield Block(("A", i, i), ("C", i, i), -A)
+            yield Block(("A", i, i), ("D", i, i), ONE)
+            for j, B in enumerate(arx.B[i]):
+                yield Block(("B", i, j), ("F", i, j), -B)
+                yield Block(("B", i, j), ("B", i, j), A)
+
+    def t_blocks(self, polynomials: Polynomials) -> Iterator[Block]:
+        _, B, C, _, F = polynomials
+        for i in range(len(C)):
+            yield Block(("A", i, i), ("A", i, i), C[i, i])
+        for i, j in np.ndindex(B.shape[:2]):
+            yield Block(("B", i, j), ("A", i, i), -B[i, j])
+            yield Block(("B", i, j), ("B", i, j), F[i, j])
+
+
+@dataclass(frozen=True, repr=False)
+class BJ(OutputErrorStructure):
+    """Box-Jenkins: ``y = B/F u + C/D e``. For a stable plant, in open or closed loop.
+
+    Parameters
+    ----------
+    nb, nf, nk : int, list by input, or nested list [output][input]
+        The coefficients of B, the degree of F, and the delay in samples: the leading zeros of
+        B, so that 0 is direct feedthrough.
+    nc, nd : int or list by output
+        The degrees of the noise model.
+    offset, constraints
+        See `ModelStructure`.
+    """
+
+    nb: Order
+    nc: Order
+    nd: Order
+    nf: Order
+    nk: Order = 1
+
+
+@dataclass(frozen=True, repr=False)
+class OE(OutputErrorStructure):
+    """Output error: ``y = B/F u + e``. The orders are as for `BJ`.
+
+    In open loop the noise may be coloured. In closed loop coloured noise biases the plant:
+    use `BJ` or `SemiParametric`.
+    """
+
+    nb: Order
+    nf: Order
+    nk: Order = 1
+
+
+@dataclass(frozen=True, repr=False)
+class SemiParametric(OutputErrorStructure):
+    """``y = B/F u + v``, with no orders to choose for the noise v. The orders are as for `BJ`.
+
+    Consistent in closed loop. The model's `params` are those of B and F, and its `H` is a
+    high-order autoregressive model ``1/D`` of v.
+    """
+
+    nb: Order
+    nf: Order
+    nk: Order = 1
+
+    _free_noise = True
