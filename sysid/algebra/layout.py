@@ -83,6 +83,16 @@ class Layout:
         delays = self.delays if delays is None else delays
         return Layout(self.orders | orders, delays, self.free_noise)
 
+    def with_common_factor(self, term: Term, degree: int) -> Layout:
+        """The layout with a factor more, or less, in the fraction that `term` belongs to."""
+        plant = term.letter in "BF"
+        letters = "BF" if plant else "CD" if term.letter == "D" or not self.degree["A"] else "ABC"
+        orders = {letter: order.copy() for letter, order in self.orders.items()}
+        for letter, i, j, lags, _ in self.terms_of(letters):
+            if i == term.row and (not plant or j == term.column):
+                orders[letter][i, j] = max(len(lags) + degree, 0)
+        return self.changed(**orders)
+
     def shifted(self, delays: Sequence[int]) -> Layout:
         """The layout on inputs that are shifted so that these delays become 1."""
         shift = np.array(delays, int) - 1

@@ -13,7 +13,7 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.linear import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed
 from sysid.algebra.polynomials import Polynomials, integrates, radius
 from sysid.algebra.response import plant_response
-from sysid.algebra.transients import Transients, settling_samples, state_counts
+from sysid.algebra.transients import Transients, burn_in, settling_samples, state_counts
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 
@@ -102,9 +102,12 @@ class Predictor:
         self.start = max(start, first_predictable(layout))
         self.states = state_counts(layout, self.start)
         self.windows = [self._window(experiment) for experiment in experiments]
+        lengths = [window.y.shape[1] for window in self.windows if window.unknown_state]
+        self.burn_in = burn_in(layout, self.states, lengths)
         self.samples = sum(window.y.shape[1] for window in self.windows)
-        unknown = sum(window.unknown_state for window in self.windows)
-        self.nuisances = unknown * sum(self.states.values()) + offset * layout.outputs
+        self.samples -= sum(min(length, self.burn_in) for length in lengths)
+        states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
+        self.nuisances = states + offset * layout.outputs
 
     def _window(self, experiment: Experiment) -> Window:
         y, u, resumed = experiment
@@ -126,7 +129,7 @@ class Predictor:
         if slowest is None:
             slowest = predictor_radius(self.layout, polynomials)
         runs = [self._run(window, theta, polynomials, whitener) for window in self.windows]
-        settling = settling_samples(slowest, self.states)
+        settling = max(settling_samples(slowest, self.states), self.burn_in)
         bases: dict[int, Transients] = {}
         for run in runs:
             if run.window.unknown_state:
@@ -135,13 +138,25 @@ class Predictor:
                     bases[length] = Transients(polynomials, self.states, whitener, length)
                 run.transients = bases[length]
                 run.amounts = run.transients.remove(run.whitened)
-        constants = _remove_offset(runs) if self.offset else np.zeros(0)
-        covariance = np.asarray(sum(gram(run.whitened[0]) for run in runs)) / self.samples
+        scored = [self.scored(run, run.whitened) for run in runs]
+        constants = _fit_offset(scored) if self.offset else np.zeros(0)
+        for signals in scored + [run.whitened for run in runs if run.transients and self.burn_in]:
+            for constant, effect in zip(constants, signals[1:], strict=True):
+                signals[0] -= constant * effect
+        covariance = np.asarray(sum(gram(signals[0]) for signals in scored)) / self.samples
         if self.layout.outputs > 1:
             colouring = np.linalg.inv(whitener)
             covariance = colouring @ covariance @ colouring.T
         loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
         return Errors(theta, polynomials, runs, constants, whitener, covariance, loss, slowest)
+
+    def scored(self, run: Run, signals: Array) -> Array:
+        """The part of a run's signals that the loss is taken over."""
+        return (
+            run.transients.after(self.burn_in, signals)
+            if run.transients and self.burn_in
+            else signals
+        )
 
     def _run(self, window: Window, theta: Array, polynomials: Polynomials, whitener: Array) -> Run:
         A, _, C, D, F = polynomials
@@ -213,17 +228,10 @@ class Predictor:
         return y, w, v
 
 
-def _remove_offset(runs: list[Run]) -> Array:
-    """Fit the constants that all runs share, and take their effect out of the errors."""
-    rows = [run.whitened.reshape(len(run.whitened), -1) for run in runs]
+def _fit_offset(runs: list[Array]) -> Array:
+    """The constants that all runs share, from each run's errors and the constants' effects."""
+    rows = [signals.reshape(len(signals), -1) for signals in runs]
     products = np.asarray(sum(np.einsum("it,jt->ij", row[1:], row) for row in rows))
-    if len(products) == 1:
-        constants = products[:, 0] / (products[0, 1] + NEGLIGIBLE_VARIANCE)
-    elif np.isfinite(products).all():
-        constants = np.linalg.lstsq(products[:, 1:], products[:, 0], rcond=None)[0]
-    else:
-        constants = np.zeros(len(products))
-    for row in rows:
-        for constant, effect in zip(constants, row[1:], strict=True):
-            row[0] -= constant * effect
-    return np.asarray(constants)
+    if len(products) == 1 or not np.isfinite(products).all():
+        return np.asarray(products[:, 0] / (products[0, 1] + NEGLIGIBLE_VARIANCE))
+    return np.linalg.lstsq(products[:, 1:], products[:, 0], rcond=None)[0]

@@ -64,7 +64,7 @@ class Regression:
         extra: Sequence[Sequence[Lagged]] | None = None,
     ) -> None:
         self.offsets = len(errors.constants)
-        self._runs = errors.runs
+        self._predictor, self._runs = predictor, errors.runs
         self._regressors = [
             [
                 *(Lagged(effect, range(1)) for effect in run.whitened[1:]),
@@ -99,7 +99,7 @@ class Regression:
             block = _block(regressors, 0, head)
             if run.transients:
                 run.transients.remove(block)
-            yield block
+            yield self._predictor.scored(run, block)
             for start in range(head, samples, step):
                 yield _block(regressors, start, min(start + step, samples))
 

@@ -10,6 +10,7 @@ from sysid.algebra.linear import mixed, orthonormal
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
 
+_MANY = 16
 _DECAY = 40  # time constants until a transient is below rounding
 
 States = dict[tuple[int, int | None], int]
@@ -40,6 +41,21 @@ def settling_samples(slowest: float, states: States) -> float:
     return 2 * sum(states.values()) + (math.ceil(-_DECAY / math.log(slowest)) if slowest else 0)
 
 
+def burn_in(layout: Layout, states: States, lengths: list[int]) -> int:
+    """The samples of each experiment that serve only to find its state; 0 with few experiments.
+
+    A fitted state takes up some of the noise, which biases the poles of the predictor by about
+    one over the experiment's length. Many short experiments would shrink the standard errors
+    below that bias. Nearly all of it arises in the first samples, so those are not scored.
+    """
+    if len(lengths) < _MANY or not layout.terms_of("CF"):
+        return 0
+    typical = int(np.average(lengths, weights=lengths))
+    if len(lengths) < typical / 10:
+        return 0
+    return min(max(states.values()) + min(typical // 3, 40), typical - 1)
+
+
 class Transients:
     """An orthonormal basis of the whitened free responses over the first `length` samples.
 
@@ -50,6 +66,7 @@ class Transients:
         _, _, C, D, F = polynomials
         self.length = length
         self._plant: dict[tuple[int, int], tuple[slice, Array]] = {}
+        self._head_bases: dict[int, Array] = {}
         responses = np.zeros((sum(states.values()), len(C), length))
         pulse, row = impulse(length), 0
         for (i, j), count in states.items():
@@ -71,6 +88,20 @@ class Transients:
         amounts: Array = head.reshape(len(head), -1) @ self.basis.T
         head -= (amounts @ self.basis).reshape(head.shape)
         return amounts
+
+    def after(self, burn_in: int, signals: Array) -> Array:
+        """Signals that are free of transients, less what their first samples alone would leave.
+
+        Their squares add up to those of the errors that a recursive estimate of the state makes
+        after `burn_in` samples.
+        """
+        if burn_in not in self._head_bases:
+            rows = self.basis.reshape(len(self.basis), signals.shape[1], -1)[..., :burn_in]
+            self._head_bases[burn_in] = orthonormal(rows.reshape(len(rows), -1))[0]
+        basis, result = self._head_bases[burn_in], signals.copy()
+        head = result[..., :burn_in]
+        head[:] = (head.reshape(len(head), -1) @ basis.T @ basis).reshape(head.shape)
+        return result
 
     def in_plant(self, amounts: Array) -> dict[tuple[int, int], Array]:
         """The free response of each plant channel that goes with these amounts."""

@@ -15,6 +15,8 @@ from sysid.solvers.problem import Problem
 EXACT = 1e-13
 """A loss this small, on signals of unit size, means a record without noise."""
 
+MAX_STEPS = 200
+
 _EDGE = 1 - 1e-6  # where a root that leaves the unit circle is put back
 _NEAR_EDGE = 1 - 1e-5
 _HALVINGS = 4

@@ -11,6 +11,7 @@ from sysid.algebra.polynomials import integrates, radius
 from sysid.arrays import Array
 from sysid.errors import (
     ConvergenceWarning,
+    DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
     StabilityWarning,
@@ -18,6 +19,7 @@ from sysid.errors import (
 )
 from sysid.solvers.descent import Stop
 from sysid.solvers.fit import UNDETERMINED, Fit
+from sysid.solvers.spare import drift_of_factor, is_spare
 
 _POOR_RATIO, _POOR_DEVIATIONS = 1.25, 5.0
 _UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
@@ -34,6 +36,7 @@ def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     if not findings:  # no descent converges along a direction that the data leave open
         findings += _convergence(fit)
     findings += [*_instability(fit, arx)] or [*_poor_fit(fit, arx)]
+    findings += _short_experiments(fit)
     if fit.exact:
         findings.append(Finding(None, _unknown(fit.problem.layout.mask("CD"))))
     basis, root = fit.problem.space.basis, fit.root
@@ -98,34 +101,21 @@ def _is_regular(covariance: Array) -> bool:
 
 
 def _cancellation(fit: Fit) -> Iterator[Finding]:
-    layout, free = fit.problem.layout, fit.problem.space.basis.any(axis=1)
-    reported = set()
-    for pole, poles, zeros, evidence in sorted(fit.overlaps, key=lambda x: x.evidence):
-        letter, i, j = poles[0]
-        if evidence > 1 or poles[0] in reported or (fit.exact and letter != "F"):
+    layout, reported = fit.problem.layout, set()
+    for overlap in sorted(fit.overlaps, key=lambda overlap: overlap.evidence):
+        first, pole = overlap.poles[0], overlap.pole
+        if first in reported or (fit.exact and first[0] != "F") or not is_spare(fit, overlap):
             continue
-        reported.add(poles[0])
-        terms = [layout.terms[entry] for entry in poles + zeros if entry in layout.terms]
-        # Nothing holds the common factor in place, whatever the curvature here suggests.
-        spread = np.zeros((layout.size, 1))
-        for term in terms:
-            P = fit.errors.polynomials.of(term.letter)[term.row, term.column, : term.lags.stop]
-            P = P[term.lags.start :] if term.letter == "B" else P
-            factor = [1, -2 * pole.real, abs(pole) ** 2] if pole.imag else [1, -pole.real]
-            if len(P) >= len(factor) and len(poles) == 1:
-                moved = np.convolve(np.polydiv(P, factor)[0], np.ones(len(factor) - 1))
-                spread[term.place.stop - len(moved) : term.place.stop, 0] = 0.5 * moved
-        if not free[layout.terms[next(e for e in poles if e in layout.terms)].place].all():
-            spread[:] = 0
-        name = letter + (layout.suffix((letter, i, j)) if len(poles) == 1 else "")
-        orders = ", ".join(sorted({f"n{term.letter.lower()}" for term in terms}))
+        reported.add(first)
+        name = first[0] + (layout.suffix(first) if len(overlap.poles) == 1 else "")
+        orders = ", ".join(sorted({f"n{x.lower()}" for x, _, _ in overlap.poles + overlap.zeros}))
         where = f"{pole.real:.3g}" + (f" ± {pole.imag:.3g}j" if pole.imag else "")
         message = (
             f"Poles and zeros nearly cancel: the data cannot tell the pole of {name} at {where} "
             f"from a zero, so these orders are not identifiable. Lower the orders ({orders}), "
             "or record more data."
         )
-        yield Finding(IdentifiabilityWarning(message), spread)
+        yield Finding(IdentifiabilityWarning(message), drift_of_factor(fit, overlap))
 
 
 def _undetermined(fit: Fit) -> Iterator[Finding]:
@@ -144,6 +134,19 @@ def _undetermined(fit: Fit) -> Iterator[Finding]:
             "record a richer experiment."
         )
         yield Finding(IdentifiabilityWarning(message))
+
+
+def _short_experiments(fit: Fit) -> Iterator[Finding]:
+    """Many experiments that are over before the predictor has forgotten their start."""
+    predictor = fit.problem.predictor
+    bias = fit.errors.slowest**predictor.burn_in * len(predictor.windows) / predictor.samples**0.5
+    if predictor.burn_in and bias > 0.5 and not fit.exact:
+        message = (
+            f"The {len(predictor.windows)} experiments or stretches are short beside the model's "
+            "slowest pole, so the estimates may be biased and their standard errors too small. "
+            "Use longer ones, or fill brief gaps before fitting."
+        )
+        yield Finding(DataWarning(message))
 
 
 def _convergence(fit: Fit) -> Iterator[Finding]:

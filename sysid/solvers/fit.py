@@ -68,6 +68,17 @@ class Fit:
             return 0
         return self.noise.best_order()
 
+    @property
+    def whitening(self) -> float:
+        """The share of the loss that is left when the residuals are whitened."""
+        return float(self.noise.losses[self.colour] / self.noise.losses[0]) if self.colour else 1
+
+    def noise_power(self, angle: float) -> float:
+        """The residuals' spectrum at a frequency in rad/sample, relative to its mean."""
+        A = self.noise.model(self.colour).A
+        response = A @ np.exp(-1j * angle * np.arange(A.shape[-1]))
+        return float(self.whitening / np.linalg.svd(response, compute_uv=False)[-1] ** 2)
+
     def excess(self, arx: ArxStage, whitened: bool) -> Excess:
         """Compare the residuals, as they are or whitened, with each order of `arx`."""
         tails = [
@@ -77,7 +88,7 @@ class Fit:
         covariance = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
         loss = loss_of(covariance) * self.inflation
         if whitened:
-            loss *= self.noise.losses[self.colour] / self.noise.losses[0]
+            loss *= self.whitening
         regressors = arx.channels * np.arange(1, arx.order + 1)
         spare = np.maximum(arx.rows - regressors, 1e-9)
         spread = np.sqrt(2 * (regressors + 8) / (arx.outputs * arx.rows * spare))

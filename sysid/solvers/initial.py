@@ -39,8 +39,6 @@ def prefers_steady(steady: Fit, estimated: Fit) -> bool:
     ratio = (steady.loss * (samples + skipped)) / (estimated.loss * samples)
     states = estimated.problem.predictor.nuisances - steady.problem.predictor.nuisances + skipped
     # Coloured residuals hold fewer independent samples than they have.
-    colour = estimated.noise.model(estimated.colour).A.sum(-1)
-    innovation = estimated.noise.losses[estimated.colour] / estimated.noise.losses[0]
-    share = min(np.linalg.svd(colour, compute_uv=False)[-1] ** 2 / innovation, 1)
+    share = min(1 / estimated.noise_power(0), 1)
     gain = share * samples * estimated.problem.layout.outputs * math.log(ratio)
     return bool(gain < (states - skipped) * math.log(samples) + 2 * skipped)

@@ -11,6 +11,8 @@ from sysid.arrays import Array
 from sysid.solvers.blocks import Toeplitz, assemble_q, stacked
 from sysid.solvers.problem import Problem
 
+_ROUGH_STEPS, _ROUGH_TOL = 6, 1e-2  # enough for a start that will be polished
+
 
 class Iterate(NamedTuple):
     theta: Array
@@ -67,3 +69,13 @@ class NullSpaceFit:
     def _solve(self, system: Array) -> Array:
         rows = system.reshape(len(system), -1)
         return np.asarray(self._space.origin + self._space.basis @ regress(rows[:-1], rows[-1]))
+
+
+def rough_estimate(
+    problem: Problem, arx: HighOrderModel, max_iter: int = _ROUGH_STEPS, tol: float = 0
+) -> Iterate:
+    """The last of a few iterates, found without a pass over the data."""
+    *_, last = NullSpaceFit(problem, arx).iterates(
+        min(max_iter, _ROUGH_STEPS), max(tol, _ROUGH_TOL)
+    )
+    return last

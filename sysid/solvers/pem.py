@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.solvers.base import InitialOption, Solution, Solver
-from sysid.solvers.descent import descend
+from sysid.solvers.descent import MAX_STEPS, descend
 from sysid.solvers.fit import Fit
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.problem import Problem
 from sysid.solvers.scaling import Scaling
-from sysid.solvers.search import MAX_STEPS
 
 
 @runtime_checkable

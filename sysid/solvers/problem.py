@@ -19,6 +19,7 @@ from sysid.solvers.blocks import Equations
 from sysid.solvers.space import STABLE, Constraints, Space
 
 _ROWS_PER_REGRESSOR = 4
+_GRID_REGRESSORS = 600
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,15 @@ class Problem:
         """An order that is enough for most plants, and grows slowly with the record."""
         usual = round(10 * math.log10(self.samples))
         return self.affordable_arx_order(max(usual, usual // 2 + self.least_arx_order))
+
+    def arx_grid(self) -> list[int]:
+        """ARX orders from the lowest that is useful to the highest that the record supports."""
+        channels = self.layout.outputs + self.layout.inputs
+        wanted = min(_GRID_REGRESSORS // channels, self.samples // 10)
+        highest = self.affordable_arx_order(max(wanted, self.first_arx_order()))
+        lowest = min(max(2 * self.least_arx_order, 8), highest)
+        count = 1 + round(math.log(highest / lowest, 1.5))
+        return sorted({round(order) for order in np.geomspace(highest, lowest, count)})
 
     def with_layout(self, layout: Layout) -> Problem:
         """Other orders or delays, which the constraints no longer apply to."""

@@ -4,107 +4,153 @@ Given the predictor's poles, the roots of C and F, the other polynomials follow 
 squares. So all that a start has to get right is those poles.
 """
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
+from sysid.algebra.arx import ArxStage
+from sysid.algebra.filters import filtered
 from sysid.algebra.layout import Term
-from sysid.algebra.polynomials import from_roots, roots
 from sysid.algebra.predictor import Errors
 from sysid.arrays import Array
-from sysid.data.experiments import Experiment
-from sysid.solvers.descent import refit
+from sysid.solvers import poles, smaller
+from sysid.solvers.descent import descend, refit
+from sysid.solvers.nullspace import rough_estimate
 from sysid.solvers.problem import Problem
 
-_REAL_POLES = np.array([-0.9, -0.5, 0.0, 0.5, 0.8, 0.95, 0.99, 0.998])
-_FREQUENCY_STEP = 0.1  # rad/sample
+Batch = tuple[list[Array], int]
+"""Parameter vectors, and how many of the best are worth polishing."""
 
 
-def movable_terms(problem: Problem) -> list[Term]:
-    """The scalar polynomials whose roots are poles of the predictor."""
-    return problem.layout.terms_of("F" if problem.layout.couples_outputs else "CF")
+class Starts:
+    """Each method makes starts from the best fit so far. Trials run on an excerpt of the record."""
 
+    def __init__(self, problem: Problem, arx: ArxStage) -> None:
+        self._problem, self._arx, self._layout = problem, arx, problem.layout
+        self._whitener = arx.model(arx.order).whitener
+        self.excerpt = smaller.excerpt(problem)
+        # The roots of a matrix C cannot be moved one by one.
+        self._terms = self._layout.terms_of("F" if self._layout.couples_outputs else "CF")[::-1]
 
-def roots_of(theta: Array, term: Term) -> Array:
-    return roots(np.concatenate([[1], theta[term.place]]))
+    def at_arx_orders(self, orders: list[int]) -> list[Array]:
+        return [rough_estimate(self._problem, self._arx.model(order)).theta for order in orders]
 
+    def at_lower_rates(self, best: Errors) -> Iterator[tuple[int, list[Array]]]:
+        """Fit block averages and bring their poles back. Also yields how far back that saw."""
+        factor = 4
+        while self._terms and (coarse := smaller.block_averaged(self._problem, factor)):
+            arx = coarse.arx(coarse.first_arx_order())
+            theta, trials = best.theta, []
+            if (found := self._rough_fit(smaller.excerpt(coarse), arx, arx.order)) is not None:
+                for term in self._terms:  # the plant's poles alone, then the noise's too
+                    slow = poles.roots_of(found.theta, coarse.layout.terms[term.entry])
+                    theta = poles.with_roots(theta, term, poles.at_finer_rate(slow, factor))
+                    trials.append(self._completed(theta)[0])
+            yield factor * arx.order, trials[-2:]
+            factor *= 4
 
-def with_roots(theta: Array, term: Term, values: Array) -> Array:
-    theta = theta.copy()
-    theta[term.place] = from_roots(values)[1:]
-    return theta
+    def with_other_noise(self, best: Errors) -> Iterator[Batch]:
+        """Fit the plant under white noise, and under a long autoregressive noise model.
 
+        Under feedback above all, C/D can settle on dynamics that belong to the plant.
+        """
+        layout = self._layout
+        if not layout.terms_of("F") or layout.degree["A"]:
+            return
+        order = min(max(2 * (layout.degree["C"] + layout.degree["D"]), 8), self._arx.order // 2)
+        coloured = self._with_noise(order)
+        plants = [self._rough_fit(coloured, self._arx, n) for n in self._two_orders(coloured)[:1]]
+        trials = [layout.parameters(plant.polynomials) for plant in plants if plant]
+        trials = [self._completed(self._white(theta), "D")[0] for theta in trials]
+        white = self._with_noise(0)
+        if layout.terms_of("CD") and (
+            errors := white.errors(white.layout.parameters(best.polynomials), self._whitener)
+        ):
+            plant = descend(white, errors, 8, tol=1).errors
+            trials += [
+                self._completed(self._white(best.theta))[0],
+                layout.parameters(plant.polynomials),
+            ]
+        yield trials, len(trials)
 
-def completed(problem: Problem, theta: Array, whitener: Array) -> tuple[Array, float]:
-    """`theta` with the best A and B for its poles, or the best D where it has no A or B."""
-    errors = problem.errors(problem.space.nearest(theta), whitener)
-    if errors is None:
-        return theta, np.inf
-    return refit(problem, errors, "AB" if problem.layout.terms_of("AB") else "D")
+    def from_higher_order(self, best: Errors, pairs: int = 1) -> Iterator[Batch]:
+        """Fit more poles than asked for, and drop each choice of as many pairs in turn."""
+        for term in self._terms:
+            is_plant = term.letter == "F"
+            problem = self._with_noise(0) if is_plant else self.excerpt
+            larger = problem.with_layout(problem.layout.with_common_factor(term, 2 * pairs))
+            base, trials = self._white(best.theta) if is_plant else best.theta, []
+            for order in self._two_orders(larger)[: 2 if is_plant else 1]:
+                if fit := self._rough_fit(larger, self._arx, order):
+                    found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
+                    trials += [
+                        poles.with_roots(base, term, kept)
+                        for kept in poles.without_pairs(found, pairs)
+                    ]
+            yield [self._completed(theta)[0] for theta in trials], 3 * pairs if is_plant else 1
 
+    def with_poles_moved(self, best: Errors, white: bool = False) -> Iterator[Batch]:
+        """Try each pair of poles at all frequencies, and each real pole along the axis."""
+        base = self._white(best.theta) if white else best.theta
+        grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
+        for term in self._terms:
+            if white and term.letter != "F":
+                continue
+            now, trials = poles.roots_of(base, term), []
+            for kept in poles.without_pairs(now, 1):
+                trials += self._dips(base, term, kept, grid)
+            for k in np.flatnonzero(now.imag == 0):
+                trials += self._dips(base, term, np.delete(now, k), poles.TRIAL_REAL_POLES[:, None])
+            yield trials, 4 if term.letter == "F" else 2
 
-def block_averaged(problem: Problem, factor: int) -> Problem | None:
-    """The problem at a lower rate, where slow dynamics fit within a short ARX model.
+    def with_missing_modes(self, best: Errors) -> Iterator[Batch]:
+        """Give each pair of poles up for a sharp mode that still shows in the residuals."""
+        run, (_, _, C, D, _) = max(best.runs, key=lambda run: run.y.shape[1]), best.polynomials
+        for term in self._terms:
+            i, e = term.row, run.whitened[0, term.row]
+            drive = run.window.drives.get((i, term.column))
+            driven = drive is not None and (term.letter == "F" or self._layout.degree["A"])
+            source = filtered(D[i, i], C[i, i], drive) if drive is not None and driven else e
+            remainders = list(poles.without_pairs(poles.roots_of(best.theta, term), 1))
+            modes = poles.with_conjugates(poles.likely_resonances(e, source)) if remainders else []
+            yield (
+                [
+                    self._replaced(best.theta, term, kept, x)[0]
+                    for kept in remainders
+                    for x in modes
+                ],
+                2,
+            )
 
-    None if too little of the record is left.
-    """
-    layout = problem.layout
-    # Averaging smears the delay over a block, which takes two more coefficients in B.
-    poles = np.maximum(layout.orders["F"], layout.degree["A"])
-    nb = np.where(layout.orders["B"] > 0, poles + 2 + layout.orders["B"] // factor, 0)
-    coarse = problem.with_layout(layout.changed(delays=layout.delays // factor, B=nb))
-    shortest = 3 * coarse.least_arx_order + int(coarse.layout.delays.max(initial=0))
-    experiments = [
-        Experiment(
-            _averaged(y, factor, problem, False), _averaged(u, factor, problem, True), resumed
-        )
-        for y, u, resumed in problem.experiments
-        if y.shape[1] // factor > shortest
-    ]
-    coarse = replace(coarse, experiments=experiments, start=0)
-    return coarse if coarse.samples > 5 * coarse.layout.size else None
+    def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> tuple[Array, float]:
+        return self._completed(poles.with_roots(base, term, np.concatenate([kept, new])))
 
+    def _dips(self, base: Array, term: Term, kept: Array, sweep: Array) -> list[Array]:
+        """The lowest local minima of the loss along a sweep of poles."""
+        thetas, losses = zip(*(self._replaced(base, term, kept, new) for new in sweep), strict=True)
+        padded = np.array([np.inf, *losses, np.inf])
+        dips = np.flatnonzero((padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))
+        return [thetas[k] for k in sorted(dips, key=losses.__getitem__)[:3]]
 
-def _averaged(signals: Array, factor: int, problem: Problem, is_input: bool) -> Array:
-    blocks = signals.shape[1] // factor
-    means = signals[:, : blocks * factor].reshape(len(signals), blocks, factor).mean(axis=2)
-    # The first sample stands for the equilibrium before the record, so it must stay as it is.
-    return np.hstack([signals[:, :1], means]) if problem.initial == "steady" else np.asarray(means)
+    def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
+        """`theta` with the best A and B for its poles, or the best D if it has neither."""
+        letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
+        errors = self.excerpt.errors(self._problem.space.nearest(theta), self._whitener)
+        return (theta, np.inf) if errors is None else refit(self.excerpt, errors, letters)
 
+    def _white(self, theta: Array) -> Array:
+        return np.where(self._layout.mask("CD"), 0, theta)
 
-def at_finer_rate(poles: Array, factor: int) -> Array:
-    """Poles found at a rate `factor` times lower. A negative one was too fast to show there."""
-    aliased = (poles.imag == 0) & (poles.real <= 0)
-    return np.asarray(np.where(aliased, 0.05 + 0j, poles) ** (1 / factor))
+    def _with_noise(self, order: int) -> Problem:
+        """The problem with an autoregressive noise model of this order in place of its own."""
+        eye = np.eye(self._layout.outputs, dtype=int)
+        return self.excerpt.with_layout(self._layout.changed(C=0 * eye, D=order * eye))
 
+    def _two_orders(self, problem: Problem) -> list[int]:
+        least, highest = problem.least_arx_order, self._arx.order
+        affordable = least <= highest and problem.samples > 3 * problem.layout.size
+        return sorted({highest, max(highest // 3, least)}) if affordable else []
 
-def removals(poles: Array) -> Iterator[Array]:
-    """The poles that remain when a complex pair, or two neighbouring real poles, go."""
-    real = np.flatnonzero(poles.imag == 0)
-    real = real[np.argsort(poles.real[real])]
-    for k in np.flatnonzero(poles.imag > 0):
-        yield np.delete(poles, [k, np.argmin(np.abs(poles - poles[k].conj()))])
-    for pair in itertools.pairwise(real):
-        yield np.delete(poles, pair)
-
-
-def moved_poles(problem: Problem, errors: Errors, term: Term) -> Iterator[list[Array]]:
-    """For each pair or real pole of a polynomial, the parameter vectors with it elsewhere."""
-    poles = roots_of(errors.theta, term)
-    for kept in removals(poles):
-        yield [
-            with_roots(errors.theta, term, np.r_[kept, pole, pole.conjugate()])
-            for pole in _trial_poles(problem.samples)
-        ]
-    for k in np.flatnonzero(poles.imag == 0):
-        yield [with_roots(errors.theta, term, np.r_[np.delete(poles, k), x]) for x in _REAL_POLES]
-
-
-def _trial_poles(samples: int) -> Array:
-    """Resonances that cover all frequencies, each as wide as the step to the next."""
-    slowest = min(20 / samples, 0.05)
-    low = 0.25 / 1.4 ** np.arange(1, np.log(0.25 / slowest) / np.log(1.4))[::-1]
-    angles = np.r_[low, np.arange(0.25, np.pi, _FREQUENCY_STEP)]
-    return np.asarray(np.exp(-0.5 * np.gradient(angles) + 1j * angles))
+    def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> Errors | None:
+        errors = problem.errors(rough_estimate(problem, arx.model(order)).theta, self._whitener)
+        return errors and descend(problem, errors, 10, tol=1).errors

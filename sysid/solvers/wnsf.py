@@ -9,16 +9,15 @@ import numpy as np
 from sysid.algebra.arx import ArxStage
 from sysid.errors import DataError, StructureError
 from sysid.solvers.base import InitialOption, Solution, Solver
-from sysid.solvers.descent import EXACT, Descent, Stop, descend
+from sysid.solvers.descent import EXACT, MAX_STEPS, Descent, Stop, descend
 from sysid.solvers.fit import Fit
 from sysid.solvers.free_noise import couple_noise, with_noise_order
-from sysid.solvers.nullspace import NullSpaceFit
+from sysid.solvers.nullspace import NullSpaceFit, rough_estimate
 from sysid.solvers.problem import Problem
 from sysid.solvers.scaling import Scaling
-from sysid.solvers.search import MAX_STEPS, Search, arx_grid, quick_estimate
+from sysid.solvers.search import Search
 
 MAX_REGRESSORS = 10_000
-_ROUGH_STEPS, _ROUGH_TOL = 8, 5e-3  # enough for a start that will be polished
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +73,7 @@ class WNSF(Solver):
         best: Solution | None = None
         if problem.layout.free_noise and not orders:
             orders = [problem.first_arx_order()]
-        for order in orders or arx_grid(problem):
+        for order in orders or problem.arx_grid():
             arx = problem.arx(order)  # step 1
             high_order = arx.model(order)
             sized = with_noise_order(problem, arx, order)
@@ -99,12 +98,14 @@ class WNSF(Solver):
     def _refined(self, problem: Problem, arx: ArxStage, orders: list[int] | None) -> Solution:
         if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
             return self._output_by_output(problem, arx, orders)
-        max_iter, tol = min(self.max_iter, _ROUGH_STEPS), max(self.tol, _ROUGH_TOL)
-        iterates = [quick_estimate(problem, arx, n, max_iter, tol) for n in orders or [arx.order]]
+        iterates = [
+            rough_estimate(problem, arx.model(order), self.max_iter, self.tol)
+            for order in orders or [arx.order]
+        ]
         thetas = [iterate.theta for iterate in iterates]
         first = problem.first_errors(thetas, arx.model(arx.order).whitener)
         chosen = int(np.argmin([np.abs(theta - first.theta).sum() for theta in thetas]))
-        search = Search(problem, arx, first, max_iter, tol)
+        search = Search(problem, arx, first)
         fit = search.run(orders)
         order = orders[chosen] if orders else arx.order
         return Solution(fit, search.arx, "WNSF + PEM", order, iterates[chosen].steps, search.starts)

@@ -1,0 +1,77 @@
+"""Take the roots out of a parameter vector, change them, and put them back."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.fft import next_fast_len
+from scipy.signal import find_peaks
+
+from sysid.algebra.layout import Term
+from sysid.algebra.polynomials import from_roots, roots
+from sysid.arrays import Array
+
+TRIAL_REAL_POLES = np.array([-0.9, -0.5, 0.0, 0.5, 0.8, 0.95, 0.99, 0.998])
+_FREQUENCY_STEP = 0.2  # rad/sample
+
+
+def roots_of(theta: Array, term: Term) -> Array:
+    return roots(np.concatenate([[1], theta[term.place]]))
+
+
+def with_roots(theta: Array, term: Term, values: Array) -> Array:
+    theta = theta.copy()
+    theta[term.place] = from_roots(values)[1:]
+    return theta
+
+
+def at_finer_rate(poles: Array, factor: int) -> Array:
+    """Poles found at a rate `factor` times lower. A negative one was too fast to show there."""
+    aliased = (poles.imag == 0) & (poles.real <= 0)
+    return np.asarray(np.where(aliased, 0.05 + 0j, poles) ** (1 / factor))
+
+
+def with_conjugates(poles: Array) -> Array:
+    return np.column_stack([poles, poles.conj()])
+
+
+def without_pairs(poles: Array, count: int) -> Iterator[Array]:
+    """What remains when `count` pairs go, each complex or two neighbours on the real axis."""
+    real = np.flatnonzero(poles.imag == 0)
+    pairs = list(itertools.pairwise(real[np.argsort(poles.real[real])]))
+    pairs += [
+        (k, np.argmin(np.abs(poles - poles[k].conj()))) for k in np.flatnonzero(poles.imag > 0)
+    ]
+    for chosen in itertools.combinations(pairs, count):
+        if len(gone := set(itertools.chain(*chosen))) == 2 * count:
+            yield np.delete(poles, list(gone))
+
+
+def likely_resonances(errors: Array, source: Array) -> Array:
+    """The lightly damped poles through which `source` would explain most of `errors`.
+
+    The score test for one more mode, at all frequencies at once: the cross-correlation, faded
+    at the rate of the mode, over the source's power in the mode's band.
+    """
+    size = next_fast_len(2 * len(errors))
+    spectrum = np.fft.rfft(source - source.mean(), size)
+    lags = np.arange(min(len(errors) // 2, 1000))
+    cross = np.fft.irfft(np.fft.rfft(errors, size) * spectrum.conj(), size)[lags] * (lags > 0)
+    own = np.fft.irfft(np.abs(spectrum) ** 2, size)[lags]
+    found = []
+    for radius in (0.97, 0.992):
+        power = 2 * np.fft.rfft(own * radius**lags, 2048).real - own[0]
+        score = np.abs(np.fft.rfft(cross * radius**lags, 2048)) ** 2 / (np.abs(power) + 1e-300)
+        peaks = find_peaks(score, distance=8)[0]
+        found += [
+            radius * np.exp(1j * np.pi * k / 1024) for k in peaks[np.argsort(-score[peaks])[:2]]
+        ]
+    return np.array(found, complex)
+
+
+def trial_resonances(samples: int) -> Array:
+    """Poles that cover all frequencies, each as wide as the step to the next."""
+    slowest = min(max(20 / samples, 1e-3), 0.05)
+    low = 0.3 / 1.6 ** np.arange(1, np.log(0.3 / slowest) / np.log(1.6))[::-1]
+    angles = np.r_[low, np.arange(0.3, np.pi, _FREQUENCY_STEP)]
+    return np.asarray(np.exp(-0.4 * np.gradient(angles) + 1j * angles))
