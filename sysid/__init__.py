@@ -16,8 +16,12 @@ from sysid.errors import (
     StructureError,
     SysidWarning,
 )
-from sysid.model import Model
+from sysid.estimate import Report
+from sysid.model import Forecast, FrequencyBand, Model
+from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
+from sysid.selection import Candidate, Ranking, estimate_delay, identify, select
 from sysid.solvers import PEM, WNSF, Block
+from sysid.storage import load, save
 from sysid.structures import (
     ARMA,
     ARMAX,
@@ -31,6 +35,7 @@ from sysid.structures import (
     SemiParametric,
     StaticGain,
 )
+from sysid.validation import Comparison, ResidualCheck, check_residuals, compare
 
 __version__ = "0.1.0"
 
@@ -43,11 +48,15 @@ __all__ = [
     "PEM",
     "WNSF",
     "Block",
+    "Candidate",
+    "Comparison",
     "ConvergenceWarning",
     "Data",
     "DataError",
     "DataWarning",
     "Fixed",
+    "Forecast",
+    "FrequencyBand",
     "HighOrderModel",
     "IdentifiabilityWarning",
     "Integrator",
@@ -56,10 +65,23 @@ __all__ = [
     "ModelStructure",
     "Polynomials",
     "PoorFitWarning",
+    "Ranking",
+    "Report",
+    "ResidualCheck",
     "SemiParametric",
     "StabilityWarning",
     "StaticGain",
     "StructureError",
     "SysidWarning",
+    "bode_plot",
+    "check_residuals",
+    "compare",
+    "estimate_delay",
+    "identify",
+    "load",
+    "pole_zero_plot",
     "read_data",
+    "save",
+    "select",
+    "step_plot",
 ]

@@ -1,5 +1,6 @@
 """High-order ARX models by least squares, in O(N n) time and without a regressor matrix."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 
 _BLOCK_SAMPLES = 2048  # two such blocks fit the first-level cache
+_ROWS_PER_REGRESSOR = 4
 _DELTA = 1e-12  # R counts as singular below this, on signals of unit size
 _VARIANCE_FLOOR = 1e-13  # what normal equations can resolve
 
@@ -52,6 +54,30 @@ def usable_rows(
     ]
 
 
+def usual_order(samples: int, least: int) -> int:
+    """An order that is enough for most plants, and grows slowly with the record."""
+    order = round(10 * math.log10(samples))
+    return max(order, order // 2 + least)
+
+
+def affordable_order(
+    experiments: Sequence[Experiment],
+    delays: Sequence[int],
+    initial: Initial,
+    wanted: int,
+    least: int,
+) -> int:
+    """The highest order up to `wanted` that the record supports, but `least` if at all possible."""
+    needed = _ROWS_PER_REGRESSOR * (len(experiments[0].y) + len(delays))
+    order = wanted
+    while order > 1:
+        rows = sum(usable_rows(experiments, delays, order, initial))
+        if rows >= (needed * order if order > least else 1):
+            break
+        order -= 1
+    return order
+
+
 class ArxStage:
     """The ARX models of every order up to `order` on one window, from one factorisation.
 
@@ -70,12 +96,7 @@ class ArxStage:
         self.channels = self.outputs + len(delays)
         self.windows = usable_rows(experiments, delays, order, initial)
         self.rows = sum(self.windows)
-        records = [
-            _aligned(experiment, delays, rows + order, initial, offset)
-            for experiment, rows in zip(experiments, self.windows, strict=True)
-            if rows
-        ]
-        moments = _lagged_covariance(records, order, centre=offset)
+        moments = aligned_moments(experiments, delays, order, initial, offset)
         ny, nz = self.outputs, self.channels
         signs = np.array(([-1.0] * ny + [1.0] * len(delays)) * order)
         self.R = moments[nz:, nz:] * signs * signs[:, None]
@@ -132,6 +153,23 @@ def noise_stage(residuals: Sequence[Array]) -> ArxStage:
     samples, outputs = sum(e.shape[1] for e in residuals), len(residuals[0])
     order = max(min(round(8 * np.log10(samples)), samples // (6 * outputs)), 1)
     return ArxStage([Experiment(e, e[:0]) for e in residuals], [], order, "zero", offset=False)
+
+
+def aligned_moments(
+    experiments: Sequence[Experiment],
+    delays: Sequence[int],
+    order: int,
+    initial: Initial,
+    offset: bool,
+) -> Array:
+    """The covariance of outputs and shifted inputs at lags 0 to `order`, ordered by lag."""
+    windows = usable_rows(experiments, delays, order, initial)
+    records = [
+        _aligned(experiment, delays, rows + order, initial, offset)
+        for experiment, rows in zip(experiments, windows, strict=True)
+        if rows
+    ]
+    return _lagged_covariance(records, order, centre=offset)
 
 
 def _aligned(

@@ -10,7 +10,7 @@ import numpy as np
 
 from sysid.algebra.filters import ONE, filtered, multiply, on_channel, ratio
 from sysid.algebra.layout import Layout
-from sysid.algebra.linear import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed
+from sysid.algebra.linear import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed, regress
 from sysid.algebra.polynomials import Polynomials, integrates, radius
 from sysid.algebra.response import plant_response
 from sysid.algebra.transients import Transients, burn_in, settling_samples, state_counts
@@ -108,6 +108,11 @@ class Predictor:
         self.samples -= sum(min(length, self.burn_in) for length in lengths)
         states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
         self.nuisances = states + offset * layout.outputs
+
+    @property
+    def inflation(self) -> float:
+        """What makes up, in a mean square of the errors, for the states and offsets fitted."""
+        return self.samples / max(self.samples - self.nuisances / self.layout.outputs, 0.5)
 
     def _window(self, experiment: Experiment) -> Window:
         y, u, resumed = experiment
@@ -234,4 +239,4 @@ def _fit_offset(runs: list[Array]) -> Array:
     products = np.asarray(sum(np.einsum("it,jt->ij", row[1:], row) for row in rows))
     if len(products) == 1 or not np.isfinite(products).all():
         return np.asarray(products[:, 0] / (products[0, 1] + NEGLIGIBLE_VARIANCE))
-    return np.linalg.lstsq(products[:, 1:], products[:, 0], rcond=None)[0]
+    return regress(products[:, 1:], products[:, 0])

@@ -53,7 +53,7 @@ class Regression:
     """The errors regressed on their sensitivities, with the initial states projected out.
 
     The rows of a block are the offsets' effects, the sensitivities, any `extra` regressors
-    (a list for each experiment) and last the errors.
+    (a list for each experiment) and last the errors. A `prefilter` is applied to them all.
     """
 
     def __init__(
@@ -62,6 +62,7 @@ class Regression:
         errors: Errors,
         letters: str = "ABCDF",
         extra: Sequence[Sequence[Lagged]] | None = None,
+        prefilter: Array | None = None,
     ) -> None:
         self.offsets = len(errors.constants)
         self._predictor, self._runs = predictor, errors.runs
@@ -74,6 +75,11 @@ class Regression:
             ]
             for k, run in enumerate(errors.runs)
         ]
+        if prefilter is not None:
+            self._regressors = [
+                [x._replace(signal=multiply(prefilter, x.signal)) for x in regressors]
+                for regressors in self._regressors
+            ]
 
     @cached_property
     def _factor(self) -> Array:

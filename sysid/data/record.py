@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -167,6 +167,12 @@ class Data:
         """
         dt = as_sample_time(dt)
         return self._with(*resampled(self._y, self._u, dt / self._dt), dt)
+
+    def plot(self, *, ax: Any = None) -> control.ControlPlot:
+        """Draw each channel against time, on one axes each."""
+        from sysid.plots.signals import plot_record
+
+        return plot_record(self, ax)
 
     def __repr__(self) -> str:
         return (

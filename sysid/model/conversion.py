@@ -1,4 +1,4 @@
-"""All conversion to python-control."""
+"""All conversion to and from python-control."""
 
 import re
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from sysid.algebra.polynomials import Polynomials
 from sysid.algebra.rational import Ratio, noise_ratios, plant_ratios
 from sysid.arrays import Array
+from sysid.errors import StructureError
 from sysid.model.continuous import from_zero_order_hold
 from sysid.model.source import Source
 
@@ -107,6 +108,21 @@ def _series(first: Matrices, second: Matrices) -> Matrices:
     (a, b, c, d), (A, B, C, D) = first, second
     transition = np.block([[a, np.zeros((len(a), len(A)))], [B @ c, A]])
     return transition, np.vstack([b, B @ d]), np.hstack([D @ c, C]), D @ d
+
+
+def ratios_of(system: control.LTI, dt: float) -> list[list[Ratio]]:
+    """A python-control system in q⁻¹; a continuous one is sampled through a zero-order hold."""
+
+    def ratio(i: int, j: int) -> Ratio:
+        channel = system[i, j].sample(dt) if system.isctime(strict=True) else system[i, j]
+        num, den = (np.asarray(P[0][0], float) for P in control.tfdata(channel))
+        if len(num) > len(den):
+            raise StructureError(f"The system {system.name!r} is not causal.")
+        return Ratio(
+            polytrim(np.pad(num, (len(den) - len(num), 0)) / den[0]), polytrim(den / den[0])
+        )
+
+    return [[ratio(i, j) for j in range(system.ninputs)] for i in range(system.noutputs)]
 
 
 def _labels(source: Source) -> tuple[list[str], list[str], list[str]]:

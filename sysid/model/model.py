@@ -20,7 +20,7 @@ from sysid.estimate import Estimate, Report
 from sysid.model import conversion, summary, uncertainty
 from sysid.model.signals import Dynamics, Forecast, as_inputs, check_steps
 from sysid.model.source import Source
-from sysid.model.uncertainty import FrequencyBand, quantile
+from sysid.model.uncertainty import FrequencyBand, as_points, quantile
 
 if TYPE_CHECKING:
     from sysid.structures import ModelStructure
@@ -250,13 +250,13 @@ class Model(Displayed):
         bands = (
             uncertainty.plant_bands if self.input_names and not noise else uncertainty.noise_bands
         )
-        magnitude, phase = bands(self._estimate, _points(omega, "omega") * self.dt, level)
+        magnitude, phase = bands(self._estimate, as_points(omega, "omega") * self.dt, level)
         return FrequencyBand(magnitude.limits(), phase.limits())
 
     def step_band(self, timepts: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise ``(lower, upper)`` limits of the unit step response, shaped as above."""
         self._need_inputs("step_band")
-        samples = np.floor(_points(timepts, "timepts") / self.dt + 1e-6).astype(int)
+        samples = np.floor(as_points(timepts, "timepts") / self.dt + 1e-6).astype(int)
         return uncertainty.step_band(self._estimate, samples, level).limits()
 
     def sample(
@@ -304,10 +304,3 @@ class Model(Displayed):
 
 def _plain(values: Array) -> Any:
     return values.item() if values.size == 1 else frozen(values)
-
-
-def _points(values: ArrayLike, name: str) -> Array:
-    points = np.atleast_1d(np.asarray(values, float))
-    if points.ndim != 1 or not (np.isfinite(points) & (points >= 0)).all():
-        raise ValueError(f"{name} must be a list of finite numbers from 0.")
-    return points

@@ -42,9 +42,9 @@ def as_inputs(u: ArrayLike, inputs: int) -> Array:
     return signals
 
 
-def check_steps(steps: int) -> None:
+def check_steps(steps: int, name: str = "steps") -> None:
     if not isinstance(steps, Integral) or steps < 1:
-        raise ValueError(f"steps must be a whole number from 1; got {steps!r}.")
+        raise ValueError(f"{name} must be a whole number from 1; got {steps!r}.")
 
 
 class Dynamics:

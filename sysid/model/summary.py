@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from itertools import product
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def _levels(estimate: Estimate, source: Source) -> list[str]:
     if source.input_names and plant_radius(estimate.layout.polynomials(estimate.theta)) < 1 - 1e-7:
         gain, error = static_gain(estimate)
         error[error < 1e-12 * np.abs(gain)] = 0
-        for i, j in np.ndindex(gain.shape):
+        for i, j in product(*map(range, gain.shape)):
             lines.append(
                 f"Static gain from {source.input_names[j]} to {source.output_names[i]}: "
                 f"{_digits(gain[i, j], error[i, j])} ± {error[i, j]:.2g}"

@@ -4,6 +4,7 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from sysid.algebra.rational import Ratio, noise_ratios, plant_ratios
@@ -32,6 +33,13 @@ class FrequencyBand(NamedTuple):
 
     magnitude: tuple[Array, Array]
     phase: tuple[Array, Array]
+
+
+def as_points(values: ArrayLike, name: str) -> Array:
+    points = np.atleast_1d(np.asarray(values, float))
+    if points.ndim != 1 or not (np.isfinite(points) & (points >= 0)).all():
+        raise ValueError(f"{name} must be a list of finite numbers from 0.")
+    return points
 
 
 def quantile(level: float) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 
 from sysid.algebra.arx import ArxStage
 from sysid.algebra.predictor import Initial
-from sysid.errors import DataError
 from sysid.estimate import Estimate, Outcome, Report
 from sysid.solvers.descent import Stop
 from sysid.solvers.diagnostics import diagnose
@@ -55,13 +54,7 @@ class Solver(ABC):
     def _attempt(self, problem: Problem, initial: Initial) -> tuple[Solution, Scaling]:
         scaling = Scaling(problem, initial)
         scaled = scaling.apply(problem)
-        predictor, free = scaled.predictor, scaled.space.basis.shape[1]
-        if predictor.samples * problem.layout.outputs <= free + predictor.nuisances:
-            raise DataError(
-                f"Too few samples: y has {problem.samples}, for {free} parameters and "
-                f"{predictor.nuisances} initial states and offsets. Use a longer record or "
-                "lower orders."
-            )
+        scaled.check_length()
         return self._minimise(scaled, scaling), scaling
 
     def _check_options(self, max_iter: int) -> None:

@@ -72,10 +72,14 @@ class NullSpaceFit:
 
 
 def rough_estimate(
-    problem: Problem, arx: HighOrderModel, max_iter: int = _ROUGH_STEPS, tol: float = 0
+    problem: Problem,
+    arx: HighOrderModel,
+    max_iter: int = _ROUGH_STEPS,
+    tol: float = 0,
+    delays: list[int] | None = None,
 ) -> Iterate:
     """The last of a few iterates, found without a pass over the data."""
-    *_, last = NullSpaceFit(problem, arx).iterates(
+    *_, last = NullSpaceFit(problem, arx, delays).iterates(
         min(max_iter, _ROUGH_STEPS), max(tol, _ROUGH_TOL)
     )
     return last

@@ -9,16 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sysid.algebra.arx import ArxStage, usable_rows
+from sysid.algebra.arx import ArxStage, affordable_order, usable_rows, usual_order
 from sysid.algebra.layout import Layout
 from sysid.algebra.predictor import Errors, Initial, Predictor
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.errors import StructureError
+from sysid.errors import DataError, StructureError
 from sysid.solvers.blocks import Equations
 from sysid.solvers.space import STABLE, Constraints, Space
 
-_ROWS_PER_REGRESSOR = 4
 _GRID_REGRESSORS = 600
 
 
@@ -46,6 +45,15 @@ class Problem:
     @cached_property
     def samples(self) -> int:
         return sum(experiment.y.shape[1] for experiment in self.experiments)
+
+    def check_length(self) -> None:
+        predictor, free = self.predictor, self.space.basis.shape[1]
+        if predictor.samples * self.layout.outputs <= free + predictor.nuisances:
+            raise DataError(
+                f"Too few samples: y has {self.samples}, for {free} parameters and "
+                f"{predictor.nuisances} initial states and offsets. Use a longer record or "
+                "lower orders."
+            )
 
     def errors(self, theta: Array, whitener: Array, edge: float | None = None) -> Errors | None:
         """The prediction errors of `theta` made stable, or None if that cannot be done."""
@@ -89,27 +97,20 @@ class Problem:
         plant = self.delay_span + degree["F"]
         return max(max(plant, degree["A"] + degree["D"]) + degree["C"], 1)
 
-    def affordable_arx_order(self, wanted: int) -> int:
-        """The highest order up to `wanted` that the record supports."""
-        channels = self.layout.outputs + self.layout.inputs
-        order = min(wanted, self.samples // (_ROWS_PER_REGRESSOR * channels))
-        while order > 1 and self.arx_rows(order) < _ROWS_PER_REGRESSOR * channels * order:
-            order -= 1
-        order = max(order, self.least_arx_order)
-        while order > 1 and not self.arx_rows(order):
-            order -= 1
-        return order
+    def _affordable(self, wanted: int) -> int:
+        delays = self.layout.input_delays
+        return affordable_order(
+            self.experiments, delays, self.initial, wanted, self.least_arx_order
+        )
 
     def first_arx_order(self) -> int:
-        """An order that is enough for most plants, and grows slowly with the record."""
-        usual = round(10 * math.log10(self.samples))
-        return self.affordable_arx_order(max(usual, usual // 2 + self.least_arx_order))
+        return self._affordable(usual_order(self.samples, self.least_arx_order))
 
     def arx_grid(self) -> list[int]:
         """ARX orders from the lowest that is useful to the highest that the record supports."""
         channels = self.layout.outputs + self.layout.inputs
         wanted = min(_GRID_REGRESSORS // channels, self.samples // 10)
-        highest = self.affordable_arx_order(max(wanted, self.first_arx_order()))
+        highest = self._affordable(max(wanted, self.first_arx_order()))
         lowest = min(max(2 * self.least_arx_order, 8), highest)
         count = 1 + round(math.log(highest / lowest, 1.5))
         return sorted({round(order) for order in np.geomspace(highest, lowest, count)})

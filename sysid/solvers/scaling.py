@@ -39,6 +39,16 @@ class Scaling:
             problem, constraints=constraints, experiments=self.experiments, initial=self.initial
         )
 
+    def of_experiments(self, experiments: list[Experiment]) -> list[Experiment]:
+        """Other experiments on the same plant, in scaled units."""
+        centres, sizes = (self._y_centre, self._u_centre), (self.y_size, self.u_size)
+        return [
+            Experiment(
+                *(((x.T - c) / s).T for x, c, s in zip(part[:2], centres, sizes, strict=True))
+            )
+            for part in experiments
+        ]
+
     def of_parameters(self, layout: Layout) -> Array:
         """Each parameter in the user's units, for a scaled value of 1."""
         scales = np.ones(layout.size)

@@ -57,7 +57,7 @@ class Search:
         self._apply(starts, remedies, until=self._convincing)
         # The comparison with the high-order model is too blunt to show one weak mode.
         self._apply(starts, [starts.with_missing_modes], until=lambda: self.best.exact)
-        last_resorts = [
+        last_resorts: list[Remedy] = [
             partial(starts.from_higher_order, pairs=2),
             partial(starts.with_poles_moved, white=True),
             *remedies,
@@ -105,7 +105,9 @@ class Search:
                 if excerpt.samples * math.log(rival.loss / errors.loss) < 1:
                     continue
                 errors = self.problem.first_errors([errors.theta], whitener)
-            target = self.best.loss * math.exp(_ringing(self.best) / self.problem.samples)
+            target = self.best.loss * math.exp(
+                ringing(self.problem, self.best.errors) / self.problem.samples
+            )
             fit = Fit(self.problem, descend(self.problem, errors, _TRIAL_STEPS, _TRIAL_TOL, target))
             if self._advantage(fit, self.best) > _TRIAL_TOL:  # less is the same minimum again
                 self.best = fit
@@ -116,8 +118,8 @@ class Search:
         # A plant can lower the loss by imitating coloured noise; whitening shows that up.
         if _coloured(fit) and _coloured(rival) and (self._adequate(fit) or self._adequate(rival)):
             ratio *= rival.whitening / fit.whitening
-        advantage = self.problem.samples * self.problem.layout.outputs * math.log(ratio)
-        return advantage + _ringing(rival) - _ringing(fit)
+        advantage: float = self.problem.samples * self.problem.layout.outputs * math.log(ratio)
+        return advantage + ringing(self.problem, rival.errors) - ringing(self.problem, fit.errors)
 
 
 def _coloured(fit: Fit) -> bool:
@@ -125,13 +127,13 @@ def _coloured(fit: Fit) -> bool:
     return not fit.has_noise_model and fit.whitening < 0.9
 
 
-def _ringing(fit: Fit) -> float:
+def ringing(problem: Problem, errors: Errors) -> float:
     """What the likelihood charges for the predictor's slow poles once the state is integrated out.
 
     A pole on the unit circle can fit noise with its free response alone. Of two minima that
     explain the data equally, this prefers the one that does not.
     """
-    _, _, C, _, F = fit.errors.polynomials
-    plants = [F[i, j] for _, i, j, _, _ in fit.problem.layout.terms_of("F")]
+    _, _, C, _, F = errors.polynomials
+    plants = [F[i, j] for _, i, j, _, _ in problem.layout.terms_of("F")]
     poles = np.concatenate([roots(P) for P in (C, *plants)])
-    return float(-np.log(1 - np.abs(poles).clip(max=1) ** 2 + 1 / fit.problem.samples).sum())
+    return float(-np.log(1 - np.abs(poles).clip(max=1) ** 2 + 1 / problem.samples).sum())

@@ -112,7 +112,7 @@ class Starts:
             driven = drive is not None and (term.letter == "F" or self._layout.degree["A"])
             source = filtered(D[i, i], C[i, i], drive) if drive is not None and driven else e
             remainders = list(poles.without_pairs(poles.roots_of(best.theta, term), 1))
-            modes = poles.with_conjugates(poles.likely_resonances(e, source)) if remainders else []
+            modes = poles.with_conjugates(poles.likely_resonances(e, source))
             yield (
                 [
                     self._replaced(best.theta, term, kept, x)[0]

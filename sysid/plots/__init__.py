@@ -1,0 +1,1 @@
+"""Drawing. The numbers come from the model and from `sysid.validation`."""

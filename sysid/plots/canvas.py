@@ -1,0 +1,92 @@
+"""A grid of axes that collects its lines, and shows users' text as typed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from control import ControlPlot
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from sysid.arrays import Array
+
+
+class Canvas:
+    """A new figure, or the user's `ax`, which must then have as many axes."""
+
+    def __init__(
+        self,
+        ax: Any,
+        rows: int,
+        columns: int,
+        height: float = 2.4,
+        width: float = 4.2,
+        sharex: bool = True,
+    ) -> None:
+        self._own = ax is None
+        if ax is None:
+            size = (max(7.0, width * columns), max(4.0, height * rows + 0.8))
+            _, ax = plt.subplots(rows, columns, figsize=size, sharex=sharex, layout="constrained")
+        axes = np.array(ax, dtype=object)
+        if axes.size != rows * columns or not all(isinstance(x, Axes) for x in axes.flat):
+            raise ValueError(f"This plot needs ax= with {rows} by {columns} axes; got {axes.size}.")
+        self.axes: Any = axes.reshape(rows, columns)
+        self._lines = np.empty((rows, columns), object)
+        for cell in np.ndindex(rows, columns):
+            self._lines[cell] = []
+            self.axes[cell].grid(True, alpha=0.3)
+        # On axes that already hold lines, go on with the next colour.
+        self._first_colour = len(
+            {x.get_color() for x in self.axes[0, 0].lines if str(x.get_color())[0] == "C"}
+        )
+
+    def colour(self, k: int) -> str:
+        return f"C{(self._first_colour + k) % 10}"
+
+    def line(self, cell: tuple[int, int], x: Array, y: Array, **style: Any) -> Line2D:
+        line: Line2D = self.axes[cell].plot(x, y, **style)[0]
+        self._lines[cell].append(line)
+        return line
+
+    def band(
+        self, cell: tuple[int, int], x: Array, lower: Array, upper: Array, **style: Any
+    ) -> None:
+        if (upper > lower).any():
+            self.axes[cell].fill_between(x, lower, upper, alpha=0.25, linewidth=0, **style)
+
+    def label(self, cell: tuple[int, int], *, x: str = "", y: str = "", title: str = "") -> None:
+        axes = self.axes[cell]
+        for write, text in ((axes.set_xlabel, x), (axes.set_ylabel, y)):
+            if text:
+                write(text, parse_math=False)
+        if title:
+            axes.set_title(title, parse_math=False, fontsize="medium")
+
+    def legend(
+        self,
+        cell: tuple[int, int],
+        lines: Sequence[Line2D],
+        labels: Sequence[str],
+        below: bool = False,
+    ) -> None:
+        """A legend in these axes or, if the figure is ours, `below` them all."""
+        if below and self._own:
+            legend = self.axes[cell].figure.legend(
+                lines,
+                labels,
+                loc="outside lower center",
+                frameon=False,
+                fontsize="small",
+                ncols=min(len(lines), 2),
+            )
+        else:
+            legend = self.axes[cell].legend(lines, labels, loc="best", fontsize="small")
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+    def finish(self, title: str = "") -> ControlPlot:
+        figure = self.axes[0, 0].figure
+        if self._own and title:
+            figure.suptitle(title, parse_math=False)
+        return ControlPlot(self._lines, self.axes, figure)

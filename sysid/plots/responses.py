@@ -1,0 +1,222 @@
+"""Bode, step and pole-zero plots with confidence regions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import control
+import numpy as np
+from control import ControlPlot
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from sysid.arrays import Array
+from sysid.errors import StructureError
+from sysid.model import Model
+from sysid.model.uncertainty import as_points
+from sysid.plots.canvas import Canvas
+from sysid.validation import responses
+from sysid.validation.systems import Subject, System, subjects_of
+
+
+def bode_plot(
+    *models: System,
+    omega: ArrayLike | None = None,
+    level: float = 0.95,
+    noise: bool = False,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> ControlPlot:
+    """Draw the frequency response of each model, with pointwise confidence bands.
+
+    The units follow ``freqplot.dB``, ``freqplot.Hz`` and ``freqplot.deg`` in
+    ``control.config.defaults``.
+
+    Parameters
+    ----------
+    *models : Model or python-control system
+    omega : array_like, optional
+        Frequencies in radians per unit of time, or their two limits.
+    level : float
+        The confidence level of the bands.
+    noise : bool
+        Draw the root of each output's noise spectrum, and the phase of H; always so for a time
+        series. A plain system is drawn as it is.
+    labels : sequence of str, optional
+    ax : array of Axes, optional
+        Magnitude above phase for each output, and a column for each input.
+    """
+    dB, Hz, deg = (control.config.defaults[f"freqplot.{name}"] for name in ("dB", "Hz", "deg"))
+    subjects, noise = _subjects(models, labels, noise)
+    grid = responses.frequency_grid(subjects, omega, noise)
+    outputs, inputs = _names(subjects, noise)
+    canvas, lines = (
+        Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8),
+        [],
+    )
+    for k, subject in enumerate(subjects):
+        frequencies, magnitude, phase = responses.frequency_bands(
+            subject, grid, level, noise and isinstance(subject.system, Model)
+        )
+        x = frequencies / (2 * np.pi if Hz else 1)
+        for i, j in np.ndindex(len(outputs), len(inputs)):
+            gains = np.array(
+                [np.where(limit[i, j] > 0, limit[i, j], np.nan) for limit in magnitude]
+            )
+            angles = np.array([limit[i, j] for limit in phase])
+            shown = (20 * np.log10(gains) if dB else gains, np.degrees(angles) if deg else angles)
+            for row, (centre, lower, upper) in enumerate(shown, 2 * i):
+                line = canvas.line((row, j), x, centre, color=canvas.colour(k))
+                canvas.band((row, j), x, lower, upper, color=canvas.colour(k))
+        lines.append(line)
+    for (row, j), axes in np.ndenumerate(canvas.axes):
+        is_phase = row % 2 == 1
+        axes.set(xscale="log", xmargin=0)
+        if not (is_phase or dB):
+            _log_scale(axes)
+        elif not is_phase:
+            _keep_lines_visible(axes, 40)
+        elif deg:
+            axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 4.5, 9, 10]))
+        unit = f"Phase [{'deg' if deg else 'rad'}]" if is_phase else "Magnitude" + " [dB]" * dB
+        title = "" if is_phase else f"{inputs[j]} → {outputs[row // 2]}"
+        canvas.label((row, j), y=unit * (j == 0), title=title)
+        canvas.label((-1, j), x=f"Frequency [{'Hz' if Hz else 'rad/s'}]")
+    return _finish(
+        canvas,
+        lines,
+        subjects,
+        "Noise spectrum, as amplitude" if noise else "Frequency response",
+        level,
+    )
+
+
+def _log_scale(axes: Any) -> None:
+    values = _drawn(axes)
+    if values.size:
+        axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() / 100), min(high, values.max() * 100))
+
+
+def _keep_lines_visible(axes: Any, margin: float) -> None:
+    """Stop a very wide band from flattening the lines."""
+    if (values := _drawn(axes)).size:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))
+
+
+def _drawn(axes: Any) -> Array:
+    values = np.concatenate([line.get_ydata() for line in axes.lines])
+    return np.asarray(values[np.isfinite(values)])
+
+
+def step_plot(
+    *models: System,
+    horizon: float | None = None,
+    level: float = 0.95,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> ControlPlot:
+    """Draw the response of each model to a unit step, with pointwise confidence bands.
+
+    `horizon` is the final time, by default when the slowest model has settled. `ax` has a row for
+    each output and a column for each input. The rest is as for `bode_plot`.
+    """
+    subjects, is_series = _subjects(models, labels, noise=False)
+    if is_series:
+        raise StructureError("A time series has no step response; bode_plot draws its spectrum.")
+    end = (
+        responses.step_horizon(subjects) if horizon is None else as_points(horizon, "horizon").max()
+    )
+    outputs, inputs = _names(subjects, noise=False)
+    canvas, lines = Canvas(ax, len(outputs), len(inputs)), []
+    for k, subject in enumerate(subjects):
+        time, (centre, lower, upper) = responses.step_band(subject, end, level)
+        style = "default" if subject.is_continuous else "steps-post"
+        for i, j in np.ndindex(len(outputs), len(inputs)):
+            line = canvas.line((i, j), time, centre[i, j], color=canvas.colour(k), drawstyle=style)
+            canvas.band((i, j), time, lower[i, j], upper[i, j], color=canvas.colour(k), step="post")
+        lines.append(line)
+    for (i, j), axes in np.ndenumerate(canvas.axes):
+        axes.set_xmargin(0)
+        _keep_lines_visible(axes, 2 * np.abs(_drawn(axes)).max() or 1)
+        canvas.label((i, j), y=outputs[i] * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
+        canvas.label((-1, j), x="Time")
+    return _finish(canvas, lines, subjects, "Step response", level)
+
+
+def pole_zero_plot(
+    *models: System,
+    level: float = 0.95,
+    noise: bool = False,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> ControlPlot:
+    """Draw each channel's poles (x) and zeros (o) in the z-plane, with confidence regions.
+
+    Regions that overlap point to too high an order. The delay's poles at the origin are left
+    out, and a continuous system is shown sampled. The arguments are as for `step_plot`; with
+    `noise` the roots are those of H.
+    """
+    subjects, noise = _subjects(models, labels, noise)
+    outputs, inputs = _names(subjects, noise)
+    canvas, lines = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False), []
+    for k, subject in enumerate(subjects):
+        colour = canvas.colour(k)
+        for cell, pair in responses.poles_and_zeros(
+            subject, level, noise and isinstance(subject.system, Model)
+        ).items():
+            for (values, outlines), marker in zip(pair[::-1], "ox", strict=True):
+                line = canvas.line(
+                    cell,
+                    values.real,
+                    values.imag,
+                    color=colour,
+                    marker=marker,
+                    linestyle="",
+                    fillstyle="none",
+                )
+                for outline in outlines:
+                    canvas.axes[cell].fill(
+                        outline.real,
+                        outline.imag,
+                        color=colour,
+                        alpha=0.3,
+                        linewidth=4 if len(outline) == 2 else 0.5,
+                    )
+        lines.append(line)
+    for (i, j), axes in np.ndenumerate(canvas.axes):
+        axes.add_patch(Circle((0, 0), 1, fill=False, color="0.5", linewidth=0.8))
+        farthest = max(np.hypot(*line.get_data()).max(initial=1) for line in axes.lines)
+        reach = 1.15 * min(farthest, 5)
+        axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        canvas.label((i, j), y="Imaginary" * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
+        canvas.label((-1, j), x="Real")
+    return _finish(canvas, lines, subjects, "Poles and zeros", level)
+
+
+def _subjects(
+    models: Sequence[System], labels: Sequence[str] | None, noise: bool
+) -> tuple[list[Subject], bool]:
+    """The systems, and whether it is their noise models that are drawn."""
+    subjects = subjects_of(models, labels)
+    noise = noise or any(not subject.input_names for subject in subjects)
+    if len(shapes := {tuple(map(len, _names([x], noise))) for x in subjects}) > 1:
+        raise ValueError(f"The systems differ in their (outputs, inputs): {sorted(shapes)}.")
+    return subjects, noise
+
+
+def _names(subjects: Sequence[Subject], noise: bool) -> tuple[Sequence[str], Sequence[str]]:
+    named = next((x for x in subjects if isinstance(x.system, Model)), subjects[0])
+    return named.output_names, ["noise"] if noise and isinstance(
+        named.system, Model
+    ) else named.input_names
+
+
+def _finish(
+    canvas: Canvas, lines: list[Any], subjects: list[Subject], title: str, level: float
+) -> ControlPlot:
+    canvas.legend((0, 0), lines, [subject.label for subject in subjects], below=True)
+    uncertain = any(subject.estimate.root.size for subject in subjects)
+    return canvas.finish(title + f", with {100 * level:g} % confidence" * uncertain)

@@ -1,0 +1,98 @@
+"""Records, comparisons and residual correlations."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from control import ControlPlot
+
+from sysid.arrays import Array
+from sysid.data.record import Data, signals_of
+from sysid.plots.canvas import Canvas
+
+_MEASURED = "0.55"
+
+
+class Correlation(NamedTuple):
+    """The correlation of an output's residuals with an input `lags` earlier, or with themselves."""
+
+    output: str
+    input: str | None
+    lags: Array
+    values: Array
+    bound: float
+
+
+def plot_record(data: Data, ax: Any) -> ControlPlot:
+    y, u = signals_of(data)
+    names = data.output_names + data.input_names
+    canvas = Canvas(ax, len(names), 1, height=1.6)
+    for row, (name, signal) in enumerate(zip(names, [*y, *u], strict=True)):
+        held = row >= len(y)
+        canvas.line(
+            (row, 0),
+            data.time,
+            signal,
+            color=canvas.colour(held),
+            linewidth=1,
+            drawstyle="steps-post" if held else "default",
+        )
+        canvas.label((row, 0), y=name)
+    canvas.label((-1, 0), x="Time")
+    return canvas.finish()
+
+
+def plot_comparison(
+    data: Data, labels: Sequence[str], outputs: Array, fits: Array, kind: str, ax: Any
+) -> ControlPlot:
+    y, _ = signals_of(data)
+    canvas = Canvas(ax, len(y), 1, height=2.8)
+    for i, name in enumerate(data.output_names):
+        lines = [canvas.line((i, 0), data.time, y[i], color=_MEASURED, linewidth=1)]
+        low, high = np.nanmin(y[i]), np.nanmax(y[i])
+        for k, output in enumerate(outputs[:, i]):
+            # An output that diverges leaves the picture, and the data stay visible.
+            shown = np.where(np.abs(output - low) > 1e6 * (high - low), np.nan, output)
+            lines.append(
+                canvas.line((i, 0), data.time, shown, color=canvas.colour(k), linewidth=1.2)
+            )
+        bottom, top = canvas.axes[i, 0].get_ylim()
+        span = high - low or 1
+        canvas.axes[i, 0].set_ylim(
+            max(bottom, low - span), min(top, high + span) + 0.1 * span * len(lines)
+        )
+        scores = ["diverges" if fit == -np.inf else f"{fit:.1f} %" for fit in fits[:, i]]
+        canvas.legend(
+            (i, 0), lines, ["measured", *map(": ".join, zip(labels, scores, strict=True))]
+        )
+        canvas.label((i, 0), y=name)
+    canvas.label((0, 0), title=kind)
+    canvas.label((-1, 0), x="Time")
+    return canvas.finish()
+
+
+def plot_correlations(rows: Sequence[Sequence[Correlation]], ax: Any) -> ControlPlot:
+    canvas = Canvas(ax, len(rows), len(rows[0]), sharex=False)
+    for i, row in enumerate(rows):
+        for j, (output, source, lags, values, bound) in enumerate(row):
+            axes, tested = canvas.axes[i, j], lags > 0
+            axes.axhspan(-bound, bound, color=canvas.colour(0), alpha=0.15, linewidth=0)
+            for part, colour in ((tested, canvas.colour(0)), (~tested, _MEASURED)):
+                if part.any():
+                    axes.vlines(lags[part], 0, values[part], color=colour, linewidth=0.8)
+                    line = canvas.line(
+                        (i, j), lags[part], values[part], color=colour, marker=".", linestyle=""
+                    )
+            if source is not None:
+                canvas.legend((i, j), [line], ["not tested: feedback shows here"])
+            axes.xaxis.get_major_locator().set_params(integer=True)
+            title = f"Residuals of {output} with " + (
+                f"{source} earlier" if source else "their own past"
+            )
+            canvas.label(
+                (i, j),
+                title=title,
+                x="Lag [samples]" * (i == len(rows) - 1),
+                y="Correlation" * (j == 0),
+            )
+    return canvas.finish()

@@ -1,0 +1,75 @@
+"""The dead time of each input."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from sysid.data import Data
+from sysid.data.experiments import as_records
+from sysid.errors import DataWarning, warn
+from sysid.selection.contest import Contest, penalised
+from sysid.selection.onset import Onset, onsets
+from sysid.solvers.initial import may_be_step_test
+from sysid.solvers.scaling import Scaling
+from sysid.solvers.screening import Effort
+from sysid.structures import ARX, BJ, ModelStructure
+
+_EARLIER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36)
+
+
+def estimate_delay(data: Data | Iterable[Data]) -> Any:
+    """The delay `nk` in samples: an int for one input, else a list by input.
+
+    It is the shortest to any output, and is sought up to 1,000 samples or a third of the record.
+    Under feedback it is at least 1, because feedthrough cannot be told from the controller's own.
+    """
+    records = as_records(data)
+    found = find_onsets(records)
+    for name, onset in zip(records[0].input_names, found, strict=True):
+        if not onset.found:
+            warn(
+                DataWarning(f"The input {name!r} shows no clear effect at any delay; 1 is a guess.")
+            )
+    delays = refined(records, found)
+    return delays[0] if len(delays) == 1 else delays
+
+
+def find_onsets(records: list[Data]) -> list[Onset]:
+    problem, _ = ARX(1, 1)._problem(records)
+    scaling = Scaling(problem, "steady" if may_be_step_test(problem) else "estimate")
+    return onsets(scaling.apply(problem))
+
+
+def refined(records: list[Data], found: list[Onset]) -> list[int]:
+    """Trace each gradual response back to its start with low-order models.
+
+    The first samples of a slow response drown in the noise, but they follow from its shape.
+    """
+    delays = [onset.lag for onset in found]
+    for j, onset in enumerate(found):
+        if onset.gradual and onset.lag > 1:
+            delays[j] = _traced(records, delays, j)
+    return delays
+
+
+def _traced(records: list[Data], delays: list[int], j: int) -> int:
+    def candidates(lags: Iterable[int]) -> dict[ModelStructure, int]:
+        return {
+            BJ(nb, 1, 2, nf, [*delays[:j], lag, *delays[j + 1 :]]): lag
+            for lag in lags
+            for nb, nf in ((1, 1), (1, 2), (2, 2), (3, 2), (1, 3))
+        }
+
+    onset = delays[j]
+    lags = candidates(max(onset - k, 1) for k in _EARLIER)
+    contest = Contest(records, list(lags), penalised(None))
+    contest.enter(lags)
+    contest.settle(1)
+    best = contest.ranked()[0]
+    near = candidates(
+        range(max(lags[best] - 3, min(lags.values())), min(lags[best] + 3, onset) + 1)
+    )
+    contest.enter(near)
+    contest.polish(near, Effort.BRIEF, best)
+    lags |= near
+    # An earlier delay has to be clearly better than the one that the regression saw.
+    return lags[min(contest.scores, key=lambda x: contest.scores[x] + 3 * (lags[x] < onset))]

@@ -1,0 +1,98 @@
+"""Find the first lag at which each input shows in the outputs, by linear regression alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import chdtri
+
+from sysid.algebra.arx import aligned_moments, usable_rows
+from sysid.algebra.linear import loss_of
+from sysid.solvers.problem import Problem
+
+MAX_DELAY = 1000
+_MAX_REGRESSORS = 5000
+_RIDGE = 1e-11
+_LEVEL = 1e-4  # of the tests for feedthrough and for feedback
+
+
+class Onset(NamedTuple):
+    """The first significant lag. A response that rises gradually may have begun earlier."""
+
+    lag: int
+    gradual: bool
+    found: bool
+
+
+class LagRegression:
+    """Regressions of the outputs on any few lags of the channels, from one covariance matrix."""
+
+    def __init__(self, problem: Problem, reach: int) -> None:
+        self.outputs, self.inputs = problem.layout.outputs, problem.layout.inputs
+        self.channels, self.reach = self.outputs + self.inputs, reach
+        unshifted = [1] * self.inputs
+        self.rows = sum(usable_rows(problem.experiments, unshifted, reach, problem.initial))
+        self._moments = aligned_moments(
+            problem.experiments, unshifted, reach, problem.initial, True
+        )
+
+    def deviance(self, lags: dict[int, range], targets: range | None = None) -> float:
+        """Of the `targets`, by default the outputs, given these lags of each channel."""
+        targets = targets or range(self.outputs)
+        index = [k * self.channels + c for c, chosen in lags.items() for k in chosen] + list(
+            targets
+        )
+        block = self._moments[np.ix_(index, index)]
+        block[np.diag_indices(len(index))] += _RIDGE
+        left = lapack.dpotrf(block, lower=1)[0][-len(targets) :, -len(targets) :]
+        return self.rows * len(targets) * math.log(loss_of(left @ left.T))
+
+
+def onsets(problem: Problem) -> list[Onset]:
+    """For each input of a scaled problem.
+
+    A window of the input's lags slides along until it explains the outputs best. Its first lags
+    are then dropped, or earlier ones added, for as long as BIC gains by it. The outputs' own past
+    is always there, so feedback and coloured noise do no harm.
+    """
+    layout = problem.layout
+    channels = layout.outputs + layout.inputs
+    longest = max(experiment.y.shape[1] for experiment in problem.experiments)
+    reach = max(min(longest // 3, MAX_DELAY + 12, _MAX_REGRESSORS // channels), 1)
+    regression = LagRegression(problem, reach)
+    width = max(min(12, regression.rows // (6 * channels), reach // 2), 1)
+    lags = {c: range(1, width + 1) for c in range(channels)}
+    for _ in range(1 + (layout.inputs > 1)):
+        for c in range(layout.outputs, channels):
+            windows = (range(k, k + width) for k in range(1, reach - width + 2))
+            lags[c] = min(windows, key=lambda window: regression.deviance(lags | {c: window}))
+    # The search's long reach cost samples, which a second look need not.
+    if (needed := max(window.stop for window in lags.values())) < reach:
+        regression = LagRegression(problem, needed)
+    return [_onset(regression, lags, c) for c in range(layout.outputs, channels)]
+
+
+def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
+    stop, width, outputs = lags[c].stop, len(lags[c]), regression.outputs
+    first = max(stop - 4 * width, 1)
+    deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
+    charge = outputs * (math.log(regression.rows) + 2)
+    best = int(np.argmin(deviances - charge * np.arange(len(deviances))))
+    if _feeds_through(regression, lags | {c: range(1, min(stop, 4 * width))}, c):
+        return Onset(0, gradual=False, found=True)
+    if first + best == stop:
+        return Onset(1, gradual=False, found=False)
+    return Onset(first + best, deviances[best + 1] - deviances[best] < 20 * charge, found=True)
+
+
+def _feeds_through(regression: LagRegression, lags: dict[int, range], c: int) -> bool:
+    """The input explains the outputs of the same instant, and it is not they that drive it."""
+    outputs, own = regression.outputs, range(c, c + 1)
+    instant = regression.deviance(lags) - regression.deviance(lags | {c: range(lags[c].stop)})
+    if instant < chdtri(outputs, _LEVEL):
+        return False
+    # Under feedback the outputs' past helps to predict the input.
+    inputs = {k: window for k, window in lags.items() if k >= outputs}
+    feedback = regression.deviance(inputs, own) - regression.deviance(lags, own)
+    return bool(feedback < chdtri(outputs * len(lags[0]), _LEVEL))

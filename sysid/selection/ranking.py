@@ -1,0 +1,218 @@
+"""Rank a grid of orders and delays."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from control import ControlPlot
+
+from sysid.algebra.predictor import Predictor, first_predictable, shortest_record
+from sysid.data import Data
+from sysid.data.experiments import as_records, experiments_of
+from sysid.display import Displayed, Section, Table
+from sysid.errors import StructureError
+from sysid.model import Model
+from sysid.model.source import Source
+from sysid.plots.ranking import plot_ranking
+from sysid.selection.contest import Contest, Score, penalised
+from sysid.selection.delay import estimate_delay
+from sysid.solvers.screening import Effort, Trial
+from sysid.structures import Constraint, ModelStructure
+from sysid.structures.orders import NAMES, checked
+
+MAX_CANDIDATES = 20_000
+_DEFAULT_RANGES = {
+    "na": range(1, 5),
+    "nb": range(1, 5),
+    "nc": range(3),
+    "nd": range(3),
+    "nf": range(1, 5),
+}
+_LEADERS, _SHOWN = 3, 10
+
+
+class Candidate(NamedTuple):
+    """One row of a `Ranking`. Lower scores are better; one that failed has an `error`."""
+
+    name: str
+    structure: ModelStructure | None
+    score: float
+    parameters: int
+    polished: bool  # it had the full search; the others' scores are upper bounds
+    error: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranking(Displayed):
+    """The result of `select`. Prints its first rows as a table.
+
+    Attributes
+    ----------
+    best
+        The fitted model of the first candidate.
+    candidates
+        All of them from the best down, and last those that failed.
+    criterion
+        What the scores are.
+    """
+
+    best: Model
+    candidates: tuple[Candidate, ...]
+    criterion: str
+
+    def __len__(self) -> int:
+        return len(self.candidates)
+
+    def plot(self, *, ax: Any = None) -> ControlPlot:
+        """Draw each candidate's score against its number of parameters."""
+        sizes, scores = np.array(
+            [(x.parameters, x.score) for x in self.candidates if not x.error]
+        ).T
+        return plot_ranking(sizes, scores - scores[0], self.candidates[0].name, self.criterion, ax)
+
+    def _sections(self) -> list[Section]:
+        fitted = [x for x in self.candidates if not x.error]
+        failed = [x for x in self.candidates if x.error]
+        rows = [
+            (
+                x.name,
+                str(x.parameters),
+                f"{x.score:.1f}",
+                f"{x.score - fitted[0].score:.1f}",
+                "yes" * x.polished,
+            )
+            for x in fitted[:_SHOWN]
+        ]
+        header = ("", "parameters", self.criterion, "above best", "polished")
+        sections: list[Section] = [Table(header, rows, "<>>><")]
+        if failed:
+            sections.append(
+                Table(("failed", "why"), [(x.name, str(x.error)) for x in failed[:_SHOWN]], "<<")
+            )
+        return [
+            *sections,
+            f"{len(fitted)} fitted and {len(failed)} failed; .candidates has them all.",
+        ]
+
+
+def select(
+    data: Data | Iterable[Data],
+    structure: type[ModelStructure],
+    *,
+    criterion: Literal["bic", "aic"] | Data = "bic",
+    executor: Executor | None = None,
+    offset: bool = True,
+    constraints: Sequence[Constraint] = (),
+    **order_ranges: Any,
+) -> Ranking:
+    """Fit every combination of orders and delays, and rank them.
+
+    All candidates share one high-order ARX model, and only the leaders are polished in full.
+
+    Parameters
+    ----------
+    data : Data or list of Data
+    structure : class
+        Such as ``sysid.BJ``.
+    criterion : "bic", "aic" or Data
+        A `Data` is a validation record, on which the one-step errors are compared.
+    executor : concurrent.futures.Executor, optional
+        Shares the work, with the same result.
+    offset, constraints
+        For every candidate; see `ModelStructure`.
+    **order_ranges
+        One value, or the values to try: ``nb=range(1, 5)``, or by input ``nk=[[3, 0], [4, 0]]``.
+        By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, and nk is
+        `estimate_delay`'s. At most 20,000 combinations.
+    """
+    records = as_records(data)
+    grid = _grid(structure, order_ranges, records)
+    if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
+        raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
+    structures, impossible = [], []
+    for orders in grid:
+        try:
+            structures.append(structure(**orders, offset=offset, constraints=constraints))
+        except StructureError as error:
+            name = f"{structure.__name__}({', '.join(f'{k}={v}' for k, v in orders.items())})"
+            impossible.append(Candidate(name, None, math.inf, 0, False, str(error)))
+    if not structures:
+        raise StructureError(str(impossible[0].error))
+    label, score = _criterion(criterion, records, structures)
+    contest = Contest(records, structures, score, executor)
+    contest.enter(structures)
+    contest.settle(_LEADERS)
+    candidates = [
+        Candidate(
+            repr(x),
+            x,
+            contest.scores[x],
+            contest.trials[x].free,
+            contest.trials[x].effort is Effort.FULL,
+        )
+        for x in contest.ranked()
+    ]
+    candidates += [
+        Candidate(repr(x), x, math.inf, 0, False, why) for x, why in contest.failures.items()
+    ]
+    best = contest.winner([f"Chosen by {label} among {len(grid)} candidates."])
+    return Ranking(best, (*candidates, *impossible), label)
+
+
+def _grid(
+    structure: type[ModelStructure], ranges: dict[str, Any], records: list[Data]
+) -> list[dict[str, Any]]:
+    if not (inspect.isclass(structure) and issubclass(structure, ModelStructure)):
+        raise TypeError(f"Give the class of a structure, such as sysid.BJ; got {structure!r}.")
+    names = [x.name for x in fields(structure) if x.name in NAMES]
+    if unknown := sorted(set(ranges) - set(names)):
+        raise StructureError(
+            f"{structure.__name__} has no order {unknown[0]}; it has {', '.join(names)}."
+        )
+    values = {name: _values(name, ranges.get(name, _DEFAULT_RANGES.get(name, 1))) for name in names}
+    if (count := math.prod(map(len, values.values()))) > MAX_CANDIDATES:
+        raise StructureError(
+            f"These ranges give {count} candidates; the limit is {MAX_CANDIDATES}."
+        )
+    if "nk" in names and "nk" not in ranges and records[0].input_names:
+        values["nk"] = [checked("nk", estimate_delay(records))]
+    return [dict(zip(names, x, strict=True)) for x in itertools.product(*values.values())]
+
+
+def _values(name: str, given: Any) -> list[Any]:
+    if not isinstance(given, Iterable) or isinstance(given, str):
+        return [checked(name, given)]
+    values = list(itertools.islice(given, MAX_CANDIDATES + 1))
+    if not 0 < len(values) <= MAX_CANDIDATES:
+        raise StructureError(
+            f"{name} needs from 1 to {MAX_CANDIDATES} values to try, which is the limit."
+        )
+    return list(dict.fromkeys(checked(name, value) for value in values))
+
+
+def _criterion(
+    criterion: str | Data, records: list[Data], structures: list[ModelStructure]
+) -> tuple[str, Score]:
+    if not isinstance(criterion, Data):
+        return criterion.upper(), penalised(2.0 if criterion == "aic" else None)
+    y, u = Source.of(records, 0).signals(criterion)
+    layouts = [structure._layout(len(y), len(u)) for structure in structures]
+    start = max(map(first_predictable, layouts))
+    shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)
+    experiments = experiments_of([criterion], shortest)[0]
+
+    def deviance(contest: Contest, structure: ModelStructure, trial: Trial) -> float:
+        layout = contest.screen.prepared(contest.problem_of(structure)).layout
+        scaled = contest.screen.scaling.of_experiments(experiments)
+        predictor = Predictor(layout, scaled, "estimate", structure.offset, start)
+        loss = predictor.errors(trial.theta, trial.whitener).loss * predictor.inflation
+        return contest.deviance(loss, predictor.samples)
+
+    return "validation deviance", deviance

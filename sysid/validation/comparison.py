@@ -1,0 +1,118 @@
+"""How closely models follow a record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+
+from sysid.algebra.predictor import first_predictable
+from sysid.arrays import Array, frozen
+from sysid.data import Data
+from sysid.data.experiments import stretches
+from sysid.display import Displayed, Section, Table
+from sysid.errors import StabilityWarning, warn
+from sysid.model.signals import Dynamics, check_steps
+from sysid.model.source import Source
+from sysid.plots.signals import plot_comparison
+from sysid.validation.systems import Subject, System, subjects_of
+
+_DIVERGES = (
+    "The simulation of {} diverges, because the plant is unstable. Judge it by prediction: "
+    "compare(data, model, steps=1), or more steps."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """The result of `compare`. Prints as a table.
+
+    Attributes
+    ----------
+    labels
+        The name of each model.
+    steps
+        The prediction horizon, or None for simulation.
+    outputs
+        What each model gives, ``(models, outputs, time)``.
+    """
+
+    labels: tuple[str, ...]
+    steps: int | None
+    outputs: Array
+    _data: Data
+    _fits: Array
+
+    @property
+    def fit(self) -> Any:
+        """``100 (1 - ‖y - ŷ‖ / ‖y - mean y‖)``, and ``-inf`` for a simulation that diverges.
+
+        By model and then by output, with axes of length 1 dropped: a number for one of each.
+        """
+        return self._fits.item() if self._fits.size == 1 else frozen(self._fits.squeeze())
+
+    def plot(self, *, ax: Any = None) -> ControlPlot:
+        """Draw the measured outputs with each model's."""
+        return plot_comparison(self._data, self.labels, self.outputs, self._fits, self._kind, ax)
+
+    @property
+    def _kind(self) -> str:
+        return "Simulation" if self.steps is None else f"{self.steps}-step prediction"
+
+    def _sections(self) -> list[Section]:
+        rows = [
+            [label, *("diverges" if fit == -np.inf else f"{fit:.1f}" for fit in fits)]
+            for label, fits in zip(self.labels, self._fits, strict=True)
+        ]
+        header = [f"{self._kind} fit, %", *self._data.output_names]
+        advice = [_DIVERGES.format(row[0]) for row in rows if "diverges" in row[1:]]
+        return [Table(header, rows, "<" + ">" * (len(header) - 1)), *advice]
+
+
+def compare(
+    data: Data, *models: System, steps: int | None = None, labels: Sequence[str] | None = None
+) -> Comparison:
+    """Simulate models on a record, or predict it, and say how close each comes.
+
+    Parameters
+    ----------
+    data : Data
+        Best a record that the models were not fitted to. Each initial state is fitted to it.
+    *models : Model or python-control system
+        A plain system has no offset and no noise model.
+    steps : int, optional
+        Predict this many samples ahead. By default the outputs are simulated from the inputs
+        alone, which is the harder test; a time series is predicted one step ahead.
+    labels : sequence of str, optional
+        Names for the models, by default their structures.
+    """
+    if not isinstance(data, Data):
+        raise TypeError("compare takes the Data first and then the models.")
+    subjects = subjects_of(models, labels, data.dt)
+    if steps is not None:
+        check_steps(steps)
+    elif not data.input_names:
+        steps = 1
+    outputs, fits = map(np.array, zip(*(_follow(x, data, steps) for x in subjects), strict=True))
+    return Comparison(tuple(x.label for x in subjects), steps, frozen(outputs), data, fits)
+
+
+def _follow(subject: Subject, data: Data, steps: int | None) -> tuple[Array, Array]:
+    y, u = Source(
+        subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()
+    ).signals(data)
+    dynamics = Dynamics(subject.estimate)
+    output = y - dynamics.prediction_errors(y, u, steps) if steps else dynamics.simulate_along(y, u)
+    if steps is None and dynamics.diverges(len(data)):
+        warn(StabilityWarning(_DIVERGES.format(subject.label)))
+        return output, np.full(len(y), -np.inf)
+    error = y - output
+    for part in stretches(y if steps else y[:0], u, 1):  # within the delay, any model is right
+        error[:, part][:, : first_predictable(subject.estimate.layout)] = np.nan
+    scored = np.ma.masked_array(y, np.isnan(error))
+    with np.errstate(over="ignore"):
+        share = np.nansum(error**2, axis=1) / (scored.var(axis=1) * scored.count(axis=1))
+    return output, 100 * (1 - np.sqrt(np.ma.filled(share, np.nan)))

@@ -1,0 +1,210 @@
+"""Tests of what a model leaves unexplained."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+from scipy.signal import correlate
+from scipy.special import fdtrc
+
+from sysid.algebra.arx import noise_stage
+from sysid.algebra.filters import on_channel
+from sysid.algebra.linear import row_norms
+from sysid.algebra.predictor import Errors, Predictor
+from sysid.algebra.sensitivity import Lagged, Regression
+from sysid.arrays import Array
+from sysid.data import Data
+from sysid.display import Displayed, Section, Table
+from sysid.errors import DataError
+from sysid.model import Model
+from sysid.model.signals import check_steps
+from sysid.model.uncertainty import quantile
+from sysid.plots.signals import Correlation, plot_correlations
+
+_ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResidualCheck(Displayed):
+    """The result of `check_residuals`. Prints as a table.
+
+    Attributes
+    ----------
+    white_pvalue, independent_pvalue
+        How likely a right model is to leave this much structure. The second is 1 without inputs.
+    level
+        The share of right models that each test passes.
+    """
+
+    white_pvalue: float
+    independent_pvalue: float
+    level: float
+    _correlations: list[list[Correlation]]
+
+    @property
+    def white(self) -> bool:
+        """The residuals cannot be predicted from their own past: the noise model will do."""
+        return self.white_pvalue > 1 - self.level
+
+    @property
+    def independent(self) -> bool:
+        """The residuals cannot be predicted from past inputs: the plant model will do."""
+        return self.independent_pvalue > 1 - self.level
+
+    def plot(self, *, ax: Any = None) -> ControlPlot:
+        """Draw the autocorrelation of the residuals, and their correlation with each input."""
+        return plot_correlations(self._correlations, ax)
+
+    def _sections(self) -> list[Section]:
+        tests = [
+            ("white", self.white, self.white_pvalue, "the noise model misses something"),
+            (
+                "independent of past inputs",
+                self.independent,
+                self.independent_pvalue,
+                "the plant model misses something",
+            ),
+        ][: len(self._correlations[0])]
+        rows = [
+            (name, "yes" if ok else "no", f"{p:.2g}", "" if ok else hint)
+            for name, ok, p, hint in tests
+        ]
+        return [Table(("The residuals are", "", "p-value", ""), rows, "<<><")]
+
+
+def check_residuals(
+    model: Model, data: Data, *, lags: int | None = None, level: float = 0.95
+) -> ResidualCheck:
+    """Test whether the one-step errors are white, and independent of past inputs.
+
+    Each test regresses the errors on `lags` past values, by default up to 20, and for inputs
+    as many again around the delay. Feedback makes only later inputs depend on the errors, so it
+    does not disturb them. Both allow for the uncertainty of the parameters, on the data that the
+    model was fitted to and on fresh data.
+    """
+    if not isinstance(model, Model):
+        raise TypeError("check_residuals takes the model first and then the Data.")
+    y, u = model._source.signals(data)
+    estimate, dynamics, margin = model._estimate, model._dynamics, quantile(level)
+    experiments = [experiment for _, experiment in dynamics.experiments(y, u)]
+    predictor = Predictor(estimate.layout, experiments, "estimate", offset=True)
+    errors = predictor.errors(estimate.theta, dynamics.whitener)
+    lags = max(min(20, predictor.samples // (5 * (len(y) + len(u)))), 1) if lags is None else lags
+    check_steps(lags, "lags")
+    if predictor.samples <= 3 * lags * max(len(y), len(u)) + (
+        estimate.free + predictor.nuisances
+    ) / len(y):
+        raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
+    residuals = errors.residuals()
+    inputs = [part.u[:, -e.shape[1] :] for part, e in zip(experiments, residuals, strict=True)]
+    reach = [_input_lags(delay, lags) for delay in estimate.layout.input_delays]
+    p_values = [1.0, 1.0]
+    if (errors.covariance.diagonal() > _ROUNDING * np.nanvar(y, axis=1)).any():
+        test = _ScoreTest(predictor, errors, estimate.root, fresh=not model._source.includes(data))
+        p_values = [test.whiteness(lags), test.independence(inputs, reach) if len(u) else 1.0]
+    correlations = _correlations(
+        model, np.hstack(residuals), np.hstack(inputs), lags, reach, margin
+    )
+    return ResidualCheck(p_values[0], p_values[1], level, correlations)
+
+
+def _input_lags(delay: int, lags: int) -> list[range]:
+    """The first lags, and those around the delay."""
+    around = range(max(delay - lags // 2, lags + 1), delay + lags)
+    return [range(1, lags + 1)] + [around] * bool(around)
+
+
+class _ScoreTest:
+    """F-tests of further regressors, beside the model's own sensitivities.
+
+    On the model's own data those may take up anything. On fresh data they may take up only what
+    the covariance of the parameters allows, so that a plant which has changed is caught.
+    """
+
+    def __init__(self, predictor: Predictor, errors: Errors, root: Array, fresh: bool) -> None:
+        self._predictor, self._errors, self._root, self._fresh = predictor, errors, root, fresh
+        self._whitened = [run.whitened[0] for run in errors.runs]
+
+    def whiteness(self, lags: int) -> float:
+        return self._p_value(
+            [self._past(e, [[range(1, lags + 1)]] * len(e)) for e in self._whitened]
+        )
+
+    def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
+        """Coloured residuals are whitened first, and their own past is allowed for."""
+        noise = noise_stage([e / np.sqrt(self._errors.loss) for e in self._whitened])
+        order = noise.best_order() if noise.best_order(np.log(noise.rows)) else 0
+        regressors = [
+            self._past(e, [[range(1, order + 1)]] * len(e)) + self._past(u, reach)
+            for e, u in zip(self._whitened, inputs, strict=True)
+        ]
+        return self._p_value(regressors, order * noise.outputs**2, noise.model(order).A)
+
+    def _past(self, signals: Array, reach: Sequence[Sequence[range]]) -> list[Lagged]:
+        outputs = self._predictor.layout.outputs
+        return [
+            Lagged(on_channel(i, outputs, signal), lags)
+            for signal, ranges in zip(signals, reach, strict=True)
+            for lags in ranges
+            for i in range(outputs)
+        ]
+
+    def _p_value(
+        self, regressors: list[list[Lagged]], controls: int = 0, prefilter: Array | None = None
+    ) -> float:
+        factor = Regression(
+            self._predictor, self._errors, extra=regressors, prefilter=prefilter
+        ).factor()
+        size, uncertain = self._root.shape
+        system = np.hstack([factor[:, :size] @ self._root, factor[:, size:]])
+        values = (
+            self._predictor.samples * self._predictor.layout.outputs - self._predictor.nuisances
+        )
+        if self._fresh:
+            prior = (
+                np.linalg.norm(factor[:, -1]) / np.sqrt(values) * np.eye(uncertain, system.shape[1])
+            )
+            system, values = np.vstack([system, prior]), values + uncertain
+        before, known = _unexplained(system[:, : uncertain + controls], system[:, -1])
+        after, rank = _unexplained(system[:, :-1], system[:, -1])
+        if rank == known:
+            return 1.0
+        ratio = max(before - after, 0) / (rank - known) / (after / (values - rank) + 1e-300)
+        return float(fdtrc(rank - known, values - rank, ratio))
+
+
+def _unexplained(columns: Array, target: Array) -> tuple[float, int]:
+    scaled = columns / row_norms(columns.T)
+    solution, _, rank, _ = np.linalg.lstsq(scaled, target, rcond=1e-7)
+    return float(np.sum((target - scaled @ solution) ** 2)), int(rank)
+
+
+def _correlations(
+    model: Model, e: Array, u: Array, lags: int, reach: list[list[range]], margin: float
+) -> list[list[Correlation]]:
+    """For each output, the correlations to draw, with the bounds that independence would give."""
+    samples, rows = e.shape[1], []
+    near = np.arange(-lags, lags + 1)
+    for name, own in zip(model.output_names, e, strict=True):
+        auto = _correlation(own, own, near)
+        row = [Correlation(name, None, near[lags + 1 :], auto[lags + 1 :], margin / samples**0.5)]
+        for other, signal, ranges in zip(model.input_names, u, reach, strict=True):
+            shown = np.arange(-lags, min(ranges[-1].stop, samples))
+            variance = max(auto @ _correlation(signal, signal, near), 0.1) / samples  # Bartlett
+            row.append(
+                Correlation(
+                    name, other, shown, _correlation(own, signal, shown), margin * variance**0.5
+                )
+            )
+        rows.append(row)
+    return rows
+
+
+def _correlation(now: Array, past: Array, lags: Array) -> Array:
+    pair = np.array([now - now.mean(), past - past.mean()])
+    pair /= row_norms(pair)[:, None]
+    return np.asarray(correlate(*pair)[len(now) - 1 + lags])
