@@ -117,6 +117,10 @@ class ArxStage:
         return HighOrderModel(both[:, :ny], both[:, ny:], factor, whitener)
 
     @cached_property
+    def whitener(self) -> Array:
+        return whitener_of(self.covariances[-1])
+
+    @cached_property
     def covariances(self) -> Array:
         """The covariance of the errors at each order from 0."""
         by_lag = self._explained.reshape(self.order, self.channels, self.outputs)

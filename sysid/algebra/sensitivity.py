@@ -13,6 +13,7 @@ from sysid.arrays import Array
 
 _BLOCK_VALUES = 2**16  # a block of the regression stays in the cache
 _MIN_BLOCK_SAMPLES = 512
+_ROUNDING = 1e-9
 
 
 class Lagged(NamedTuple):
@@ -66,6 +67,7 @@ class Regression:
     ) -> None:
         self.offsets = len(errors.constants)
         self._predictor, self._runs = predictor, errors.runs
+        self._removed: dict[int, Array] = {}  # by run, the squares that the transients took
         self._regressors = [
             [
                 *(Lagged(effect, range(1)) for effect in run.whitened[1:]),
@@ -87,7 +89,12 @@ class Regression:
 
     def factor(self) -> Array:
         """R with ``RᵀR = [ψ e]ᵀ [ψ e]``, after the offsets too are projected out."""
-        return self._factor[self.offsets :, self.offsets :]
+        left = self._factor[self.offsets :, self.offsets :]
+        # A regressor that states and offsets explain leaves rounding errors, which mean nothing.
+        before = np.einsum("ij,ij->j", self._factor, self._factor) + sum(self._removed.values())
+        real = np.einsum("ij,ij->j", left, left) > _ROUNDING**2 * before[self.offsets :]
+        real[-1] = True
+        return np.asarray(left * real)
 
     def combined(self, weights: Array) -> Iterator[Array]:
         """For each experiment, ``weightsᵀ ψ`` with states and offsets projected out."""
@@ -104,7 +111,7 @@ class Regression:
             head = min(max(step, run.transients.length if run.transients else 0), samples)
             block = _block(regressors, 0, head)
             if run.transients:
-                run.transients.remove(block)
+                self._removed[id(run)] = (run.transients.remove(block) ** 2).sum(axis=1)
             yield self._predictor.scored(run, block)
             for start in range(head, samples, step):
                 yield _block(regressors, start, min(start + step, samples))

@@ -35,7 +35,8 @@ class Canvas:
         self._lines = np.empty((rows, columns), object)
         for cell in np.ndindex(rows, columns):
             self._lines[cell] = []
-            self.axes[cell].grid(True, alpha=0.3)
+        for one in axes.flat:
+            one.grid(True, alpha=0.3)
         # On axes that already hold lines, go on with the next colour.
         self._first_colour = len(
             {x.get_color() for x in self.axes[0, 0].lines if str(x.get_color())[0] == "C"}

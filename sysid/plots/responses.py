@@ -96,7 +96,9 @@ def _log_scale(axes: Any) -> None:
     if values.size:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.set_ylim(max(low, values.min() / 100), min(high, values.max() * 100))
+        low, high = max(low, values.min() / 100), min(high, values.max() * 100)
+        widen = max(np.sqrt(101 * low / high), 1)  # two decades always hold two labels
+        axes.set_ylim(low / widen, high * widen)
 
 
 def _keep_lines_visible(axes: Any, margin: float) -> None:

@@ -83,8 +83,6 @@ def plot_correlations(rows: Sequence[Sequence[Correlation]], ax: Any) -> Control
                     line = canvas.line(
                         (i, j), lags[part], values[part], color=colour, marker=".", linestyle=""
                     )
-            if source is not None:
-                canvas.legend((i, j), [line], ["not tested: feedback shows here"])
             axes.xaxis.get_major_locator().set_params(integer=True)
             title = f"Residuals of {output} with " + (
                 f"{source} earlier" if source else "their own past"
@@ -95,4 +93,8 @@ def plot_correlations(rows: Sequence[Sequence[Correlation]], ax: Any) -> Control
                 x="Lag [samples]" * (i == len(rows) - 1),
                 y="Correlation" * (j == 0),
             )
+    if len(rows[0]) > 1:
+        canvas.legend(
+            (0, -1), [line], ["lags up to 0 show feedback, and are not tested"], below=True
+        )
     return canvas.finish()

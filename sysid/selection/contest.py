@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -136,14 +135,12 @@ class Contest:
     def winner(self, notes: Sequence[str]) -> Model:
         """The best structure's own fit, or the contest's estimate of it where that is better."""
         best = self.ranked()[0]
-        model, warnings = best._fit(self.records, None)
+        model, warnings = best._fit(self.records, WNSF(initial=self.screen.scaling.initial))
         layout = self.screen.prepared(self.problem_of(best)).layout
         start = (self.trials[best].theta * self.screen.scaling.of_parameters(layout))[
             layout.reported
         ]
-        other = best._fit(
-            self.records, PEM(start=start, initial=cast("Initial", model.report.initial))
-        )
+        other = best._fit(self.records, PEM(start=start, initial=self.screen.scaling.initial))
         if self.samples * math.log(model.loss / other[0].loss) > 2 and other[0].report.converged:
             model, warnings = other
         for warning in warnings:

@@ -24,15 +24,14 @@ def identify(data: Data | Iterable[Data]) -> Model:
     """Fit a model with nothing to choose. Its summary says how the choice was made.
 
     The candidates are `OE`, `BJ`, `ARX` and `ARMAX`, or `ARMA` for a time series, with orders up
-    to 12 and delays near `estimate_delay`'s. They are ranked by the Hannan-Quinn criterion, which
-    keeps weak resonances that BIC would drop. From the best of a coarse grid, the search moves to
-    neighbouring orders and delays for as long as that helps.
+    to 12 and delays near `estimate_delay`'s, ranked much as by BIC. From the best of a coarse grid, the
+    search moves to neighbouring orders and delays for as long as that helps.
     """
     records = as_records(data)
     delays = refined(records, find_onsets(records)) if records[0].input_names else []
     family = _Family(delays, len(records[0].output_names), sum(map(len, records)))
     ladder = list(family.ladder())
-    contest = Contest(records, ladder + family.extremes(), _hannan_quinn)
+    contest = Contest(records, ladder + family.extremes(), _score)
     contest.enter(ladder)
     contest.settle(2)
     for _ in range(_ROUNDS):
@@ -41,15 +40,25 @@ def identify(data: Data | Iterable[Data]) -> Model:
         contest.enter(neighbours)
         contest.polish(neighbours, Effort.BRIEF, best)
         if contest.ranked()[0] == best:
-            # Only the full search finds a weak mode for the extra poles to take.
-            contest.polish([best, *family.with_another_mode(best)], Effort.FULL)
+            # Only the full search finds a weak mode, or tells which one is spurious.
+            rivals = list(family.with_other_modes(best))
+            contest.enter(rivals)
+            contest.polish([*contest.ranked()[:2], *rivals], Effort.FULL)
             if contest.ranked()[0] == best:
                 break
     return contest.winner([_explanation(contest, delays)])
 
 
-def _hannan_quinn(contest: Contest, _: ModelStructure, trial: Trial) -> float:
-    penalty = max(2 * math.log(math.log(contest.samples)), 3)
+def _score(contest: Contest, structure: ModelStructure, trial: Trial) -> float:
+    """BIC with the 2π that is usually dropped, which lets it keep a weak resonance.
+
+    Short records overfit easily, so the penalty has a floor and AICc's allowance. Poles that
+    barely decay are charged for too.
+    """
+    values = contest.samples * len(trial.whitener)
+    penalty = (
+        max(math.log(contest.samples / (2 * math.pi)), 5) * values / max(values - 2 * trial.free, 1)
+    )
     return contest.deviance(trial.loss) + penalty * trial.free + trial.ringing
 
 
@@ -59,7 +68,7 @@ def _explanation(contest: Contest, delays: list[int]) -> str:
     behind = [
         f"{x!r} by {contest.scores[x] - contest.scores[best]:.1f}" for x in dict.fromkeys(rivals)
     ]
-    text = f"Chosen among {len(contest.scores)} candidates by the Hannan-Quinn criterion"
+    text = f"Chosen among {len(contest.scores)} candidates by an information criterion close to BIC"
     text += f", with delays sought around {', '.join(map(str, delays))}." if delays else "."
     return text + f" It beat {' and '.join(behind)}; a lead below about 5 is a close call." * bool(
         behind
@@ -112,7 +121,7 @@ class _Family:
                 {poles: pole},
             ]
             moves += [{"nb": k * unit, poles: k * pole} for k in (1, 2)]
-            moves.append({poles: pole, "nk": -unit})
+            moves += [{poles: pole, "nk": -unit}, {"nb": unit, "nk": unit}]
         changed = [_moved(orders, move, sign) for move in moves for sign in (1, -1)]
         if inputs:  # the same plant in the other family
             n, plant = np.max(orders[poles]), {"nb": orders["nb"], "nk": orders["nk"]}
@@ -122,11 +131,14 @@ class _Family:
             changed += [plant | other for other in others]
         return self._allowed(changed)
 
-    def with_another_mode(self, structure: ModelStructure) -> Iterator[ModelStructure]:
-        orders = self._orders(structure)
+    def with_other_modes(self, structure: ModelStructure) -> Iterator[ModelStructure]:
+        """A pair of poles more and a pair less, where there is one channel to search."""
         if len(self._delays) != 1 or self._outputs > 1:
             return iter(())
-        return self._allowed([_moved(orders, {"nb": 2, "nf" if "nf" in orders else "na": 2}, 1)])
+        orders = self._orders(structure)
+        pair = {"nb": 2, "nf" if "nf" in orders else "na": 2}
+        more, fewer = _moved(orders, pair, 1), _moved(orders, pair, -1)
+        return self._allowed([more, fewer, more | {"nk": np.maximum(orders["nk"] - 1, 1)}])
 
     def _orders(self, structure: ModelStructure) -> dict[str, Any]:
         return {"nc": 0} | ({"nd": 0} if "nf" in structure.orders else {}) | structure.orders

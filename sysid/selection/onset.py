@@ -13,8 +13,9 @@ from sysid.solvers.problem import Problem
 
 MAX_DELAY = 1000
 _MAX_REGRESSORS = 5000
+_ADJACENT = 4  # feedthrough is not believed if the response then pauses for longer
 _RIDGE = 1e-11
-_LEVEL = 1e-4  # of the tests for feedthrough and for feedback
+_FEEDTHROUGH_LEVEL, _FEEDBACK_LEVEL = 1e-4, 1e-2  # in doubt, there is no feedthrough
 
 
 class Onset(NamedTuple):
@@ -79,9 +80,11 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
     deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
     charge = outputs * (math.log(regression.rows) + 2)
     best = int(np.argmin(deviances - charge * np.arange(len(deviances))))
-    if _feeds_through(regression, lags | {c: range(1, min(stop, 4 * width))}, c):
+    found = first + best < stop
+    early = lags | {c: range(1, min(stop, 4 * width))}
+    if (not found or first + best <= _ADJACENT) and _feeds_through(regression, early, c):
         return Onset(0, gradual=False, found=True)
-    if first + best == stop:
+    if not found:
         return Onset(1, gradual=False, found=False)
     return Onset(first + best, deviances[best + 1] - deviances[best] < 20 * charge, found=True)
 
@@ -90,9 +93,9 @@ def _feeds_through(regression: LagRegression, lags: dict[int, range], c: int) ->
     """The input explains the outputs of the same instant, and it is not they that drive it."""
     outputs, own = regression.outputs, range(c, c + 1)
     instant = regression.deviance(lags) - regression.deviance(lags | {c: range(lags[c].stop)})
-    if instant < chdtri(outputs, _LEVEL):
+    if instant < chdtri(outputs, _FEEDTHROUGH_LEVEL):
         return False
     # Under feedback the outputs' past helps to predict the input.
     inputs = {k: window for k, window in lags.items() if k >= outputs}
     feedback = regression.deviance(inputs, own) - regression.deviance(lags, own)
-    return bool(feedback < chdtri(outputs * len(lags[0]), _LEVEL))
+    return bool(feedback < chdtri(outputs * len(lags[0]), _FEEDBACK_LEVEL))

@@ -9,7 +9,6 @@ import numpy as np
 from sysid.algebra.arx import ArxStage
 from sysid.algebra.predictor import Initial
 from sysid.estimate import Estimate, Outcome, Report
-from sysid.solvers.descent import Stop
 from sysid.solvers.diagnostics import diagnose
 from sysid.solvers.fit import Fit
 from sysid.solvers.initial import may_be_step_test, prefers_steady
@@ -82,7 +81,7 @@ def _outcome(problem: Problem, solution: Solution, scaling: Scaling) -> Outcome:
         refinements=fit.descent.steps,
         starts=solution.starts,
         initial=predictor.initial,
-        converged=stop not in (Stop.LIMIT, Stop.STALLED),
+        converged=stop.is_solution,
         stop_reason=stop.value,
         samples=predictor.samples,
         sandwich=fit.colour > 0,

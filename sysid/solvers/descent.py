@@ -1,5 +1,6 @@
 """Gauss-Newton descent on the prediction errors, among the stable predictors."""
 
+from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple
 
@@ -17,8 +18,6 @@ EXACT = 1e-13
 
 MAX_STEPS = 200
 
-_EDGE = 1 - 1e-6  # where a root that leaves the unit circle is put back
-_NEAR_EDGE = 1 - 1e-5
 _HALVINGS = 4
 
 
@@ -28,6 +27,10 @@ class Stop(Enum):
     STALLED = "no step lowers the loss"
     LIMIT = "max_iter reached"
     STEPS_DONE = "max_iter weighted steps taken"
+
+    @property
+    def is_solution(self) -> bool:
+        return self not in (Stop.LIMIT, Stop.STALLED)
 
 
 class Descent(NamedTuple):
@@ -89,7 +92,7 @@ def _reason(errors: Errors, otherwise: Stop) -> Stop:
 
 
 def _lower(problem: Problem, errors: Errors, step: Array) -> Errors | None:
-    trial = problem.errors(errors.theta + step, whitener_of(errors.covariance), _EDGE)
+    trial = problem.errors(errors.theta + step, whitener_of(errors.covariance), clip=True)
     return trial if trial and trial.loss < errors.loss else None
 
 
@@ -121,18 +124,9 @@ def _damped_search(
 def _free_directions(problem: Problem, errors: Errors, factor: Array) -> Array:
     """The directions that keep the constraints, and push no root through the unit circle."""
     basis = problem.space.basis
-    if errors.slowest < _NEAR_EDGE:
+    if not problem.space.is_at_edge(errors.slowest):
         return basis
-    normals = []
-    for letter, i, j, lags, place in problem.layout.terms_of("CF"):
-        if letter == "F" or not problem.layout.couples_outputs:
-            P = errors.polynomials.of(letter)[i, j, : lags.stop]
-            for root in roots(P):
-                if abs(root) >= _NEAR_EDGE and root.imag >= 0:
-                    slope = np.polyval(np.polyder(P), root) + 1e-12
-                    normal = np.zeros(len(basis))
-                    normal[place] = (-(root ** (len(lags) - 1 - np.array(lags))) / slope).real
-                    normals.append(normal / np.linalg.norm(normal))
+    normals = list(_edge_normals(problem, errors))
     for _ in normals:
         step = basis @ regress((factor[:-1, :-1] @ basis).T, factor[:-1, -1])
         movable = [n for n in normals if np.linalg.norm(n @ basis) > 1e-9 and n @ step > 0]
@@ -141,3 +135,33 @@ def _free_directions(problem: Problem, errors: Errors, factor: Array) -> Array:
         blocked = max(movable, key=lambda normal: float(normal @ step))
         basis = basis @ np.linalg.svd((blocked @ basis)[None])[2][1:].T
     return basis
+
+
+def _edge_normals(problem: Problem, errors: Errors) -> Iterator[Array]:
+    """For each root at the edge, the direction in θ that raises its modulus fastest."""
+    layout = problem.layout
+    groups = [[term] for term in layout.terms_of("F" if layout.couples_outputs else "CF")]
+    for terms in groups + [layout.terms_of("C")] * (
+        layout.couples_outputs and layout.degree["C"] > 0
+    ):
+        letter, i, j = terms[0].entry
+        P = errors.polynomials.of(letter)
+        i, j, P = (
+            (0, 0, P)
+            if layout.couples_outputs and letter == "C"
+            else (i, j, P[i : i + 1, j : j + 1])
+        )
+        lags = np.arange(P.shape[-1])
+        for root in roots(P):
+            if problem.space.is_at_edge(abs(root)) and root.imag >= 0:
+                # With vᵀ P x = 0 at the root z: d log z = vᵀ dP x / vᵀ (Σ k P_k z⁻ᵏ) x.
+                powers = root**-lags
+                left, _, right = np.linalg.svd(P @ powers)
+                v, x = left[:, -1].conj(), right[-1].conj()
+                slope = v @ (P @ (lags * powers)) @ x + 1e-12
+                normal = np.zeros(layout.size)
+                for term in terms:
+                    normal[term.place] = (
+                        v[term.row - i] * x[term.column - j] * powers[term.lags] / slope
+                    ).real
+                yield normal / np.linalg.norm(normal)

@@ -17,7 +17,6 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
-from sysid.solvers.descent import Stop
 from sysid.solvers.fit import UNDETERMINED, Fit
 from sysid.solvers.spare import drift_of_factor, is_spare
 
@@ -150,7 +149,7 @@ def _short_experiments(fit: Fit) -> Iterator[Finding]:
 
 
 def _convergence(fit: Fit) -> Iterator[Finding]:
-    if fit.descent.stop in (Stop.LIMIT, Stop.STALLED):
+    if not fit.descent.stop.is_solution:
         message = (
             f"The fit did not converge: {fit.descent.stop.value}. Raise max_iter, use the "
             "default solver, or try lower orders."
@@ -170,18 +169,24 @@ def _instability(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
             message = f"The plant seems unstable, with a pole of modulus {largest:.3g}. {remedy}."
             yield Finding(StabilityWarning(message))
             return
-    for _, i, j, _, place in layout.terms_of("F") if fit.errors.slowest > 1 - 1e-5 else ():
-        imposed = (
-            integrates(F[i, j]) and np.abs(space.basis[place].sum(axis=0)).max(initial=0) < 1e-12
-        )
-        if (
-            not imposed
-            and not fit.exact
-            and radius(F[i, j]) > 1 - 1e-5 > 1 - 1 / fit.problem.samples * 0.1
-        ):
+    if fit.exact or not space.is_at_edge(fit.errors.slowest):
+        return
+    for _, i, j, _, place in layout.terms_of("F"):
+        imposed = integrates(F[i, j]) and (np.abs(space.basis[place].sum(axis=0)) < 1e-12).all()
+        if imposed or not space.is_at_edge(radius(F[i, j])):
+            continue
+        name = f"F{layout.suffix(('F', i, j))}"
+        if fit.problem.radius < 1:
             message = (
-                f"F{layout.suffix(('F', i, j))} has a pole on the unit circle, so the plant may be "
-                f"unstable. {remedy}, or add Integrator() if it integrates."
+                f"The record is too short to determine the slowest pole of {name}, which was held "
+                "at a time constant of half the record. Record for longer, lower nf, or add "
+                "Integrator() if the plant integrates."
+            )
+            yield Finding(IdentifiabilityWarning(message))
+        elif (1 - radius(F[i, j])) * fit.problem.samples < 0.3:
+            message = (
+                f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
+                "or add Integrator() if it integrates."
             )
             yield Finding(StabilityWarning(message))
 

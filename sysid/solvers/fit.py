@@ -73,6 +73,11 @@ class Fit:
         """The share of the loss that is left when the residuals are whitened."""
         return float(self.noise.losses[self.colour] / self.noise.losses[0]) if self.colour else 1
 
+    @property
+    def is_coloured(self) -> bool:
+        """There is no noise model, and more colour in the residuals than a weak mode gives."""
+        return not self.has_noise_model and self.whitening < 0.9
+
     def noise_power(self, angle: float) -> float:
         """The residuals' spectrum at a frequency in rad/sample, relative to its mean."""
         A = self.noise.model(self.colour).A

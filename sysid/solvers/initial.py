@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sysid.solvers.fit import Fit
+from sysid.solvers.fit import UNDETERMINED, Fit
 from sysid.solvers.problem import Problem
 
 _FEW_MOVES = 4
@@ -33,6 +33,8 @@ def prefers_steady(steady: Fit, estimated: Fit) -> bool:
     """Keep the equilibrium unless the estimated states earn their place, by BIC."""
     if steady.exact or estimated.exact:
         return steady.exact
+    if _lost_parameters(estimated) > _lost_parameters(steady):
+        return True  # the step itself lies where an unknown state hides it
     # Compare on the samples that both have; the first ones would be free states anyway.
     samples = estimated.problem.predictor.samples
     skipped = steady.problem.predictor.samples - samples
@@ -42,3 +44,8 @@ def prefers_steady(steady: Fit, estimated: Fit) -> bool:
     share = min(1 / estimated.noise_power(0), 1)
     gain = share * samples * estimated.problem.layout.outputs * math.log(ratio)
     return bool(gain < (states - skipped) * math.log(samples) + 2 * skipped)
+
+
+def _lost_parameters(fit: Fit) -> int:
+    errors = np.linalg.norm(fit.root[fit.problem.layout.mask("B")], axis=1)
+    return int(np.count_nonzero(errors > UNDETERMINED / 10))

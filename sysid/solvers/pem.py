@@ -57,7 +57,7 @@ class PEM(Solver):
         polynomials = problem.layout.polynomials(start)
         problem = with_noise_order(problem, arx)
         theta = problem.space.nearest(problem.layout.parameters(polynomials))
-        errors = problem.first_errors([theta], arx.model(arx.order).whitener)
+        errors = problem.first_errors([theta], arx.whitener)
         fit = couple_noise(Fit(problem, descend(problem, errors, self.max_iter)), self.max_iter)
         return Solution(fit, arx, "PEM", None, fit.descent.steps, 1)
 

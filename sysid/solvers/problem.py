@@ -16,7 +16,7 @@ from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.errors import DataError, StructureError
 from sysid.solvers.blocks import Equations
-from sysid.solvers.space import STABLE, Constraints, Space
+from sysid.solvers.space import Constraints, Space
 
 _GRID_REGRESSORS = 600
 
@@ -33,10 +33,11 @@ class Problem:
     input_names: Sequence[str]
     initial: Initial = "estimate"
     start: int = 0  # samples left out where the state is unknown, so that losses can be compared
+    radius: float = 1.0  # bounds the poles of the predictor
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.layout, self.constraints)
+        return Space(self.layout, self.constraints, self.radius)
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -55,13 +56,17 @@ class Problem:
                 "lower orders."
             )
 
-    def errors(self, theta: Array, whitener: Array, edge: float | None = None) -> Errors | None:
+    def errors(self, theta: Array, whitener: Array, clip: bool = False) -> Errors | None:
         """The prediction errors of `theta` made stable, or None if that cannot be done."""
-        theta, slowest = self.space.stabilised(theta, edge)
-        if slowest > STABLE:
+        theta, slowest = self.space.stabilised(theta, clip)
+        if slowest > self.space.limit:
             return None
         errors = self.predictor.errors(theta, whitener, slowest)
         return errors if math.isfinite(errors.loss) else None
+
+    def loss(self, theta: Array, whitener: Array) -> float:
+        errors = self.errors(theta, whitener)
+        return errors.loss if errors else math.inf
 
     def first_errors(self, thetas: Sequence[Array], whitener: Array) -> Errors:
         """The errors of the best of these starts, one of which has to be usable."""

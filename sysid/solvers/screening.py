@@ -15,8 +15,9 @@ from sysid.solvers.descent import descend, refit
 from sysid.solvers.free_noise import with_noise_order
 from sysid.solvers.nullspace import rough_estimate
 from sysid.solvers.problem import Problem
+from sysid.solvers.refinement import refine
 from sysid.solvers.scaling import Scaling
-from sysid.solvers.search import Search, ringing
+from sysid.solvers.search import ringing
 
 
 class Effort(IntEnum):
@@ -79,9 +80,8 @@ class Screen:
                     rival = descend(problem, borrowed, 6, tol=0.5).errors
                     errors = min(errors, rival, key=lambda errors: errors.loss)
             elif effort is Effort.FULL:
-                errors = (
-                    Search(problem, problem.arx(problem.first_arx_order()), errors).run(None).errors
-                )
+                arx = problem.arx(problem.first_arx_order())
+                errors = refine(problem, arx, [errors.theta], None).fit.errors
         loss, free = errors.loss * problem.predictor.inflation, problem.space.basis.shape[1]
         return Trial(
             effort,

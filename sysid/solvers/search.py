@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from sysid.solvers.starts import Batch, Starts
 _TRIAL_STEPS, _TRIAL_TOL = 30, 0.1
 _DEVIATIONS = 3.5  # of a loss above the high-order model's
 _EVIDENCE = 5.0  # for a pole near a zero, in critical values
+_NEGLIGIBLE = 8.0  # chi-squared
 _ROUNDS = 3
 
 Remedy = Callable[[Errors], Iterable[Batch]]
@@ -40,7 +42,24 @@ class Search:
         if self.best.descent.stop is Stop.LIMIT or self.best is not first:
             rest = descend(self.problem, self.best.errors, MAX_STEPS)
             self.best = Fit(self.problem, rest._replace(steps=rest.steps + self.best.descent.steps))
-        return self.best
+        return self._off_the_circle()
+
+    def _off_the_circle(self) -> Fit:
+        """The best fit, or one whose poles die out within the record if that is about as good.
+
+        Noise and drift draw weakly determined poles to the unit circle, where the free response
+        can follow them. The gain of such a model means nothing.
+        """
+        best, samples = self.best, self.problem.samples
+        if best.errors.slowest < 1 - 0.3 / samples or best.exact:
+            return best
+        bounded = replace(self.problem, radius=1 - 2 / samples)
+        errors = bounded.errors(best.theta, best.errors.whitener, clip=True)
+        if errors is None:
+            return best
+        fit = Fit(bounded, descend(bounded, errors, MAX_STEPS))
+        cost = samples * bounded.layout.outputs * math.log(fit.loss / best.loss)
+        return fit if cost < _NEGLIGIBLE * max(best.noise_power(0), 1) else best
 
     def _look_further(self, orders: list[int]) -> None:
         """The remedies, cheapest first."""
@@ -80,7 +99,7 @@ class Search:
         """Nothing is left to explain, and no pole looks spare."""
         fit = self.best
         return fit.loss < 1e-22 or (
-            fit.descent.stop in (Stop.CONVERGED, Stop.EXACT)
+            fit.descent.stop.is_solution
             and self._complete()
             and all(overlap.evidence > _EVIDENCE for overlap in fit.overlaps)
         )
@@ -90,7 +109,7 @@ class Search:
         return self.best.errors.slowest**self._horizon < 0.2 and self._adequate(self.best)
 
     def _adequate(self, fit: Fit) -> bool:
-        return fit.excess(self.arx, whitened=_coloured(fit)).deviations < _DEVIATIONS
+        return fit.excess(self.arx, whitened=fit.is_coloured).deviations < _DEVIATIONS
 
     def _polish(self, starts: Starts, thetas: Iterable[Array], count: int) -> None:
         """Descend from the `count` best of these starts, and keep any improvement."""
@@ -116,15 +135,10 @@ class Search:
         """How much more plausible `fit` is, as twice a log-likelihood ratio."""
         ratio = rival.loss / fit.loss
         # A plant can lower the loss by imitating coloured noise; whitening shows that up.
-        if _coloured(fit) and _coloured(rival) and (self._adequate(fit) or self._adequate(rival)):
+        if fit.is_coloured and rival.is_coloured and (self._adequate(fit) or self._adequate(rival)):
             ratio *= rival.whitening / fit.whitening
         advantage: float = self.problem.samples * self.problem.layout.outputs * math.log(ratio)
         return advantage + ringing(self.problem, rival.errors) - ringing(self.problem, fit.errors)
-
-
-def _coloured(fit: Fit) -> bool:
-    """The residuals are more coloured than a missing weak mode would make them, and may be."""
-    return not fit.has_noise_model and fit.whitening < 0.9
 
 
 def ringing(problem: Problem, errors: Errors) -> float:

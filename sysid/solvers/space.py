@@ -11,7 +11,6 @@ from sysid.algebra.predictor import predictor_radius
 from sysid.arrays import Array
 from sysid.errors import StructureError
 
-STABLE = 1 + 1e-7  # admits integrators, whose computed roots are off by rounding
 _ROUNDING = 1e-11
 
 
@@ -53,10 +52,12 @@ def eliminate(constraints: Constraints) -> tuple[Array, Array]:
 
 
 class Space:
-    """``θ = origin + basis @ β``, with the roots of C and F on or inside the unit circle."""
+    """``θ = origin + basis @ β``, with the roots of C and F within `radius`."""
 
-    def __init__(self, layout: Layout, constraints: Constraints) -> None:
+    def __init__(self, layout: Layout, constraints: Constraints, radius: float) -> None:
         self.layout, self.constraints = layout, constraints
+        self.limit = radius + 1e-7  # admits integrators, whose computed roots are off by rounding
+        self.edge = radius - 1e-6
         self.constrained = len(constraints.values) > 0
         self.origin, self.basis = eliminate(constraints)
 
@@ -67,6 +68,9 @@ class Space:
         matrix = self.constraints.matrix[:, self.layout.mask(letters)]
         return eliminate(Constraints(matrix, np.zeros(len(matrix))))[1]
 
+    def is_at_edge(self, radius: float) -> bool:
+        return radius > self.edge - 1e-5
+
     def nearest(self, theta: Array) -> Array:
         """`theta` put on the constraints, with as little change as possible to C and F."""
         if not self.constrained:
@@ -75,30 +79,31 @@ class Space:
         beta = regress(self.basis.T * weights, (theta - self.origin) * weights)
         return np.asarray(self.origin + self.basis @ beta)
 
-    def stabilised(self, theta: Array, edge: float | None = None) -> tuple[Array, float]:
+    def stabilised(self, theta: Array, clip: bool = False) -> tuple[Array, float]:
         """`theta` with a stable predictor if the constraints allow one, and its pole radius.
 
-        Unstable roots are reflected in the unit circle, or else moved to the radius `edge`.
+        Roots outside the limit are reflected in it or, with `clip`, put just inside it.
         """
         if not np.isfinite(theta).all():
             return theta, np.inf
         polynomials = self.layout.polynomials(theta)
         slowest = predictor_radius(self.layout, polynomials)
+        power = 1 if clip else 2
         for attempt in range(20):
-            if slowest <= STABLE:
+            if slowest <= self.limit:
                 break
             C, F = polynomials.C, polynomials.F
             scalars = [F[i, j] for _, i, j, _, _ in self.layout.terms_of("F")]
             shrink = 0.9**attempt  # where the constraints keep pushing a root out again
             if not self.layout.couples_outputs:
                 scalars += [C[i, i] for i in range(len(C))]
-            elif (largest := radius(C)) > STABLE:
-                C *= (shrink * (edge or 1 / largest) / largest) ** np.arange(C.shape[-1])
+            elif (largest := radius(C)) > self.limit:
+                C *= (shrink * (self.edge / largest) ** power) ** np.arange(C.shape[-1])
             for P in scalars:
                 values = roots(P)
                 size = np.abs(values)
-                if (outside := size > STABLE).any():
-                    values[outside] *= shrink * (edge or 1 / size[outside]) / size[outside]
+                if (outside := size > self.limit).any():
+                    values[outside] *= shrink * (self.edge / size[outside]) ** power
                     P[:] = from_roots(values)
             theta = self.nearest(self.layout.parameters(polynomials))
             polynomials = self.layout.polynomials(theta)

@@ -27,7 +27,7 @@ class Starts:
 
     def __init__(self, problem: Problem, arx: ArxStage) -> None:
         self._problem, self._arx, self._layout = problem, arx, problem.layout
-        self._whitener = arx.model(arx.order).whitener
+        self._whitener = arx.whitener
         self.excerpt = smaller.excerpt(problem)
         # The roots of a matrix C cannot be moved one by one.
         self._terms = self._layout.terms_of("F" if self._layout.couples_outputs else "CF")[::-1]

@@ -6,16 +6,15 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from sysid.algebra.arx import ArxStage
 from sysid.errors import DataError, StructureError
 from sysid.solvers.base import InitialOption, Solution, Solver
-from sysid.solvers.descent import EXACT, MAX_STEPS, Descent, Stop, descend
+from sysid.solvers.descent import EXACT, MAX_STEPS, Descent, Stop
 from sysid.solvers.fit import Fit
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.nullspace import NullSpaceFit, rough_estimate
 from sysid.solvers.problem import Problem
+from sysid.solvers.refinement import refine
 from sysid.solvers.scaling import Scaling
-from sysid.solvers.search import Search
 
 MAX_REGRESSORS = 10_000
 
@@ -65,8 +64,15 @@ class WNSF(Solver):
         if not self.refine:
             return self._paper(problem, orders)
         arx = problem.arx(orders[-1] if orders else problem.first_arx_order())
-        solution = self._refined(with_noise_order(problem, arx), arx, orders)
-        return solution._replace(fit=couple_noise(solution.fit, MAX_STEPS))
+        problem = with_noise_order(problem, arx)
+        tried = orders or [arx.order]
+        iterates = [rough_estimate(problem, arx.model(n), self.max_iter, self.tol) for n in tried]
+        best = (
+            int(np.argmin([problem.loss(x.theta, arx.whitener) for x in iterates])) if orders else 0
+        )
+        fit, arx, starts = refine(problem, arx, [iterates[best].theta], orders)
+        fit = couple_noise(fit, MAX_STEPS)
+        return Solution(fit, arx, "WNSF + PEM", tried[best], iterates[best].steps, starts)
 
     def _paper(self, problem: Problem, orders: list[int] | None) -> Solution:
         """Of all ARX orders and iterates, the one with the lowest prediction-error loss."""
@@ -94,39 +100,6 @@ class WNSF(Solver):
         if best is None:
             raise problem.no_stable_predictor()
         return best
-
-    def _refined(self, problem: Problem, arx: ArxStage, orders: list[int] | None) -> Solution:
-        if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
-            return self._output_by_output(problem, arx, orders)
-        iterates = [
-            rough_estimate(problem, arx.model(order), self.max_iter, self.tol)
-            for order in orders or [arx.order]
-        ]
-        thetas = [iterate.theta for iterate in iterates]
-        first = problem.first_errors(thetas, arx.model(arx.order).whitener)
-        chosen = int(np.argmin([np.abs(theta - first.theta).sum() for theta in thetas]))
-        search = Search(problem, arx, first)
-        fit = search.run(orders)
-        order = orders[chosen] if orders else arx.order
-        return Solution(fit, search.arx, "WNSF + PEM", order, iterates[chosen].steps, search.starts)
-
-    def _output_by_output(
-        self, problem: Problem, arx: ArxStage, orders: list[int] | None
-    ) -> Solution:
-        """Outputs that share only their noise are searched apart, then polished together."""
-        theta, solutions = np.zeros(problem.layout.size), []
-        for row in range(problem.layout.outputs):
-            part, mask = problem.of_output(row)
-            if mask.any():
-                own = part.arx(orders[-1] if orders else part.first_arx_order())
-                solutions.append(self._refined(part, own, orders))
-                theta[mask] = solutions[-1].fit.theta
-        errors = problem.first_errors([problem.space.nearest(theta)], arx.model(arx.order).whitener)
-        return solutions[0]._replace(
-            fit=Fit(problem, descend(problem, errors, MAX_STEPS)),
-            arx=arx,
-            starts=sum(solution.starts for solution in solutions),
-        )
 
     def _orders(self, problem: Problem) -> list[int] | None:
         """The user's ARX orders, checked against the structure and the record."""

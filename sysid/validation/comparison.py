@@ -45,6 +45,7 @@ class Comparison(Displayed):
     outputs: Array
     _data: Data
     _fits: Array
+    _levelled_fits: Array
 
     @property
     def fit(self) -> Any:
@@ -69,11 +70,20 @@ class Comparison(Displayed):
         ]
         header = [f"{self._kind} fit, %", *self._data.output_names]
         advice = [_DIVERGES.format(row[0]) for row in rows if "diverges" in row[1:]]
+        if (100 - self._levelled_fits < 0.8 * (100 - self._fits) - 0.5).any():
+            advice.append(
+                "Much of the error is a shift in level. With refit_offset=True the fit is "
+                f"{', '.join(f'{fit:.1f}' for fit in self._levelled_fits.flat)}."
+            )
         return [Table(header, rows, "<" + ">" * (len(header) - 1)), *advice]
 
 
 def compare(
-    data: Data, *models: System, steps: int | None = None, labels: Sequence[str] | None = None
+    data: Data,
+    *models: System,
+    steps: int | None = None,
+    refit_offset: bool = False,
+    labels: Sequence[str] | None = None,
 ) -> Comparison:
     """Simulate models on a record, or predict it, and say how close each comes.
 
@@ -86,6 +96,9 @@ def compare(
     steps : int, optional
         Predict this many samples ahead. By default the outputs are simulated from the inputs
         alone, which is the harder test; a time series is predicted one step ahead.
+    refit_offset : bool
+        Fit each output's level to the record too, as detrending it on its own would. That judges
+        the dynamics alone, when the level has moved since the model's data were recorded.
     labels : sequence of str, optional
         Names for the models, by default their structures.
     """
@@ -96,11 +109,18 @@ def compare(
         check_steps(steps)
     elif not data.input_names:
         steps = 1
-    outputs, fits = map(np.array, zip(*(_follow(x, data, steps) for x in subjects), strict=True))
-    return Comparison(tuple(x.label for x in subjects), steps, frozen(outputs), data, fits)
+    outputs, fits, levelled = map(
+        np.array, zip(*(_follow(x, data, steps, refit_offset) for x in subjects), strict=True)
+    )
+    return Comparison(
+        tuple(x.label for x in subjects), steps, frozen(outputs), data, fits, levelled
+    )
 
 
-def _follow(subject: Subject, data: Data, steps: int | None) -> tuple[Array, Array]:
+def _follow(
+    subject: Subject, data: Data, steps: int | None, refit_offset: bool
+) -> tuple[Array, Array, Array]:
+    """The output, its fit, and the fit that it would have at the level of the record."""
     y, u = Source(
         subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()
     ).signals(data)
@@ -108,11 +128,12 @@ def _follow(subject: Subject, data: Data, steps: int | None) -> tuple[Array, Arr
     output = y - dynamics.prediction_errors(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):
         warn(StabilityWarning(_DIVERGES.format(subject.label)))
-        return output, np.full(len(y), -np.inf)
+        return output, np.full(len(y), -np.inf), np.full(len(y), -np.inf)
     error = y - output
     for part in stretches(y if steps else y[:0], u, 1):  # within the delay, any model is right
         error[:, part][:, : first_predictable(subject.estimate.layout)] = np.nan
-    scored = np.ma.masked_array(y, np.isnan(error))
+    scored, shift = np.ma.masked_array(y, np.isnan(error)), np.nanmean(error, axis=1)[:, None]
     with np.errstate(over="ignore"):
-        share = np.nansum(error**2, axis=1) / (scored.var(axis=1) * scored.count(axis=1))
-    return output, 100 * (1 - np.sqrt(np.ma.filled(share, np.nan)))
+        squares = np.nanmean(np.array([error, error - shift]) ** 2, axis=2)
+    fit, levelled = 100 * (1 - np.sqrt(np.ma.filled(squares / scored.var(axis=1), np.nan)))
+    return (output + shift, levelled, levelled) if refit_offset else (output, fit, levelled)

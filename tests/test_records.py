@@ -1,0 +1,63 @@
+"""Measured records against published and independently computed results."""
+
+import numpy as np
+import pytest
+
+import sysid
+from tests.cases import quietly
+
+
+def test_gas_furnace(records):
+    data = sysid.read_data(records / "gas_furnace.csv", outputs=1, inputs=0, dt=9)
+    model = sysid.BJ(nb=3, nc=0, nd=2, nf=1, nk=3).fit(data)
+    values = np.array([-0.530, -0.380, -0.519, -1.532, 0.633, -0.549])
+    errors = np.array([0.075, 0.103, 0.108, 0.047, 0.050, 0.038])
+    assert (np.abs(model.params - values) < errors / 2).all()
+    np.testing.assert_allclose(model.std_err, errors, rtol=0.2)
+    assert sysid.estimate_delay(data) == 3
+
+
+def test_lake_huron(records):
+    model = sysid.ARMA(1, 1).fit(sysid.read_data(records / "LakeHuron.csv", outputs="value"))
+    np.testing.assert_allclose(model.params, [-0.7446, 0.3213], atol=0.06)
+
+
+def test_sunspots(records):
+    model = sysid.ARMA(2, 0).fit(sysid.read_data(records / "sunspots.csv", outputs=1))
+    np.testing.assert_allclose(model.params, [-1.3907, 0.6886], atol=0.02)
+    assert model.offset == pytest.approx(49.66, abs=0.5)
+
+
+def test_dryer_as_published(records):
+    """The published fit comes out when the whole record's means are taken off first."""
+    raw = sysid.read_data(records / "dryer.dat", outputs=1, inputs=0)
+    train, test = sysid.Data(y=raw.y - raw.y.mean(), u=raw.u - raw.u.mean()).split(0.5)
+    model = sysid.ARX(2, 2, 3, offset=False).fit(train)
+    assert sysid.compare(test, model).fit == pytest.approx(89.17, abs=0.5)
+
+
+def test_dryer_raw_has_a_shift_in_level_between_its_halves(records):
+    train, test = sysid.read_data(records / "dryer.dat", outputs=1, inputs=0).split(0.5)
+    models = sysid.ARX(2, 2, 3).fit(train), sysid.identify(train)
+    assert "shift in level" in repr(sysid.compare(test, *models))
+    assert (sysid.compare(test, *models, refit_offset=True).fit > 89).all()
+
+
+def test_tclab_step(records):
+    with pytest.warns(sysid.DataWarning, match="repeat"):
+        data = sysid.read_data(
+            records / "tclab_step-test-data.csv", outputs="T1", inputs="Q1", time="Time"
+        )
+    for model in (sysid.OE(nb=2, nf=2).fit(data), sysid.identify(data)):
+        plant, _ = model.to_continuous()
+        assert plant.dcgain() == pytest.approx(0.6954, rel=0.03)
+        assert max(-1 / plant.poles().real) == pytest.approx(141.4, rel=0.12)
+
+
+def test_tclab_two_heaters(records):
+    data = sysid.read_data(records / "tclab_mimo_3s.txt", outputs=[3, 4], inputs=[1, 2], time=0)
+    plant = quietly(sysid.ARMAX(2, 2, 2).fit, data).to_ss()
+    gain = plant.dcgain()
+    assert np.abs(plant.poles()).max() < 1
+    assert gain[0, 0] > abs(gain[1, 0])
+    assert gain[1, 1] > abs(gain[0, 1])
