@@ -40,6 +40,7 @@ class HighOrderModel(NamedTuple):
 
     @property
     def order(self) -> int:
+        """The order n."""
         return int(self.A.shape[-1] - 1)
 
 

@@ -24,6 +24,7 @@ class Polynomials(NamedTuple):
     F: Array
 
     def of(self, letter: str) -> Array:
+        """The matrix with this letter."""
         polynomial: Array = getattr(self, letter)
         return polynomial
 

@@ -24,8 +24,8 @@ def identify(data: Data | Iterable[Data]) -> Model:
     """Fit a model with nothing to choose. Its summary says how the choice was made.
 
     The candidates are `OE`, `BJ`, `ARX` and `ARMAX`, or `ARMA` for a time series, with orders up
-    to 12 and delays near `estimate_delay`'s, ranked much as by BIC. From the best of a coarse grid, the
-    search moves to neighbouring orders and delays for as long as that helps.
+    to 12 and delays near `estimate_delay`'s, ranked much as by BIC. From the best of a coarse
+    grid, the search moves to neighbouring orders and delays for as long as that helps.
     """
     records = as_records(data)
     delays = refined(records, find_onsets(records)) if records[0].input_names else []

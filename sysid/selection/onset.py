@@ -1,6 +1,7 @@
 """Find the first lag at which each input shows in the outputs, by linear regression alone."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class LagRegression:
             problem.experiments, unshifted, reach, problem.initial, True
         )
 
-    def deviance(self, lags: dict[int, range], targets: range | None = None) -> float:
+    def deviance(self, lags: Mapping[int, Sequence[int]], targets: range | None = None) -> float:
         """Of the `targets`, by default the outputs, given these lags of each channel."""
         targets = targets or range(self.outputs)
         index = [k * self.channels + c for c, chosen in lags.items() for k in chosen] + list(
@@ -92,10 +93,18 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
 def _feeds_through(regression: LagRegression, lags: dict[int, range], c: int) -> bool:
     """The input explains the outputs of the same instant, and it is not they that drive it."""
     outputs, own = regression.outputs, range(c, c + 1)
-    instant = regression.deviance(lags) - regression.deviance(lags | {c: range(lags[c].stop)})
+    past = {k: [*window] for k, window in lags.items()}
+    now = {k: [0] * (k >= outputs) + window for k, window in past.items()}
+    instant = regression.deviance(now | {c: past[c]}) - regression.deviance(now)
     if instant < chdtri(outputs, _FEEDTHROUGH_LEVEL):
         return False
-    # Under feedback the outputs' past helps to predict the input.
-    inputs = {k: window for k, window in lags.items() if k >= outputs}
-    feedback = regression.deviance(inputs, own) - regression.deviance(lags, own)
-    return bool(feedback < chdtri(outputs * len(lags[0]), _FEEDBACK_LEVEL))
+
+    def helps(known: dict[int, list[int]], more: dict[int, list[int]]) -> bool:
+        both = {k: known.get(k, []) + more.get(k, []) for k in known | more}
+        gain = regression.deviance(known, own) - regression.deviance(both, own)
+        return bool(gain > chdtri(sum(map(len, more.values())), _FEEDBACK_LEVEL))
+
+    # Under feedback the outputs' past helps to predict the input, or their present replaces it.
+    of_outputs = {k: past.pop(k) for k in range(outputs)}
+    present = {k: [0] for k in range(outputs)}
+    return not (helps(past, of_outputs) or (helps({}, past) and not helps(present, past)))

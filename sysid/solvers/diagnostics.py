@@ -18,6 +18,7 @@ from sysid.errors import (
     SysidWarning,
 )
 from sysid.solvers.fit import UNDETERMINED, Fit
+from sysid.solvers.instability import unstable_modulus
 from sysid.solvers.spare import drift_of_factor, is_spare
 
 _POOR_RATIO, _POOR_DEVIATIONS = 1.25, 5.0
@@ -34,7 +35,9 @@ def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     findings = [*_excitation(fit, arx)] or [*_cancellation(fit)] or [*_undetermined(fit)]
     if not findings:  # no descent converges along a direction that the data leave open
         findings += _convergence(fit)
-    findings += [*_instability(fit, arx)] or [*_poor_fit(fit, arx)]
+    findings += _instability(fit, arx)
+    if not any(isinstance(finding.warning, StabilityWarning) for finding in findings):
+        findings += _poor_fit(fit, arx)
     findings += _short_experiments(fit)
     if fit.exact:
         findings.append(Finding(None, _unknown(fit.problem.layout.mask("CD"))))
@@ -158,17 +161,14 @@ def _convergence(fit: Fit) -> Iterator[Finding]:
 
 
 def _instability(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
-    """F cannot hold an unstable pole, but the A of the high-order model shows it."""
     layout, space, F = fit.problem.layout, fit.problem.space, fit.errors.polynomials.F
     if layout.degree["A"] or not layout.degree["F"]:
         return
     remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
-    if _is_poor(fit, arx):
-        largest = radius(arx.model(max(arx.best_order(np.log(arx.rows)), 1)).A)
-        if largest > 1 + 10 / arx.rows:
-            message = f"The plant seems unstable, with a pole of modulus {largest:.3g}. {remedy}."
-            yield Finding(StabilityWarning(message))
-            return
+    if modulus := unstable_modulus(fit, arx, _is_poor(fit, arx)):
+        message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
+        yield Finding(StabilityWarning(message))
+        return
     if fit.exact or not space.is_at_edge(fit.errors.slowest):
         return
     for _, i, j, _, place in layout.terms_of("F"):

@@ -38,16 +38,11 @@ class Fit:
         self.exact = self.loss < EXACT
 
     @cached_property
-    def degrees_of_freedom(self) -> float:
-        """The samples left for each output after parameters, states and offsets."""
-        predictor = self.problem.predictor
-        used = self.problem.space.basis.shape[1] + predictor.nuisances
-        return max(predictor.samples - used / self.problem.layout.outputs, 0.5)
-
-    @property
     def inflation(self) -> float:
         """What makes a mean square of the residuals an unbiased variance."""
-        return self.problem.predictor.samples / self.degrees_of_freedom
+        predictor = self.problem.predictor
+        used = self.problem.space.basis.shape[1] + predictor.nuisances
+        return predictor.samples / max(predictor.samples - used / self.problem.layout.outputs, 0.5)
 
     @cached_property
     def noise(self) -> ArxStage:
@@ -91,7 +86,8 @@ class Fit:
             for e, rows in zip(self.errors.residuals(), arx.windows, strict=True)
         ]
         covariance = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
-        loss = loss_of(covariance) * self.inflation
+        # The states took their share from the first samples, which are not in the window.
+        loss = loss_of(covariance) * self.inflation / self.problem.predictor.inflation
         if whitened:
             loss *= self.whitening
         regressors = arx.channels * np.arange(1, arx.order + 1)

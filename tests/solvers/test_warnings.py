@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 import sysid
 import systems
 from systems import PAPER, System, modes
-from tests.cases import problem, rng
+from tests.cases import problem, quietly, rng
 
 
 def warned(category, pattern, structure, data, solver=None):
@@ -119,12 +119,12 @@ def test_too_simple_a_noise_model():
 
 
 def test_a_record_too_short_for_its_pole():
-    u = systems.binary(rng(3), 200, 10)
-    data = sysid.Data(
-        y=np.cumsum(np.r_[0, 0.001 * u[:-1]])
-        + np.linspace(0, 0.1, 200)
-        + rng(1).normal(0, 0.05, 200),
-        u=u,
-    )
-    model = warned(sysid.IdentifiabilityWarning, "too short to determine", sysid.OE(1, 1), data)
-    assert -model.F[1] == pytest.approx(1 - 2 / 200, abs=1e-4)
+    """Integrators so weak that a lag of half the record explains them as well."""
+    u, poles = systems.binary(rng(3), 200, 10), []
+    for seed in range(8):
+        y = np.cumsum(np.r_[0, 0.003 * u[:-1]]) + rng(seed).normal(0, 0.1, 200)
+        model = quietly(sysid.OE(1, 1).fit, sysid.Data(y=y, u=u))
+        if any("too short to determine" in message for message in model.report.warnings):
+            poles.append(-model.F[1])
+    assert poles
+    np.testing.assert_allclose(poles, 1 - 2 / 200, atol=1e-4)

@@ -1,0 +1,34 @@
+import pytest
+
+import sysid
+import systems
+from tests.cases import problem, quietly, rng
+
+
+@pytest.mark.parametrize("name", ["BJ", "OE", "ARMAX", "ARMA", "three inputs", "coupled"])
+def test_the_true_structure_is_found(name):
+    structure, _, data = problem(name, samples=3000)
+    model = sysid.identify(data)
+    assert model.structure == structure
+    assert "Chosen among" in model.summary()
+
+
+@pytest.mark.parametrize(
+    "family", ["non_convex", "dead_time", "short_record", "step_test", "unstable_plant"]
+)
+def test_as_good_as_knowing_the_orders(family):
+    system, data = getattr(systems, family)(rng())
+    informed = quietly(system.structure.fit, data, sysid.PEM(start=system.params))
+    assert system.fit(quietly(sysid.identify, data)) > system.fit(informed) - 5
+
+
+def test_without_noise_the_simplest_exact_model_wins():
+    system = systems.System([0, 0, 0, 1], [1, -0.8])
+    model = sysid.identify(system.record(*rng().normal(0, [[1], [0]], (2, 300))))
+    assert len(model.params) == 2
+    assert system.fit(model) > 99.999
+
+
+def test_too_short_a_record():
+    with pytest.raises(sysid.DataError, match="Too few samples"):
+        sysid.identify(problem("BJ")[2][:5])
