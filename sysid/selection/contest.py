@@ -1,7 +1,7 @@
 """Rank structures on one record, spending effort only on those that might win."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -131,6 +131,14 @@ class Contest:
         self.polish(self.ranked()[: None if gain > _UNRELIABLE else _SHORTLIST], Effort.BRIEF, best)
         while due := [x for x in self.ranked()[:leaders] if self.trials[x].effort < Effort.FULL]:
             self.polish(due, Effort.FULL)
+
+    def climb(self, family: Collection[ModelStructure]) -> None:
+        """Fit structures that differ in delay only, each from the poles of the best so far."""
+        self.enter(family)
+        best = None
+        while (leader := next((x for x in self.ranked() if x in family), None)) != best and leader:
+            self.polish([leader], Effort.BRIEF if best else Effort.FULL)
+            self.polish(family, Effort.BRIEF, best := leader)
 
     def winner(self, notes: Sequence[str]) -> Model:
         """The best structure's own fit, or the contest's estimate of it where that is better."""

@@ -13,7 +13,7 @@ from sysid.solvers.scaling import Scaling
 from sysid.solvers.screening import Effort
 from sysid.structures import ARX, BJ, ModelStructure
 
-_EARLIER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36)
+_SHAPES = ((1, 1), (1, 2), (3, 2), (1, 3))  # nb and nf
 
 
 def estimate_delay(data: Data | Iterable[Data]) -> Any:
@@ -52,24 +52,27 @@ def refined(records: list[Data], found: list[Onset]) -> list[int]:
 
 
 def _traced(records: list[Data], delays: list[int], j: int) -> int:
-    def candidates(lags: Iterable[int]) -> dict[ModelStructure, int]:
-        return {
-            BJ(nb, 1, 2, nf, [*delays[:j], lag, *delays[j + 1 :]]): lag
-            for lag in lags
-            for nb, nf in ((1, 1), (1, 2), (2, 2), (3, 2), (1, 3))
-        }
-
     onset = delays[j]
-    lags = candidates(max(onset - k, 1) for k in _EARLIER)
+
+    def candidates(shape: tuple[int, int], lags: Iterable[int]) -> dict[ModelStructure, int]:
+        nb, nf = shape
+        return {BJ(nb, 1, 1, nf, [*delays[:j], k, *delays[j + 1 :]]): k for k in lags}
+
+    earlier = {0} | {round(1.4**k) for k in range(15)}
+    coarse = sorted({max(onset - k, 1) for k in earlier})
+    lags = {x: k for shape in _SHAPES for x, k in candidates(shape, coarse).items()}
     contest = Contest(records, list(lags), penalised(None))
-    contest.enter(lags)
-    contest.settle(1)
+    # A pole can pass for a delay, and a fit at a late delay then never finds that pole.
+    earliest = candidates(_SHAPES[-1], coarse[:1])
+    contest.enter(earliest)
+    contest.polish(earliest, Effort.FULL)
+    for shape in _SHAPES:
+        contest.climb(candidates(shape, coarse))
     best = contest.ranked()[0]
-    near = candidates(
-        range(max(lags[best] - 3, min(lags.values())), min(lags[best] + 3, onset) + 1)
-    )
-    contest.enter(near)
-    contest.polish(near, Effort.BRIEF, best)
-    lags |= near
+    k = coarse.index(lags[best])
+    between = range(coarse[max(k - 1, 0)], coarse[min(k + 1, len(coarse) - 1)] + 1)
+    fine = candidates(next(x for x in _SHAPES if best in candidates(x, coarse)), between)
+    contest.climb(fine)
+    lags |= fine
     # An earlier delay has to be clearly better than the one that the regression saw.
     return lags[min(contest.scores, key=lambda x: contest.scores[x] + 3 * (lags[x] < onset))]

@@ -80,7 +80,9 @@ class _Family:
 
     def __init__(self, delays: list[int], outputs: int, samples: int) -> None:
         self._delays, self._outputs = np.array(delays, int), outputs
-        self._earliest = np.maximum(self._delays - _EARLIER, np.minimum(self._delays, 1))
+        self._earliest = np.maximum(
+            self._delays - _EARLIER - self._delays // 4, np.minimum(self._delays, 1)
+        )
         self._latest = self._delays + _LATER
         self._budget = max(min(samples * outputs // 6, 150), 2 * outputs * (outputs + len(delays)))
 
@@ -117,6 +119,7 @@ class _Family:
                 {"nb": unit},
                 {"nk": unit},
                 {"nk": 2 * unit},
+                {"nk": 5 * unit},
                 {"nb": unit, "nk": -unit},
                 {poles: pole},
             ]

@@ -87,7 +87,8 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
         return Onset(0, gradual=False, found=True)
     if not found:
         return Onset(1, gradual=False, found=False)
-    return Onset(first + best, deviances[best + 1] - deviances[best] < 20 * charge, found=True)
+    sharp = best > 0 and deviances[best + 1] - deviances[best] > 20 * charge
+    return Onset(first + best, gradual=not sharp, found=True)
 
 
 def _feeds_through(regression: LagRegression, lags: dict[int, range], c: int) -> bool:

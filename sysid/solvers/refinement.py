@@ -23,17 +23,21 @@ class Refined(NamedTuple):
 
 
 def refine(
-    problem: Problem, arx: ArxStage, thetas: Sequence[Array], orders: list[int] | None
+    problem: Problem,
+    arx: ArxStage,
+    thetas: Sequence[Array],
+    orders: list[int] | None,
+    rounds: int = 3,
 ) -> Refined:
-    """Search from the best of `thetas`. `orders` are the ARX orders to try, if not a grid."""
+    """Search from the best of `thetas`. The rest is as for `Search.run`."""
     if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
-        return _output_by_output(problem, arx, thetas, orders)
+        return _output_by_output(problem, arx, thetas, orders, rounds)
     search = Search(problem, arx, problem.first_errors(thetas, arx.whitener))
-    return Refined(search.run(orders), search.arx, search.starts)
+    return Refined(search.run(orders, rounds), search.arx, search.starts)
 
 
 def _output_by_output(
-    problem: Problem, arx: ArxStage, thetas: Sequence[Array], orders: list[int] | None
+    problem: Problem, arx: ArxStage, thetas: Sequence[Array], orders: list[int] | None, rounds: int
 ) -> Refined:
     """Outputs that share only their noise are searched apart, and then polished together."""
     theta, parts, constraints = np.zeros(problem.layout.size), [], 0
@@ -42,7 +46,7 @@ def _output_by_output(
         if mask.any():
             own = part.arx(orders[-1] if orders else part.first_arx_order())
             starts = [rough_estimate(part, own.model(own.order)).theta, *(x[mask] for x in thetas)]
-            parts.append(refine(part, own, starts, orders))
+            parts.append(refine(part, own, starts, orders, rounds))
             theta[mask] = parts[-1].fit.theta
             constraints += len(part.constraints.values)
     count = sum(part.starts for part in parts)

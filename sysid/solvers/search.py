@@ -20,7 +20,6 @@ _TRIAL_STEPS, _TRIAL_TOL = 30, 0.1
 _DEVIATIONS = 3.5  # of a loss above the high-order model's
 _EVIDENCE = 5.0  # for a pole near a zero, in critical values
 _NEGLIGIBLE = 8.0  # chi-squared
-_ROUNDS = 3
 
 Remedy = Callable[[Errors], Iterable[Batch]]
 
@@ -33,12 +32,12 @@ class Search:
         self.best = Fit(problem, descend(problem, first, _TRIAL_STEPS))
         self._horizon = arx.order  # the longest memory that a start could have shown so far
 
-    def run(self, orders: list[int] | None) -> Fit:
-        """`orders` are the ARX orders to try, by default a grid from the data."""
+    def run(self, orders: list[int] | None, rounds: int) -> Fit:
+        """Try these ARX `orders`, by default a grid, and the last resorts for so many `rounds`."""
         first = self.best
         # Without C and F the errors are linear in each polynomial, and one start is enough.
         if self.problem.layout.terms_of("CF") and not self._convincing():
-            self._look_further(orders or self.problem.arx_grid())
+            self._look_further(orders or self.problem.arx_grid(), rounds)
         if self.best.descent.stop is Stop.LIMIT or self.best is not first:
             rest = descend(self.problem, self.best.errors, MAX_STEPS)
             self.best = Fit(self.problem, rest._replace(steps=rest.steps + self.best.descent.steps))
@@ -61,7 +60,7 @@ class Search:
         cost = samples * bounded.layout.outputs * math.log(fit.loss / best.loss)
         return fit if cost < _NEGLIGIBLE * max(best.noise_power(0), 1) else best
 
-    def _look_further(self, orders: list[int]) -> None:
+    def _look_further(self, orders: list[int], rounds: int) -> None:
         """The remedies, cheapest first."""
         if orders[-1] > self.arx.order:
             self.arx = self.problem.arx(orders[-1])
@@ -82,7 +81,7 @@ class Search:
             *remedies,
             starts.with_missing_modes,
         ]
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             before = self.best
             self._apply(starts, last_resorts, until=lambda: self._adequate(self.best))
             if self._advantage(self.best, before) < 2:
