@@ -7,11 +7,11 @@ Everything runs on one BLAS thread, except in the comparison of thread counts.
 import argparse
 import contextlib
 import importlib.util
-import io
+import os
 import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -89,11 +89,28 @@ def loss(found: System, y: Array, u: Array) -> float:
     return float(np.mean((e - basis @ np.linalg.lstsq(basis, e, rcond=None)[0]) ** 2))
 
 
-def timed(work: Callable[..., Any], *args: Any) -> tuple[float, Any]:
-    """The least time of as many as five calls that fit in a second, and the result."""
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """The peers print every iteration from compiled code, past `sys.stdout`."""
+    with (
+        open(os.devnull, "w") as sink,
+        contextlib.redirect_stdout(sink),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        console = os.dup(1)
+        os.dup2(sink.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(console, 1)
+            os.close(console)
+
+
+def timed(work: Callable[..., Any], *args: Any, budget: float = 1.0) -> tuple[float, Any]:
+    """The least time of as many as five calls that fit in `budget` seconds, and the result."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < 1:
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+    while len(times) < 5 and sum(times) < budget:
+        with silenced():
             start = time.perf_counter()
             result = work(*args)
             times.append(time.perf_counter() - start)
@@ -145,7 +162,7 @@ def long_records(args: argparse.Namespace) -> None:
     for samples in (10**4,) if args.quick else (10**5, 10**6, 10**7):
         data = systems.open_loop(np.random.default_rng(args.seed), samples).data
         seconds, one_pass = (
-            timed(PAPER.structure.fit, data)[0],
+            timed(PAPER.structure.fit, data, budget=20)[0],
             timed(lfilter, PAPER.B, PAPER.F, data.u)[0],
         )
         tracemalloc.start()

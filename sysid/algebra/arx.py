@@ -6,15 +6,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from sysid.algebra.linear import whitener_of
+from sysid.algebra.linear import cholesky, solve_upper, whitener_of
 from sysid.algebra.predictor import Initial
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 
 _BLOCK_SAMPLES = 2048  # two such blocks fit the first-level cache
 _ROWS_PER_REGRESSOR = 4
+_NOISE_SAMPLES = 10**6  # these fix a spectrum to a fraction of a percent
 _DELTA = 1e-12  # R counts as singular below this, on signals of unit size
 _VARIANCE_FLOOR = 1e-13  # what normal equations can resolve
 
@@ -57,7 +57,7 @@ def usable_rows(
 
 def usual_order(samples: int, least: int) -> int:
     """An order that is enough for most plants, and grows slowly with the record."""
-    order = round(10 * math.log10(samples))
+    order = min(round(10 * math.log10(samples)), 50)
     return max(order, order // 2 + least)
 
 
@@ -102,15 +102,15 @@ class ArxStage:
         signs = np.array(([-1.0] * ny + [1.0] * len(delays)) * order)
         self.R = moments[nz:, nz:] * signs * signs[:, None]
         self._factor = _regularised_cholesky(self.R)
-        self._explained = lapack.dtrtrs(self._factor, signs[:, None] * moments[nz:, :ny], trans=1)[
-            0
-        ]
+        self._explained = solve_upper(
+            self._factor, signs[:, None] * moments[nz:, :ny], transposed=True
+        )
         self._total = moments[:ny, :ny]
 
     def model(self, order: int) -> HighOrderModel:
         ny, size = self.outputs, order * self.channels
         factor = self._factor[:size, :size]
-        eta = lapack.dtrtrs(factor, self._explained[:size])[0] if size else np.empty((0, ny))
+        eta = solve_upper(factor, self._explained[:size])
         both = np.zeros((ny, self.channels, order + 1))
         both[..., 0] = np.eye(ny, self.channels)
         both[..., 1:] = eta.reshape(order, self.channels, ny).T
@@ -153,10 +153,11 @@ class ArxStage:
         return int(np.argmin(self.rows * np.log(self.losses) + charge))
 
 
-def noise_stage(residuals: Sequence[Array]) -> ArxStage:
-    """Autoregressive models of residuals ``(outputs, time)`` that are of unit size."""
+def noise_stage(residuals: Sequence[Array], variance: float) -> ArxStage:
+    """Autoregressive models of residuals ``(outputs, time)``, scaled to unit variance."""
+    residuals = [e[:, :_NOISE_SAMPLES] / math.sqrt(variance) for e in residuals]
     samples, outputs = sum(e.shape[1] for e in residuals), len(residuals[0])
-    order = max(min(round(8 * np.log10(samples)), samples // (6 * outputs)), 1)
+    order = max(min(round(8 * math.log10(samples)), 32, samples // (6 * outputs)), 1)
     return ArxStage([Experiment(e, e[:0]) for e in residuals], [], order, "zero", offset=False)
 
 
@@ -232,11 +233,9 @@ def _lagged_covariance(records: list[list[Array]], order: int, centre: bool) -> 
 
 def _regularised_cholesky(R: Array) -> Array:
     """The Cholesky factor of R, or of ``R + δI`` where R is singular, as the paper has it."""
-    factor: Array
-    factor, failed = lapack.dpotrf(R)
-    failed = failed or factor.diagonal().min() ** 2 < _DELTA
-    delta = _DELTA
-    while failed:
-        factor, failed = lapack.dpotrf(R + delta * np.eye(len(R)))
+    factor, delta = cholesky(R), _DELTA
+    if factor is not None and factor.diagonal().min() ** 2 > _DELTA:
+        return factor
+    while (factor := cholesky(R + delta * np.eye(len(R)))) is None:
         delta *= 10
     return factor

@@ -1,9 +1,14 @@
-"""Least squares that neither the scale of a column nor a loss of rank can upset."""
+"""Least squares that neither the scale of a column nor a loss of rank can upset.
+
+NumPy and SciPy each bring a BLAS with its own threads, and the two pools slow each other down
+when both are awake. So all that is large enough to use threads goes through NumPy.
+"""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas
 
 from sysid.arrays import Array
 
@@ -29,9 +34,25 @@ def regress(regressors: Array, target: Array) -> Array:
 def orthonormal(rows: Array) -> tuple[Array, Array]:
     """An orthonormal basis of the span of the rows, and `mixing` with ``basis = mixing @ rows``."""
     norms = row_norms(rows)
-    left, values, right, _ = lapack.dgesvd(rows.T / norms, full_matrices=0, overwrite_a=1)
+    left, values, right = np.linalg.svd(rows.T / norms, full_matrices=False)
     rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
     return left.T[:rank], right[:rank] / (values[:rank, None] * norms)
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The upper triangular factor, or None if the matrix is not positive definite."""
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def solve_upper(factor: Array, right: Array, transposed: bool = False) -> Array:
+    """Solve with an upper triangular matrix, or with its transpose."""
+    if not right.size:
+        return right
+    factor = np.asfortranarray(factor)
+    return np.array([blas.dtrsv(factor, column, trans=transposed) for column in right.T]).T
 
 
 def triangular_factor(blocks: Callable[[], Iterable[Array]]) -> Array:
@@ -40,15 +61,13 @@ def triangular_factor(blocks: Callable[[], Iterable[Array]]) -> Array:
     Normal equations are several times faster than QR, which takes over where they lose accuracy.
     """
     gram: Array = np.asarray(sum(block @ block.T for block in blocks()))
-    factor: Array
-    factor, failed = lapack.dpotrf(gram)
-    if not failed and (factor.diagonal() > _SAFE_PIVOT * np.sqrt(gram.diagonal())).all():
+    factor = cholesky(gram)
+    if factor is not None and (factor.diagonal() > _SAFE_PIVOT * np.sqrt(gram.diagonal())).all():
         return factor
-    factor = np.zeros_like(gram)
+    upper: Any = np.zeros_like(gram)
     for block in blocks():
-        stacked = np.concatenate([factor.T, block], axis=1)
-        factor = np.triu(lapack.dgeqrf(stacked.T, overwrite_a=1)[0][: len(gram)])
-    return factor
+        upper = np.linalg.qr(np.concatenate([upper.T, block], axis=1).T, mode="r")
+    return np.asarray(upper)
 
 
 def covariance_root(covariance: Array) -> Array:

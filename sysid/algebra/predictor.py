@@ -33,15 +33,24 @@ class Window(NamedTuple):
 
 @dataclass
 class Run:
-    """The signals inside the predictor on one experiment."""
+    """The signals inside the predictor on one experiment, with its state and offset put in."""
 
     window: Window
     y: Array
     w: Channels  # B/F u
-    v: Array  # A y - Σ w
     whitened: Array  # e, and after it what a unit offset on each output adds to e
     transients: Transients | None = None
-    amounts: Array | None = None  # of each transient in each row of `whitened`
+
+    def disturbance(self, A: Array) -> Array:
+        """``v = A y - B/F u``."""
+        return _disturbance(A, self.y, self.w)
+
+
+def _disturbance(A: Array, y: Array, w: Channels) -> Array:
+    v = multiply(A, y)
+    for (i, _), signal in w.items():
+        v = v - on_channel(i, len(v), signal)
+    return v
 
 
 @dataclass(frozen=True)
@@ -134,6 +143,25 @@ class Predictor:
         if slowest is None:
             slowest = predictor_radius(self.layout, polynomials)
         runs = [self._run(window, theta, polynomials, whitener) for window in self.windows]
+        amounts = self._remove_transients(runs, polynomials, whitener, slowest)
+        scored = [self.scored(run, run.whitened) for run in runs]
+        constants = _fit_offset(scored) if self.offset else np.zeros(0)
+        for signals in scored + [run.whitened for run in runs if run.transients and self.burn_in]:
+            for constant, effect in zip(constants, signals[1:], strict=True):
+                signals[0] -= constant * effect
+        for run, amount in zip(runs, amounts, strict=True):
+            self._put_in(run, polynomials, amount[0] - constants @ amount[1:], constants)
+        covariance = np.asarray(sum(gram(signals[0]) for signals in scored)) / self.samples
+        if self.layout.outputs > 1:
+            colouring = np.linalg.inv(whitener)
+            covariance = colouring @ covariance @ colouring.T
+        loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
+        return Errors(theta, polynomials, runs, constants, whitener, covariance, loss, slowest)
+
+    def _remove_transients(
+        self, runs: list[Run], polynomials: Polynomials, whitener: Array, slowest: float
+    ) -> list[Array]:
+        """Project them out of each run. Returns how much of each went from each of its rows."""
         settling = max(settling_samples(slowest, self.states), self.burn_in)
         bases: dict[int, Transients] = {}
         for run in runs:
@@ -142,18 +170,24 @@ class Predictor:
                 if length not in bases:
                     bases[length] = Transients(polynomials, self.states, whitener, length)
                 run.transients = bases[length]
-                run.amounts = run.transients.remove(run.whitened)
-        scored = [self.scored(run, run.whitened) for run in runs]
-        constants = _fit_offset(scored) if self.offset else np.zeros(0)
-        for signals in scored + [run.whitened for run in runs if run.transients and self.burn_in]:
-            for constant, effect in zip(constants, signals[1:], strict=True):
-                signals[0] -= constant * effect
-        covariance = np.asarray(sum(gram(signals[0]) for signals in scored)) / self.samples
-        if self.layout.outputs > 1:
-            colouring = np.linalg.inv(whitener)
-            covariance = colouring @ covariance @ colouring.T
-        loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
-        return Errors(theta, polynomials, runs, constants, whitener, covariance, loss, slowest)
+        return [
+            run.transients.remove(run.whitened)
+            if run.transients
+            else np.empty((len(run.whitened), 0))
+            for run in runs
+        ]
+
+    def _put_in(self, run: Run, polynomials: Polynomials, amounts: Array, constants: Array) -> None:
+        """Add the fitted state and offset to the signals that the derivatives are made from."""
+        for channel, free in run.transients.in_plant(amounts).items() if run.transients else ():
+            run.w[channel][: len(free)] += free
+        points = self.entry_points(polynomials)
+        for i, point in enumerate(points):
+            if isinstance(point, int):
+                step = np.full(run.y.shape[1], constants[i])
+                run.w[i, point] += filtered(ONE, polynomials.F[i, point], step)
+        if "output" in points:
+            run.y = run.y - constants[:, None]
 
     def scored(self, run: Run, signals: Array) -> Array:
         """The part of a run's signals that the loss is taken over."""
@@ -168,13 +202,13 @@ class Predictor:
         y = window.y
         if window.resting_inputs is not None:
             y = y - self.resting_outputs(theta, window.resting_inputs)[0][:, None]
-        v = np.array(multiply(A, y))
-        w = {}
-        for (i, j), drive in window.drives.items():
-            w[i, j] = filtered(theta[self.layout.terms["B", i, j].place], F[i, j], drive)
-            v[i] -= w[i, j]
+        w = {
+            (i, j): filtered(theta[self.layout.terms["B", i, j].place], F[i, j], drive)
+            for (i, j), drive in window.drives.items()
+        }
+        e = mixed(whitener, ratio(D, C, _disturbance(A, y, w)))
         whitened = np.empty((1 + self.offset * len(y), *y.shape))
-        whitened[0] = mixed(whitener, ratio(D, C, v))
+        whitened[0] = e
         for i, point in enumerate(self.entry_points(polynomials)):
             if point == "errors":
                 whitened[1 + i] = whitener[:, i, None]
@@ -185,7 +219,7 @@ class Predictor:
                 else:
                     effect = on_channel(i, len(y), filtered(ONE, F[i, point], step))
                 whitened[1 + i] = mixed(whitener, ratio(D, C, effect))
-        return Run(window, y, w, v, whitened)
+        return Run(window, y, w, whitened)
 
     def entry_points(self, polynomials: Polynomials) -> list[Literal["output", "errors"] | int]:
         """Where each output's constant acts: on the output, the errors, or an input's ``B u``.
@@ -198,6 +232,8 @@ class Predictor:
             return []
         if self.initial != "estimate":
             return ["output"] * self.layout.outputs
+        if not self.layout.degree["F"]:
+            return ["errors"] * self.layout.outputs
         return [
             row.index(True) if True in row else "errors"
             for row in integrates(polynomials.F).tolist()
@@ -208,29 +244,6 @@ class Predictor:
         # The tiny frequency keeps an integrator finite; such a plant then shows a huge loss.
         gain, derivative = plant_response(self.layout, theta, np.array([1e-20]))
         return gain[0].real @ inputs, derivative[:, 0].real @ inputs
-
-    def complete(self, errors: Errors, run: Run) -> tuple[Array, Channels, Array]:
-        """The signals y, w and v of a run, with the fitted state and offset put in."""
-        polynomials, samples = errors.polynomials, run.y.shape[1]
-        y, w, v = run.y, dict(run.w), run.v
-        additions = []
-        if run.transients is not None and run.amounts is not None:
-            amounts = run.amounts[0] - errors.constants @ run.amounts[1:]
-            additions += list(run.transients.in_plant(amounts).items())
-        points = self.entry_points(polynomials)
-        for i, point in enumerate(points):
-            if isinstance(point, int):
-                step = np.full(samples, errors.constants[i])
-                additions.append(((i, point), filtered(ONE, polynomials.F[i, point], step)))
-        if "output" in points:
-            levels = np.repeat(errors.constants[:, None], samples, axis=1)
-            y, v = y - levels, v - multiply(polynomials.A, levels)
-        v = v.copy() if additions else v
-        for (i, j), addition in additions:
-            w[i, j] = w[i, j].copy()
-            w[i, j][: len(addition)] += addition
-            v[i, : len(addition)] -= addition
-        return y, w, v
 
 
 def _fit_offset(runs: list[Array]) -> Array:

@@ -27,13 +27,15 @@ class Lagged(NamedTuple):
 def sensitivities(predictor: Predictor, errors: Errors, run: Run, letters: str) -> list[Lagged]:
     """``-∂e/∂θ``, whitened, for the parameters of these polynomials."""
     A, _, C, D, F = errors.polynomials
-    y, w, v = predictor.complete(errors, run)
+    y, w = run.y, run.w
     e = run.whitened[0] if len(y) == 1 else np.linalg.solve(errors.whitener, run.whitened[0])
     terms = predictor.layout.terms_of(letters)
     result = []
     for letter, i, j, lags, _ in terms:
         if letter in "CD":
-            signal = divide(C, on_channel(i, len(y), e[j] if letter == "C" else v[j]))
+            signal = divide(
+                C, on_channel(i, len(y), e[j] if letter == "C" else run.disturbance(A)[j])
+            )
         elif letter == "A":
             signal = ratio(D, C, on_channel(i, len(y), y[j]))
         else:

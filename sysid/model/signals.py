@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
-from sysid.algebra.filters import carried_over, divide, filtered, impulse, ratio
+from sysid.algebra.filters import ONE, carried_over, divide, filtered, impulse, ratio
 from sysid.algebra.linear import regress, whitener_of
 from sysid.algebra.polynomials import Polynomials, plant_radius, settling_line
 from sysid.algebra.predictor import Errors, Predictor, first_predictable, shortest_record
@@ -107,15 +107,15 @@ class Dynamics:
             deviation = y[:, part] - self._resting(rest, part.stop - part.start)
             yield part, Experiment(deviation, u[:, part] - rest[:, None])
 
-    def _errors(self, experiment: Experiment) -> tuple[Predictor, Errors]:
+    def _errors(self, experiment: Experiment) -> Errors:
         predictor = Predictor(self._layout, [experiment], "estimate", offset=False)
-        return predictor, predictor.errors(self._estimate.theta, self.whitener)
+        return predictor.errors(self._estimate.theta, self.whitener)
 
     def prediction_errors(self, y: Array, u: Array, steps: int) -> Array:
         """``y(t) - ŷ(t | t - steps)``: the first terms of H on the one-step errors."""
         result = np.full(y.shape, np.nan)
         for part, experiment in self.experiments(y, u):
-            e = self._errors(experiment)[1].residuals()[0]
+            e = self._errors(experiment).residuals()[0]
             if steps > 1:
                 h = self._noise_pulses(min(steps, e.shape[1]))
                 e = oaconvolve(h, e[:, None], axes=-1)[..., : e.shape[1]].sum(axis=0)
@@ -137,15 +137,15 @@ class Dynamics:
             raise DataError(
                 f"The record ends in a gap or too soon after one; forecast from data[:{part.stop}]."
             )
-        predictor, errors = self._errors(experiment)
-        past_y, past_w, past_v = predictor.complete(errors, errors.runs[0])
+        errors = self._errors(experiment)
+        (past,) = errors.runs
         steps, rest = future.shape[1], u[:, part].mean(axis=1)
         inputs = np.hstack([experiment.u, future - rest[:, None]])
-        total = _continued(D, past_v, carried_over(C, errors.residuals()[0], steps))
-        for (i, j), w in past_w.items():
-            forcing = filtered(B[i, j], np.ones(1), inputs[j, -steps - B.shape[-1] :])[-steps:]
+        total = _continued(D, past.disturbance(A), carried_over(C, errors.residuals()[0], steps))
+        for (i, j), w in past.w.items():
+            forcing = filtered(B[i, j], ONE, inputs[j, -steps - B.shape[-1] :])[-steps:]
             total[i] += _continued(F[i, j][None, None], w[None], forcing[None])[0]
-        mean = _continued(A, past_y, total) + self._resting(rest, inputs.shape[1])[:, -steps:]
+        mean = _continued(A, past.y, total) + self._resting(rest, inputs.shape[1])[:, -steps:]
         h = self._noise_pulses(steps)
         variance = np.einsum("jit,jk,kit->it", h, self._estimate.noise_covariance, h).cumsum(axis=1)
         margin = quantile * np.sqrt(variance)

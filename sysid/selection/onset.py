@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.special import chdtri
 
 from sysid.algebra.arx import aligned_moments, usable_rows
@@ -15,7 +14,7 @@ from sysid.solvers.problem import Problem
 MAX_DELAY = 1000
 _MAX_REGRESSORS = 5000
 _ADJACENT = 4  # feedthrough is not believed if the response then pauses for longer
-_RIDGE = 1e-11
+_RIDGE = 1e-10
 _FEEDTHROUGH_LEVEL, _FEEDBACK_LEVEL = 1e-4, 1e-2  # in doubt, there is no feedthrough
 
 
@@ -47,7 +46,7 @@ class LagRegression:
         )
         block = self._moments[np.ix_(index, index)]
         block[np.diag_indices(len(index))] += _RIDGE
-        left = lapack.dpotrf(block, lower=1)[0][-len(targets) :, -len(targets) :]
+        left = np.linalg.cholesky(block)[-len(targets) :, -len(targets) :]
         return self.rows * len(targets) * math.log(loss_of(left @ left.T))
 
 

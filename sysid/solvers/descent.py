@@ -19,6 +19,7 @@ EXACT = 1e-13
 MAX_STEPS = 200
 
 _HALVINGS = 4
+_LONG = 100_000  # below this many samples, another step costs too little to save
 
 
 class Stop(Enum):
@@ -37,7 +38,7 @@ class Descent(NamedTuple):
     errors: Errors
     steps: int
     stop: Stop
-    regression: Regression | None = None  # at `errors`, or a negligible step before
+    factor: Array | None = None  # of the regression at `errors`, or a negligible step before
 
 
 def descend(
@@ -48,31 +49,32 @@ def descend(
     Stops when the next step promises to gain less than `tol` in chi-squared, which is the step's
     squared length in standard errors. Gives up when the loss is not heading below `target`.
     """
-    count = problem.predictor.samples * problem.layout.outputs
-    length = 1.0
-    for step in range(max_iter):
-        regression = Regression(problem.predictor, errors)
-        factor = regression.factor()
+    values, length = problem.predictor.samples * problem.layout.outputs, 1.0
+    for steps in range(1, max_iter + 1):
+        factor = Regression(problem.predictor, errors).factor()
         basis = _free_directions(problem, errors, factor)
         J, e = factor[:-1, :-1] @ basis, factor[:-1, -1]
         beta = regress(J.T, e)
         explained = J @ beta
-        promise = explained @ explained / problem.predictor.samples / errors.loss
-        if promise * problem.predictor.samples < tol:
-            last = _lower(problem, errors, basis @ beta)
-            return Descent(last or errors, step + 1, _reason(errors, Stop.CONVERGED), regression)
+        promise = explained @ explained / errors.loss
+        if promise < tol:
+            errors = _lower(problem, errors, basis @ beta) or errors
+            return Descent(errors, steps, _reason(errors, Stop.CONVERGED), factor)
         better, length = _line_search(problem, errors, basis @ beta, min(2 * length, 1))
         better = better or _damped_search(problem, errors, J, e, basis)
         if better is None:
-            stop = Stop.CONVERGED if promise * problem.predictor.samples < 1 else Stop.STALLED
-            return Descent(errors, step, _reason(errors, stop), regression)
-        gain, errors = 1 - better.loss / errors.loss, better
-        if errors.loss < EXACT and gain < 0.5:
-            return Descent(errors, step + 1, Stop.EXACT)
-        if gain * count < tol / 4 and promise * problem.predictor.samples < 1:
-            return Descent(errors, step + 1, Stop.CONVERGED)
-        if step > 2 and errors.loss * (1 - max(gain, promise)) ** 8 > target:
-            return Descent(errors, step + 1, Stop.LIMIT)
+            stop = Stop.CONVERGED if promise < 1 else Stop.STALLED
+            return Descent(errors, steps - 1, _reason(errors, stop), factor)
+        gain, errors = values * (1 - better.loss / errors.loss), better
+        # A step that kept its promise leaves about parameters / samples of it for the next.
+        left = promise * ((1 - gain / promise) ** 2 + 10 * len(beta) / values)
+        settled = left < tol * min(values / _LONG, 1)
+        if errors.loss < EXACT and gain < values / 2:
+            return Descent(errors, steps, Stop.EXACT)
+        if promise < 1 and (settled or gain < tol / 4):
+            return Descent(errors, steps, Stop.CONVERGED, factor if settled else None)
+        if steps > 3 and errors.loss * (1 - max(gain, promise) / values) ** 8 > target:
+            return Descent(errors, steps, Stop.LIMIT)
     return Descent(errors, max_iter, _reason(errors, Stop.LIMIT))
 
 

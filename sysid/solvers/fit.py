@@ -47,8 +47,7 @@ class Fit:
     @cached_property
     def noise(self) -> ArxStage:
         """Autoregressive models of the residuals."""
-        size = math.sqrt(self.loss)
-        return noise_stage([run.whitened[0] / size for run in self.errors.runs])
+        return noise_stage([run.whitened[0] for run in self.errors.runs], self.loss)
 
     @cached_property
     def has_noise_model(self) -> bool:
@@ -106,17 +105,19 @@ class Fit:
     @cached_property
     def root(self) -> Array:
         """A square root of the covariance of θ: ``σ² (ψᵀψ)⁻¹``, or its sandwich form."""
-        regression = self.descent.regression or Regression(self.problem.predictor, self.errors)
-        basis = self.problem.space.basis
+        basis, factor, regression = self.problem.space.basis, self.descent.factor, None
         if not basis.size:
             return basis
-        J = regression.factor()[:-1, :-1] @ basis
+        if factor is None or self.colour:
+            regression = Regression(self.problem.predictor, self.errors)
+            factor = regression.factor()
+        J = factor[:-1, :-1] @ basis
         norms = row_norms(J.T)
         _, values, right = np.linalg.svd(J / norms, full_matrices=False)
         known = values > _SINGULAR
         directions = basis @ (right / norms).T
         root = directions[:, known] / values[known]
-        if self.colour and known.any():
+        if regression and self.colour and known.any():
             root = root @ self._coloured_score(regression, root)
         unknown = directions[:, ~known] / np.abs(directions[:, ~known]).max(axis=0)
         return np.hstack([root * math.sqrt(self.loss * self.inflation), UNDETERMINED * unknown])

@@ -32,7 +32,7 @@ def refine(
     """Search from the best of `thetas`. The rest is as for `Search.run`."""
     if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
         return _output_by_output(problem, arx, thetas, orders, rounds)
-    search = Search(problem, arx, problem.first_errors(thetas, arx.whitener))
+    search = Search(problem, arx, thetas)
     return Refined(search.run(orders, rounds), search.arx, search.starts)
 
 

@@ -73,7 +73,7 @@ class Scaling:
             )
             target[i] += errors.constants[i]
         estimated = predictor.initial == "estimate"
-        bias = _equation_bias(predictor, errors, in_errors) if estimated else in_errors
+        bias = _equation_bias(errors, in_errors) if estimated else in_errors
         settled, slope = settling_line(polynomials, forcing, bias)
         return self._y_centre + self.y_size * (level + settled), self.y_size * slope
 
@@ -87,19 +87,20 @@ def _standardised(signals: list[Array], problem: Problem) -> tuple[list[Array], 
     return centred, centre, size
 
 
-def _equation_bias(predictor: Predictor, errors: Errors, constant: Array) -> Array:
+def _equation_bias(errors: Errors, constant: Array) -> Array:
     """The mean of ``v = A y - B/F u`` that shows in the errors as this `constant`.
 
     Noise that drifts, with D(1) near 0, hides the mean from the errors. The mean of v on the
     record is then the better guide, so the two are weighted by their precisions.
     """
-    _, _, C, D, _ = errors.polynomials
+    A, _, C, D, _ = errors.polynomials
     target = C.sum(-1) @ constant
     if D.shape[-1] == 1:
         return np.asarray(target)
-    v = np.concatenate([predictor.complete(errors, run)[2] for run in errors.runs], axis=1)
-    mean = v.mean(axis=1)
-    spread = np.diag(np.einsum("it,it->i", v, v) / v.shape[1] - mean**2)
-    gain, noise = D.sum(-1), C.sum(-1) @ errors.covariance @ C.sum(-1).T / v.shape[1]
+    runs = [run.disturbance(A) for run in errors.runs]
+    samples = sum(v.shape[1] for v in runs)
+    mean = sum(v.sum(axis=1) for v in runs) / samples
+    spread = np.diag(sum(np.einsum("it,it->i", v, v) for v in runs) / samples - mean**2)
+    gain, noise = D.sum(-1), C.sum(-1) @ errors.covariance @ C.sum(-1).T / samples
     surprise = np.linalg.lstsq(gain @ spread @ gain.T + noise, target - gain @ mean, rcond=None)[0]
     return np.asarray(mean + spread @ gain.T @ surprise)

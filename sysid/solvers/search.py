@@ -27,9 +27,11 @@ Remedy = Callable[[Errors], Iterable[Batch]]
 class Search:
     """The best fit so far, and the remedies that may better it."""
 
-    def __init__(self, problem: Problem, arx: ArxStage, first: Errors) -> None:
+    def __init__(self, problem: Problem, arx: ArxStage, thetas: Sequence[Array]) -> None:
         self.problem, self.arx, self.starts = problem, arx, 1
-        self.best = Fit(problem, descend(problem, first, _TRIAL_STEPS))
+        self.best = Fit(
+            problem, descend(problem, problem.first_errors(thetas, arx.whitener), _TRIAL_STEPS)
+        )
         self._horizon = arx.order  # the longest memory that a start could have shown so far
 
     def run(self, orders: list[int] | None, rounds: int) -> Fit:

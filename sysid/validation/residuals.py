@@ -136,7 +136,7 @@ class _ScoreTest:
 
     def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
         """Coloured residuals are whitened first, and their own past is allowed for."""
-        noise = noise_stage([e / np.sqrt(self._errors.loss) for e in self._whitened])
+        noise = noise_stage(self._whitened, self._errors.loss)
         order = noise.best_order() if noise.best_order(np.log(noise.rows)) else 0
         regressors = [
             self._past(e, [[range(1, order + 1)]] * len(e)) + self._past(u, reach)
