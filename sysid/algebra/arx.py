@@ -131,9 +131,8 @@ class ArxStage:
         if self.outputs == 1:
             return np.asarray(np.maximum(left, _VARIANCE_FLOOR))
         values, vectors = np.linalg.eigh(left)
-        return np.asarray(
-            vectors * np.maximum(values, _VARIANCE_FLOOR)[:, None] @ vectors.swapaxes(1, 2)
-        )
+        values = np.maximum(values, _VARIANCE_FLOOR * np.maximum(values[:, -1:], 1))
+        return np.asarray(vectors * values[:, None] @ vectors.swapaxes(1, 2))
 
     @cached_property
     def losses(self) -> Array:

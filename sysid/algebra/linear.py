@@ -72,8 +72,10 @@ def triangular_factor(blocks: Callable[[], Iterable[Array]]) -> Array:
 
 def covariance_root(covariance: Array) -> Array:
     """A lower Cholesky factor, also of a covariance that is singular to rounding."""
-    floor = RANK_TOLERANCE * covariance.diagonal() + NEGLIGIBLE_VARIANCE
-    return np.linalg.cholesky(covariance + np.diag(floor))
+    floor = RANK_TOLERANCE * np.abs(covariance.diagonal()) + NEGLIGIBLE_VARIANCE
+    while (factor := cholesky(covariance + np.diag(floor))) is None and np.isfinite(floor).all():
+        floor = floor * 100
+    return np.diag(floor) if factor is None else factor.T
 
 
 def whitener_of(covariance: Array) -> Array:

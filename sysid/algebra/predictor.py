@@ -241,8 +241,7 @@ class Predictor:
 
     def resting_outputs(self, theta: Array, inputs: Array) -> tuple[Array, Array]:
         """``G(1) u`` and its derivative by the parameters."""
-        # The tiny frequency keeps an integrator finite; such a plant then shows a huge loss.
-        gain, derivative = plant_response(self.layout, theta, np.array([1e-20]))
+        gain, derivative = plant_response(self.layout, theta, np.zeros(1))
         return gain[0].real @ inputs, derivative[:, 0].real @ inputs
 
 

@@ -39,7 +39,8 @@ def noise_response(layout: Layout, theta: Array, angles: Array) -> tuple[Array, 
 
 
 def _shifts(lags: range, angles: Array) -> Array:
-    return np.exp(-1j * np.outer(lags, angles))
+    # Just off zero frequency, an integrator's response is huge but finite.
+    return np.exp(-1j * np.outer(lags, np.maximum(angles, 1e-20)))
 
 
 def _on_unit_circle(polynomials: Polynomials, angles: Array) -> list[Array]:

@@ -43,7 +43,7 @@ def sensitivities(predictor: Predictor, errors: Errors, run: Run, letters: str) 
             signal = ratio(D, C, on_channel(i, len(y), filtered(ONE, F[i, j], source)))
         shifts = range(len(lags)) if letter == "B" else lags  # the drive holds the delay
         result.append(Lagged(mixed(errors.whitener, signal), shifts, 1 if letter in "BC" else -1))
-    if run.window.resting_inputs is None:
+    if run.window.resting_inputs is None or not result:
         return result
     # The resting level G(1) u moves with the parameters too, and differently with each.
     levels = predictor.resting_outputs(errors.theta, run.window.resting_inputs)[1]
@@ -94,7 +94,7 @@ class Regression:
         left = self._factor[self.offsets :, self.offsets :]
         # A regressor that states and offsets explain leaves rounding errors, which mean nothing.
         before = np.einsum("ij,ij->j", self._factor, self._factor) + sum(self._removed.values())
-        real = np.einsum("ij,ij->j", left, left) > _ROUNDING**2 * before[self.offsets :]
+        real = np.einsum("ij,ij->j", left, left) > _ROUNDING**2 * before[self.offsets :] + 1e-80
         real[-1] = True
         return np.asarray(left * real)
 

@@ -1,5 +1,6 @@
 """The inverse of sampling through a zero-order hold."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -68,9 +69,9 @@ def _check(poles: Array, spare: int, order: int) -> None:
             f"z = 0, which no continuous-time system gives. Fit at most {order + 1} coefficients "
             "in B, or more poles."
         )
-    if (negative := poles[(poles.imag == 0) & (poles.real <= 0)]).size:
+    if (lost := poles[(poles.imag == 0) & (poles.real < 0) | (np.abs(poles) < 1e-6)]).size:
         raise StructureError(
-            f"The pole at z = {negative[0].real:.4g} is on the negative real axis, so no real "
+            f"The pole at z = {lost[0].real:.4g} is at 0 or on the negative real axis, so no real "
             "continuous-time model of this order has it. Such a pole usually fits noise: lower "
             "the order, or sample faster."
         )
@@ -88,4 +89,12 @@ def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     change[:-1, :-1], change[0, -1] = companion(den), 1
     change, (scale, _) = matrix_balance(change, permute=False, separate=True)
     output = np.r_[num[1:] - num[0] * den[1:], num[0]] * scale / scale[-1]
-    return logm(np.eye(order + 1) + change).real, output
+    sampled = np.eye(order + 1) + change
+    with warnings.catch_warnings(action="ignore"):  # its bound is far stricter than ours
+        generator = logm(sampled).real
+    if not np.allclose(expm(generator), sampled, atol=1e-8):
+        raise StructureError(
+            "A pole is too close to z = 0 or to the negative real axis to be converted. Such a "
+            "pole usually fits noise: lower the order, or sample faster."
+        )
+    return generator, output

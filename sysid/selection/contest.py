@@ -89,6 +89,9 @@ class Contest:
         return (samples or self.samples) * len(sizes) * (math.log(2 * math.pi * loss) + 1)
 
     def ranked(self) -> list[ModelStructure]:
+        if not self.scores:
+            structure, reason = next(iter(self.failures.items()), ("", "the record is too short."))
+            raise DataError(f"No candidate could be fitted. {structure}: {reason}")
         return sorted(self.scores, key=self.scores.__getitem__)
 
     def enter(self, structures: Iterable[ModelStructure]) -> None:
@@ -98,9 +101,6 @@ class Contest:
         ]
         self._run(new, Effort.WNSF, None)
         self._first_losses |= {x: self.trials[x].loss for x in new if x in self.trials}
-        if not self.trials:
-            first = next(iter(self.failures.items()))
-            raise DataError(f"No candidate could be fitted. {first[0]!r}: {first[1]}")
 
     def polish(
         self,

@@ -60,13 +60,13 @@ def onsets(problem: Problem) -> list[Onset]:
     layout = problem.layout
     channels = layout.outputs + layout.inputs
     longest = max(experiment.y.shape[1] for experiment in problem.experiments)
-    reach = max(min(longest // 3, MAX_DELAY + 12, _MAX_REGRESSORS // channels), 1)
+    reach = max(min(longest // 3, MAX_DELAY + 13, _MAX_REGRESSORS // channels), 2)
     regression = LagRegression(problem, reach)
     width = max(min(12, regression.rows // (6 * channels), reach // 2), 1)
     lags = {c: range(1, width + 1) for c in range(channels)}
     for _ in range(1 + (layout.inputs > 1)):
         for c in range(layout.outputs, channels):
-            windows = (range(k, k + width) for k in range(1, reach - width + 2))
+            windows = (range(k, k + width) for k in range(1, reach - width + 1))
             lags[c] = min(windows, key=lambda window: regression.deviance(lags | {c: window}))
     # The search's long reach cost samples, which a second look need not.
     if (needed := max(window.stop for window in lags.values())) < reach:
@@ -86,7 +86,8 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
         return Onset(0, gradual=False, found=True)
     if not found:
         return Onset(1, gradual=False, found=False)
-    sharp = best > 0 and deviances[best + 1] - deviances[best] > 20 * charge
+    later = regression.deviance(lags | {c: range(first + best + 1, stop + 1)})
+    sharp = best > 0 and later - deviances[best] > 20 * charge
     return Onset(first + best, gradual=not sharp, found=True)
 
 

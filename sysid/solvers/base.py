@@ -7,8 +7,10 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from sysid.algebra.arx import ArxStage
+from sysid.algebra.linear import NEGLIGIBLE_VARIANCE
 from sysid.algebra.predictor import Initial
 from sysid.estimate import Estimate, Outcome, Report
+from sysid.solvers.descent import Stop
 from sysid.solvers.diagnostics import diagnose
 from sysid.solvers.fit import Fit
 from sysid.solvers.initial import may_be_step_test, prefers_steady
@@ -81,7 +83,7 @@ def _outcome(problem: Problem, solution: Solution, scaling: Scaling) -> Outcome:
         refinements=fit.descent.steps,
         starts=solution.starts,
         initial=predictor.initial,
-        converged=stop.is_solution,
+        converged=stop in (Stop.CONVERGED, Stop.EXACT),
         stop_reason=stop.value,
         samples=predictor.samples,
         sandwich=fit.colour > 0,
@@ -93,7 +95,10 @@ def _outcome(problem: Problem, solution: Solution, scaling: Scaling) -> Outcome:
         root * scales[:, None],
         fit.problem.space.basis.shape[1] + problem.offset * layout.outputs,
         *scaling.offset_and_drift(predictor, fit.errors),
-        noise_covariance=fit.errors.covariance * fit.inflation * np.outer(size, size),
+        noise_covariance=(
+            fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))
+        )
+        * np.outer(size, size),
         loss=fit.loss * float(np.exp(2 * np.log(size).mean())),
         report=report,
     )

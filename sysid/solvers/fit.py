@@ -119,8 +119,10 @@ class Fit:
         root = directions[:, known] / values[known]
         if regression and self.colour and known.any():
             root = root @ self._coloured_score(regression, root)
+        root = root * math.sqrt(self.loss * self.inflation)
+        root /= np.maximum(np.abs(root).max(axis=0) / UNDETERMINED, 1)
         unknown = directions[:, ~known] / np.abs(directions[:, ~known]).max(axis=0)
-        return np.hstack([root * math.sqrt(self.loss * self.inflation), UNDETERMINED * unknown])
+        return np.hstack([root, UNDETERMINED * unknown])
 
     def _coloured_score(self, regression: Regression, root: Array) -> Array:
         """A root of the covariance of ``rootᵀ ψᵀ e`` for errors ``e = A⁻¹ ε`` of unit variance."""

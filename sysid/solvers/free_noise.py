@@ -21,7 +21,9 @@ def with_noise_order(problem: Problem, arx: ArxStage, order: int | None = None) 
         shortest = min(experiment.y.shape[1] for experiment in problem.experiments)
         typical = max(shortest, problem.samples // len(problem.experiments))
         order = max(min(max(3 * arx.best_order() // 2, 10), arx.order, typical // 4), 1)
-    return problem.with_noise_model(order * np.eye(problem.layout.outputs, dtype=int))
+    problem = problem.with_noise_model(order * np.eye(problem.layout.outputs, dtype=int))
+    problem.check_length()
+    return problem
 
 
 def couple_noise(fit: Fit, max_iter: int) -> Fit:
@@ -30,6 +32,7 @@ def couple_noise(fit: Fit, max_iter: int) -> Fit:
     if not layout.free_noise or layout.outputs == 1:
         return fit
     problem = fit.problem.with_noise_model(np.full_like(layout.orders["D"], layout.degree["D"]))
+    problem.check_length()
     theta = problem.layout.parameters(fit.errors.polynomials)
     errors = problem.first_errors([theta], fit.errors.whitener)
     return Fit(problem, descend(problem, errors, max_iter))

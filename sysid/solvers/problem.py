@@ -69,11 +69,13 @@ class Problem:
         return errors.loss if errors else math.inf
 
     def first_errors(self, thetas: Sequence[Array], whitener: Array) -> Errors:
-        """The errors of the best of these starts, one of which has to be usable."""
+        """The errors of the best of these starts or, if none is usable, of a start from zero."""
         found = [errors for theta in thetas if (errors := self.errors(theta, whitener))]
-        if not found:
-            raise self.no_stable_predictor()
-        return min(found, key=lambda errors: errors.loss)
+        if found:
+            return min(found, key=lambda errors: errors.loss)
+        if errors := self.errors(self.space.nearest(np.zeros(self.layout.size)), whitener):
+            return errors
+        raise self.no_stable_predictor()
 
     def no_stable_predictor(self) -> StructureError:
         return StructureError(

@@ -12,6 +12,7 @@ from sysid.arrays import Array
 from sysid.errors import StructureError
 
 _ROUNDING = 1e-11
+_ABSURD = 1e15  # for a parameter on signals of unit size
 
 
 class Constraints(NamedTuple):
@@ -84,7 +85,7 @@ class Space:
 
         Roots outside the limit are reflected in it or, with `clip`, put just inside it.
         """
-        if not np.isfinite(theta).all():
+        if not (np.abs(theta) < _ABSURD).all():
             return theta, np.inf
         polynomials = self.layout.polynomials(theta)
         slowest = predictor_radius(self.layout, polynomials)
