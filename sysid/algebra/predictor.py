@@ -86,10 +86,13 @@ def shortest_record(layout: Layout) -> int:
     return start + max(per_output) + 2
 
 
+def predictor_denominators(layout: Layout, polynomials: Polynomials) -> list[Array]:
+    """C and each F, whose roots are the poles of the predictor."""
+    return [polynomials.C, *(polynomials.F[x.row, x.column] for x in layout.terms_of("F"))]
+
+
 def predictor_radius(layout: Layout, polynomials: Polynomials) -> float:
-    """The largest pole radius of the predictor, whose poles are the roots of C and F."""
-    plants = [polynomials.F[term.row, term.column] for term in layout.terms_of("F")]
-    return max(map(radius, [polynomials.C, *plants]))
+    return max(map(radius, predictor_denominators(layout, polynomials)))
 
 
 class Predictor:

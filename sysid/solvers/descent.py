@@ -29,6 +29,9 @@ class Stop(Enum):
     LIMIT = "max_iter reached"
     STEPS_DONE = "max_iter weighted steps taken"
 
+    def unless_exact(self, errors: Errors) -> "Stop":
+        return Stop.EXACT if errors.loss < EXACT else self
+
     @property
     def is_solution(self) -> bool:
         return self not in (Stop.LIMIT, Stop.STALLED)
@@ -59,12 +62,12 @@ def descend(
         promise = explained @ explained / errors.loss
         if promise < tol:
             errors = _lower(problem, errors, basis @ beta) or errors
-            return Descent(errors, steps, _reason(errors, Stop.CONVERGED), factor)
+            return Descent(errors, steps, Stop.CONVERGED.unless_exact(errors), factor)
         better, length = _line_search(problem, errors, basis @ beta, min(2 * length, 1))
         better = better or _damped_search(problem, errors, J, e, basis)
         if better is None:
             stop = Stop.CONVERGED if promise < 1 else Stop.STALLED
-            return Descent(errors, steps - 1, _reason(errors, stop), factor)
+            return Descent(errors, steps - 1, stop.unless_exact(errors), factor)
         gain, errors = values * (1 - better.loss / errors.loss), better
         # A step that kept its promise leaves about parameters / samples of it for the next.
         left = promise * ((1 - gain / promise) ** 2 + 10 * len(beta) / values)
@@ -75,7 +78,7 @@ def descend(
             return Descent(errors, steps, Stop.CONVERGED, factor if settled else None)
         if steps > 3 and errors.loss * (1 - max(gain, promise) / values) ** 8 > target:
             return Descent(errors, steps, Stop.LIMIT)
-    return Descent(errors, max_iter, _reason(errors, Stop.LIMIT))
+    return Descent(errors, max_iter, Stop.LIMIT.unless_exact(errors))
 
 
 def refit(problem: Problem, errors: Errors, letters: str) -> tuple[Array, float]:
@@ -87,10 +90,6 @@ def refit(problem: Problem, errors: Errors, letters: str) -> tuple[Array, float]
     theta[mask] += step
     left = factor[:, -1] - factor[:, :-1] @ step
     return theta, float(left @ left)
-
-
-def _reason(errors: Errors, otherwise: Stop) -> Stop:
-    return Stop.EXACT if errors.loss < EXACT else otherwise
 
 
 def _lower(problem: Problem, errors: Errors, step: Array) -> Errors | None:

@@ -1,6 +1,5 @@
 """The default solver's second half: from WNSF's estimate to the prediction-error estimate."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,44 +22,48 @@ class Refined(NamedTuple):
 
 
 def refine(
-    problem: Problem,
-    arx: ArxStage,
-    thetas: Sequence[Array],
-    orders: list[int] | None,
-    rounds: int = 3,
+    problem: Problem, arx: ArxStage, start: Array, orders: list[int] | None, rounds: int = 3
 ) -> Refined:
-    """Search from the best of `thetas`. The rest is as for `Search.run`."""
+    """Search from `start`. The rest is as for `Search.run`."""
     if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
-        return _output_by_output(problem, arx, thetas, orders, rounds)
-    search = Search(problem, arx, thetas)
+        return _output_by_output(problem, arx, start, orders, rounds)
+    search = Search(problem, arx, [start])
     return Refined(search.run(orders, rounds), search.arx, search.starts)
 
 
 def _output_by_output(
-    problem: Problem, arx: ArxStage, thetas: Sequence[Array], orders: list[int] | None, rounds: int
+    problem: Problem, arx: ArxStage, start: Array, orders: list[int] | None, rounds: int
 ) -> Refined:
     """Outputs that share only their noise are searched apart, and then polished together."""
-    theta, parts, constraints = np.zeros(problem.layout.size), [], 0
+    theta, fits, starts = np.zeros(problem.layout.size), [], 0
     for row in range(problem.layout.outputs):
         part, mask = problem.of_output(row)
         if mask.any():
             own = part.arx(orders[-1] if orders else part.first_arx_order())
-            starts = [rough_estimate(part, own.model(own.order)).theta, *(x[mask] for x in thetas)]
-            parts.append(refine(part, own, starts, orders, rounds))
-            theta[mask] = parts[-1].fit.theta
-            constraints += len(part.constraints.values)
-    count = sum(part.starts for part in parts)
-    held = min(part.fit.problem.radius for part in parts)
-    if max(part.fit.errors.slowest for part in parts) <= held:
+            search = Search(
+                part, own, [rough_estimate(part, own.model(own.order)).theta, start[mask]]
+            )
+            fits.append(search.run(orders, rounds))
+            theta[mask], starts = fits[-1].theta, starts + search.starts
+    held = min(fit.problem.radius for fit in fits)
+    if max(fit.errors.slowest for fit in fits) <= held:
         problem = replace(problem, radius=held)
-    if constraints == len(problem.constraints.values) and any(x.fit.is_coloured for x in parts):
-        # Weighing by the covariance of coloured errors would trade one output's fit for a
-        # closer likeness between the errors, so each output keeps its own best fit.
-        variances = problem.first_errors(
-            [theta], np.eye(problem.layout.outputs)
-        ).covariance.diagonal()
-        errors = problem.first_errors([theta], whitener_of(np.diag(variances)))
-        worst = max((part.fit.descent for part in parts), key=lambda x: not x.stop.is_solution)
-        return Refined(Fit(problem, Descent(errors, worst.steps, worst.stop)), arx, count)
+    apart = sum(len(fit.problem.constraints.values) for fit in fits) == len(
+        problem.constraints.values
+    )
+    if apart and any(fit.is_coloured for fit in fits):
+        return Refined(_side_by_side(problem, theta, fits), arx, starts)
     errors = problem.first_errors([problem.space.nearest(theta)], arx.whitener)
-    return Refined(Fit(problem, descend(problem, errors, MAX_STEPS)), arx, count)
+    return Refined(Fit(problem, descend(problem, errors, MAX_STEPS)), arx, starts)
+
+
+def _side_by_side(problem: Problem, theta: Array, fits: list[Fit]) -> Fit:
+    """Each output's own best fit, as one model.
+
+    Weighing by the covariance of coloured errors would trade one output's fit for a closer
+    likeness between the errors.
+    """
+    covariance = problem.first_errors([theta], np.eye(problem.layout.outputs)).covariance
+    errors = problem.first_errors([theta], whitener_of(np.diag(covariance.diagonal())))
+    worst = min((fit.descent for fit in fits), key=lambda descent: descent.stop.is_solution)
+    return Fit(problem, Descent(errors, worst.steps, worst.stop))

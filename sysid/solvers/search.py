@@ -1,5 +1,6 @@
 """Polish WNSF's estimate, and look further for as long as the data say that the fit is poor."""
 
+import heapq
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from sysid.algebra.arx import ArxStage
 from sysid.algebra.polynomials import roots
-from sysid.algebra.predictor import Errors
+from sysid.algebra.predictor import Errors, predictor_denominators
 from sysid.arrays import Array
 from sysid.solvers.descent import MAX_STEPS, Stop, descend
 from sysid.solvers.fit import Fit
@@ -19,6 +20,8 @@ from sysid.solvers.starts import Batch, Starts
 _TRIAL_STEPS, _TRIAL_TOL = 30, 0.1
 _DEVIATIONS = 3.5  # of a loss above the high-order model's
 _EVIDENCE = 5.0  # for a pole near a zero, in critical values
+_ROUNDING = 1e-22  # no start can better such a loss
+_FADED = 0.2  # of the slowest transient, at the end of the high-order model
 _NEGLIGIBLE = 8.0  # chi-squared
 
 Remedy = Callable[[Errors], Iterable[Batch]]
@@ -99,7 +102,7 @@ class Search:
     def _convincing(self) -> bool:
         """Nothing is left to explain, and no pole looks spare."""
         fit = self.best
-        return fit.loss < 1e-22 or (
+        return fit.loss < _ROUNDING or (
             fit.descent.stop.is_solution
             and self._complete()
             and all(overlap.evidence > _EVIDENCE for overlap in fit.overlaps)
@@ -107,7 +110,7 @@ class Search:
 
     def _complete(self) -> bool:
         """The fit is as good as the high-order model, which was long enough to judge it."""
-        return self.best.errors.slowest**self._horizon < 0.2 and self._adequate(self.best)
+        return self.best.errors.slowest**self._horizon < _FADED and self._adequate(self.best)
 
     def _adequate(self, fit: Fit) -> bool:
         return fit.excess(self.arx, whitened=fit.is_coloured).deviations < _DEVIATIONS
@@ -116,7 +119,7 @@ class Search:
         """Descend from the `count` best of these starts, and keep any improvement."""
         excerpt, whitener = starts.excerpt, self.best.errors.whitener
         candidates = filter(None, (excerpt.errors(theta, whitener) for theta in thetas))
-        for errors in sorted(candidates, key=lambda errors: errors.loss)[:count]:
+        for errors in heapq.nsmallest(count, candidates, key=lambda errors: errors.loss):
             self.starts += 1
             if excerpt is not self.problem:
                 rival = excerpt.first_errors([self.best.theta], whitener)
@@ -125,9 +128,8 @@ class Search:
                 if excerpt.samples * math.log(rival.loss / errors.loss) < 1:
                     continue
                 errors = self.problem.first_errors([errors.theta], whitener)
-            target = self.best.loss * math.exp(
-                ringing(self.problem, self.best.errors) / self.problem.samples
-            )
+            slack = ringing(self.problem, self.best.errors) / self.problem.samples
+            target = self.best.loss * math.exp(slack)
             fit = Fit(self.problem, descend(self.problem, errors, _TRIAL_STEPS, _TRIAL_TOL, target))
             if self._advantage(fit, self.best) > _TRIAL_TOL:  # less is the same minimum again
                 self.best = fit
@@ -148,7 +150,7 @@ def ringing(problem: Problem, errors: Errors) -> float:
     A pole on the unit circle can fit noise with its free response alone. Of two minima that
     explain the data equally, this prefers the one that does not.
     """
-    _, _, C, _, F = errors.polynomials
-    plants = [F[i, j] for _, i, j, _, _ in problem.layout.terms_of("F")]
-    poles = np.concatenate([roots(P) for P in (C, *plants)])
+    poles = np.concatenate(
+        [roots(P) for P in predictor_denominators(problem.layout, errors.polynomials)]
+    )
     return float(-np.log(1 - np.abs(poles).clip(max=1) ** 2 + 1 / problem.samples).sum())

@@ -7,7 +7,7 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.algebra.linear import regress
 from sysid.algebra.polynomials import from_roots, radius, roots
-from sysid.algebra.predictor import predictor_radius
+from sysid.algebra.predictor import predictor_denominators, predictor_radius
 from sysid.arrays import Array
 from sysid.errors import StructureError
 
@@ -93,8 +93,7 @@ class Space:
         for attempt in range(20):
             if slowest <= self.limit:
                 break
-            C, F = polynomials.C, polynomials.F
-            scalars = [F[i, j] for _, i, j, _, _ in self.layout.terms_of("F")]
+            C, *scalars = predictor_denominators(self.layout, polynomials)
             shrink = 0.9**attempt  # where the constraints keep pushing a root out again
             if not self.layout.couples_outputs:
                 scalars += [C[i, i] for i in range(len(C))]

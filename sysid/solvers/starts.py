@@ -5,6 +5,7 @@ squares. So all that a start has to get right is those poles.
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -107,20 +108,15 @@ class Starts:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
         run, (_, _, C, D, _) = max(best.runs, key=lambda run: run.y.shape[1]), best.polynomials
         for term in self._terms:
-            i, e = term.row, run.whitened[0, term.row]
-            drive = run.window.drives.get((i, term.column))
-            driven = drive is not None and (term.letter == "F" or self._layout.degree["A"])
-            source = filtered(D[i, i], C[i, i], drive) if drive is not None and driven else e
-            remainders = list(poles.without_pairs(poles.roots_of(best.theta, term), 1))
-            modes = poles.with_conjugates(poles.likely_resonances(e, source))
-            yield (
-                [
-                    self._replaced(best.theta, term, kept, x)[0]
-                    for kept in remainders
-                    for x in modes
-                ],
-                2,
-            )
+            i, source = term.row, run.whitened[0, term.row]
+            # The poles of F, and those that A shares with B, are driven by the input.
+            if (i, term.column) in run.window.drives and (
+                term.letter == "F" or self._layout.degree["A"]
+            ):
+                source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
+            modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
+            trials = product(poles.without_pairs(poles.roots_of(best.theta, term), 1), modes)
+            yield [self._replaced(best.theta, term, *trial)[0] for trial in trials], 2
 
     def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> tuple[Array, float]:
         return self._completed(poles.with_roots(base, term, np.concatenate([kept, new])))

@@ -1,6 +1,6 @@
 """Weighted null-space fitting, after Galrinho, Rojas and Hjalmarsson."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from sysid.errors import DataError, StructureError
 from sysid.solvers.base import InitialOption, Solution, Solver
-from sysid.solvers.descent import EXACT, MAX_STEPS, Descent, Stop
+from sysid.solvers.descent import MAX_STEPS, Descent, Stop
 from sysid.solvers.fit import Fit
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.nullspace import NullSpaceFit, rough_estimate
@@ -61,45 +61,43 @@ class WNSF(Solver):
 
     def _minimise(self, problem: Problem, scaling: Scaling) -> Solution:
         orders = self._orders(problem)
-        if not self.refine:
-            return self._paper(problem, orders)
-        arx = problem.arx(orders[-1] if orders else problem.first_arx_order())
-        problem = with_noise_order(problem, arx)
-        tried = orders or [arx.order]
-        iterates = [rough_estimate(problem, arx.model(n), self.max_iter, self.tol) for n in tried]
-        best = (
-            int(np.argmin([problem.loss(x.theta, arx.whitener) for x in iterates])) if orders else 0
-        )
-        fit, arx, starts = refine(problem, arx, [iterates[best].theta], orders)
-        fit = couple_noise(fit, MAX_STEPS)
-        return Solution(fit, arx, "WNSF + PEM", tried[best], iterates[best].steps, starts)
+        return self._refined(problem, orders) if self.refine else self._paper(problem, orders)
 
     def _paper(self, problem: Problem, orders: list[int] | None) -> Solution:
         """Of all ARX orders and iterates, the one with the lowest prediction-error loss."""
-        best: Solution | None = None
-        if problem.layout.free_noise and not orders:
-            orders = [problem.first_arx_order()]
-        for order in orders or problem.arx_grid():
-            arx = problem.arx(order)  # step 1
-            high_order = arx.model(order)
-            sized = with_noise_order(problem, arx, order)
-            iterates = list(NullSpaceFit(sized, high_order).iterates(self.max_iter, self.tol))
-            stop = Stop.CONVERGED if iterates[-1].settled else Stop.STEPS_DONE
-            for theta, steps, _ in iterates[-1:] if self.max_iter == 1 else iterates:
-                errors = sized.errors(theta, high_order.whitener)
-                if errors is None:
-                    continue
-                reason = Stop.EXACT if errors.loss < EXACT else stop
-                fit = Fit(sized, Descent(errors, 0, reason))
-                # A longer free noise model always lowers the loss; AIC charges for it.
-                if (
-                    best is None
-                    or fit.loss * fit.inflation**2 < best.fit.loss * best.fit.inflation**2
-                ):
-                    best = Solution(fit, arx, "WNSF", order, steps, 0)
+        if orders is None:
+            orders = (
+                [problem.first_arx_order()] if problem.layout.free_noise else problem.arx_grid()
+            )
+        solutions = (x for order in orders for x in self._three_steps(problem, order))
+        # A longer free noise model always lowers the loss, so AIC charges for it.
+        best = min(solutions, key=lambda x: x.fit.loss * x.fit.inflation**2, default=None)
         if best is None:
             raise problem.no_stable_predictor()
         return best
+
+    def _three_steps(self, problem: Problem, order: int) -> Iterator[Solution]:
+        arx = problem.arx(order)  # step 1
+        problem = with_noise_order(problem, arx, order)
+        equations = NullSpaceFit(problem, arx.model(order))
+        iterates = list(equations.iterates(self.max_iter, self.tol))  # steps 2 and 3
+        stop = Stop.CONVERGED if iterates[-1].settled else Stop.STEPS_DONE
+        for theta, steps, _ in iterates[-1:] if self.max_iter == 1 else iterates:
+            if errors := problem.errors(theta, arx.whitener):
+                end = Descent(errors, 0, stop.unless_exact(errors))
+                yield Solution(Fit(problem, end), arx, "WNSF", order, steps, starts=0)
+
+    def _refined(self, problem: Problem, orders: list[int] | None) -> Solution:
+        tried = orders or [problem.first_arx_order()]
+        arx = problem.arx(tried[-1])
+        problem = with_noise_order(problem, arx)
+        first = {n: rough_estimate(problem, arx.model(n), self.max_iter, self.tol) for n in tried}
+        order = tried[0]
+        if len(tried) > 1:
+            order = min(tried, key=lambda n: problem.loss(first[n].theta, arx.whitener))
+        fit, longest, starts = refine(problem, arx, first[order].theta, orders)
+        fit = couple_noise(fit, MAX_STEPS)
+        return Solution(fit, longest, "WNSF + PEM", order, first[order].steps, starts)
 
     def _orders(self, problem: Problem) -> list[int] | None:
         """The user's ARX orders, checked against the structure and the record."""
