@@ -60,7 +60,7 @@ class Estimate(NamedTuple):
     root: Array  # the covariance of theta is root @ root.T
     free: int  # the parameters that the constraints leave free, and the offsets
     offset: Array
-    drift: Array  # per sample
+    drift: Array  # (outputs, powers): the coefficients of t, t², ... in samples, if it integrates
     noise_covariance: Array
     loss: float
     report: Report

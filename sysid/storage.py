@@ -134,7 +134,7 @@ def _model(document: dict[str, Any]) -> Model:
         _numbers(document, "covariance_root", layout.size, None),
         int(document["free"]),
         _numbers(document, "offset", outputs),
-        _numbers(document, "drift", outputs),
+        _numbers(document, "drift", outputs, None),
         _numbers(document, "noise_covariance", outputs, outputs),
         float(_numbers(document, "loss")),
         Report(**report | texts),

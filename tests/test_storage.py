@@ -92,7 +92,7 @@ def test_released_files_open_whole(file):
         (lambda text: text.replace('"BJ"', '"os.system"'), "'os.system' is unknown"),
         (lambda text: text.replace('"nb": 2', '"nb": 3'), "parameter names"),
         (lambda text: text.replace('"values": [', '"values": [1, '), "no valid 'values'"),
-        (lambda text: text.replace('"drift": [0.0', '"drift": [NaN'), "no valid 'drift'"),
+        (lambda text: text.replace('"drift": [[', '"drift": [[NaN'), "no valid 'drift'"),
         (lambda text: text.replace('"report"', '"other"'), "no valid 'report'"),
         (lambda text: text.replace('"dt": 0.5', '"dt": -1'), "sample time"),
     ],

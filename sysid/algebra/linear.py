@@ -27,6 +27,8 @@ def row_norms(rows: Array) -> Array:
 def regress(regressors: Array, target: Array) -> Array:
     """The combination of the rows of `regressors` that is closest to `target`."""
     norms = row_norms(regressors)
+    if not np.isfinite(norms.sum() + target.sum()):  # a filter overflowed
+        return np.full(len(regressors), np.nan)
     solution = np.linalg.lstsq(regressors.T / norms, target, rcond=RANK_TOLERANCE)[0]
     return np.asarray(solution / norms)
 

@@ -1,5 +1,6 @@
 """The polynomials of ``A y = B/F u + C/D e``, their roots and their steady state."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,25 +71,41 @@ def integrates(P: Array) -> Array:
     return np.asarray(np.abs(P.sum(-1)) <= _ROUNDING * np.abs(P).sum(-1))
 
 
-def settling_line(polynomials: Polynomials, forcing: Array, bias: Array) -> tuple[Array, Array]:
-    """The output ``level + slope t`` that constants in the equations sustain.
+def without_integrators(P: Array) -> tuple[Array, int]:
+    """A scalar polynomial divided by ``1 - q⁻¹`` as often as that goes, and how often."""
+    count = 0
+    while len(P) > 1 and integrates(P):
+        P, count = np.cumsum(P)[:-1], count + 1
+    return P, count
 
-    `forcing` is added to each channel's ``B u``, and `bias` to each output's equation.
-    The slope, per sample, is zero unless the plant integrates.
+
+def settling_trend(polynomials: Polynomials, forcing: Array, bias: Array) -> Array:
+    """The output that constants in the equations sustain, as coefficients of 1, t, t², ...
+
+    `forcing` is added to each channel's ``B u``, and `bias` to each output's equation. Only an
+    integrator gives more than a level. Returns ``(outputs, powers)``, with t in samples.
     """
     A, F = polynomials.A, polynomials.F
-    ramps = integrates(F)
-    rate = -F @ np.arange(F.shape[-1])
-    gain = np.where(ramps, rate, F.sum(-1))
-    response = forcing / np.where(gain == 0, np.inf, gain)
-    constant, ramp = bias + (response * ~ramps).sum(1), (response * ramps).sum(1)
+    channels = {(i, j): without_integrators(F[i, j]) for i, j in np.ndindex(forcing.shape)}
+    singular = np.abs(np.linalg.eigvals(A.sum(-1))).min() <= _ROUNDING * np.abs(A.diagonal()).sum()
+    degree = max([0] + [count for _, count in channels.values()])
+    degree += singular * max(without_integrators(A[0, 0])[1], 1)
+    trend = np.zeros((degree + 1, len(A)))
+    trend[0] = bias
+    for (i, j), (rest, count) in channels.items():
+        trend[count, i] += forcing[i, j] / (rest.sum() * math.factorial(count))
     if A.shape[-1] == 1:
-        return constant, ramp
-    # A(q) (level + slope t) = A(1) (level + slope t) - moment slope
-    static, moment = A.sum(-1), A @ np.arange(A.shape[-1])
-    if np.abs(np.linalg.eigvals(static)).min() > _ROUNDING * np.abs(A.diagonal()).sum():
-        slope = np.linalg.solve(static, ramp)
-        return np.linalg.solve(static, constant + moment @ slope), slope
-    system = np.block([[static, -moment], [0 * static, static]])
-    level, slope = np.split(np.linalg.lstsq(system, np.r_[constant, ramp], rcond=1e-10)[0], 2)
-    return level, slope
+        return trend.T
+    # A(q) tⁿ = Σ A_k (t - k)ⁿ, by the binomial theorem.
+    moments, powers = (
+        [A @ (-np.arange(A.shape[-1])) ** n for n in range(degree + 1)],
+        range(degree + 1),
+    )
+    system = np.block([[math.comb(n, m) * moments[abs(n - m)] for n in powers] for m in powers])
+    right = trend.ravel()
+    solved: Array = (
+        np.linalg.lstsq(system, right, rcond=1e-10)[0]
+        if singular
+        else np.linalg.solve(system, right)
+    )
+    return solved.reshape(trend.shape).T

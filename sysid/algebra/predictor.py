@@ -13,7 +13,13 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.linear import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed, regress
 from sysid.algebra.polynomials import Polynomials, integrates, radius
 from sysid.algebra.response import plant_response
-from sysid.algebra.transients import Transients, burn_in, settling_samples, state_counts
+from sysid.algebra.transients import (
+    Transients,
+    burn_in_for,
+    most_states,
+    settling_samples,
+    state_counts,
+)
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 
@@ -81,9 +87,7 @@ def first_predictable(layout: Layout) -> int:
 def shortest_record(layout: Layout) -> int:
     """The fewest samples in a row that tell more than their own initial state."""
     start = first_predictable(layout)
-    states = state_counts(layout, start)
-    per_output = [sum(n for (i, _), n in states.items() if i == k) for k in range(layout.outputs)]
-    return start + max(per_output) + 2
+    return start + most_states(state_counts(layout, start)) + 2
 
 
 def predictor_denominators(layout: Layout, polynomials: Polynomials) -> list[Array]:
@@ -99,7 +103,8 @@ class Predictor:
     """Prediction errors of any parameter vector of one layout on fixed experiments.
 
     States and offset enter the errors linearly, so every evaluation solves for them.
-    Where the state is unknown, the errors begin at sample `start` or later.
+    Where the state is unknown, the errors begin at sample `start` or later. `burn_in` is by
+    default what `burn_in_for` asks for.
     """
 
     def __init__(
@@ -109,13 +114,16 @@ class Predictor:
         initial: Initial,
         offset: bool,
         start: int = 0,
+        burn_in: int | None = None,
     ) -> None:
         self.layout, self.initial, self.offset = layout, initial, offset
         self.start = max(start, first_predictable(layout))
         self.states = state_counts(layout, self.start)
         self.windows = [self._window(experiment) for experiment in experiments]
         lengths = [window.y.shape[1] for window in self.windows if window.unknown_state]
-        self.burn_in = burn_in(layout, self.states, lengths)
+        if burn_in is None:  # without C and F there are no poles to bias
+            burn_in = burn_in_for(most_states(self.states), lengths) * bool(layout.terms_of("CF"))
+        self.burn_in = burn_in
         self.samples = sum(window.y.shape[1] for window in self.windows)
         self.samples -= sum(min(length, self.burn_in) for length in lengths)
         states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
@@ -138,7 +146,7 @@ class Predictor:
             (i, j): u[j, lead + start - lags.start :][: y.shape[1] - start]
             for _, i, j, lags, _ in self.layout.terms_of("B")
         }
-        return Window(y[:, start:], drives, resting, unknown and bool(self.states))
+        return Window(y[:, start:], drives, resting, unknown)
 
     def errors(self, theta: Array, whitener: Array, slowest: float | None = None) -> Errors:
         """Evaluate `theta`. The whitener weighs the outputs in solving for states and offset."""
@@ -168,10 +176,12 @@ class Predictor:
         settling = max(settling_samples(slowest, self.states), self.burn_in)
         bases: dict[int, Transients] = {}
         for run in runs:
-            if run.window.unknown_state:
+            if run.window.unknown_state and (self.states or self.burn_in):
                 length = int(min(settling, run.y.shape[1]))
                 if length not in bases:
-                    bases[length] = Transients(polynomials, self.states, whitener, length)
+                    bases[length] = Transients(
+                        polynomials, self.states or {(0, None): 1}, whitener, length
+                    )
                 run.transients = bases[length]
         return [
             run.transients.remove(run.whitened)

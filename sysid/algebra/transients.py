@@ -41,19 +41,24 @@ def settling_samples(slowest: float, states: States) -> float:
     return 2 * sum(states.values()) + (math.ceil(-_DECAY / math.log(slowest)) if slowest else 0)
 
 
-def burn_in(layout: Layout, states: States, lengths: list[int]) -> int:
+def most_states(states: States) -> int:
+    """The states of the output that has most."""
+    return max((sum(n for (k, _), n in states.items() if k == i) for i, _ in states), default=0)
+
+
+def burn_in_for(states: int, lengths: list[int]) -> int:
     """The samples of each experiment that serve only to find its state; 0 with few experiments.
 
     A fitted state takes up some of the noise, which biases the poles of the predictor by about
     one over the experiment's length. Many short experiments would shrink the standard errors
     below that bias. Nearly all of it arises in the first samples, so those are not scored.
     """
-    if len(lengths) < _MANY or not layout.terms_of("CF"):
+    if len(lengths) < _MANY:
         return 0
     typical = int(np.average(lengths, weights=lengths))
     if len(lengths) < typical / 10:
         return 0
-    return min(max(states.values()) + min(typical // 3, 40), typical - 1)
+    return min(states + min(typical // 3, 40), typical - 1)
 
 
 class Transients:

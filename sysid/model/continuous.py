@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm, logm, matrix_balance
 from scipy.optimize import brentq
 
-from sysid.algebra.polynomials import companion, from_roots, integrates
+from sysid.algebra.polynomials import companion, from_roots, without_integrators
 from sysid.algebra.rational import Ratio
 from sysid.arrays import Array
 from sysid.errors import StructureError
@@ -56,9 +56,7 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
 
 def _poles(den: Array) -> Array:
     """The roots, with those of integrators exactly at 1."""
-    integrators = 0
-    while len(den) > 1 and integrates(den):
-        den, integrators = np.cumsum(den)[:-1], integrators + 1
+    den, integrators = without_integrators(den)
     return np.concatenate([np.roots(den), np.ones(integrators, complex)])
 
 

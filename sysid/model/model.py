@@ -135,7 +135,7 @@ class Model(Displayed):
     @property
     def drift(self) -> Any:
         """How fast the output of an integrating plant moves at zero input; otherwise 0."""
-        return _plain(self._estimate.drift / self.dt)
+        return _plain(self._estimate.drift[:, :1].sum(axis=1) / self.dt)
 
     @property
     def noise_variance(self) -> Any:
@@ -202,7 +202,7 @@ class Model(Displayed):
             raise ValueError(f"initial must be one of {allowed} here; got {initial!r}.")
         if not isinstance(u_or_data, Data):
             self._need_inputs("simulate(u)")
-            u = as_inputs(u_or_data, len(self.input_names))
+            u = as_inputs(u_or_data, self.input_names)
         else:
             y, u = self._source.signals(u_or_data)
             if self._dynamics.diverges(len(u_or_data)):
@@ -210,7 +210,7 @@ class Model(Displayed):
                 warn(StabilityWarning(message))
             if chosen == "estimate":
                 return squeezed(self._dynamics.simulate_along(y, u))
-            u = as_inputs(u, len(u)) if len(u) else u
+            u = as_inputs(u, self.input_names) if len(u) else u
         return squeezed(self._dynamics.simulate(u, u[:, 0] * (chosen == "steady")))
 
     def predict(self, data: Data, steps: int = 1) -> Array:
@@ -232,7 +232,7 @@ class Model(Displayed):
         """
         check_steps(steps)
         inputs = len(self.input_names)
-        future = np.empty((0, steps)) if u is None else as_inputs(u, inputs)
+        future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
         if future.shape != (inputs, steps):
             raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
         return self._dynamics.forecast(*self._source.signals(data), future, quantile(level))

@@ -1,6 +1,6 @@
 """Simulation, prediction and forecasts, in the user's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from scipy.signal import oaconvolve
 
 from sysid.algebra.filters import ONE, carried_over, divide, filtered, impulse, ratio
 from sysid.algebra.linear import regress, whitener_of
-from sysid.algebra.polynomials import Polynomials, plant_radius, settling_line
+from sysid.algebra.polynomials import Polynomials, plant_radius, settling_trend
 from sysid.algebra.predictor import Errors, Predictor, first_predictable, shortest_record
 from sysid.algebra.response import simulated
 from sysid.algebra.transients import Transients, settling_samples, state_counts
@@ -19,6 +19,7 @@ from sysid.data.experiments import Experiment, stretches
 from sysid.data.signals import as_signals
 from sysid.errors import DataError
 from sysid.estimate import Estimate
+from sysid.model.source import check_channels
 
 _DIVERGENCE = 1e3  # growth of the free response over a record
 
@@ -31,8 +32,11 @@ class Forecast(NamedTuple):
     upper: Array
 
 
-def as_inputs(u: ArrayLike, inputs: int) -> Array:
+def as_inputs(u: ArrayLike, names: Sequence[str]) -> Array:
     """The inputs of a simulation or a forecast, checked."""
+    inputs = len(names)
+    if hasattr(u, "columns"):
+        check_channels("inputs", names, list(u.columns))
     signals = as_signals(u, "u", inputs)
     if len(signals) != inputs:
         raise DataError(f"The model has {inputs} input(s), and u has {len(signals)}.")
@@ -64,10 +68,15 @@ class Dynamics:
     def _resting(self, rest: Array, samples: int) -> Array:
         """The outputs under constant inputs: a level, or a ramp if the plant integrates."""
         forcing = self._polynomials.B.sum(-1) * rest
-        level, slope = settling_line(self._polynomials, forcing, np.zeros(len(forcing)))
-        level, slope = level + self._estimate.offset, slope + self._estimate.drift
-        return np.asarray(
-            level[:, None] + (slope[:, None] * np.arange(samples) if slope.any() else 0)
+        trend, drift = (
+            settling_trend(self._polynomials, forcing, 0 * self._estimate.offset),
+            self._estimate.drift,
+        )
+        trend[:, 0] += self._estimate.offset
+        time = np.arange(samples if trend.shape[1] > 1 else 1, dtype=float)
+        trend[:, 1 : 1 + drift.shape[1]] += drift
+        return np.broadcast_to(
+            trend @ np.vander(time, trend.shape[1], increasing=True).T, (len(trend), samples)
         )
 
     def diverges(self, samples: int) -> bool:

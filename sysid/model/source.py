@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,23 +32,26 @@ class Source(NamedTuple):
     def signals(self, data: Data) -> tuple[Array, Array]:
         """The outputs and inputs of a record, checked to suit the model."""
         if not isinstance(data, Data):
-            raise DataError("Give a Data: wrap arrays as sysid.Data(y=y, u=u, dt=model.dt).")
+            raise DataError(
+                "Give one Data, not a list; wrap arrays as Data(y=y, u=u, dt=model.dt)."
+            )
         if not same_sample_time(data.dt, self.dt):
             raise DataError(
                 f"The data have the sample time {data.dt:g} and the model {self.dt:g}; "
                 "give the right dt=, or use data.resample(model.dt)."
             )
-        for kind, own, given in (
-            ("outputs", self.output_names, data.output_names),
-            ("inputs", self.input_names, data.input_names),
-        ):
-            misplaced = any(a != b and b in own for a, b in zip(own, given, strict=False))
-            if len(own) != len(given) or misplaced:
-                raise DataError(
-                    f"The model has the {kind} {list(own)} and the data have {list(given)}; "
-                    "they must match in number and order."
-                )
+        check_channels("outputs", self.output_names, data.output_names)
+        check_channels("inputs", self.input_names, data.input_names)
         return signals_of(data)
+
+
+def check_channels(kind: str, own: Sequence[str], given: Sequence[object]) -> None:
+    """Other names are fine, but not the model's own in another place."""
+    if len(own) != len(given) or any(a != b and b in own for a, b in zip(own, given, strict=True)):
+        raise DataError(
+            f"The model has the {kind} {list(own)} and the data have {list(given)}; "
+            "they must match in number and order."
+        )
 
 
 def _sum(data: Data) -> float:

@@ -96,7 +96,12 @@ def _levels(estimate: Estimate, source: Source) -> list[str]:
     line = f"Offset: {listed(estimate.offset)}; noise variance: {listed(variances)}"
     return [
         *lines,
-        line + (f"; drift: {listed(estimate.drift / source.dt)}" if estimate.drift.any() else ""),
+        line
+        + (
+            f"; drift: {listed(estimate.drift[:, 0] / source.dt)}"
+            if estimate.drift[:, :1].any()
+            else ""
+        ),
     ]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -33,7 +34,11 @@ def penalised(penalty: float | None) -> Score:
 
     def score(contest: "Contest", structure: ModelStructure, trial: Trial) -> float:
         count = trial.free + structure.offset * len(trial.whitener)
-        return contest.deviance(trial.loss) + (penalty or math.log(contest.samples)) * count
+        # The usual criteria overlook one initial state, but many would let slow poles fit noise.
+        states = trial.ringing * (1 - 1 / contest.experiments)
+        return (
+            contest.deviance(trial.loss) + (penalty or math.log(contest.samples)) * count + states
+        )
 
     return score
 
@@ -56,8 +61,11 @@ class Contest:
         self._seeds: dict[ModelStructure, ModelStructure | None] = {}
         problems = self._problems(extremes)
         self._template = problems[0]
-        self.samples = self._template.samples
-        self.screen = Screen(problems, self._initial(problems))
+        self.screen = Screen(problems, _initial(problems))
+        self.samples, self.experiments = (
+            max(self.screen.samples, 2),
+            len(self._template.experiments),
+        )
 
     def _problems(self, structures: Sequence[ModelStructure]) -> list[Problem]:
         """The problems that can be posed, all on the stretches that the largest can use."""
@@ -71,13 +79,6 @@ class Contest:
             raise reason
         shared = min(problems, key=lambda problem: problem.samples).experiments
         return [replace(problem, experiments=shared) for problem in problems]
-
-    def _initial(self, problems: list[Problem]) -> Initial:
-        """Let a candidate of middling size decide whether this is a step test from rest."""
-        if not may_be_step_test(problems[0]):
-            return "estimate"
-        middle = sorted(problems, key=lambda problem: problem.layout.size)[len(problems) // 2]
-        return "steady" if WNSF()._solve(middle)[0].report.initial == "steady" else "estimate"
 
     def problem_of(self, structure: ModelStructure) -> Problem:
         return _posed(self._template, structure)
@@ -180,6 +181,22 @@ class Contest:
             self.failures[structure] = outcome
             self.trials.pop(structure, None)
             self.scores.pop(structure, None)
+
+
+def _initial(problems: list[Problem]) -> Initial:
+    """Let the candidate that does best from rest decide whether the record began at rest."""
+    if not may_be_step_test(problems[0].experiments):
+        return "estimate"
+    screen, best, lowest = Screen(problems, "steady"), None, math.inf
+    for problem in problems:
+        with suppress(DataError, StructureError):
+            trial = screen.fit(problem, Effort.WNSF, None, None)
+            if (score := trial.loss * problem.samples ** (trial.free / problem.samples)) < lowest:
+                best, lowest = problem, score
+    with suppress(DataError):
+        if best and WNSF()._solve(best)[0].report.initial == "estimate":
+            return "estimate"
+    return "steady"
 
 
 def _posed(template: Problem, structure: ModelStructure) -> Problem:

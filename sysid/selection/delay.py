@@ -7,7 +7,7 @@ from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import DataWarning, warn
 from sysid.selection.contest import Contest, penalised
-from sysid.selection.onset import Onset, onsets
+from sysid.selection.onset import onsets
 from sysid.solvers.initial import may_be_step_test
 from sysid.solvers.scaling import Scaling
 from sysid.solvers.screening import Effort
@@ -19,39 +19,32 @@ _SHAPES = ((1, 1), (1, 2), (3, 2), (1, 3))  # nb and nf
 def estimate_delay(data: Data | Iterable[Data]) -> Any:
     """The delay `nk` in samples: an int for one input, else a list by input.
 
-    It is the shortest to any output, and is sought up to 1,000 samples or a third of the record.
-    Under feedback it is at least 1, because feedthrough cannot be told from the controller's own.
+    It is the shortest to any output, and is sought up to 1,000 samples or a third of the record
+    (two thirds of a step test). Under feedback it is at least 1, because feedthrough cannot be
+    told from the controller's own.
     """
     records = as_records(data)
-    found = find_onsets(records)
-    for name, onset in zip(records[0].input_names, found, strict=True):
+    problem, _ = ARX(1, 1)._problem(records)
+    scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
+    found = onsets(scaling.apply(problem))
+    delays = [onset.lag for onset in found]
+    for j, (name, onset) in enumerate(zip(problem.input_names, found, strict=True)):
+        if onset.gradual and onset.lag > 1:
+            delays[j] = _traced(records, delays, j)
         if not onset.found:
-            warn(
-                DataWarning(f"The input {name!r} shows no clear effect at any delay; 1 is a guess.")
+            message = (
+                f"The input {name!r} shows no clear effect within the delays that this record can "
+                f"test, so nk={delays[j]} is a guess. If you know the delay, give it."
             )
-    delays = refined(records, found)
+            warn(DataWarning(message))
     return delays[0] if len(delays) == 1 else delays
 
 
-def find_onsets(records: list[Data]) -> list[Onset]:
-    problem, _ = ARX(1, 1)._problem(records)
-    scaling = Scaling(problem, "steady" if may_be_step_test(problem) else "estimate")
-    return onsets(scaling.apply(problem))
-
-
-def refined(records: list[Data], found: list[Onset]) -> list[int]:
-    """Trace each gradual response back to its start with low-order models.
+def _traced(records: list[Data], delays: list[int], j: int) -> int:
+    """Trace input j's gradual response back to its start with low-order models.
 
     The first samples of a slow response drown in the noise, but they follow from its shape.
     """
-    delays = [onset.lag for onset in found]
-    for j, onset in enumerate(found):
-        if onset.gradual and onset.lag > 1:
-            delays[j] = _traced(records, delays, j)
-    return delays
-
-
-def _traced(records: list[Data], delays: list[int], j: int) -> int:
     onset = delays[j]
 
     def candidates(shape: tuple[int, int], lags: Iterable[int]) -> dict[ModelStructure, int]:

@@ -23,7 +23,7 @@ class Onset(NamedTuple):
 
     lag: int
     gradual: bool
-    found: bool
+    found: bool  # clearly, and within the reach of the search
 
 
 class LagRegression:
@@ -60,7 +60,8 @@ def onsets(problem: Problem) -> list[Onset]:
     layout = problem.layout
     channels = layout.outputs + layout.inputs
     longest = max(experiment.y.shape[1] for experiment in problem.experiments)
-    reach = max(min(longest // 3, MAX_DELAY + 13, _MAX_REGRESSORS // channels), 2)
+    share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples
+    reach = max(min(longest * share // 3, MAX_DELAY + 13, _MAX_REGRESSORS // channels), 2)
     regression = LagRegression(problem, reach)
     width = max(min(12, regression.rows // (6 * channels), reach // 2), 1)
     lags = {c: range(1, width + 1) for c in range(channels)}
@@ -69,9 +70,11 @@ def onsets(problem: Problem) -> list[Onset]:
             windows = (range(k, k + width) for k in range(1, reach - width + 1))
             lags[c] = min(windows, key=lambda window: regression.deviance(lags | {c: window}))
     # The search's long reach cost samples, which a second look need not.
+    within = {c: window.stop < reach for c, window in lags.items()}
     if (needed := max(window.stop for window in lags.values())) < reach:
         regression = LagRegression(problem, needed)
-    return [_onset(regression, lags, c) for c in range(layout.outputs, channels)]
+    found = {c: _onset(regression, lags, c) for c in range(layout.outputs, channels)}
+    return [onset._replace(found=onset.found and within[c]) for c, onset in found.items()]
 
 
 def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:

@@ -23,6 +23,7 @@ from sysid.model.source import Source
 from sysid.plots.ranking import plot_ranking
 from sysid.selection.contest import Contest, Score, penalised
 from sysid.selection.delay import estimate_delay
+from sysid.solvers.initial import may_be_step_test
 from sysid.solvers.screening import Effort, Trial
 from sysid.structures import Constraint, ModelStructure
 from sysid.structures.orders import NAMES, checked
@@ -207,11 +208,13 @@ def _criterion(
     start = max(map(first_predictable, layouts))
     shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)
     experiments = experiments_of([criterion], shortest)[0]
+    is_step_test = may_be_step_test(experiments)
 
     def deviance(contest: Contest, structure: ModelStructure, trial: Trial) -> float:
         layout = contest.screen.prepared(contest.problem_of(structure)).layout
         scaled = contest.screen.scaling.of_experiments(experiments)
-        predictor = Predictor(layout, scaled, "estimate", structure.offset, start)
+        initial = contest.screen.scaling.initial if is_step_test else "estimate"
+        predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
         loss = predictor.errors(trial.theta, trial.whitener).loss * predictor.inflation
         return contest.deviance(loss, predictor.samples)
 

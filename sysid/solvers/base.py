@@ -46,7 +46,7 @@ class Solver(ABC):
             if self.initial != "auto":
                 return _outcome(problem, *self._attempt(problem, self.initial))
             estimated = self._attempt(problem, "estimate")
-            if may_be_step_test(problem):
+            if may_be_step_test(problem.experiments):
                 steady = self._attempt(problem, "steady")
                 if prefers_steady(steady[0].fit, estimated[0].fit):
                     return _outcome(problem, *steady)

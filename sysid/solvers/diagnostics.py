@@ -29,7 +29,19 @@ def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     warnings = [*(undetermined or _convergence(fit)), *_instability(fit, arx)]
     if not any(isinstance(warning, StabilityWarning) for warning in warnings):
         warnings += _poor_fit(fit, arx)
+    if warnings and not fit.problem.offset and _has_level(fit):
+        warnings.append(
+            DataWarning(
+                "The output is far from zero on average, but offset=False. That may be the cause."
+            )
+        )
     return root, [*warnings, *_short_experiments(fit)]
+
+
+def _has_level(fit: Fit) -> bool:
+    return any(
+        (np.abs(y.mean(axis=1)) > y.std(axis=1)).any() for y, _, _ in fit.problem.experiments
+    )
 
 
 def _short_experiments(fit: Fit) -> Iterator[SysidWarning]:
@@ -73,14 +85,14 @@ def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
         if fit.problem.radius < 1:
             message = (
                 f"The record is too short to determine the slowest pole of {name}, which was held "
-                "at a time constant of half the record. Record for longer, lower nf, or add "
-                "Integrator() if the plant integrates."
+                "at a time constant of half the record. Record for longer, lower nf, or fit with "
+                "constraints=[Integrator()] if the plant integrates."
             )
             yield IdentifiabilityWarning(message)
         elif (1 - radius(F[i, j])) * fit.problem.samples < 0.3:
             message = (
                 f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
-                "or add Integrator() if it integrates."
+                "or fit with constraints=[Integrator()] if it integrates."
             )
             yield StabilityWarning(message)
 

@@ -7,19 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.arx import ArxStage, noise_stage
-from sysid.algebra.filters import divide
-from sysid.algebra.linear import covariance_root, gram, loss_of, row_norms
-from sysid.algebra.polynomials import radius
+from sysid.algebra.linear import gram, loss_of
 from sysid.algebra.sensitivity import Regression
 from sysid.arrays import Array
+from sysid.solvers import covariance
 from sysid.solvers.cancellation import Overlap, overlaps
 from sysid.solvers.descent import EXACT, Descent
 from sysid.solvers.problem import Problem
-
-UNDETERMINED = 1e3
-"""The standard error, in scaled units, given to what the data say nothing about."""
-
-_SINGULAR = 1e-11
 
 
 class Excess(NamedTuple):
@@ -84,9 +78,9 @@ class Fit:
             e[:, max(e.shape[1] - rows, 0) :]
             for e, rows in zip(self.errors.residuals(), arx.windows, strict=True)
         ]
-        covariance = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
+        on_window = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
         # The states took their share from the first samples, which are not in the window.
-        loss = loss_of(covariance) * self.inflation / self.problem.predictor.inflation
+        loss = loss_of(on_window) * self.inflation / self.problem.predictor.inflation
         if whitened:
             loss *= self.whitening
         regressors = arx.channels * np.arange(1, arx.order + 1)
@@ -105,34 +99,19 @@ class Fit:
     @cached_property
     def root(self) -> Array:
         """A square root of the covariance of θ: ``σ² (ψᵀψ)⁻¹``, or its sandwich form."""
-        basis, factor, regression = self.problem.space.basis, self.descent.factor, None
+        predictor, basis = self.problem.predictor, self.problem.space.basis
         if not basis.size:
             return basis
-        if factor is None or self.colour:
-            regression = Regression(self.problem.predictor, self.errors)
-            factor = regression.factor()
-        J = factor[:-1, :-1] @ basis
-        norms = row_norms(J.T)
-        _, values, right = np.linalg.svd(J / norms, full_matrices=False)
-        known = values > _SINGULAR
-        directions = basis @ (right / norms).T
-        root = directions[:, known] / values[known]
-        if regression and self.colour and known.any():
-            root = root @ self._coloured_score(regression, root)
-        root = root * math.sqrt(self.loss * self.inflation)
-        root /= np.maximum(np.abs(root).max(axis=0) / UNDETERMINED, 1)
-        unknown = directions[:, ~known] / np.abs(directions[:, ~known]).max(axis=0)
-        return np.hstack([root, UNDETERMINED * unknown])
-
-    def _coloured_score(self, regression: Regression, root: Array) -> Array:
-        """A root of the covariance of ``rootᵀ ψᵀ e`` for errors ``e = A⁻¹ ε`` of unit variance."""
-        A = self.noise.model(self.colour).A
-        # Drifting residuals can give a root on the unit circle, which no finite record supports.
-        limit = 1 - 1 / self.noise.rows
-        A = A * (limit / max(radius(A), limit)) ** np.arange(A.shape[-1])
-        innovation = covariance_root(self.noise.covariances[self.colour])
-        total = np.zeros((root.shape[1],) * 2)
-        for block in regression.combined(root):
-            adjoint = innovation.T @ divide(A.transpose(1, 0, 2), block[..., ::-1])
-            total += gram(adjoint.reshape(len(adjoint), -1))
-        return covariance_root(total)
+        if self.descent.factor is not None and not self.colour:
+            root, unknown = covariance.inverse_root(self.descent.factor, basis)
+        else:
+            regression = Regression(predictor, self.errors)
+            root, unknown = covariance.inverse_root(regression.factor(), basis)
+            if self.colour and root.size:
+                score = covariance.coloured_score(regression, root, self.noise, self.colour)
+                if self.is_coloured:
+                    root = covariance.with_true_curvature(
+                        predictor, self.errors, regression.factor(), root
+                    )
+                root = root @ score
+        return covariance.with_undetermined(root * math.sqrt(self.loss * self.inflation), unknown)

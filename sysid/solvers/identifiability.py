@@ -10,7 +10,8 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.linear import gram
 from sysid.arrays import Array
 from sysid.errors import IdentifiabilityWarning
-from sysid.solvers.fit import UNDETERMINED, Fit
+from sysid.solvers.covariance import UNDETERMINED
+from sysid.solvers.fit import Fit
 from sysid.solvers.spare import drift_of_factor, is_spare
 
 _UNEXCITED = 1e-11  # of the strongest direction in an input's covariance

@@ -1,23 +1,26 @@
 """Choose between a plant that starts in equilibrium and one whose state is unknown."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from sysid.solvers.fit import UNDETERMINED, Fit
-from sysid.solvers.problem import Problem
+from sysid.data.experiments import Experiment
+from sysid.solvers.covariance import UNDETERMINED
+from sysid.solvers.fit import Fit
 
 _FEW_MOVES = 4
+_SHORTEST_LEAD = 5
 
 
-def may_be_step_test(problem: Problem) -> bool:
+def may_be_step_test(experiments: Sequence[Experiment]) -> bool:
     """Whether an estimated state could swallow much of what an input excites.
 
     That takes an input with only a few moves, or with most of its movement at the head of the
     record. Elsewhere the estimate costs next to nothing and is always right.
     """
-    experiments = [part for part in problem.experiments if not part.resumed]
-    for j in range(problem.layout.inputs * bool(experiments)):
+    experiments = [part for part in experiments if not part.resumed]
+    for j in range(len(experiments[0].u) if experiments else 0):
         early = total = moves = 0.0
         for _, u, _ in experiments:
             change = u[j, 1:] - u[j, :-1]
@@ -35,6 +38,8 @@ def prefers_steady(steady: Fit, estimated: Fit) -> bool:
         return steady.exact
     if _lost_parameters(estimated) > _lost_parameters(steady):
         return True  # the step itself lies where an unknown state hides it
+    if estimated.colour and all(map(_starts_flat, steady.problem.experiments)):
+        return True  # the record shows the rest, so the states would only mend a wrong model
     # Compare on the samples that both have; the first ones would be free states anyway.
     samples = estimated.problem.predictor.samples
     skipped = steady.problem.predictor.samples - samples
@@ -49,3 +54,14 @@ def prefers_steady(steady: Fit, estimated: Fit) -> bool:
 def _lost_parameters(fit: Fit) -> int:
     errors = np.linalg.norm(fit.root[fit.problem.layout.mask("B")], axis=1)
     return int(np.count_nonzero(errors > UNDETERMINED / 10))
+
+
+def _starts_flat(experiment: Experiment) -> bool:
+    """The outputs show no trend before the inputs first move."""
+    y, u, resumed = experiment
+    lead = int(np.argmax((u != u[:, :1]).any(axis=0)))
+    if resumed or lead < _SHORTEST_LEAD:
+        return resumed
+    time = np.arange(lead) - (lead - 1) / 2
+    trends = (y[:, :lead] @ time) ** 2 / (time @ time)
+    return bool((trends * lead <= 9 * (lead * y[:, :lead].var(axis=1) - trends) + 1e-20).all())

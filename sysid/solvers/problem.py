@@ -12,6 +12,7 @@ import numpy as np
 from sysid.algebra.arx import ArxStage, affordable_order, usable_rows, usual_order
 from sysid.algebra.layout import Layout
 from sysid.algebra.predictor import Errors, Initial, Predictor
+from sysid.algebra.transients import most_states
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.errors import DataError, StructureError
@@ -32,7 +33,8 @@ class Problem:
     offset: bool
     input_names: Sequence[str]
     initial: Initial = "estimate"
-    start: int = 0  # samples left out where the state is unknown, so that losses can be compared
+    start: int = 0  # these two are the predictor's, set so that several problems' losses compare
+    burn_in: int | None = None
     radius: float = 1.0  # bounds the poles of the predictor
 
     @cached_property
@@ -41,7 +43,9 @@ class Problem:
 
     @cached_property
     def predictor(self) -> Predictor:
-        return Predictor(self.layout, self.experiments, self.initial, self.offset, self.start)
+        return Predictor(
+            self.layout, self.experiments, self.initial, self.offset, self.start, self.burn_in
+        )
 
     @cached_property
     def samples(self) -> int:
@@ -49,6 +53,8 @@ class Problem:
 
     def check_length(self) -> None:
         predictor, free = self.predictor, self.space.basis.shape[1]
+        if self.burn_in and most_states(predictor.states) >= self.burn_in:
+            raise DataError("Too few samples in each experiment or stretch for these orders.")
         if predictor.samples * self.layout.outputs <= free + predictor.nuisances:
             raise DataError(
                 f"Too few samples: y has {self.samples}, for {free} parameters and "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.algebra.layout import Layout
-from sysid.algebra.polynomials import settling_line
+from sysid.algebra.polynomials import settling_trend
 from sysid.algebra.predictor import Errors, Initial, Predictor
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
@@ -41,10 +41,10 @@ class Scaling:
 
     def of_experiments(self, experiments: list[Experiment]) -> list[Experiment]:
         """Other experiments on the same plant, in scaled units."""
-        centres, sizes = (self._y_centre, self._u_centre), (self.y_size, self.u_size)
         return [
-            Experiment(
-                *(((x.T - c) / s).T for x, c, s in zip(part[:2], centres, sizes, strict=True))
+            part._replace(
+                y=((part.y.T - self._y_centre) / self.y_size).T,
+                u=((part.u.T - self._u_centre) / self.u_size).T,
             )
             for part in experiments
         ]
@@ -57,25 +57,23 @@ class Scaling:
         return scales
 
     def offset_and_drift(self, predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
-        """The line ``offset + drift t`` in ``y = G u + offset + drift t + H e``."""
+        """The output at zero input: its level, and its coefficients of t, t², ... if any."""
         polynomials, outputs = errors.polynomials, len(self.y_size)
         if not predictor.offset:
-            return np.zeros(outputs), np.zeros(outputs)
+            return np.zeros(outputs), np.zeros((outputs, 0))
         forcing = -polynomials.B.sum(-1) * (self._u_centre / self.u_size)
         level, in_errors = np.zeros((2, outputs))
         for i, point in enumerate(predictor.entry_points(polynomials)):
-            target = (
-                level
-                if point == "output"
-                else in_errors
-                if point == "errors"
-                else forcing[:, point]
-            )
-            target[i] += errors.constants[i]
+            if point == "output":
+                level[i] = errors.constants[i]
+            elif point == "errors":
+                in_errors[i] = errors.constants[i]
+            else:
+                forcing[i, point] += errors.constants[i]
         estimated = predictor.initial == "estimate"
         bias = _equation_bias(errors, in_errors) if estimated else in_errors
-        settled, slope = settling_line(polynomials, forcing, bias)
-        return self._y_centre + self.y_size * (level + settled), self.y_size * slope
+        trend = self.y_size[:, None] * settling_trend(polynomials, forcing, bias)
+        return self._y_centre + self.y_size * level + trend[:, 0], trend[:, 1:]
 
 
 def _standardised(signals: list[Array], problem: Problem) -> tuple[list[Array], Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from sysid.algebra.arx import ArxStage, affordable_order, usual_order
 from sysid.algebra.polynomials import Polynomials, from_roots, roots
 from sysid.algebra.predictor import Errors, Initial, first_predictable
+from sysid.algebra.transients import burn_in_for
 from sysid.arrays import Array
 from sysid.solvers.descent import descend, refit
 from sysid.solvers.free_noise import with_noise_order
@@ -18,6 +19,8 @@ from sysid.solvers.problem import Problem
 from sysid.solvers.refinement import refine
 from sysid.solvers.scaling import Scaling
 from sysid.solvers.search import ringing
+
+_USUAL_STATES = 4
 
 
 class Effort(IntEnum):
@@ -53,6 +56,13 @@ class Screen:
             int(np.ptp(delays, axis=0).max(initial=0)),
         )
         self._start = max(first_predictable(problem.layout) for problem in problems)
+        lengths = [
+            x.y.shape[1] - self._start
+            for x in first.experiments
+            if x.resumed or initial == "estimate"
+        ]
+        self._burn_in = burn_in_for(_USUAL_STATES, lengths)
+        self.samples = first.samples - sum(self._start + min(n, self._burn_in) for n in lengths)
         least = max(problem.least_arx_order for problem in problems)
         experiments = self.scaling.experiments
         wanted = usual_order(first.samples, least) + spread
@@ -61,7 +71,10 @@ class Screen:
         self._high_order = self._arx.model(order)
 
     def prepared(self, problem: Problem) -> Problem:
-        return with_noise_order(replace(self.scaling.apply(problem), start=self._start), self._arx)
+        return with_noise_order(
+            replace(self.scaling.apply(problem), start=self._start, burn_in=self._burn_in),
+            self._arx,
+        )
 
     def fit(self, problem: Problem, effort: Effort, own: Trial | None, seed: Trial | None) -> Trial:
         """Improve on the candidate's `own` trial, with the help of another candidate's."""

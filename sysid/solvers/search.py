@@ -19,6 +19,7 @@ from sysid.solvers.starts import Batch, Starts
 
 _TRIAL_STEPS, _TRIAL_TOL = 30, 0.1
 _DEVIATIONS = 3.5  # of a loss above the high-order model's
+_NEARLY = 1.25  # the same, as a ratio
 _EVIDENCE = 5.0  # for a pole near a zero, in critical values
 _ROUNDING = 1e-22  # no start can better such a loss
 _FADED = 0.2  # of the slowest transient, at the end of the high-order model
@@ -115,6 +116,10 @@ class Search:
     def _adequate(self, fit: Fit) -> bool:
         return fit.excess(self.arx, whitened=fit.is_coloured).deviations < _DEVIATIONS
 
+    def _nearly_right(self, fit: Fit) -> bool:
+        """Looser than `_adequate`, because a fit that ignores the colour is not efficient."""
+        return self._adequate(fit) or fit.excess(self.arx, whitened=True).ratio < _NEARLY
+
     def _polish(self, starts: Starts, thetas: Iterable[Array], count: int) -> None:
         """Descend from the `count` best of these starts, and keep any improvement."""
         excerpt, whitener = starts.excerpt, self.best.errors.whitener
@@ -138,7 +143,7 @@ class Search:
         """How much more plausible `fit` is, as twice a log-likelihood ratio."""
         ratio = rival.loss / fit.loss
         # A plant can lower the loss by imitating coloured noise; whitening shows that up.
-        if fit.is_coloured and rival.is_coloured and (self._adequate(fit) or self._adequate(rival)):
+        if all(x.is_coloured for x in (fit, rival)) and any(map(self._nearly_right, (fit, rival))):
             ratio *= rival.whitening / fit.whitening
         advantage: float = self.problem.samples * self.problem.layout.outputs * math.log(ratio)
         return advantage + ringing(self.problem, rival.errors) - ringing(self.problem, fit.errors)
@@ -153,4 +158,8 @@ def ringing(problem: Problem, errors: Errors) -> float:
     poles = np.concatenate(
         [roots(P) for P in predictor_denominators(problem.layout, errors.polynomials)]
     )
-    return float(-np.log(1 - np.abs(poles).clip(max=1) ** 2 + 1 / problem.samples).sum())
+    decay = np.abs(poles).clip(1e-9, 1 - 1e-9)[:, None] ** 2
+    lengths = np.array([run.y.shape[1] for run in errors.runs])
+    head = np.minimum(max(problem.predictor.burn_in, 1), lengths)
+    # The energy of each pole's free response in each experiment, beyond its first samples.
+    return float(np.log((1 - decay**lengths) / (1 - decay**head)).sum())

@@ -46,5 +46,5 @@ def block_averaged(problem: Problem, factor: int) -> Problem | None:
         for part in problem.experiments
         if part.y.shape[1] // factor > shortest
     ]
-    coarse = replace(coarse, experiments=experiments, start=0)
+    coarse = replace(coarse, experiments=experiments, start=0, burn_in=None)
     return coarse if coarse.samples > 5 * coarse.layout.size else None

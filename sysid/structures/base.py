@@ -145,6 +145,9 @@ class ModelStructure(ABC):
             raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
         problem, on_data = self._problem(records, from_zero=solver.initial == "zero")
         estimate, on_fit = solver._solve(problem)
+        if (scored := estimate.report.samples) < problem.samples:
+            tail = f" {scored} of them count in the loss; the others set initial states."
+            on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]
         warnings = [*on_data, *on_fit]
         report = replace(estimate.report, warnings=tuple(map(str, warnings)))
         return Model(

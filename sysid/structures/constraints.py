@@ -1,9 +1,10 @@
 """Prior knowledge as linear equations in the parameters, in the user's units."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,6 +24,9 @@ class Constraint(ABC):
     @abstractmethod
     def _equations(self, layout: Layout) -> Iterator[Equation]:
         """Each ``(row, value)`` with ``row @ theta == value``."""
+
+    def _check(self, layout: Layout, origin: Array, basis: Array) -> None:  # noqa: B027
+        """Raise if this makes no sense where all the constraints hold."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -76,6 +80,13 @@ class StaticGain(Constraint):
     def __repr__(self) -> str:
         return f"StaticGain({np.array(self.gain, object).tolist()})"
 
+    def _check(self, layout: Layout, origin: Array, basis: Array) -> None:
+        gains = np.full((layout.outputs, layout.inputs), np.array(self.gain, float))
+        for i, j in np.argwhere(~np.isnan(gains)).tolist():
+            row = _sum(layout, ("F", i, j)) + _sum(layout, ("A", i, i)) * (layout.outputs == 1)
+            if abs(row @ origin + 1) < 1e-12 and (np.abs(row @ basis) < 1e-12).all():
+                raise StructureError("An integrator has no static gain.")
+
     def _equations(self, layout: Layout) -> Iterator[Equation]:
         shape = (layout.outputs, layout.inputs)
         if not layout.inputs or np.shape(np.array(self.gain, object)) not in ((), shape[1:], shape):
@@ -103,53 +114,61 @@ class Integrator(Constraint):
     """Put a pole at z = 1: in F, or in A if the structure has no F.
 
     `output` and `input` pick channels by 0-based position; by default all integrate.
+    `order` is the number of such poles.
     """
 
     output: int | None = None
     input: int | None = None
+    order: int = 1
 
     def __post_init__(self) -> None:
-        for name, position in vars(self).items():
-            if position is not None and not isinstance(position, Integral):
+        for name, value in vars(self).items():
+            least = int(name == "order")
+            if (value is not None or least) and not (
+                isinstance(value, Integral) and int(value) >= least
+            ):
                 raise StructureError(
-                    f"Integrator's {name} is a 0-based position; got {position!r}."
+                    f"Integrator's {name} must be a whole number from {least}; got {value!r}."
                 )
-            object.__setattr__(self, name, None if position is None else int(position))
+            object.__setattr__(self, name, None if value is None else int(value))
 
     def __repr__(self) -> str:
-        return (
-            f"Integrator({', '.join(f'{k}={v}' for k, v in vars(self).items() if v is not None)})"
-        )
+        given = (x.name for x in fields(self) if getattr(self, x.name) != x.default)
+        return f"Integrator({', '.join(f'{name}={getattr(self, name)}' for name in given)})"
 
     def _equations(self, layout: Layout) -> Iterator[Equation]:
-        equations = [
-            (_sum(layout, term.entry), -1.0)
+        terms = [
+            term
             for term in layout.terms_of("F")
             if self.output in (None, term.row) and self.input in (None, term.column)
         ]
         if not layout.degree["F"] and self.input is None:
             # An output integrates when its level drops out of every equation.
-            equations = [
-                (_sum(layout, term.entry), -float(term.row == term.column))
-                for term in layout.terms_of("A")
-                if self.output in (None, term.column)
-            ]
-        if not equations:
+            terms = [term for term in layout.terms_of("A") if self.output in (None, term.column)]
+        if not terms or self.order > max(len(term.lags) for term in terms):
             raise StructureError(
-                f"{self!r} finds no pole to place. It needs nf or na of at least 1 on a channel "
-                "that exists; A is common to all inputs, so input= is for structures with F."
+                f"{self!r} finds no pole to place. It needs nf or na of at least {self.order} on a "
+                "channel that exists. A is common to all inputs, so input= needs an F."
             )
-        yield from equations
+        for term, power in itertools.product(terms, range(self.order)):
+            row = np.zeros(layout.size)
+            row[term.place] = np.array(term.lags) ** power
+            yield row, -float(power == 0 and (term.letter == "F" or term.row == term.column))
 
 
 def linear_system(constraints: Sequence[Constraint], layout: Layout) -> Constraints:
     """All the constraints as one system, checked to have a solution."""
+    integrators = [x for x in constraints if isinstance(x, Integrator)]
+    if len(set(integrators)) < len(integrators):
+        raise StructureError("Integrator is given twice; for two poles use Integrator(order=2).")
     equations = [equation for item in constraints for equation in item._equations(layout)]
     if not equations:
         return Constraints.none(layout.size)
     system = Constraints(*map(np.array, zip(*equations, strict=True)))
     try:
-        eliminate(system)
+        origin, basis = eliminate(system)
+        for constraint in constraints:
+            constraint._check(layout, origin, basis)
     except StructureError:
         raise StructureError(
             f"The constraints {list(constraints)} contradict each other: no values of "

@@ -103,7 +103,7 @@ def compare(
         Names for the models, by default their structures.
     """
     if not isinstance(data, Data):
-        raise TypeError("compare takes the Data first and then the models.")
+        raise TypeError("compare takes one Data, not a list, and then the models.")
     subjects = subjects_of(models, labels, data.dt)
     if steps is not None:
         check_steps(steps)

@@ -91,5 +91,13 @@ def _certain(ratios: list[list[Ratio]]) -> Estimate:
     theta = np.concatenate([r.num[r.delay :] for r in channels] + [r.den[1:] for r in channels])
     zero, report = np.zeros(outputs), Report("given", None, 0, 0, 0, "zero", True, "", 1, False)
     return Estimate(
-        layout, theta, np.empty((len(theta), 0)), 0, zero, zero, np.eye(outputs), 1, report
+        layout,
+        theta,
+        np.empty((len(theta), 0)),
+        0,
+        zero,
+        np.zeros((outputs, 0)),
+        np.eye(outputs),
+        1,
+        report,
     )

@@ -1,11 +1,12 @@
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
 import sysid
 from systems import PAPER, System, binary
-from tests.cases import ALL, WITH_INPUT, fitted, problem, rng
+from tests.cases import ALL, fitted, problem, rng
 
 WITH_PLANT = [name for name in ALL if name != "ARMA"]
 
@@ -112,13 +113,12 @@ def test_gaps_stay_gaps_but_a_simulation_runs_through_missing_outputs():
         model.forecast(gapped[:405], 1, [0])
 
 
-@pytest.mark.parametrize("name", WITH_INPUT[:1])
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda m, d: m.predict(problem("BJ")[2]), "sample time 1 and the model 0.5"),
         (lambda m, d: m.predict(fitted("coupled")[1]), "must match"),
-        (lambda m, d: m.predict(d.y), "Give a Data"),
+        (lambda m, d: m.predict(d.y), "Give one Data"),
         (lambda m, d: m.predict(d[:3]), "Too few samples"),
         (lambda m, d: m.predict(d, 0), "steps must be"),
         (lambda m, d: m.simulate([1, np.nan]), "Sample 1 of u is missing"),
@@ -128,12 +128,14 @@ def test_gaps_stay_gaps_but_a_simulation_runs_through_missing_outputs():
         (lambda m, d: m.forecast(d, 5, [1, 2]), "5 samples each"),
     ],
 )
-def test_bad_requests(name, call, message):
+def test_bad_requests(call, message):
     with pytest.raises(ValueError, match=message):
-        call(*fitted(name))
+        call(*fitted("BJ"))
 
 
 def test_channels_in_another_order_are_refused():
     model, data = fitted("coupled")
     with pytest.raises(sysid.DataError, match="number and order"):
         model.simulate(sysid.Data(y=data.y, u=data.u, dt=0.5, input_names=["u2", "u1"]))
+    with pytest.raises(sysid.DataError, match="number and order"):
+        model.simulate(pd.DataFrame({"u2": data.u[1], "u1": data.u[0]}))

@@ -39,3 +39,10 @@ def test_an_input_without_effect():
         assert sysid.estimate_delay(sysid.Data(y=y, u=u)) == 1
     with pytest.raises(sysid.DataError, match="needs an input"):
         sysid.estimate_delay(sysid.Data(y=y))
+
+
+def test_a_step_test_with_a_long_dead_time():
+    data = System([0] * 150 + [0.1], [1, -0.95]).record(
+        1.0 * (np.arange(400) >= 5), rng().normal(0, 0.01, 400)
+    )
+    assert sysid.estimate_delay(data) == 150

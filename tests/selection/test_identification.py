@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import sysid
@@ -35,3 +36,12 @@ def test_without_noise_the_simplest_exact_model_wins():
 def test_too_short_a_record():
     with pytest.raises(sysid.DataError, match="Too few samples"):
         sysid.identify(problem("BJ")[2][:5])
+
+
+def test_scattered_gaps_do_not_inflate_the_orders():
+    system = systems.System([0, 1, 0.5], [1, -1.2, 0.6], [1], [1, -0.8])
+    data = system.record(*rng().normal(0, [[1], [0.2]], (2, 800)))
+    y = np.where(rng(1).random(800) < 0.03, np.nan, data.y)
+    model = quietly(sysid.identify, sysid.Data(y=y, u=data.u))
+    assert len(model.params) <= 6
+    assert system.fit(model) > 95

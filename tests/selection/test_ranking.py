@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sysid
-from systems import PAPER, dead_time
-from tests.cases import problem, rng
+from systems import PAPER, System, dead_time
+from tests.cases import problem, quietly, rng
 
 GRID = {"nb": range(1, 4), "nc": [0, 1], "nd": [0, 1], "nf": [1, 2], "nk": [1, 2]}
 
@@ -91,3 +91,22 @@ def test_time_series_and_orders_by_input():
 def test_refusals(data, ranges, message):
     with pytest.raises(ValueError, match=message):
         sysid.select(data, sysid.OE, **ranges)
+
+
+@pytest.mark.parametrize("validated", [False, True])
+def test_a_wide_range_of_delays_on_a_step_test(validated):
+    def step_test(seed):
+        run = System([0] * 10 + [0.1], [1, -0.95]).record(
+            2.0 * (np.arange(300) >= 10), rng(seed).normal(0, 0.02, 300)
+        )
+        return sysid.Data(y=run.y + 40, u=run.u + 10)
+
+    criterion = step_test(1) if validated else "bic"
+    best = sysid.select(
+        step_test(0), sysid.OE, nb=1, nf=1, nk=range(1, 31), criterion=criterion
+    ).best
+    assert best.structure.nk == 10
+    assert best.G.dcgain() == pytest.approx(2, rel=0.01)
+    assert quietly(sysid.OE(1, 1, 15).fit, step_test(0)).G.dcgain() == pytest.approx(
+        2, rel=0.1
+    )  # with a wrong delay

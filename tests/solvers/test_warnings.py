@@ -128,3 +128,13 @@ def test_a_record_too_short_for_its_pole():
             poles.append(-model.F[1])
     assert poles
     np.testing.assert_allclose(poles, 1 - 2 / 200, atol=1e-4)
+
+
+def test_raw_levels_without_an_offset():
+    data = problem("OE")[2]
+    warned(
+        sysid.DataWarning,
+        "offset=False",
+        sysid.OE(2, 2, offset=False),
+        sysid.Data(y=data.y + 300, u=data.u + 5),
+    )

@@ -76,6 +76,9 @@ def test_static_gain_of_coupled_outputs():
         ("OE", [Fixed(f3=0)], "no parameter 'f3'; this structure has b1, b2, f1, f2"),
         ("OE", [Fixed(b1=1), Fixed(b1=2)], "contradict each other"),
         ("OE", [Fixed(b1=1, b2=1), Linear({"b1": 1, "b2": 1}, 3)], "contradict each other"),
+        ("OE", [Integrator(), StaticGain(2)], "contradict each other"),
+        ("ARX", [Integrator(), StaticGain(2)], "contradict each other"),
+        ("OE", [Integrator(), Integrator()], "order=2"),
         ("OE", [Fixed(f2=1.5)], "no stable C and F"),
         ("OE", [StaticGain([1, 2])], "does not match"),
         ("OE", [Integrator(input=1)], "no pole to place"),
@@ -93,3 +96,17 @@ def test_impossible_constraints(name, constraints, message):
 def test_malformed_constraints(make):
     with pytest.raises(sysid.StructureError, match=r"finite real number|parameters by name"):
         make()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_double_integrator_keeps_its_constant_acceleration(shared):
+    system = systems.System([0, 0.005, 0.005], [1, -2, 1], shared_poles=shared)
+    run = system.record(*rng().normal(0, [[1], [0.001 if shared else 0.05]], (2, 800)))
+    data = sysid.Data(y=run.y, u=run.u + 3)
+    model = replace(system.structure, constraints=[Integrator(order=2)]).fit(data[:780])
+    np.testing.assert_allclose(np.convolve(model.A, model.F), [1, -2, 1], atol=1e-14)
+    assert np.mean(model.residuals(data[:780]) ** 2) == pytest.approx(model.loss, rel=1e-3)
+    np.testing.assert_allclose(
+        model.forecast(data[:780], 20, data.u[780:]).mean, data.y[780:], atol=0.3
+    )
+    assert sysid.compare(data, model).fit > 90
