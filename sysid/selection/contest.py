@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from sysid.algebra.predictor import Initial, shortest_record
+from sysid.algebra.predictor import Initial, first_predictable, shortest_record
 from sysid.data import Data
 from sysid.errors import DataError, StructureError, warn
 from sysid.model import Model
 from sysid.solvers import PEM, WNSF
 from sysid.solvers.descent import EXACT
-from sysid.solvers.initial import may_be_step_test
+from sysid.solvers.initial import begins_with_the_step, may_be_step_test
 from sysid.solvers.problem import Problem
 from sysid.solvers.screening import Effort, Screen, Trial
 from sysid.structures import ModelStructure
@@ -187,6 +187,10 @@ def _initial(problems: list[Problem]) -> Initial:
     """Let the candidate that does best from rest decide whether the record began at rest."""
     if not may_be_step_test(problems[0].experiments):
         return "estimate"
+    if begins_with_the_step(
+        problems[0].experiments, max(first_predictable(x.layout) for x in problems)
+    ):
+        return "steady"
     screen, best, lowest = Screen(problems, "steady"), None, math.inf
     for problem in problems:
         with suppress(DataError, StructureError):

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from sysid.data.experiments import Experiment
-from sysid.solvers.covariance import UNDETERMINED
 from sysid.solvers.fit import Fit
 
 _FEW_MOVES = 4
@@ -32,12 +31,26 @@ def may_be_step_test(experiments: Sequence[Experiment]) -> bool:
     return False
 
 
+def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -> bool:
+    """An input does most of its moving so early that an unknown state could explain it all.
+
+    Only a start from rest then says anything about the plant. `unscored` samples add to early.
+    """
+    moves = [np.abs(np.diff(part.u)) for part in experiments]
+    early = [
+        x[:, : unscored + _SHORTEST_LEAD]
+        for x, part in zip(moves, experiments, strict=True)
+        if not part.resumed
+    ]
+    return bool(np.any(2 * sum(x.sum(axis=1) for x in early) > sum(x.sum(axis=1) for x in moves)))
+
+
 def prefers_steady(steady: Fit, estimated: Fit) -> bool:
     """Keep the equilibrium unless the estimated states earn their place, by BIC."""
     if steady.exact or estimated.exact:
         return steady.exact
-    if _lost_parameters(estimated) > _lost_parameters(steady):
-        return True  # the step itself lies where an unknown state hides it
+    if begins_with_the_step(steady.problem.experiments):
+        return True
     if estimated.colour and all(map(_starts_flat, steady.problem.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model
     # Compare on the samples that both have; the first ones would be free states anyway.
@@ -49,11 +62,6 @@ def prefers_steady(steady: Fit, estimated: Fit) -> bool:
     share = min(1 / estimated.noise_power(0), 1)
     gain = share * samples * estimated.problem.layout.outputs * math.log(ratio)
     return bool(gain < (states - skipped) * math.log(samples) + 2 * skipped)
-
-
-def _lost_parameters(fit: Fit) -> int:
-    errors = np.linalg.norm(fit.root[fit.problem.layout.mask("B")], axis=1)
-    return int(np.count_nonzero(errors > UNDETERMINED / 10))
 
 
 def _starts_flat(experiment: Experiment) -> bool:

@@ -26,6 +26,13 @@ def test_as_good_as_knowing_the_orders(family):
     assert system.fit(quietly(sysid.identify, data)) > system.fit(informed) - 5
 
 
+def test_a_slow_rise_is_not_taken_for_a_delay():
+    _, data = systems.step_test(rng(7))
+    model = sysid.identify(data)
+    assert model.structure.nk < 8
+    assert model.G.dcgain() == pytest.approx(2, rel=0.01)
+
+
 def test_without_noise_the_simplest_exact_model_wins():
     system = systems.System([0, 0, 0, 1], [1, -0.8])
     model = sysid.identify(system.record(*rng().normal(0, [[1], [0]], (2, 300))))
