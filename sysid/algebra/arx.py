@@ -145,6 +145,10 @@ class ArxStage:
         spare = np.maximum(self.rows - self.channels * np.arange(self.order + 1), 0.5)
         return np.asarray(raw * self.rows / spare)
 
+    def whitening_order(self) -> int:
+        """AIC's order, or 0 if by BIC there is nothing to predict."""
+        return self.best_order() if self.best_order(math.log(self.rows)) else 0
+
     def best_order(self, penalty: float = 2.0) -> int:
         """The order by an information criterion with this penalty for each parameter."""
         # The correction in `losses` has charged 1 already.

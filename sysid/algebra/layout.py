@@ -67,6 +67,10 @@ class Layout:
     def terms_of(self, letters: str) -> list[Term]:
         return [term for term in self.terms.values() if term.letter in letters]
 
+    def scalar_denominators(self) -> list[Term]:
+        """Each F, and each C unless it is a matrix: those whose roots can be moved one by one."""
+        return self.terms_of("F" if self.couples_outputs else "CF")
+
     def order(self, letter: str, row: int, column: int) -> int:
         term = self.terms.get((letter, row, column))
         return len(term.lags) if term else 0

@@ -74,9 +74,11 @@ class Errors:
 
     def residuals(self) -> list[Array]:
         """The errors ``(outputs, time)`` of each experiment."""
-        if len(self.whitener) == 1:
-            return [run.whitened[0] for run in self.runs]
-        return [np.linalg.solve(self.whitener, run.whitened[0]) for run in self.runs]
+        return [self.of_run(run) for run in self.runs]
+
+    def of_run(self, run: Run) -> Array:
+        e = run.whitened[0]
+        return e if len(e) == 1 else np.linalg.solve(self.whitener, e)
 
 
 def first_predictable(layout: Layout) -> int:
@@ -129,10 +131,10 @@ class Predictor:
         states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
         self.nuisances = states + offset * layout.outputs
 
-    @property
-    def inflation(self) -> float:
-        """What makes up, in a mean square of the errors, for the states and offsets fitted."""
-        return self.samples / max(self.samples - self.nuisances / self.layout.outputs, 0.5)
+    def inflation(self, parameters: int = 0) -> float:
+        """What makes up, in a mean square of the errors, for states, offsets and `parameters`."""
+        used = parameters + self.nuisances
+        return self.samples / max(self.samples - used / self.layout.outputs, 0.5)
 
     def _window(self, experiment: Experiment) -> Window:
         y, u, resumed = experiment
@@ -262,6 +264,6 @@ def _fit_offset(runs: list[Array]) -> Array:
     """The constants that all runs share, from each run's errors and the constants' effects."""
     rows = [signals.reshape(len(signals), -1) for signals in runs]
     products = np.asarray(sum(np.einsum("it,jt->ij", row[1:], row) for row in rows))
-    if len(products) == 1 or not np.isfinite(products).all():
+    if len(products) == 1:
         return np.asarray(products[:, 0] / (products[0, 1] + NEGLIGIBLE_VARIANCE))
     return regress(products[:, 1:], products[:, 0])

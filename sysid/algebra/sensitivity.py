@@ -28,7 +28,7 @@ def sensitivities(predictor: Predictor, errors: Errors, run: Run, letters: str) 
     """``-∂e/∂θ``, whitened, for the parameters of these polynomials."""
     A, _, C, D, F = errors.polynomials
     y, w = run.y, run.w
-    e = run.whitened[0] if len(y) == 1 else np.linalg.solve(errors.whitener, run.whitened[0])
+    e = errors.of_run(run)
     terms = predictor.layout.terms_of(letters)
     result = []
     for letter, i, j, lags, _ in terms:

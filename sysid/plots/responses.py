@@ -47,17 +47,15 @@ def bode_plot(
         Magnitude above phase for each output, and a column for each input.
     """
     dB, Hz, deg = (control.config.defaults[f"freqplot.{name}"] for name in ("dB", "Hz", "deg"))
-    subjects, noise = _subjects(models, labels, noise)
-    grid = responses.frequency_grid(subjects, omega, noise)
-    outputs, inputs = _names(subjects, noise)
+    subjects = _subjects(models, labels, noise)
+    grid = responses.frequency_grid(subjects, omega)
+    outputs, inputs = _names(subjects)
     canvas, lines = (
         Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8),
         [],
     )
     for k, subject in enumerate(subjects):
-        frequencies, magnitude, phase = responses.frequency_bands(
-            subject, grid, level, noise and isinstance(subject.system, Model)
-        )
+        frequencies, magnitude, phase = responses.frequency_bands(subject, grid, level)
         x = frequencies / (2 * np.pi if Hz else 1)
         for i, j in np.ndindex(len(outputs), len(inputs)):
             gains = np.array(
@@ -82,13 +80,9 @@ def bode_plot(
         title = "" if is_phase else f"{inputs[j]} → {outputs[row // 2]}"
         canvas.label((row, j), y=unit * (j == 0), title=title)
         canvas.label((-1, j), x=f"Frequency [{'Hz' if Hz else 'rad/s'}]")
-    return _finish(
-        canvas,
-        lines,
-        subjects,
-        "Noise spectrum, as amplitude" if noise else "Frequency response",
-        level,
-    )
+    noise = noise or any(subject.shows_noise for subject in subjects)
+    title = "Noise spectrum, as amplitude" if noise else "Frequency response"
+    return _finish(canvas, lines, subjects, title, level)
 
 
 def _log_scale(axes: Any) -> None:
@@ -125,13 +119,13 @@ def step_plot(
     `horizon` is the final time, by default when the slowest model has settled. `ax` has a row for
     each output and a column for each input. The rest is as for `bode_plot`.
     """
-    subjects, is_series = _subjects(models, labels, noise=False)
-    if is_series:
+    subjects = _subjects(models, labels, noise=False)
+    if any(subject.shows_noise for subject in subjects):
         raise StructureError("A time series has no step response; bode_plot draws its spectrum.")
     end = (
         responses.step_horizon(subjects) if horizon is None else as_points(horizon, "horizon").max()
     )
-    outputs, inputs = _names(subjects, noise=False)
+    outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs)), []
     for k, subject in enumerate(subjects):
         time, (centre, lower, upper) = responses.step_band(subject, end, level)
@@ -161,14 +155,12 @@ def pole_zero_plot(
     out, and a continuous system is shown sampled. The arguments are as for `step_plot`; with
     `noise` the roots are those of H.
     """
-    subjects, noise = _subjects(models, labels, noise)
-    outputs, inputs = _names(subjects, noise)
+    subjects = _subjects(models, labels, noise)
+    outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False), []
     for k, subject in enumerate(subjects):
         colour = canvas.colour(k)
-        for cell, pair in responses.poles_and_zeros(
-            subject, level, noise and isinstance(subject.system, Model)
-        ).items():
+        for cell, pair in responses.poles_and_zeros(subject, level).items():
             for (values, outlines), marker in zip(pair[::-1], "ox", strict=True):
                 line = canvas.line(
                     cell,
@@ -198,22 +190,19 @@ def pole_zero_plot(
     return _finish(canvas, lines, subjects, "Poles and zeros", level)
 
 
-def _subjects(
-    models: Sequence[System], labels: Sequence[str] | None, noise: bool
-) -> tuple[list[Subject], bool]:
-    """The systems, and whether it is their noise models that are drawn."""
+def _subjects(models: Sequence[System], labels: Sequence[str] | None, noise: bool) -> list[Subject]:
+    """The systems, as their noise models if that is asked for or one is a time series."""
     subjects = subjects_of(models, labels)
-    noise = noise or any(not subject.input_names for subject in subjects)
-    if len(shapes := {tuple(map(len, _names([x], noise))) for x in subjects}) > 1:
+    if noise or any(not subject.input_names for subject in subjects):
+        subjects = [subject.as_noise() for subject in subjects]
+    if len(shapes := {(len(x.output_names), len(x.input_names)) for x in subjects}) > 1:
         raise ValueError(f"The systems differ in their (outputs, inputs): {sorted(shapes)}.")
-    return subjects, noise
+    return subjects
 
 
-def _names(subjects: Sequence[Subject], noise: bool) -> tuple[Sequence[str], Sequence[str]]:
+def _names(subjects: Sequence[Subject]) -> tuple[Sequence[str], Sequence[str]]:
     named = next((x for x in subjects if isinstance(x.system, Model)), subjects[0])
-    return named.output_names, ["noise"] if noise and isinstance(
-        named.system, Model
-    ) else named.input_names
+    return named.output_names, named.input_names
 
 
 def _finish(

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from sysid.algebra.layout import Layout
 from sysid.algebra.predictor import Initial, first_predictable, shortest_record
 from sysid.data import Data
 from sysid.errors import DataError, StructureError, warn
@@ -80,8 +81,9 @@ class Contest:
         shared = min(problems, key=lambda problem: problem.samples).experiments
         return [replace(problem, experiments=shared) for problem in problems]
 
-    def problem_of(self, structure: ModelStructure) -> Problem:
-        return _posed(self._template, structure)
+    def layout_of(self, structure: ModelStructure) -> Layout:
+        """The layout of this structure's trials."""
+        return self.screen.prepared(_posed(self._template, structure)).layout
 
     def deviance(self, loss: float, samples: int | None = None) -> float:
         """``-2 log L`` in the user's units. Fits that are exact to rounding are all equal."""
@@ -145,7 +147,7 @@ class Contest:
         """The best structure's own fit, or the contest's estimate of it where that is better."""
         best = self.ranked()[0]
         model, warnings = best._fit(self.records, WNSF(initial=self.screen.scaling.initial))
-        layout = self.screen.prepared(self.problem_of(best)).layout
+        layout = self.layout_of(best)
         start = (self.trials[best].theta * self.screen.scaling.of_parameters(layout))[
             layout.reported
         ]

@@ -211,11 +211,11 @@ def _criterion(
     is_step_test = may_be_step_test(experiments)
 
     def deviance(contest: Contest, structure: ModelStructure, trial: Trial) -> float:
-        layout = contest.screen.prepared(contest.problem_of(structure)).layout
+        layout = contest.layout_of(structure)
         scaled = contest.screen.scaling.of_experiments(experiments)
         initial = contest.screen.scaling.initial if is_step_test else "estimate"
         predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
-        loss = predictor.errors(trial.theta, trial.whitener).loss * predictor.inflation
+        loss = predictor.errors(trial.theta, trial.whitener).loss * predictor.inflation()
         return contest.deviance(loss, predictor.samples)
 
     return "validation deviance", deviance

@@ -141,7 +141,7 @@ def _free_directions(problem: Problem, errors: Errors, factor: Array) -> Array:
 def _edge_normals(problem: Problem, errors: Errors) -> Iterator[Array]:
     """For each root at the edge, the direction in θ that raises its modulus fastest."""
     layout = problem.layout
-    groups = [[term] for term in layout.terms_of("F" if layout.couples_outputs else "CF")]
+    groups = [[term] for term in layout.scalar_denominators()]
     for terms in groups + [layout.terms_of("C")] * (
         layout.couples_outputs and layout.degree["C"] > 0
     ):

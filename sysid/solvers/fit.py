@@ -34,9 +34,7 @@ class Fit:
     @cached_property
     def inflation(self) -> float:
         """What makes a mean square of the residuals an unbiased variance."""
-        predictor = self.problem.predictor
-        used = self.problem.space.basis.shape[1] + predictor.nuisances
-        return predictor.samples / max(predictor.samples - used / self.problem.layout.outputs, 0.5)
+        return self.problem.predictor.inflation(self.problem.space.basis.shape[1])
 
     @cached_property
     def noise(self) -> ArxStage:
@@ -50,11 +48,9 @@ class Fit:
     @cached_property
     def colour(self) -> int:
         """The autoregressive order that whitens the residuals; 0 if they are white."""
-        if self.exact or (
-            self.has_noise_model and not self.noise.best_order(math.log(self.noise.rows))
-        ):
+        if self.exact:
             return 0
-        return self.noise.best_order()
+        return self.noise.whitening_order() if self.has_noise_model else self.noise.best_order()
 
     @property
     def whitening(self) -> float:
@@ -80,7 +76,7 @@ class Fit:
         ]
         on_window = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
         # The states took their share from the first samples, which are not in the window.
-        loss = loss_of(on_window) * self.inflation / self.problem.predictor.inflation
+        loss = loss_of(on_window) * self.inflation / self.problem.predictor.inflation()
         if whitened:
             loss *= self.whitening
         regressors = arx.channels * np.arange(1, arx.order + 1)

@@ -95,7 +95,7 @@ class Screen:
             elif effort is Effort.FULL:
                 arx = problem.arx(problem.first_arx_order())
                 errors = refine(problem, arx, errors.theta, None, rounds=0).fit.errors
-        loss, free = errors.loss * problem.predictor.inflation, problem.space.basis.shape[1]
+        loss, free = errors.loss * problem.predictor.inflation(), problem.space.basis.shape[1]
         return Trial(
             effort,
             errors.theta,

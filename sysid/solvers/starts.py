@@ -30,8 +30,7 @@ class Starts:
         self._problem, self._arx, self._layout = problem, arx, problem.layout
         self._whitener = arx.whitener
         self.excerpt = smaller.excerpt(problem)
-        # The roots of a matrix C cannot be moved one by one.
-        self._terms = self._layout.terms_of("F" if self._layout.couples_outputs else "CF")[::-1]
+        self._terms = self._layout.scalar_denominators()[::-1]
 
     def at_arx_orders(self, orders: list[int]) -> list[Array]:
         return [rough_estimate(self._problem, self._arx.model(order)).theta for order in orders]

@@ -137,7 +137,7 @@ class _ScoreTest:
     def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
         """Coloured residuals are whitened first, and their own past is allowed for."""
         noise = noise_stage(self._whitened, self._errors.loss)
-        order = noise.best_order() if noise.best_order(np.log(noise.rows)) else 0
+        order = noise.whitening_order()
         regressors = [
             self._past(e, [[range(1, order + 1)]] * len(e)) + self._past(u, reach)
             for e, u in zip(self._whitened, inputs, strict=True)

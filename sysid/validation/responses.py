@@ -1,6 +1,7 @@
 """The numbers behind the Bode, step and pole-zero plots, on ranges chosen from the poles."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import chdtri
 
 from sysid.algebra.rational import Ratio
 from sysid.arrays import Array
-from sysid.model import Model, uncertainty
+from sysid.model import uncertainty
 from sysid.model.uncertainty import Band, as_points, quantile
 from sysid.validation.systems import Subject
 
@@ -18,27 +19,23 @@ _LONGEST = 50_000  # samples of a step response, unless the user asks for more
 _STILL = 1e-6  # per sample: a pole slower than this counts as an integrator
 
 
-def _roots_in_s(subjects: Sequence[Subject], noise: bool) -> Array:
+def _roots_in_s(subjects: Sequence[Subject]) -> Array:
     """Poles and zeros as continuous-time ones, without those of integrators and delays."""
     found = []
     for subject in subjects:
-        for ratio in (
-            ratio
-            for row in subject.ratios(noise and isinstance(subject.system, Model))
-            for ratio in row
-        ):
+        for ratio in chain.from_iterable(subject.ratios()):
             roots = np.concatenate([ratio.poles(), ratio.zeros()])
             rates = np.log(roots[roots != 0])
             found += list(rates[np.abs(rates) > _STILL] / subject.dt)
     return np.array(found, complex)
 
 
-def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None, noise: bool) -> Array:
+def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Array:
     """The user's frequencies, else from below the slowest root to past the fastest.
 
     Two frequencies are limits, as in python-control. Sharp resonances get points of their own.
     """
-    roots, nyquist = _roots_in_s(subjects, noise), np.pi / min(x.dt for x in subjects)
+    roots, nyquist = _roots_in_s(subjects), np.pi / min(x.dt for x in subjects)
     if omega is None:
         high = min(nyquist, 30 * np.abs(roots).max()) if roots.size else nyquist
         low = min(np.abs(roots).min(initial=nyquist) / 10, high / 100)
@@ -52,16 +49,14 @@ def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None, noise: 
     return np.unique(np.concatenate([np.geomspace(low, high, 400), extra]))
 
 
-def frequency_bands(
-    subject: Subject, omega: Array, level: float, noise: bool
-) -> tuple[Array, Band, Band]:
+def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array, Band, Band]:
     """The frequencies that the system has, with the magnitude and the phase there."""
     if subject.is_continuous and callable(subject.system):
         response = subject.system(1j * omega, squeeze=False)
         magnitude, phase = np.abs(response), np.unwrap(np.angle(response))
         return omega, Band(magnitude, magnitude, magnitude), Band(phase, phase, phase)
     omega = omega[omega <= np.pi / subject.dt * (1 + 1e-9)]
-    bands = uncertainty.noise_bands if noise else uncertainty.plant_bands
+    bands = uncertainty.noise_bands if subject.shows_noise else uncertainty.plant_bands
     return omega, *bands(subject.estimate, omega * subject.dt, level)
 
 
@@ -69,7 +64,7 @@ def step_horizon(subjects: Sequence[Subject]) -> float:
     """Long enough for the delay to pass and the response to settle, or to show that it grows."""
     horizon = 0.0
     for subject in subjects:
-        for ratio in (ratio for row in subject.ratios(noise=False) for ratio in row):
+        for ratio in chain.from_iterable(subject.ratios()):
             radii = np.abs(ratio.poles())
             rates = np.log(radii[radii > 0])
             decay = np.sort(-1 / rates[rates < -_STILL])[::-1]
@@ -93,16 +88,12 @@ class Roots(NamedTuple):
     outlines: list[Array]
 
 
-def poles_and_zeros(
-    subject: Subject, level: float, noise: bool
-) -> dict[tuple[int, int], tuple[Roots, Roots]]:
+def poles_and_zeros(subject: Subject, level: float) -> dict[tuple[int, int], tuple[Roots, Roots]]:
     """For each channel. A real root has an interval, and a complex one an ellipse."""
-    estimate, centre = subject.estimate, subject.ratios(noise)
+    estimate, centre = subject.estimate, subject.ratios()
     steps = 1e-6 / np.maximum(np.abs(estimate.root).max(axis=0, initial=0), 1e-2)
     moved = [
-        subject._replace(estimate=estimate._replace(theta=estimate.theta + step * move)).ratios(
-            noise
-        )
+        subject._replace(estimate=estimate._replace(theta=estimate.theta + step * move)).ratios()
         for move, step in zip(estimate.root.T, steps, strict=True)
     ]
 

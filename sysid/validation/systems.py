@@ -24,15 +24,21 @@ class Subject(NamedTuple):
     dt: float
     output_names: Sequence[str]
     input_names: Sequence[str]
+    shows_noise: bool = False
 
     @property
     def is_continuous(self) -> bool:
         return not isinstance(self.system, Model) and self.system.isctime(strict=True)
 
-    def ratios(self, noise: bool) -> list[list[Ratio]]:
+    def as_noise(self) -> "Subject":
+        """A model's noise in place of its plant. A plain system stays as it is."""
+        is_model = isinstance(self.system, Model)
+        return self._replace(input_names=["noise"], shows_noise=True) if is_model else self
+
+    def ratios(self) -> list[list[Ratio]]:
         """G entry by entry, or each output's own entry of H."""
         polynomials = self.estimate.layout.polynomials(self.estimate.theta)
-        if noise:
+        if self.shows_noise:
             return [[row[i]] for i, row in enumerate(noise_ratios(polynomials))]
         return plant_ratios(polynomials)
 
