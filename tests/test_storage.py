@@ -1,4 +1,6 @@
 import json
+import pickle
+import pickletools
 from dataclasses import replace
 from pathlib import Path
 
@@ -112,3 +114,10 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         sysid.save(fitted("OE")[0], path)
     assert [file.read_bytes() for file in path.parent.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_a_pickle_names_one_function_and_no_class(name):
+    operations = pickletools.genops(pickle.dumps(fitted(name)[0], protocol=3))
+    named = [argument for operation, argument, _ in operations if operation.name == "GLOBAL"]
+    assert named == ["sysid.storage.pickles restore"]

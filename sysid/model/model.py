@@ -41,9 +41,6 @@ class Model(Displayed):
     _estimate: Estimate
     _source: Source
 
-    def __reduce__(self) -> tuple[type[Model], tuple[ModelStructure, Estimate, Source]]:
-        return Model, (self.structure, self._estimate, self._source)  # without what is cached
-
     # python-control
 
     @cached_property

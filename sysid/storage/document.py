@@ -1,11 +1,7 @@
-"""Models as JSON files. Loading only ever builds numbers, text and known classes."""
+"""A model as a versioned document of numbers and text, which files and pickles both hold."""
 
-import json
-import os
-import uuid
 from collections.abc import Iterator
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +15,7 @@ from sysid.model.source import Source
 from sysid.structures import Constraint, Fixed, Integrator, Linear, ModelStructure, StaticGain
 from sysid.structures.orders import checked
 
-_FORMAT, _VERSION = "sysid-model", 1
+FORMAT, VERSION = "sysid-model", 1
 _CONSTRAINTS: dict[str, Any] = {
     "Fixed": lambda values: Fixed(**dict(values)),
     "Linear": lambda coefficients, value: Linear(dict(coefficients), value),
@@ -28,75 +24,11 @@ _CONSTRAINTS: dict[str, Any] = {
 }
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model as JSON, exact to the bit. A file at `path` is replaced whole or not at all."""
-    if not isinstance(model, Model):
-        raise TypeError("save takes the model first and then the path.")
-    document = _document(model)
-    if {x.name for x in fields(model.structure)} - {
-        *model.structure.orders,
-        "offset",
-        "constraints",
-    }:
-        raise StructureError(
-            f"{model.structure!r} has fields beyond its orders; use pickle for it."
-        )
-    lines = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist.")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with scratch.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `save` wrote, in this release or an earlier one.
-
-    The class of a structure of your own must have been defined or imported first.
-    """
-    content = Path(path).read_bytes()
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        state = (
-            "is truncated or damaged"
-            if _FORMAT.encode() in content[:80]
-            else "is not a sysid model"
-        )
-        raise DataError(f"{path} {state}: it is not valid JSON ({error}).") from None
-    if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise DataError(f"{path} is not a sysid model: it lacks the mark that sysid.save writes.")
-    version = document.get("version")
-    if isinstance(version, int) and version > _VERSION:
-        raise DataError(
-            f"{path} has format version {version}, which is newer than this release reads "
-            f"({_VERSION}). Upgrade sysid-wnsf."
-        )
-    try:
-        if version != _VERSION:
-            raise ValueError(f"its format version is {version!r}")
-        return _model(document)
-    except KeyError as error:
-        raise DataError(f"{path} is damaged: it has no valid {error}.") from None
-    except (TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise DataError(f"{path} cannot be loaded: {error}") from None
-
-
-def _document(model: Model) -> dict[str, Any]:
+def document_of(model: Model) -> dict[str, Any]:
     structure, estimate = model.structure, model._estimate
     return {
-        "format": _FORMAT,
-        "version": _VERSION,
+        "format": FORMAT,
+        "version": VERSION,
         "structure": {
             "type": _type_name(type(structure)),
             "orders": structure.orders,
@@ -117,8 +49,11 @@ def _document(model: Model) -> dict[str, Any]:
     }
 
 
-def _model(document: dict[str, Any]) -> Model:
-    structure, source = _structure(document["structure"]), _source(document["source"])
+def model_of(document: dict[str, Any], structure: ModelStructure | None = None) -> Model:
+    """Builds only numbers, text and known classes. A `structure` replaces the document's own."""
+    _check_version(document.get("version"))
+    structure = structure or _structure(document["structure"])
+    source = _source(document["source"])
     outputs = len(source.output_names)
     layout = structure._layout(outputs, len(source.input_names))
     if layout.free_noise:
@@ -142,6 +77,16 @@ def _model(document: dict[str, Any]) -> Model:
     if estimate.loss <= 0 or source.samples < 1 or estimate.report.samples < 1:
         raise ValueError("its loss and its sample counts must be positive.")
     return Model(structure, estimate, source)
+
+
+def _check_version(version: object) -> None:
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(
+            f"its format version {version} is newer than this release reads ({VERSION}). "
+            "Upgrade sysid-wnsf."
+        )
+    if version != VERSION:
+        raise DataError(f"its format version is {version!r}.")
 
 
 def _numbers(document: dict[str, Any], key: str, *shape: int | None) -> Array:
@@ -182,7 +127,11 @@ def _constraint(type: str, **arguments: Any) -> Constraint:
 
 def _type_name(cls: type) -> str:
     """Without the module, so that a class may move; users' own cannot be taken for ours."""
-    return cls.__name__ if cls.__module__.startswith("sysid.") else f"user:{cls.__name__}"
+    return cls.__name__ if is_ours(cls) else f"user:{cls.__name__}"
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("sysid.")
 
 
 def _subclasses(cls: Any) -> Iterator[type[ModelStructure]]:
