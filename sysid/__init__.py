@@ -3,7 +3,6 @@
 The names here are the public interface. The modules below them are private.
 """
 
-from sysid.algebra.arx import HighOrderModel
 from sysid.algebra.polynomials import Polynomials
 from sysid.data import Data, read_data
 from sysid.errors import (
@@ -16,11 +15,11 @@ from sysid.errors import (
     StructureError,
     SysidWarning,
 )
-from sysid.estimate import Report
 from sysid.model import Forecast, FrequencyBand, Model
+from sysid.model.estimate import Report
 from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
 from sysid.selection import Candidate, Ranking, estimate_delay, identify, select
-from sysid.solvers import PEM, WNSF, Block
+from sysid.solvers import PEM, WNSF
 from sysid.storage import load, save
 from sysid.structures import (
     ARMA,
@@ -36,6 +35,8 @@ from sysid.structures import (
     StaticGain,
 )
 from sysid.validation import Comparison, ResidualCheck, check_residuals, compare
+from sysid.wnsf.arx import HighOrderModel
+from sysid.wnsf.blocks import Block
 
 __version__ = "0.1.0"
 

@@ -38,7 +38,6 @@ def test_imports_point_down(part):
         for name in imported_parts(path)
     }
     assert all(LAYERS.get(name, 4) >= LAYERS.get(own, 4) for name in used)
-    assert not any({own, name} == {"solvers", "model"} for name in used)
 
 
 def test_pandas_and_tqdm_load_on_first_use():

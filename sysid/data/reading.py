@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 from typing import Literal
 
-from sysid.data import excel, matlab
+from sysid.data.readers import excel, matlab
+from sysid.data.readers.table import Keys, as_keys
+from sysid.data.readers.text import decode, parse
 from sysid.data.record import Data
-from sysid.data.table import Keys, as_keys
-from sysid.data.text import decode, parse
 from sysid.errors import DataError
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.arrays import Array, frozen, squeezed
-from sysid.data.objects import frame_record, response_record
+from sysid.data.readers.objects import frame_record, response_record
+from sysid.data.readers.table import Keys
 from sysid.data.resampling import resampled
 from sysid.data.signals import as_names, as_sample_time, as_signals
-from sysid.data.table import Keys
 from sysid.errors import DataError
 
 if TYPE_CHECKING:
@@ -170,7 +170,7 @@ class Data:
 
     def plot(self, *, ax: Any = None) -> control.ControlPlot:
         """Draw each channel against time, on one axes each."""
-        from sysid.plots.signals import plot_record
+        from sysid.plots.traces import plot_record
 
         return plot_record(self, ax)
 

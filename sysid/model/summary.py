@@ -9,7 +9,7 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import plant_radius
 from sysid.display import Section, Table
-from sysid.estimate import Estimate, Report
+from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
 from sysid.model.uncertainty import quantile, static_gain
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from sysid.algebra.rational import Ratio, noise_ratios, plant_ratios
 from sysid.algebra.response import noise_response, plant_response, simulated, simulation_derivative
 from sysid.arrays import Array
-from sysid.estimate import Estimate
+from sysid.model.estimate import Estimate
 
 _WIDEST = 50.0  # in nepers: keeps the band of an undetermined model finite
 

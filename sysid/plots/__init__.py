@@ -1,1 +1,1 @@
-"""Drawing. The numbers come from the model and from `sysid.validation`."""
+"""Drawing, and the choice of what to draw."""

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.model import Model
+from sysid.model.subjects import Subject, System, subjects_of
 from sysid.model.uncertainty import as_points
+from sysid.plots import curves
 from sysid.plots.canvas import Canvas
-from sysid.validation import responses
-from sysid.validation.systems import Subject, System, subjects_of
 
 
 def bode_plot(
@@ -48,14 +48,14 @@ def bode_plot(
     """
     dB, Hz, deg = (control.config.defaults[f"freqplot.{name}"] for name in ("dB", "Hz", "deg"))
     subjects = _subjects(models, labels, noise)
-    grid = responses.frequency_grid(subjects, omega)
+    grid = curves.frequency_grid(subjects, omega)
     outputs, inputs = _names(subjects)
     canvas, lines = (
         Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8),
         [],
     )
     for k, subject in enumerate(subjects):
-        frequencies, magnitude, phase = responses.frequency_bands(subject, grid, level)
+        frequencies, magnitude, phase = curves.frequency_bands(subject, grid, level)
         x = frequencies / (2 * np.pi if Hz else 1)
         for i, j in np.ndindex(len(outputs), len(inputs)):
             gains = np.array(
@@ -122,13 +122,11 @@ def step_plot(
     subjects = _subjects(models, labels, noise=False)
     if any(subject.shows_noise for subject in subjects):
         raise StructureError("A time series has no step response; bode_plot draws its spectrum.")
-    end = (
-        responses.step_horizon(subjects) if horizon is None else as_points(horizon, "horizon").max()
-    )
+    end = curves.step_horizon(subjects) if horizon is None else as_points(horizon, "horizon").max()
     outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs)), []
     for k, subject in enumerate(subjects):
-        time, (centre, lower, upper) = responses.step_band(subject, end, level)
+        time, (centre, lower, upper) = curves.step_band(subject, end, level)
         style = "default" if subject.is_continuous else "steps-post"
         for i, j in np.ndindex(len(outputs), len(inputs)):
             line = canvas.line((i, j), time, centre[i, j], color=canvas.colour(k), drawstyle=style)
@@ -160,7 +158,7 @@ def pole_zero_plot(
     canvas, lines = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False), []
     for k, subject in enumerate(subjects):
         colour = canvas.colour(k)
-        for cell, pair in responses.poles_and_zeros(subject, level).items():
+        for cell, pair in curves.poles_and_zeros(subject, level).items():
             for (values, outlines), marker in zip(pair[::-1], "ox", strict=True):
                 line = canvas.line(
                     cell,

@@ -6,11 +6,11 @@ from typing import Any
 from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import DataWarning, warn
-from sysid.selection.contest import Contest, penalised
 from sysid.selection.onset import onsets
+from sysid.selection.pool import Contest, penalised
+from sysid.selection.screening import Effort
 from sysid.solvers.initial import may_be_step_test
 from sysid.solvers.scaling import Scaling
-from sysid.solvers.screening import Effort
 from sysid.structures import ARX, BJ, ModelStructure
 
 _SHAPES = ((1, 1), (1, 2), (3, 2), (1, 3))  # nb and nf

@@ -9,10 +9,10 @@ from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import DataError
 from sysid.model import Model
-from sysid.selection.contest import Contest
 from sysid.selection.delay import estimate_delay
 from sysid.selection.family import Family
-from sysid.solvers.screening import Effort, Trial
+from sysid.selection.pool import Contest
+from sysid.selection.screening import Effort, Trial
 from sysid.structures import ModelStructure
 
 _ROUNDS, _FEWEST_SAMPLES = 12, 20

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from sysid.algebra.arx import aligned_moments, usable_rows
-from sysid.algebra.linear import loss_of
-from sysid.solvers.problem import Problem
+from sysid.algebra.least_squares import loss_of
+from sysid.problem import Problem
+from sysid.wnsf.arx import aligned_moments, usable_rows
 
 MAX_DELAY = 1000
 _MAX_REGRESSORS = 5000

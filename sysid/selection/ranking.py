@@ -13,18 +13,18 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from control import ControlPlot
 
-from sysid.algebra.predictor import Predictor, first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import as_records, experiments_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StructureError
 from sysid.model import Model
 from sysid.model.source import Source
-from sysid.plots.ranking import plot_ranking
-from sysid.selection.contest import Contest, Score, penalised
+from sysid.pem.predictor import Predictor, first_predictable, shortest_record
+from sysid.plots.scores import plot_ranking
 from sysid.selection.delay import estimate_delay
+from sysid.selection.pool import Contest, Score, penalised
+from sysid.selection.screening import Effort, Trial
 from sysid.solvers.initial import may_be_step_test
-from sysid.solvers.screening import Effort, Trial
 from sysid.structures import Constraint, ModelStructure
 from sysid.structures.orders import NAMES, checked
 

@@ -1,8 +1,7 @@
 """The solvers. They see a structure only through `Problem`, and return plain estimates."""
 
 from sysid.solvers.base import Solver
-from sysid.solvers.blocks import Block
 from sysid.solvers.pem import PEM
 from sysid.solvers.wnsf import WNSF
 
-__all__ = ["PEM", "WNSF", "Block", "Solver"]
+__all__ = ["PEM", "WNSF", "Solver"]

@@ -6,16 +6,16 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from sysid.algebra.arx import ArxStage
-from sysid.algebra.linear import NEGLIGIBLE_VARIANCE
-from sysid.algebra.predictor import Initial
-from sysid.estimate import Estimate, Outcome, Report
-from sysid.solvers.descent import Stop
-from sysid.solvers.diagnostics import diagnose
-from sysid.solvers.fit import Fit
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
+from sysid.diagnostics.checks import diagnose
+from sysid.model.estimate import Estimate, Outcome, Report
+from sysid.pem.descent import Stop
+from sysid.pem.fit import Fit
+from sysid.pem.predictor import Initial
+from sysid.problem import Problem
 from sysid.solvers.initial import may_be_step_test, prefers_steady
-from sysid.solvers.problem import Problem
 from sysid.solvers.scaling import Scaling
+from sysid.wnsf.arx import ArxStage
 
 InitialOption = Initial | Literal["auto"]
 

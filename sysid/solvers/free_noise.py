@@ -7,10 +7,10 @@ without a noise model needs no method of its own.
 
 import numpy as np
 
-from sysid.algebra.arx import ArxStage
-from sysid.solvers.descent import descend
-from sysid.solvers.fit import Fit
-from sysid.solvers.problem import Problem
+from sysid.pem.descent import descend
+from sysid.pem.fit import Fit
+from sysid.problem import Problem
+from sysid.wnsf.arx import ArxStage
 
 
 def with_noise_order(problem: Problem, arx: ArxStage, order: int | None = None) -> Problem:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sysid.data.experiments import Experiment
-from sysid.solvers.fit import Fit
+from sysid.pem.fit import Fit
 
 _FEW_MOVES = 4
 _SHORTEST_LEAD = 5

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from sysid.arrays import Array
 from sysid.errors import StructureError
+from sysid.pem.descent import MAX_STEPS, descend
+from sysid.pem.fit import Fit
+from sysid.problem import Problem
 from sysid.solvers.base import InitialOption, Solution, Solver
-from sysid.solvers.descent import MAX_STEPS, descend
-from sysid.solvers.fit import Fit
 from sysid.solvers.free_noise import couple_noise, with_noise_order
-from sysid.solvers.problem import Problem
 from sysid.solvers.scaling import Scaling
 
 

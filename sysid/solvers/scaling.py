@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import settling_trend
-from sysid.algebra.predictor import Errors, Initial, Predictor
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.solvers.problem import Problem
-from sysid.solvers.space import Constraints
+from sysid.pem.predictor import Errors, Initial, Predictor
+from sysid.problem import Problem
 
 
 class Scaling:

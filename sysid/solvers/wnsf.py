@@ -7,14 +7,14 @@ from numbers import Integral, Real
 import numpy as np
 
 from sysid.errors import DataError, StructureError
+from sysid.pem.descent import MAX_STEPS, Descent, Stop
+from sysid.pem.fit import Fit
+from sysid.problem import Problem
+from sysid.search.refinement import refine
 from sysid.solvers.base import InitialOption, Solution, Solver
-from sysid.solvers.descent import MAX_STEPS, Descent, Stop
-from sysid.solvers.fit import Fit
 from sysid.solvers.free_noise import couple_noise, with_noise_order
-from sysid.solvers.nullspace import NullSpaceFit, rough_estimate
-from sysid.solvers.problem import Problem
-from sysid.solvers.refinement import refine
 from sysid.solvers.scaling import Scaling
+from sysid.wnsf.nullspace import NullSpaceFit, rough_estimate
 
 MAX_REGRESSORS = 10_000
 

@@ -9,8 +9,8 @@ import numpy as np
 from sysid.arrays import Array
 from sysid.data.signals import as_names, as_sample_time
 from sysid.errors import DataError, StructureError
-from sysid.estimate import Estimate, Report
 from sysid.model import Model
+from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
 from sysid.structures import Constraint, Fixed, Integrator, Linear, ModelStructure, StaticGain
 from sysid.structures.orders import checked

@@ -1,11 +1,14 @@
 """A model pickles as its document, so a pickle names one function and none of our classes."""
 
 import copyreg
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 from sysid.model import Model
 from sysid.storage.document import document_of, is_ours, model_of
+from sysid.storage.legacy import OLD_NAMES
 from sysid.structures import ModelStructure
 
 
@@ -21,4 +24,8 @@ def _reduce(model: Model) -> tuple[Callable[..., Model], tuple[Any, ...]]:
 
 
 def register() -> None:
+    """Teach `pickle` to write a model, and to find the names that earlier releases wrote."""
     copyreg.pickle(Model, _reduce)
+    for name, contents in OLD_NAMES.items():
+        sys.modules[name] = ModuleType(name)
+        vars(sys.modules[name]).update(contents)

@@ -9,21 +9,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from sysid.algebra.arx import HighOrderModel
 from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import Polynomials
-from sysid.algebra.predictor import shortest_record
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.experiments import as_records, check_variation, experiments_of
 from sysid.errors import DataWarning, StructureError, SysidWarning, warn
 from sysid.model import Model
 from sysid.model.source import Source
-from sysid.solvers import WNSF, Block, Solver
-from sysid.solvers.blocks import Toeplitz, assemble_q
-from sysid.solvers.problem import Problem
+from sysid.pem.predictor import shortest_record
+from sysid.problem import Problem
+from sysid.solvers import WNSF, Solver
 from sysid.structures.constraints import Constraint, linear_system
 from sysid.structures.orders import NAMES, Order, checked, layout_of
+from sysid.wnsf.arx import HighOrderModel
+from sysid.wnsf.blocks import Block, Toeplitz, assemble_q
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from sysid.algebra.feasible import Constraints, eliminate
 from sysid.algebra.layout import Entry, Layout
 from sysid.arrays import Array
 from sysid.errors import StructureError
-from sysid.solvers.space import Constraints, eliminate
 
 Equation = tuple[Array, float]
 

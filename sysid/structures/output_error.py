@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sysid.algebra.arx import HighOrderModel
 from sysid.algebra.filters import ONE
 from sysid.algebra.polynomials import Polynomials
-from sysid.solvers import Block
 from sysid.structures.base import ModelStructure
 from sysid.structures.orders import Order
+from sysid.wnsf.arx import HighOrderModel
+from sysid.wnsf.blocks import Block
 
 
 class OutputErrorStructure(ModelStructure):

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 
-from sysid.algebra.predictor import first_predictable
 from sysid.arrays import Array, frozen
 from sysid.data import Data
 from sysid.data.experiments import stretches
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
-from sysid.model.signals import Dynamics, check_steps
+from sysid.model.simulation import Dynamics, check_steps
 from sysid.model.source import Source
-from sysid.plots.signals import plot_comparison
-from sysid.validation.systems import Subject, System, subjects_of
+from sysid.model.subjects import Subject, System, subjects_of
+from sysid.pem.predictor import first_predictable
+from sysid.plots.traces import plot_comparison
 
 _DIVERGES = (
     "The simulation of {} diverges, because the plant is unstable. Judge it by prediction: "

@@ -11,19 +11,19 @@ from control import ControlPlot
 from scipy.signal import correlate
 from scipy.special import fdtrc
 
-from sysid.algebra.arx import noise_stage
 from sysid.algebra.filters import on_channel
-from sysid.algebra.linear import row_norms
-from sysid.algebra.predictor import Errors, Predictor
-from sysid.algebra.sensitivity import Lagged, Regression
+from sysid.algebra.least_squares import row_norms
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.model import Model
-from sysid.model.signals import check_steps
+from sysid.model.simulation import check_steps
 from sysid.model.uncertainty import quantile
-from sysid.plots.signals import Correlation, plot_correlations
+from sysid.pem.predictor import Errors, Predictor
+from sysid.pem.sensitivity import Lagged, Regression
+from sysid.plots.traces import Correlation, plot_correlations
+from sysid.wnsf.arx import noise_stage
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 

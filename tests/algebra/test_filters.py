@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sysid.algebra.filters import divide, multiply
-from sysid.algebra.linear import triangular_factor
+from sysid.algebra.least_squares import triangular_factor
 from sysid.algebra.polynomials import roots
 from tests.cases import rng
 

@@ -1,0 +1,111 @@
+"""The parameter vectors that satisfy the constraints and give a stable predictor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import regress
+from sysid.algebra.polynomials import from_roots, radius, roots
+from sysid.arrays import Array
+from sysid.errors import StructureError
+from sysid.pem.predictor import predictor_denominators, predictor_radius
+
+_ROUNDING = 1e-11
+_ABSURD = 1e15  # for a parameter on signals of unit size
+
+
+class Constraints(NamedTuple):
+    """``matrix @ theta == values``."""
+
+    matrix: Array
+    values: Array
+
+    @staticmethod
+    def none(size: int) -> "Constraints":
+        return Constraints(np.empty((0, size)), np.empty(0))
+
+    def within(self, mask: Array) -> "Constraints":
+        """The constraints that involve only these parameters."""
+        kept = ~self.matrix[:, ~mask].any(axis=1)
+        return Constraints(self.matrix[kept][:, mask], self.values[kept])
+
+
+def eliminate(constraints: Constraints) -> tuple[Array, Array]:
+    """θ₀ and Z of ``θ = θ₀ + Z β``.
+
+    Gauss-Jordan elimination, unlike an orthogonal basis, leaves a fixed parameter exactly fixed.
+    """
+    size = constraints.matrix.shape[1]
+    origin, basis = np.zeros(size), np.eye(size)
+    for k in np.argsort(np.count_nonzero(constraints.matrix, axis=1), kind="stable"):
+        row, value = constraints.matrix[k], constraints.values[k]
+        reduced, missing = row @ basis, value - row @ origin
+        reduced[np.abs(reduced) <= _ROUNDING * (np.abs(row) @ np.abs(basis))] = 0
+        if reduced.any():
+            pivot = np.argmax(np.abs(reduced))
+            origin = origin + basis[:, pivot] * (missing / reduced[pivot])
+            basis = basis - np.outer(basis[:, pivot], reduced / reduced[pivot])
+            basis = np.delete(basis, pivot, axis=1)
+        elif abs(missing) > _ROUNDING * (abs(value) + np.abs(row) @ np.abs(origin)):
+            raise StructureError("The constraints contradict each other.")
+    return origin, basis
+
+
+class Space:
+    """``θ = origin + basis @ β``, with the roots of C and F within `radius`."""
+
+    def __init__(self, layout: Layout, constraints: Constraints, radius: float) -> None:
+        self.layout, self.constraints = layout, constraints
+        self.limit = radius + 1e-7  # admits integrators, whose computed roots are off by rounding
+        self.edge = radius - 1e-6
+        self.constrained = len(constraints.values) > 0
+        self.origin, self.basis = eliminate(constraints)
+
+    def directions(self, letters: str) -> Array:
+        """A basis of the moves of these polynomials alone that keep the constraints."""
+        if len(letters) == len(self.layout.degree):
+            return self.basis
+        matrix = self.constraints.matrix[:, self.layout.mask(letters)]
+        return eliminate(Constraints(matrix, np.zeros(len(matrix))))[1]
+
+    def is_at_edge(self, radius: float) -> bool:
+        return radius > self.edge - 1e-5
+
+    def nearest(self, theta: Array) -> Array:
+        """`theta` put on the constraints, with as little change as possible to C and F."""
+        if not self.constrained:
+            return theta
+        weights = np.where(self.layout.mask("CF"), 1e4, 1)
+        beta = regress(self.basis.T * weights, (theta - self.origin) * weights)
+        return np.asarray(self.origin + self.basis @ beta)
+
+    def stabilised(self, theta: Array, clip: bool = False) -> tuple[Array, float]:
+        """`theta` with a stable predictor if the constraints allow one, and its pole radius.
+
+        Roots outside the limit are reflected in it or, with `clip`, put just inside it.
+        """
+        if not (np.abs(theta) < _ABSURD).all():
+            return theta, np.inf
+        polynomials = self.layout.polynomials(theta)
+        slowest = predictor_radius(self.layout, polynomials)
+        power = 1 if clip else 2
+        for attempt in range(20):
+            if slowest <= self.limit:
+                break
+            C, *scalars = predictor_denominators(self.layout, polynomials)
+            shrink = 0.9**attempt  # where the constraints keep pushing a root out again
+            if not self.layout.couples_outputs:
+                scalars += [C[i, i] for i in range(len(C))]
+            elif (largest := radius(C)) > self.limit:
+                C *= (shrink * (self.edge / largest) ** power) ** np.arange(C.shape[-1])
+            for P in scalars:
+                values = roots(P)
+                size = np.abs(values)
+                if (outside := size > self.limit).any():
+                    values[outside] *= shrink * (self.edge / size[outside]) ** power
+                    P[:] = from_roots(values)
+            theta = self.nearest(self.layout.parameters(polynomials))
+            polynomials = self.layout.polynomials(theta)
+            slowest = predictor_radius(self.layout, polynomials)
+        return theta, slowest

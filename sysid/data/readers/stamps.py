@@ -1,0 +1,174 @@
+"""Time stamps as numbers. Numbers keep their unit; dates and clocks become seconds."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sysid.arrays import Array
+from sysid.data.readers.cells import CLOCK, Column, Kind, kind_of, marks_of
+from sysid.data.readers.grid import DRIFT, typical_step
+from sysid.errors import DataError, DataWarning, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HOUR, _DAY = 3600.0, 86400.0
+_SERIAL_DAYS = (32874, 73051)  # the years 1990 to 2099 as spreadsheets count them
+_DATE_ORDERS = ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d")
+
+# Stamps can have several readings, each under a description for the user.
+Readings = dict[str, Array]
+
+
+def times_of(stamps: Column, dt: float | None) -> Array:
+    """The time of each row, NaN where it has none. `dt` decides between readings."""
+    cells = stamps.cells
+    if cells.dtype.kind in "mM":
+        return _seconds(cells)
+    filled = [str(cell) for cell in cells.dropna().iloc[:9] if kind_of(str(cell)) != Kind.MISSING]
+    if 2 * sum(bool(marks_of(cell)) for cell in filled) >= len(filled):
+        readings = _numeric(stamps.numbers())
+    else:
+        readings = _textual(stamps)
+    for times in readings.values():
+        if dt and abs(typical_step(times) / dt - 1) <= DRIFT:
+            return times
+    (meaning, times), *others = readings.items()
+    if others:
+        other, step = others[0][0], typical_step(others[0][1])
+        warn(
+            DataWarning(
+                f"Column {stamps.title} was read as {meaning}. Give dt={typical_step(times):g} "
+                f"to confirm that, or dt={step:g} to read it as {other}."
+            )
+        )
+    return times
+
+
+def _seconds(moments: pd.Series) -> Array:
+    seconds: Array = (moments - moments.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)
+    return seconds
+
+
+def _numeric(times: Array) -> Readings:
+    """Numbers as they stand and, where they could be, as a spreadsheet's count of days."""
+    plain, step = {"plain numbers": times}, typical_step(times)
+    if not (step < 8 and _SERIAL_DAYS[0] < np.nanmin(times) < np.nanmax(times) < _SERIAL_DAYS[1]):
+        return plain
+    dates = {"spreadsheet dates": np.round((times - np.nanmin(times)) * _DAY, 3)}
+    if _is_round(step * _DAY) and not _is_round(step):
+        return dates | plain
+    return plain | dates if step in (0.125, 0.25, 0.5, 1, 7) else plain
+
+
+def _is_round(step: float) -> bool:
+    return abs(float(f"{step:.3g}") / step - 1) < 1e-4
+
+
+def _textual(stamps: Column) -> Readings:
+    import pandas as pd
+
+    text = stamps.cells.astype(str).where(stamps.cells.notna(), "")
+    if re.match(r"\d{4}\D", text.iloc[0]):
+        moments = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        if (text[moments.isna().to_numpy()] == "").all():
+            return {"dates": _seconds(moments)}
+    if re.match(r"\d+ days? ", text.iloc[0]):
+        durations = pd.to_timedelta(text, errors="coerce")
+        _require((durations.notna() | (text == "")).to_numpy(), stamps)
+        return {"durations": _seconds(durations)}
+    dates, fields = _split(text.tolist())
+    first, second, third, fraction, afternoon, zone = fields.T
+    has_clock, has_date = ~np.isnan(first), dates != ""
+    hours = np.where(np.isnan(afternoon), first, first % 12 + 12 * afternoon)
+    clock = hours * _HOUR + second * 60 + np.nansum([third, fraction, -zone], axis=0)
+    if has_date.sum() > has_clock.sum() / 2:
+        _require(has_date | ~has_clock, stamps)
+        # Spreadsheets leave out the clock at midnight.
+        return {"dates": _dated(dates, np.nan_to_num(clock), stamps)}
+    _require(~has_date, stamps)
+    of_day = {"hours:minutes": _unwrapped(clock, _DAY)}
+    if not np.isnan([third, afternoon]).all():
+        return of_day
+    stopwatch = {
+        "minutes:seconds": _unwrapped(first * 60 + second + np.nan_to_num(fraction), _HOUR)
+    }
+    if not np.isnan(fraction).all():
+        return stopwatch
+    could_be_stopwatch = not 0 < first[np.argmax(has_clock)] <= np.nanmax(first) < 24
+    return of_day | stopwatch if could_be_stopwatch else of_day
+
+
+def _split(texts: list[str]) -> tuple[Array, Array]:
+    """Each stamp as its date and the six fields of its clock, NaN for a field it lacks."""
+    pattern = re.compile(rf"(?<![\d:]){CLOCK}(?![\d:])", re.IGNORECASE)
+    dates, fields = [], np.full((len(texts), 6), np.nan)
+    for row, text in enumerate(texts):
+        if clock := pattern.search(text):
+            first, second, third, fraction, half, zone = clock.groups()
+            fields[row] = (
+                float(first),
+                float(second),
+                float(third or "nan"),
+                float("." + fraction[1:]) if fraction else np.nan,
+                half.lower() == "pm" if half else np.nan,
+                int(zone[:3]) * _HOUR + int(zone[0] + zone[-2:]) * 60 if zone else np.nan,
+            )
+            text = f"{text[: clock.start()].rstrip('T_ ,')} {text[clock.end() :]}"
+        dates.append(text.strip())
+    return np.array(dates, dtype=object), fields
+
+
+def _unwrapped(clock: Array, period: float) -> Array:
+    """A clock that falls by more than half its period has gone round."""
+    known = ~np.isnan(clock)
+    clock[known] += period * np.cumsum(np.diff(clock[known], prepend=0) < -period / 2)
+    return clock
+
+
+def _dated(dates: Array, clock: Array, stamps: Column) -> Array:
+    """Seconds under the order of day, month and year that makes sense of the whole column."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(dates)
+    text = pd.Series(distinct, dtype=object)
+    if text.str.contains(r"[A-Za-z]{3}").mean() > 0.5:
+        parsed = [
+            pd.to_datetime(text.where(text.str.contains(r"\d")), format="mixed", errors="coerce")
+        ]
+    else:
+        # Nobody writes the month first with points.
+        dotted = text.str.contains(".", regex=False).any()
+        orders = [order for order in _DATE_ORDERS if not (dotted and order.startswith("%m"))]
+        slashed = text.str.replace(r"[-.]", "/", regex=True)
+        parsed = [pd.to_datetime(slashed, format=order, errors="coerce") for order in orders]
+    readings: list[Array] = [_seconds(days)[codes] + clock for days in parsed]
+    understood = [~np.isnan(times) | (dates == "") for times in readings]
+    _require(max(understood, key=np.sum), stamps)
+    readings = [times for times, rows in zip(readings, understood, strict=True) if rows.all()]
+    least = min(map(_unevenness, readings))
+    best, *rivals = (times for times in readings if _unevenness(times) == least)
+    if any(abs(typical_step(times) / typical_step(best) - 1) > DRIFT for times in rivals):
+        raise DataError(
+            f"{stamps.place(np.argmax(dates != ''))}, and no row tells the day from the month. "
+            "Save the dates as YYYY-MM-DD, or leave out time= and give dt=."
+        )
+    return best
+
+
+def _unevenness(times: Array) -> tuple[int, float]:
+    """The steps backwards, and the longest step in samples."""
+    steps = np.diff(times[~np.isnan(times)])
+    longest = np.nan_to_num(steps.max(initial=0) / typical_step(times))
+    return int((steps < 0).sum()), float(np.rint(longest))
+
+
+def _require(understood: Array, stamps: Column) -> None:
+    if not understood.all():
+        raise DataError(
+            f"{stamps.place(np.argmin(understood))}, which is not a time like the others. Write "
+            "the whole column as numbers, as 13:45:00 or as 2024-01-31 13:45:00."
+        )

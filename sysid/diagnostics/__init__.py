@@ -1,0 +1,1 @@
+"""What is wrong with a fit, as warnings that name a cause and a remedy."""

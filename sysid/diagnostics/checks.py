@@ -1,0 +1,117 @@
+"""Say what is wrong with a fit, and what to do about it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sysid.algebra.polynomials import integrates, radius
+from sysid.arrays import Array
+from sysid.diagnostics.identifiability import examine
+from sysid.diagnostics.instability import unstable_modulus
+from sysid.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    IdentifiabilityWarning,
+    PoorFitWarning,
+    StabilityWarning,
+    SysidWarning,
+)
+from sysid.pem.fit import Fit
+from sysid.wnsf.arx import ArxStage
+
+_POOR_RATIO, _POOR_DEVIATIONS = 1.25, 5.0
+
+
+def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
+    """The root of the covariance to report, and the warnings."""
+    root, undetermined = examine(fit, arx)
+    # No descent converges along a direction that the data leave open.
+    warnings = [*(undetermined or _convergence(fit)), *_instability(fit, arx)]
+    if not any(isinstance(warning, StabilityWarning) for warning in warnings):
+        warnings += _poor_fit(fit, arx)
+    if warnings and not fit.problem.offset and _has_level(fit):
+        warnings.append(
+            DataWarning(
+                "The output is far from zero on average, but offset=False. That may be the cause."
+            )
+        )
+    return root, [*warnings, *_short_experiments(fit)]
+
+
+def _has_level(fit: Fit) -> bool:
+    return any(
+        (np.abs(y.mean(axis=1)) > y.std(axis=1)).any() for y, _, _ in fit.problem.experiments
+    )
+
+
+def _short_experiments(fit: Fit) -> Iterator[SysidWarning]:
+    """Many experiments that are over before the predictor has forgotten their start."""
+    predictor = fit.problem.predictor
+    bias = fit.errors.slowest**predictor.burn_in * len(predictor.windows) / predictor.samples**0.5
+    if predictor.burn_in and bias > 0.5 and not fit.exact:
+        message = (
+            f"The {len(predictor.windows)} experiments or stretches are short beside the model's "
+            "slowest pole, so the estimates may be biased and their standard errors too small. "
+            "Use longer ones, or fill brief gaps before fitting."
+        )
+        yield DataWarning(message)
+
+
+def _convergence(fit: Fit) -> Iterator[SysidWarning]:
+    if not fit.descent.stop.is_solution:
+        message = (
+            f"The fit did not converge: {fit.descent.stop.value}. Raise max_iter, use the "
+            "default solver, or try lower orders."
+        )
+        yield ConvergenceWarning(message)
+
+
+def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
+    layout, space, F = fit.problem.layout, fit.problem.space, fit.errors.polynomials.F
+    if layout.degree["A"] or not layout.degree["F"]:
+        return
+    remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
+    if modulus := unstable_modulus(fit, arx, _is_poor(fit, arx)):
+        message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
+        yield StabilityWarning(message)
+        return
+    if fit.exact or not space.is_at_edge(fit.errors.slowest):
+        return
+    for _, i, j, _, place in layout.terms_of("F"):
+        imposed = integrates(F[i, j]) and (np.abs(space.basis[place].sum(axis=0)) < 1e-12).all()
+        if imposed or not space.is_at_edge(radius(F[i, j])):
+            continue
+        name = f"F{layout.suffix(('F', i, j))}"
+        if fit.problem.radius < 1:
+            message = (
+                f"The record is too short to determine the slowest pole of {name}, which was held "
+                "at a time constant of half the record. Record for longer, lower nf, or fit with "
+                "constraints=[Integrator()] if the plant integrates."
+            )
+            yield IdentifiabilityWarning(message)
+        elif (1 - radius(F[i, j])) * fit.problem.samples < 0.3:
+            message = (
+                f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
+                "or fit with constraints=[Integrator()] if it integrates."
+            )
+            yield StabilityWarning(message)
+
+
+def _is_poor(fit: Fit, arx: ArxStage, whitened: bool | None = None) -> bool:
+    excess = fit.excess(arx, not fit.has_noise_model if whitened is None else whitened)
+    return fit.loss > 1e-10 and excess.ratio > _POOR_RATIO and excess.deviations > _POOR_DEVIATIONS
+
+
+def _poor_fit(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
+    if not _is_poor(fit, arx):
+        return
+    if fit.problem.layout.inputs and _is_poor(fit, arx, whitened=True):
+        remedy = (
+            "Check the delay with estimate_delay, or raise the orders. Under feedback the noise "
+            "model must be right too (BJ, SemiParametric), and an unstable plant needs ARMAX."
+        )
+    else:
+        remedy = "The residuals are coloured: raise the orders of the noise model."
+    ratio = fit.excess(arx, whitened=False).ratio
+    message = f"The loss is {ratio:.3g} times that of a high-order ARX model. {remedy}"
+    yield PoorFitWarning(message)

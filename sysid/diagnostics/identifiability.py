@@ -1,0 +1,121 @@
+"""What the data leave undetermined, and why."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import gram
+from sysid.arrays import Array
+from sysid.diagnostics.reduction import drift_of_factor, is_spare
+from sysid.errors import IdentifiabilityWarning
+from sysid.pem.covariance import UNDETERMINED
+from sysid.pem.fit import Fit
+from sysid.wnsf.arx import ArxStage
+
+_UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
+
+
+class Finding(NamedTuple):
+    warning: IdentifiabilityWarning
+    spread: Array | None = None  # columns to add to the root of the covariance
+
+
+def examine(fit: Fit, arx: ArxStage) -> tuple[Array, list[IdentifiabilityWarning]]:
+    """The root of the covariance, widened where nothing is determined, and the deepest causes."""
+    findings = [*_excitation(fit, arx), *_copied_inputs(fit)]
+    findings = findings or [*_cancellation(fit)] or [*_undetermined(fit)]
+    spreads = [finding.spread for finding in findings if finding.spread is not None]
+    if fit.exact:  # there was no noise to learn its model from
+        spreads.append(_unknown(fit.problem.layout.mask("CD")))
+    basis = fit.problem.space.basis
+    allowed = [basis @ np.linalg.lstsq(basis, x, rcond=None)[0] for x in spreads if basis.size]
+    return np.hstack([fit.root, *allowed]), [finding.warning for finding in findings]
+
+
+def _unknown(mask: Array) -> Array:
+    return UNDETERMINED * np.eye(len(mask))[:, mask]
+
+
+def _of_inputs(layout: Layout, inputs: list[int]) -> Array:
+    mask = np.zeros(layout.size, bool)
+    for term in layout.terms_of("BF"):
+        mask[term.place] = term.column in inputs
+    return mask
+
+
+def _excitation(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
+    """Inputs with too few frequencies in them."""
+    layout = fit.problem.layout
+    for j, name in enumerate(fit.problem.input_names):
+        needed = int((layout.orders["B"] + layout.orders["F"])[:, j].max())
+        lags = slice(layout.outputs + j, None, arx.channels)
+        covariance = arx.R[lags, lags][:64, :64]
+        if not 0 < needed <= len(covariance) <= arx.rows / 2:
+            continue
+        if np.linalg.eigvalsh(covariance[:needed, :needed])[0] > 1e-6:
+            continue  # plainly enough, without the larger problem below
+        values = np.linalg.eigvalsh(covariance)
+        rank = np.count_nonzero(values > _UNEXCITED * values[-1])
+        # A step before the window shows no variation there, yet it excites every order.
+        if values[-1] > _UNEXCITED and rank < needed:
+            message = (
+                f"The input {name!r} excites too little: it can determine {rank} "
+                f"coefficient(s), and these orders have {needed}. Use an input with more "
+                "frequencies, such as a random binary signal, or lower the orders."
+            )
+            yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, [j])))
+
+
+def _copied_inputs(fit: Fit) -> Iterator[Finding]:
+    layout, names = fit.problem.layout, fit.problem.input_names
+    used = sorted({term.column for term in layout.terms_of("B")})
+    if len(used) < 2:
+        return
+    products = np.asarray(sum(gram(part.u) for part in fit.problem.experiments))
+    values, vectors = np.linalg.eigh(products[np.ix_(used, used)])
+    involved = np.linalg.norm(vectors[:, values < _UNEXCITED * values[-1]], axis=1) > 1e-3
+    if copies := [j for j, is_copy in zip(used, involved, strict=True) if is_copy]:
+        message = (
+            f"The inputs {' and '.join(repr(names[j]) for j in copies)} are identical or "
+            "linearly dependent, so their effects cannot be told apart. Leave one out, or "
+            "record an experiment in which they move independently."
+        )
+        yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, copies)))
+
+
+def _cancellation(fit: Fit) -> Iterator[Finding]:
+    layout, reported = fit.problem.layout, set()
+    for overlap in sorted(fit.overlaps, key=lambda overlap: overlap.evidence):
+        first, pole = overlap.poles[0], overlap.pole
+        if first in reported or (fit.exact and first[0] != "F") or not is_spare(fit, overlap):
+            continue
+        reported.add(first)
+        name = first[0] + (layout.suffix(first) if len(overlap.poles) == 1 else "")
+        orders = ", ".join(sorted({f"n{x.lower()}" for x, _, _ in overlap.poles + overlap.zeros}))
+        where = f"{pole.real:.3g}" + (f" ± {pole.imag:.3g}j" if pole.imag else "")
+        message = (
+            f"Poles and zeros nearly cancel: the data cannot tell the pole of {name} at {where} "
+            f"from a zero, so these orders are not identifiable. Lower the orders ({orders}), "
+            "or record more data."
+        )
+        yield Finding(IdentifiabilityWarning(message), drift_of_factor(fit, overlap))
+
+
+def _undetermined(fit: Fit) -> Iterator[Finding]:
+    layout, errors = fit.problem.layout, np.linalg.norm(fit.root, axis=1)
+    names = [
+        layout.names[k]
+        for term in layout.terms_of("ABF" if fit.exact or layout.free_noise else "ABCDF")
+        for k in range(term.place.start, term.place.stop)
+        if errors[k] > 1 and errors[k] > np.abs(fit.theta[term.place]).max()
+    ]
+    if names:
+        listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+        message = (
+            f"The data do not determine {listed}: the orders are not identifiable, or the input "
+            "excites too little (in closed loop, the setpoint must move). Lower the orders, or "
+            "record a richer experiment."
+        )
+        yield Finding(IdentifiabilityWarning(message))

@@ -1,0 +1,303 @@
+"""The one result type of every fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sysid.algebra.polynomials import Polynomials
+from sysid.arrays import Array, frozen, squeezed
+from sysid.data import Data
+from sysid.display import Displayed, Section
+from sysid.errors import DataError, StabilityWarning, StructureError, warn
+from sysid.model import conversion, summary, uncertainty
+from sysid.model.estimate import Estimate, Report
+from sysid.model.simulation import Dynamics, Forecast, as_inputs, check_steps
+from sysid.model.source import Source
+from sysid.model.uncertainty import FrequencyBand, as_points, quantile
+
+if TYPE_CHECKING:
+    from sysid.structures import ModelStructure
+
+Polynomial = Any
+"""A 1-D array where the polynomial matrix is 1 by 1, else ``[row][column]`` of them."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Displayed):
+    """``A (y - offset) = B/F u + C/D e``, with its uncertainty. Immutable and picklable.
+
+    Made by ``structure.fit(data)``, `identify` or `load`. Everything is in the data's units.
+    Polynomials are in ascending powers of q⁻¹, and the delay is B's leading zeros.
+    """
+
+    structure: ModelStructure
+    _estimate: Estimate
+    _source: Source
+
+    # python-control
+
+    @cached_property
+    def G(self) -> control.TransferFunction | None:
+        """The plant ``B/(A F)``; None without inputs."""
+        return conversion.plant(self._polynomials, self._source) if self.input_names else None
+
+    @cached_property
+    def H(self) -> control.TransferFunction:
+        """The monic noise model ``C/(A D)``, driven by white noise of `noise_variance`."""
+        return conversion.noise(self._polynomials, self._source)
+
+    def to_ss(self, *, noise: bool = False) -> control.StateSpace:
+        """The plant in state space, which python-control can connect for any number of channels.
+
+        With `noise`, and always for a time series, the noises e follow the inputs.
+        """
+        return conversion.state_space(
+            self._polynomials, self._source, noise or not self.input_names
+        )
+
+    def to_continuous(self) -> tuple[control.TransferFunction, Any]:
+        """The plant before a zero-order hold sampled it, and its dead time apart.
+
+        With several channels the dead times are an array ``(outputs, inputs)``.
+        """
+        self._need_inputs("to_continuous")
+        system, dead_times = conversion.continuous(self._polynomials, self._source)
+        return system, _plain(dead_times)
+
+    # Polynomials and estimates
+
+    @property
+    def A(self) -> Polynomial:
+        """The poles that plant and noise share."""
+        return self._polynomial("A")
+
+    @property
+    def B(self) -> Polynomial:
+        """The plant's numerator, with the delay as leading zeros."""
+        return self._polynomial("B")
+
+    @property
+    def C(self) -> Polynomial:
+        """The noise model's numerator."""
+        return self._polynomial("C")
+
+    @property
+    def D(self) -> Polynomial:
+        """The noise model's own poles."""
+        return self._polynomial("D")
+
+    @property
+    def F(self) -> Polynomial:
+        """The plant's own poles."""
+        return self._polynomial("F")
+
+    @property
+    def params(self) -> Array:
+        """The polynomial coefficients, in the order a, b, c, d, f."""
+        return frozen(self._estimate.theta[self._estimate.layout.reported])
+
+    @property
+    def param_names(self) -> list[str]:
+        """Letter and lag, such as ``b3``; with several channels ``b3_u2`` or ``b3_y1_u2``."""
+        layout = self._estimate.layout
+        return [layout.names[k] for k in layout.reported]
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of `params`."""
+        root = self._estimate.root[self._estimate.layout.reported]
+        return frozen(root @ root.T)
+
+    @property
+    def std_err(self) -> Array:
+        """The standard errors of `params`; 0 where a constraint fixes one."""
+        return frozen(np.sqrt(self.cov.diagonal()))
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """A row ``[lower, upper]`` for each of `params`."""
+        return np.asarray(self.params[:, None] + np.outer(self.std_err, [-1, 1]) * quantile(level))
+
+    @property
+    def offset(self) -> Any:
+        """The output at zero input: a number, or one for each output."""
+        return _plain(self._estimate.offset)
+
+    @property
+    def drift(self) -> Any:
+        """How fast the output of an integrating plant moves at zero input; otherwise 0."""
+        return _plain(self._estimate.drift[:, :1].sum(axis=1) / self.dt)
+
+    @property
+    def noise_variance(self) -> Any:
+        """The unbiased variance of e; for several outputs, its covariance matrix."""
+        return _plain(self._estimate.noise_covariance)
+
+    @property
+    def dt(self) -> float:
+        """The sample time."""
+        return self._source.dt
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The name of each output, as in the data."""
+        return self._source.output_names
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The name of each input, as in the data."""
+        return self._source.input_names
+
+    # Quality
+
+    @property
+    def loss(self) -> float:
+        """The mean squared one-step error; for several outputs, ``det(covariance)^(1/outputs)``."""
+        return self._estimate.loss
+
+    @property
+    def aic(self) -> float:
+        """``-2 log L + 2 k``, where k counts the free parameters and the offsets."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """``-2 log L + k log N``."""
+        return self._criterion(math.log(self._source.samples))
+
+    @property
+    def report(self) -> Report:
+        """How the fit went."""
+        return self._estimate.report
+
+    def summary(self) -> str:
+        """The equation, the estimates with standard errors, and how the fit went."""
+        return repr(self)
+
+    # Signals
+
+    def simulate(
+        self,
+        u_or_data: ArrayLike | Data,
+        *,
+        initial: Literal["zero", "steady", "estimate"] | None = None,
+    ) -> Array:
+        """The output without noise, from the inputs alone.
+
+        By default inputs start from a ``"zero"`` state, and for a `Data` the state is fitted to
+        its outputs (``"estimate"``). ``"steady"`` starts in equilibrium at the first input value.
+        """
+        is_record = isinstance(u_or_data, Data)
+        allowed = ("estimate", "zero", "steady") if is_record else ("zero", "steady")
+        if (chosen := initial or allowed[0]) not in allowed:
+            raise ValueError(f"initial must be one of {allowed} here; got {initial!r}.")
+        if not isinstance(u_or_data, Data):
+            self._need_inputs("simulate(u)")
+            u = as_inputs(u_or_data, self.input_names)
+        else:
+            y, u = self._source.signals(u_or_data)
+            if self._dynamics.diverges(len(u_or_data)):
+                message = "The plant is unstable, so its simulation diverges. Predict with steps=."
+                warn(StabilityWarning(message))
+            if chosen == "estimate":
+                return squeezed(self._dynamics.simulate_along(y, u))
+            u = as_inputs(u, self.input_names) if len(u) else u
+        return squeezed(self._dynamics.simulate(u, u[:, 0] * (chosen == "steady")))
+
+    def predict(self, data: Data, steps: int = 1) -> Array:
+        """Each output sample from the outputs up to `steps` samples earlier, and all inputs."""
+        check_steps(steps)
+        y, u = self._source.signals(data)
+        return squeezed(y - self._dynamics.prediction_errors(y, u, steps))
+
+    def residuals(self, data: Data) -> Array:
+        """The one-step prediction errors, from the best initial state. NaN in gaps."""
+        return squeezed(self._dynamics.prediction_errors(*self._source.signals(data), 1))
+
+    def forecast(
+        self, data: Data, steps: int, u: ArrayLike | None = None, *, level: float = 0.95
+    ) -> Forecast:
+        """The `steps` outputs after the record's end, for the future inputs `u`.
+
+        The interval holds the noise to come, not the uncertainty of the parameters.
+        """
+        check_steps(steps)
+        inputs = len(self.input_names)
+        future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
+        if future.shape != (inputs, steps):
+            raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
+        return self._dynamics.forecast(*self._source.signals(data), future, quantile(level))
+
+    # Uncertainty
+
+    def frequency_band(
+        self, omega: ArrayLike, level: float = 0.95, *, noise: bool = False
+    ) -> FrequencyBand:
+        """Pointwise confidence limits of G at `omega`, in radians per unit of time.
+
+        Each limit is 1-D for one channel, else ``(outputs, inputs, len(omega))``. With `noise`,
+        and always for a time series, they are for the root of each output's noise spectrum.
+        """
+        bands = (
+            uncertainty.plant_bands if self.input_names and not noise else uncertainty.noise_bands
+        )
+        magnitude, phase = bands(self._estimate, as_points(omega, "omega") * self.dt, level)
+        return FrequencyBand(magnitude.limits(), phase.limits())
+
+    def step_band(self, timepts: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise ``(lower, upper)`` limits of the unit step response, shaped as above."""
+        self._need_inputs("step_band")
+        samples = np.floor(as_points(timepts, "timepts") / self.dt + 1e-6).astype(int)
+        return uncertainty.step_band(self._estimate, samples, level).limits()
+
+    def sample(
+        self, n: int, rng: np.random.Generator | int | None = None
+    ) -> list[control.TransferFunction]:
+        """`n` plausible plants, drawn from the covariance; for a time series, noise models."""
+        layout, theta, root = self._estimate[:3]
+        draws = theta + np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
+        convert = conversion.plant if self.input_names else conversion.noise
+        return [convert(layout.polynomials(draw), self._source) for draw in draws]
+
+    @cached_property
+    def _polynomials(self) -> Polynomials:
+        return self._estimate.layout.polynomials(self._estimate.theta)
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self._estimate)
+
+    def _polynomial(self, letter: str) -> Polynomial:
+        matrix, terms = self._polynomials.of(letter), self._estimate.layout.terms
+        if not matrix.size:
+            return frozen([float(letter == "F")])
+        entries = [
+            [
+                frozen(P[: term.lags.stop if (term := terms.get((letter, i, j))) else 1])
+                for j, P in enumerate(row)
+            ]
+            for i, row in enumerate(matrix)
+        ]
+        return entries[0][0] if matrix.shape[:2] == (1, 1) else entries
+
+    def _criterion(self, penalty: float) -> float:
+        values = self._source.samples * len(self.output_names)
+        return values * (math.log(2 * math.pi * self.loss) + 1) + penalty * self._estimate.free
+
+    def _need_inputs(self, what: str) -> None:
+        if not self.input_names:
+            raise StructureError(f"{what} needs a plant, and a time series has none; see model.H.")
+
+    def _sections(self) -> list[Section]:
+        criteria = f"Loss: {self.loss:.5g}; AIC: {self.aic:.1f}; BIC: {self.bic:.1f}"
+        return summary.sections(self.structure, self._estimate, self._source, criteria)
+
+
+def _plain(values: Array) -> Any:
+    return values.item() if values.size == 1 else frozen(values)

@@ -1,0 +1,1 @@
+"""The prediction-error method: objectives, one descent and one covariance."""

@@ -1,0 +1,269 @@
+"""One-step prediction errors, with the initial states and the offset projected out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sysid.algebra.filters import ONE, filtered, multiply, on_channel, ratio
+from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed, regress
+from sysid.algebra.polynomials import Polynomials, integrates, radius
+from sysid.algebra.response import plant_response
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+from sysid.pem.transients import (
+    Transients,
+    burn_in_for,
+    most_states,
+    settling_samples,
+    state_counts,
+)
+
+Initial = Literal["zero", "steady", "estimate"]
+Channels = dict[tuple[int, int], Array]
+"""One signal for each (output, input) that has a transfer function."""
+
+
+class Window(NamedTuple):
+    """An experiment, prepared for a predictor."""
+
+    y: Array
+    drives: Channels  # the inputs, less their resting values, shifted by each channel's delay
+    resting_inputs: Array | None  # where they hold the outputs away from the offset
+    unknown_state: bool
+
+
+@dataclass
+class Run:
+    """The signals inside the predictor on one experiment, with its state and offset put in."""
+
+    window: Window
+    y: Array
+    w: Channels  # B/F u
+    whitened: Array  # e, and after it what a unit offset on each output adds to e
+    transients: Transients | None = None
+
+    def disturbance(self, A: Array) -> Array:
+        """``v = A y - B/F u``."""
+        return _disturbance(A, self.y, self.w)
+
+
+def _disturbance(A: Array, y: Array, w: Channels) -> Array:
+    v = multiply(A, y)
+    for (i, _), signal in w.items():
+        v = v - on_channel(i, len(v), signal)
+    return v
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The prediction errors of one parameter vector, at its best initial states and offset."""
+
+    theta: Array
+    polynomials: Polynomials
+    runs: list[Run]
+    constants: Array  # one for each output; `Predictor.entry_points` says where they act
+    whitener: Array
+    covariance: Array
+    loss: float
+    slowest: float  # the largest pole radius of the predictor
+
+    def residuals(self) -> list[Array]:
+        """The errors ``(outputs, time)`` of each experiment."""
+        return [self.of_run(run) for run in self.runs]
+
+    def of_run(self, run: Run) -> Array:
+        e = run.whitened[0]
+        return e if len(e) == 1 else np.linalg.solve(self.whitener, e)
+
+
+def first_predictable(layout: Layout) -> int:
+    """The samples at the head of a record that depend only on inputs from before it."""
+    return max([0] + [term.lags.start - 1 for term in layout.terms_of("B")])
+
+
+def shortest_record(layout: Layout) -> int:
+    """The fewest samples in a row that tell more than their own initial state."""
+    start = first_predictable(layout)
+    return start + most_states(state_counts(layout, start)) + 2
+
+
+def predictor_denominators(layout: Layout, polynomials: Polynomials) -> list[Array]:
+    """C and each F, whose roots are the poles of the predictor."""
+    return [polynomials.C, *(polynomials.F[x.row, x.column] for x in layout.terms_of("F"))]
+
+
+def predictor_radius(layout: Layout, polynomials: Polynomials) -> float:
+    return max(map(radius, predictor_denominators(layout, polynomials)))
+
+
+class Predictor:
+    """Prediction errors of any parameter vector of one layout on fixed experiments.
+
+    States and offset enter the errors linearly, so every evaluation solves for them.
+    Where the state is unknown, the errors begin at sample `start` or later. `burn_in` is by
+    default what `burn_in_for` asks for.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        experiments: Sequence[Experiment],
+        initial: Initial,
+        offset: bool,
+        start: int = 0,
+        burn_in: int | None = None,
+    ) -> None:
+        self.layout, self.initial, self.offset = layout, initial, offset
+        self.start = max(start, first_predictable(layout))
+        self.states = state_counts(layout, self.start)
+        self.windows = [self._window(experiment) for experiment in experiments]
+        lengths = [window.y.shape[1] for window in self.windows if window.unknown_state]
+        if burn_in is None:  # without C and F there are no poles to bias
+            burn_in = burn_in_for(most_states(self.states), lengths) * bool(layout.terms_of("CF"))
+        self.burn_in = burn_in
+        self.samples = sum(window.y.shape[1] for window in self.windows)
+        self.samples -= sum(min(length, self.burn_in) for length in lengths)
+        states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
+        self.nuisances = states + offset * layout.outputs
+
+    def inflation(self, parameters: int = 0) -> float:
+        """What makes up, in a mean square of the errors, for states, offsets and `parameters`."""
+        used = parameters + self.nuisances
+        return self.samples / max(self.samples - used / self.layout.outputs, 0.5)
+
+    def _window(self, experiment: Experiment) -> Window:
+        y, u, resumed = experiment
+        unknown = resumed or self.initial == "estimate"
+        start, resting = self.start * unknown, None
+        if self.initial == "steady" and not unknown and u[:, 0].any():
+            resting, u = u[:, 0], u - u[:, :1]
+        lead = max([0] + [term.lags.start - start for term in self.layout.terms_of("B")])
+        u = np.concatenate([np.zeros((len(u), lead)), u], axis=1) if lead else u
+        drives = {
+            (i, j): u[j, lead + start - lags.start :][: y.shape[1] - start]
+            for _, i, j, lags, _ in self.layout.terms_of("B")
+        }
+        return Window(y[:, start:], drives, resting, unknown)
+
+    def errors(self, theta: Array, whitener: Array, slowest: float | None = None) -> Errors:
+        """Evaluate `theta`. The whitener weighs the outputs in solving for states and offset."""
+        polynomials = self.layout.polynomials(theta)
+        if slowest is None:
+            slowest = predictor_radius(self.layout, polynomials)
+        runs = [self._run(window, theta, polynomials, whitener) for window in self.windows]
+        amounts = self._remove_transients(runs, polynomials, whitener, slowest)
+        scored = [self.scored(run, run.whitened) for run in runs]
+        constants = _fit_offset(scored) if self.offset else np.zeros(0)
+        for signals in scored + [run.whitened for run in runs if run.transients and self.burn_in]:
+            for constant, effect in zip(constants, signals[1:], strict=True):
+                signals[0] -= constant * effect
+        for run, amount in zip(runs, amounts, strict=True):
+            self._put_in(run, polynomials, amount[0] - constants @ amount[1:], constants)
+        covariance = np.asarray(sum(gram(signals[0]) for signals in scored)) / self.samples
+        if self.layout.outputs > 1:
+            colouring = np.linalg.inv(whitener)
+            covariance = colouring @ covariance @ colouring.T
+        loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
+        return Errors(theta, polynomials, runs, constants, whitener, covariance, loss, slowest)
+
+    def _remove_transients(
+        self, runs: list[Run], polynomials: Polynomials, whitener: Array, slowest: float
+    ) -> list[Array]:
+        """Project them out of each run. Returns how much of each went from each of its rows."""
+        settling = max(settling_samples(slowest, self.states), self.burn_in)
+        bases: dict[int, Transients] = {}
+        for run in runs:
+            if run.window.unknown_state and (self.states or self.burn_in):
+                length = int(min(settling, run.y.shape[1]))
+                if length not in bases:
+                    bases[length] = Transients(
+                        polynomials, self.states or {(0, None): 1}, whitener, length
+                    )
+                run.transients = bases[length]
+        return [
+            run.transients.remove(run.whitened)
+            if run.transients
+            else np.empty((len(run.whitened), 0))
+            for run in runs
+        ]
+
+    def _put_in(self, run: Run, polynomials: Polynomials, amounts: Array, constants: Array) -> None:
+        """Add the fitted state and offset to the signals that the derivatives are made from."""
+        for channel, free in run.transients.in_plant(amounts).items() if run.transients else ():
+            run.w[channel][: len(free)] += free
+        points = self.entry_points(polynomials)
+        for i, point in enumerate(points):
+            if isinstance(point, int):
+                step = np.full(run.y.shape[1], constants[i])
+                run.w[i, point] += filtered(ONE, polynomials.F[i, point], step)
+        if "output" in points:
+            run.y = run.y - constants[:, None]
+
+    def scored(self, run: Run, signals: Array) -> Array:
+        """The part of a run's signals that the loss is taken over."""
+        return (
+            run.transients.after(self.burn_in, signals)
+            if run.transients and self.burn_in
+            else signals
+        )
+
+    def _run(self, window: Window, theta: Array, polynomials: Polynomials, whitener: Array) -> Run:
+        A, _, C, D, F = polynomials
+        y = window.y
+        if window.resting_inputs is not None:
+            y = y - self.resting_outputs(theta, window.resting_inputs)[0][:, None]
+        w = {
+            (i, j): filtered(theta[self.layout.terms["B", i, j].place], F[i, j], drive)
+            for (i, j), drive in window.drives.items()
+        }
+        e = mixed(whitener, ratio(D, C, _disturbance(A, y, w)))
+        whitened = np.empty((1 + self.offset * len(y), *y.shape))
+        whitened[0] = e
+        for i, point in enumerate(self.entry_points(polynomials)):
+            if point == "errors":
+                whitened[1 + i] = whitener[:, i, None]
+            else:
+                step = np.ones(y.shape[1])
+                if point == "output":
+                    effect = multiply(A, on_channel(i, len(y), step))
+                else:
+                    effect = on_channel(i, len(y), filtered(ONE, F[i, point], step))
+                whitened[1 + i] = mixed(whitener, ratio(D, C, effect))
+        return Run(window, y, w, whitened)
+
+    def entry_points(self, polynomials: Polynomials) -> list[Literal["output", "errors"] | int]:
+        """Where each output's constant acts: on the output, the errors, or an input's ``B u``.
+
+        With a known state the constant is the output's level. With an unknown one it also stands
+        for constants on the inputs. An integrating F turns those into a ramp, so there it must
+        enter before F; otherwise they all end as a constant in the errors.
+        """
+        if not self.offset:
+            return []
+        if self.initial != "estimate":
+            return ["output"] * self.layout.outputs
+        if not self.layout.degree["F"]:
+            return ["errors"] * self.layout.outputs
+        return [
+            row.index(True) if True in row else "errors"
+            for row in integrates(polynomials.F).tolist()
+        ]
+
+    def resting_outputs(self, theta: Array, inputs: Array) -> tuple[Array, Array]:
+        """``G(1) u`` and its derivative by the parameters."""
+        gain, derivative = plant_response(self.layout, theta, np.zeros(1))
+        return gain[0].real @ inputs, derivative[:, 0].real @ inputs
+
+
+def _fit_offset(runs: list[Array]) -> Array:
+    """The constants that all runs share, from each run's errors and the constants' effects."""
+    rows = [signals.reshape(len(signals), -1) for signals in runs]
+    products = np.asarray(sum(np.einsum("it,jt->ij", row[1:], row) for row in rows))
+    if len(products) == 1:
+        return np.asarray(products[:, 0] / (products[0, 1] + NEGLIGIBLE_VARIANCE))
+    return regress(products[:, 1:], products[:, 0])

@@ -1,0 +1,151 @@
+"""Further starting points, for records on which the first estimate is not convincing.
+
+Given the predictor's poles, the roots of C and F, the other polynomials follow by linear least
+squares. So all that a start has to get right is those poles.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from sysid.algebra.filters import filtered
+from sysid.algebra.layout import Term
+from sysid.arrays import Array
+from sysid.pem.descent import descend, refit
+from sysid.pem.predictor import Errors
+from sysid.problem import Problem
+from sysid.search import decimation, poles
+from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.nullspace import rough_estimate
+
+Batch = tuple[list[Array], int]
+"""Parameter vectors, and how many of the best are worth polishing."""
+
+
+class Starts:
+    """Each method makes starts from the best fit so far. Trials run on an excerpt of the record."""
+
+    def __init__(self, problem: Problem, arx: ArxStage) -> None:
+        self._problem, self._arx, self._layout = problem, arx, problem.layout
+        self._whitener = arx.whitener
+        self.excerpt = decimation.excerpt(problem)
+        self._terms = self._layout.scalar_denominators()[::-1]
+
+    def at_arx_orders(self, orders: list[int]) -> list[Array]:
+        return [rough_estimate(self._problem, self._arx.model(order)).theta for order in orders]
+
+    def at_lower_rates(self, best: Errors) -> Iterator[tuple[int, list[Array]]]:
+        """Fit block averages and bring their poles back. Also yields how far back that saw."""
+        factor = 4
+        while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
+            arx = coarse.arx(coarse.first_arx_order())
+            theta, trials = best.theta, []
+            if (found := self._rough_fit(decimation.excerpt(coarse), arx, arx.order)) is not None:
+                for term in self._terms:  # the plant's poles alone, then the noise's too
+                    slow = poles.roots_of(found.theta, coarse.layout.terms[term.entry])
+                    theta = poles.with_roots(theta, term, poles.at_finer_rate(slow, factor))
+                    trials.append(self._completed(theta)[0])
+            yield factor * arx.order, trials[-2:]
+            factor *= 4
+
+    def with_other_noise(self, best: Errors) -> Iterator[Batch]:
+        """Fit the plant under white noise, and under a long autoregressive noise model.
+
+        Under feedback above all, C/D can settle on dynamics that belong to the plant.
+        """
+        layout = self._layout
+        if not layout.terms_of("F") or layout.degree["A"]:
+            return
+        order = min(max(2 * (layout.degree["C"] + layout.degree["D"]), 8), self._arx.order // 2)
+        coloured = self._with_noise(order)
+        plants = [self._rough_fit(coloured, self._arx, n) for n in self._two_orders(coloured)[:1]]
+        trials = [layout.parameters(plant.polynomials) for plant in plants if plant]
+        trials = [self._completed(self._white(theta), "D")[0] for theta in trials]
+        white = self._with_noise(0)
+        if layout.terms_of("CD") and (
+            errors := white.errors(white.layout.parameters(best.polynomials), self._whitener)
+        ):
+            plant = descend(white, errors, 8, tol=1).errors
+            trials += [
+                self._completed(self._white(best.theta))[0],
+                layout.parameters(plant.polynomials),
+            ]
+        yield trials, len(trials)
+
+    def from_higher_order(self, best: Errors, pairs: int = 1) -> Iterator[Batch]:
+        """Fit more poles than asked for, and drop each choice of as many pairs in turn."""
+        for term in self._terms:
+            is_plant = term.letter == "F"
+            problem = self._with_noise(0) if is_plant else self.excerpt
+            larger = problem.with_layout(problem.layout.with_common_factor(term, 2 * pairs))
+            base, trials = self._white(best.theta) if is_plant else best.theta, []
+            for order in self._two_orders(larger)[: 2 if is_plant else 1]:
+                if fit := self._rough_fit(larger, self._arx, order):
+                    found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
+                    trials += [
+                        poles.with_roots(base, term, kept)
+                        for kept in poles.without_pairs(found, pairs)
+                    ]
+            yield [self._completed(theta)[0] for theta in trials], 3 * pairs if is_plant else 1
+
+    def with_poles_moved(self, best: Errors, white: bool = False) -> Iterator[Batch]:
+        """Try each pair of poles at all frequencies, and each real pole along the axis."""
+        base = self._white(best.theta) if white else best.theta
+        grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
+        for term in self._terms:
+            if white and term.letter != "F":
+                continue
+            now, trials = poles.roots_of(base, term), []
+            for kept in poles.without_pairs(now, 1):
+                trials += self._dips(base, term, kept, grid)
+            for k in np.flatnonzero(now.imag == 0):
+                trials += self._dips(base, term, np.delete(now, k), poles.TRIAL_REAL_POLES[:, None])
+            yield trials, 4 if term.letter == "F" else 2
+
+    def with_missing_modes(self, best: Errors) -> Iterator[Batch]:
+        """Give each pair of poles up for a sharp mode that still shows in the residuals."""
+        run, (_, _, C, D, _) = max(best.runs, key=lambda run: run.y.shape[1]), best.polynomials
+        for term in self._terms:
+            i, source = term.row, run.whitened[0, term.row]
+            # The poles of F, and those that A shares with B, are driven by the input.
+            if (i, term.column) in run.window.drives and (
+                term.letter == "F" or self._layout.degree["A"]
+            ):
+                source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
+            modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
+            trials = product(poles.without_pairs(poles.roots_of(best.theta, term), 1), modes)
+            yield [self._replaced(best.theta, term, *trial)[0] for trial in trials], 2
+
+    def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> tuple[Array, float]:
+        return self._completed(poles.with_roots(base, term, np.concatenate([kept, new])))
+
+    def _dips(self, base: Array, term: Term, kept: Array, sweep: Array) -> list[Array]:
+        """The lowest local minima of the loss along a sweep of poles."""
+        thetas, losses = zip(*(self._replaced(base, term, kept, new) for new in sweep), strict=True)
+        padded = np.array([np.inf, *losses, np.inf])
+        dips = np.flatnonzero((padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))
+        return [thetas[k] for k in sorted(dips, key=losses.__getitem__)[:3]]
+
+    def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
+        """`theta` with the best A and B for its poles, or the best D if it has neither."""
+        letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
+        errors = self.excerpt.errors(self._problem.space.nearest(theta), self._whitener)
+        return (theta, np.inf) if errors is None else refit(self.excerpt, errors, letters)
+
+    def _white(self, theta: Array) -> Array:
+        return np.where(self._layout.mask("CD"), 0, theta)
+
+    def _with_noise(self, order: int) -> Problem:
+        """The problem with an autoregressive noise model of this order in place of its own."""
+        eye = np.eye(self._layout.outputs, dtype=int)
+        return self.excerpt.with_layout(self._layout.changed(C=0 * eye, D=order * eye))
+
+    def _two_orders(self, problem: Problem) -> list[int]:
+        least, highest = problem.least_arx_order, self._arx.order
+        affordable = least <= highest and problem.samples > 3 * problem.layout.size
+        return sorted({highest, max(highest // 3, least)}) if affordable else []
+
+    def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> Errors | None:
+        errors = problem.errors(rough_estimate(problem, arx.model(order)).theta, self._whitener)
+        return errors and descend(problem, errors, 10, tol=1).errors

@@ -1,0 +1,226 @@
+"""Rank structures on one record, spending effort only on those that might win."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.data import Data
+from sysid.errors import DataError, StructureError, warn
+from sysid.model import Model
+from sysid.pem.descent import EXACT
+from sysid.pem.predictor import Initial, first_predictable, shortest_record
+from sysid.problem import Problem
+from sysid.selection.screening import Effort, Screen, Trial
+from sysid.solvers import PEM, WNSF
+from sysid.solvers.initial import begins_with_the_step, may_be_step_test
+from sysid.structures import ModelStructure
+from sysid.structures.constraints import linear_system
+
+Score = Callable[["Contest", ModelStructure, Trial], float]
+Job = tuple[ModelStructure, Trial | None]
+
+_SHORTLIST = 20
+_CHUNK = 16
+_UNRELIABLE = 30.0  # chi-squared by which polishing bettered WNSF's estimate of the leader
+
+
+def penalised(penalty: float | None) -> Score:
+    """The information criterion with this charge for each parameter; None gives BIC."""
+
+    def score(contest: "Contest", structure: ModelStructure, trial: Trial) -> float:
+        count = trial.free + structure.offset * len(trial.whitener)
+        # The usual criteria overlook one initial state, but many would let slow poles fit noise.
+        states = trial.ringing * (1 - 1 / contest.experiments)
+        return (
+            contest.deviance(trial.loss) + (penalty or math.log(contest.samples)) * count + states
+        )
+
+    return score
+
+
+class Contest:
+    """The trials so far. `extremes` are structures that span the delays and orders to come."""
+
+    def __init__(
+        self,
+        records: list[Data],
+        extremes: Sequence[ModelStructure],
+        score: Score,
+        executor: Executor | None = None,
+    ) -> None:
+        self.records, self._score, self._executor = records, score, executor
+        self.trials: dict[ModelStructure, Trial] = {}
+        self.scores: dict[ModelStructure, float] = {}
+        self.failures: dict[ModelStructure, str] = {}
+        self._first_losses: dict[ModelStructure, float] = {}
+        self._seeds: dict[ModelStructure, ModelStructure | None] = {}
+        problems = self._problems(extremes)
+        self._template = problems[0]
+        self.screen = Screen(problems, _initial(problems))
+        self.samples, self.experiments = (
+            max(self.screen.samples, 2),
+            len(self._template.experiments),
+        )
+
+    def _problems(self, structures: Sequence[ModelStructure]) -> list[Problem]:
+        """The problems that can be posed, all on the stretches that the largest can use."""
+        problems, reason = [], None
+        for structure in structures:
+            try:
+                problems.append(structure._problem(self.records)[0])
+            except (DataError, StructureError) as error:
+                reason = reason or error
+        if reason and not problems:
+            raise reason
+        shared = min(problems, key=lambda problem: problem.samples).experiments
+        return [replace(problem, experiments=shared) for problem in problems]
+
+    def layout_of(self, structure: ModelStructure) -> Layout:
+        """The layout of this structure's trials."""
+        return self.screen.prepared(_posed(self._template, structure)).layout
+
+    def deviance(self, loss: float, samples: int | None = None) -> float:
+        """``-2 log L`` in the user's units. Fits that are exact to rounding are all equal."""
+        sizes = self.screen.scaling.y_size
+        loss = max(loss, EXACT) * math.exp(2 * np.log(sizes).mean())
+        return (samples or self.samples) * len(sizes) * (math.log(2 * math.pi * loss) + 1)
+
+    def ranked(self) -> list[ModelStructure]:
+        if not self.scores:
+            structure, reason = next(iter(self.failures.items()), ("", "the record is too short."))
+            raise DataError(f"No candidate could be fitted. {structure}: {reason}")
+        return sorted(self.scores, key=self.scores.__getitem__)
+
+    def enter(self, structures: Iterable[ModelStructure]) -> None:
+        """Give each new structure a WNSF estimate."""
+        new = [
+            x for x in dict.fromkeys(structures) if x not in self.trials and x not in self.failures
+        ]
+        self._run(new, Effort.WNSF, None)
+        self._first_losses |= {x: self.trials[x].loss for x in new if x in self.trials}
+
+    def polish(
+        self,
+        structures: Iterable[ModelStructure],
+        effort: Effort,
+        seed: ModelStructure | None = None,
+    ) -> None:
+        """Raise structures to this effort. A brief one is made again when the `seed` is new."""
+        due = [
+            x
+            for x in structures
+            if x in self.trials
+            and (
+                self.trials[x].effort < effort
+                or (effort is Effort.BRIEF and self._seeds.get(x) != seed != x)
+            )
+        ]
+        self._seeds |= dict.fromkeys(due, seed)
+        self._run(due, effort, self.trials[seed] if seed else None)
+
+    def settle(self, leaders: int) -> None:
+        """Polish until the best `leaders` have all had the full search."""
+        self.polish(self.ranked()[:_SHORTLIST], Effort.BRIEF)
+        self.polish(self.ranked()[:1], Effort.FULL)
+        best = self.ranked()[0]
+        # Where WNSF alone misjudged the leader, it may have misjudged any of them.
+        gain = self.samples * math.log(self._first_losses[best] / self.trials[best].loss)
+        self.polish(self.ranked()[: None if gain > _UNRELIABLE else _SHORTLIST], Effort.BRIEF, best)
+        while due := [x for x in self.ranked()[:leaders] if self.trials[x].effort < Effort.FULL]:
+            self.polish(due, Effort.FULL)
+
+    def climb(self, family: Collection[ModelStructure]) -> None:
+        """Fit structures that differ in delay only, each from the poles of the best so far."""
+        self.enter(family)
+        best = None
+        while (leader := next((x for x in self.ranked() if x in family), None)) != best and leader:
+            self.polish([leader], Effort.BRIEF if best else Effort.FULL)
+            self.polish(family, Effort.BRIEF, best := leader)
+
+    def winner(self, notes: Sequence[str]) -> Model:
+        """The best structure's own fit, or the contest's estimate of it where that is better."""
+        best = self.ranked()[0]
+        model, warnings = best._fit(self.records, WNSF(initial=self.screen.scaling.initial))
+        layout = self.layout_of(best)
+        start = (self.trials[best].theta * self.screen.scaling.of_parameters(layout))[
+            layout.reported
+        ]
+        other = best._fit(self.records, PEM(start=start, initial=self.screen.scaling.initial))
+        if self.samples * math.log(model.loss / other[0].loss) > 2 and other[0].report.converged:
+            model, warnings = other
+        for warning in warnings:
+            warn(warning)
+        estimate = model._estimate._replace(report=replace(model.report, notes=tuple(notes)))
+        return replace(model, _estimate=estimate)
+
+    def _run(self, structures: list[ModelStructure], effort: Effort, seed: Trial | None) -> None:
+        from tqdm.auto import tqdm
+
+        size = 1 if effort is Effort.FULL else _CHUNK
+        jobs = [(structure, self.trials.get(structure)) for structure in structures]
+        chunks = [jobs[k : k + size] for k in range(0, len(jobs), size)]
+        work = partial(_fit_all, self.screen, self._template, effort, seed)
+        results = self._executor.map(work, chunks) if self._executor else map(work, chunks)
+        with tqdm(total=len(jobs), desc="Fitting", unit="model", delay=2, leave=False) as progress:
+            for chunk, outcomes in zip(chunks, results, strict=True):
+                for (structure, own), outcome in zip(chunk, outcomes, strict=True):
+                    self._record(structure, own, outcome)
+                progress.update(len(chunk))
+
+    def _record(self, structure: ModelStructure, own: Trial | None, outcome: Trial | str) -> None:
+        if isinstance(outcome, Trial):
+            self.trials[structure] = outcome._replace(
+                effort=max(outcome.effort, own.effort) if own else outcome.effort
+            )
+            self.scores[structure] = self._score(self, structure, outcome)
+        else:
+            self.failures[structure] = outcome
+            self.trials.pop(structure, None)
+            self.scores.pop(structure, None)
+
+
+def _initial(problems: list[Problem]) -> Initial:
+    """Let the candidate that does best from rest decide whether the record began at rest."""
+    if not may_be_step_test(problems[0].experiments):
+        return "estimate"
+    if begins_with_the_step(
+        problems[0].experiments, max(first_predictable(x.layout) for x in problems)
+    ):
+        return "steady"
+    screen, best, lowest = Screen(problems, "steady"), None, math.inf
+    for problem in problems:
+        with suppress(DataError, StructureError):
+            trial = screen.fit(problem, Effort.WNSF, None, None)
+            if (score := trial.loss * problem.samples ** (trial.free / problem.samples)) < lowest:
+                best, lowest = problem, score
+    with suppress(DataError):
+        if best and WNSF()._solve(best)[0].report.initial == "estimate":
+            return "estimate"
+    return "steady"
+
+
+def _posed(template: Problem, structure: ModelStructure) -> Problem:
+    layout = structure._layout(template.layout.outputs, template.layout.inputs)
+    if (needed := shortest_record(layout)) > min(x.y.shape[1] for x in template.experiments):
+        raise DataError(f"Too few samples: these orders and delays need {needed} in a row.")
+    constraints = linear_system(structure.constraints, layout)
+    return replace(template, equations=structure, layout=layout, constraints=constraints)
+
+
+def _fit_all(
+    screen: Screen, template: Problem, effort: Effort, seed: Trial | None, jobs: list[Job]
+) -> list[Trial | str]:
+    """One executor task. A candidate that fails gives the reason in place of a trial."""
+    outcomes: list[Trial | str] = []
+    for structure, own in jobs:
+        try:
+            outcomes.append(screen.fit(_posed(template, structure), effort, own, seed))
+        except (DataError, StructureError, np.linalg.LinAlgError) as error:
+            outcomes.append(str(error))
+    return outcomes

@@ -1,0 +1,124 @@
+"""Fit many structures to one record, each only as thoroughly as it deserves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.polynomials import Polynomials, from_roots, roots
+from sysid.arrays import Array
+from sysid.pem.descent import descend, refit
+from sysid.pem.predictor import Errors, Initial, first_predictable
+from sysid.pem.transients import burn_in_for
+from sysid.problem import Problem
+from sysid.search.multistart import ringing
+from sysid.search.refinement import refine
+from sysid.solvers.free_noise import with_noise_order
+from sysid.solvers.scaling import Scaling
+from sysid.wnsf.arx import ArxStage, affordable_order, usual_order
+from sysid.wnsf.nullspace import rough_estimate
+
+_USUAL_STATES = 4
+
+
+class Effort(IntEnum):
+    WNSF = 1  # and one pass over the data for the loss
+    BRIEF = 2  # a few Gauss-Newton steps, also from the poles of a better candidate
+    FULL = 3  # the search of the default solver
+
+
+class Trial(NamedTuple):
+    """A candidate's best estimate so far, in scaled units."""
+
+    effort: Effort
+    theta: Array
+    polynomials: Polynomials
+    whitener: Array
+    loss: float  # corrected for the initial states that it fitted
+    free: int
+    ringing: float
+
+
+class Screen:
+    """The scaled record and the ARX stage that all candidates share.
+
+    Their losses are taken over the same samples, whatever their delays.
+    """
+
+    def __init__(self, problems: Sequence[Problem], initial: Initial) -> None:
+        first = problems[0]
+        self.scaling = Scaling(first, initial)
+        delays = np.array([problem.layout.input_delays for problem in problems], int)
+        self._delays, spread = (
+            delays.min(axis=0).tolist(),
+            int(np.ptp(delays, axis=0).max(initial=0)),
+        )
+        self._start = max(first_predictable(problem.layout) for problem in problems)
+        lengths = [
+            x.y.shape[1] - self._start
+            for x in first.experiments
+            if x.resumed or initial == "estimate"
+        ]
+        self._burn_in = burn_in_for(_USUAL_STATES, lengths)
+        self.samples = first.samples - sum(self._start + min(n, self._burn_in) for n in lengths)
+        least = max(problem.least_arx_order for problem in problems)
+        experiments = self.scaling.experiments
+        wanted = usual_order(first.samples, least) + spread
+        order = affordable_order(experiments, self._delays, initial, wanted, least + spread)
+        self._arx = ArxStage(experiments, self._delays, order, initial, first.offset)
+        self._high_order = self._arx.model(order)
+
+    def prepared(self, problem: Problem) -> Problem:
+        return with_noise_order(
+            replace(self.scaling.apply(problem), start=self._start, burn_in=self._burn_in),
+            self._arx,
+        )
+
+    def fit(self, problem: Problem, effort: Effort, own: Trial | None, seed: Trial | None) -> Trial:
+        """Improve on the candidate's `own` trial, with the help of another candidate's."""
+        problem, whitener = self.prepared(problem), self._high_order.whitener
+        problem.check_length()
+        with np.errstate(over="ignore", invalid="ignore"):
+            theta = (
+                own.theta
+                if own
+                else rough_estimate(problem, self._high_order, delays=self._delays).theta
+            )
+            errors = problem.first_errors([theta], whitener)
+            if effort is Effort.BRIEF:
+                errors = descend(problem, errors, 4, tol=0.5).errors
+                if seed and (borrowed := _borrowed(problem, seed.polynomials, whitener)):
+                    rival = descend(problem, borrowed, 6, tol=0.5).errors
+                    errors = min(errors, rival, key=lambda errors: errors.loss)
+            elif effort is Effort.FULL:
+                arx = problem.arx(problem.first_arx_order())
+                errors = refine(problem, arx, errors.theta, None, rounds=0).fit.errors
+        loss, free = errors.loss * problem.predictor.inflation(), problem.space.basis.shape[1]
+        return Trial(
+            effort,
+            errors.theta,
+            errors.polynomials,
+            errors.whitener,
+            loss,
+            free,
+            ringing(problem, errors),
+        )
+
+
+def _borrowed(problem: Problem, seed: Polynomials, whitener: Array) -> Errors | None:
+    """A start with the slowest poles of another model, and the best B for them."""
+    layout = problem.layout
+    theta = layout.parameters(seed)
+    for letter, i, j, lags, place in [] if layout.couples_outputs else layout.terms_of("ACDF"):
+        P = np.convolve(seed.A[i, i], seed.F[i, j]) if letter == "F" else seed.of(letter)[i, j]
+        poles = roots(P)
+        poles = poles[np.argsort(-np.abs(poles), kind="stable")][: len(lags)]
+        if np.sum(poles.imag > 0) != np.sum(poles.imag < 0):  # a pair was cut in two
+            poles[-1] = poles[-1].real
+        theta[place] = np.pad(from_roots(poles)[1:], (0, len(lags) - len(poles)))
+    errors = problem.errors(problem.space.nearest(theta), whitener)
+    if errors and layout.terms_of("AB"):
+        return problem.errors(refit(problem, errors, "AB")[0], whitener)
+    return errors
