@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from sysid.algebra.feasible import Constraints, Space
+from sysid.algebra.feasible import Constraints, FeasibleSet
 from sysid.algebra.layout import Layout
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.errors import DataError, StructureError
-from sysid.pem.predictor import Errors, Initial, Predictor
+from sysid.pem.predictor import Initial, PredictionErrors, Predictor
 from sysid.pem.transients import most_states
 from sysid.wnsf.arx import ArxStage, affordable_order, usable_rows, usual_order
 from sysid.wnsf.blocks import Equations
@@ -38,8 +38,8 @@ class Problem:
     radius: float = 1.0  # bounds the poles of the predictor
 
     @cached_property
-    def space(self) -> Space:
-        return Space(self.layout, self.constraints, self.radius)
+    def feasible(self) -> FeasibleSet:
+        return FeasibleSet(self.layout, self.constraints, self.radius)
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -52,7 +52,7 @@ class Problem:
         return sum(experiment.y.shape[1] for experiment in self.experiments)
 
     def check_length(self) -> None:
-        predictor, free = self.predictor, self.space.basis.shape[1]
+        predictor, free = self.predictor, self.feasible.basis.shape[1]
         if self.burn_in and most_states(predictor.states) >= self.burn_in:
             raise DataError("Too few samples in each experiment or stretch for these orders.")
         if predictor.samples * self.layout.outputs <= free + predictor.nuisances:
@@ -62,10 +62,10 @@ class Problem:
                 "lower orders."
             )
 
-    def errors(self, theta: Array, whitener: Array, clip: bool = False) -> Errors | None:
+    def errors(self, theta: Array, whitener: Array, clip: bool = False) -> PredictionErrors | None:
         """The prediction errors of `theta` made stable, or None if that cannot be done."""
-        theta, slowest = self.space.stabilised(theta, clip)
-        if slowest > self.space.limit:
+        theta, slowest = self.feasible.stabilised(theta, clip)
+        if slowest > self.feasible.limit:
             return None
         errors = self.predictor.errors(theta, whitener, slowest)
         return errors if math.isfinite(errors.loss) else None
@@ -74,12 +74,12 @@ class Problem:
         errors = self.errors(theta, whitener)
         return errors.loss if errors else math.inf
 
-    def first_errors(self, thetas: Sequence[Array], whitener: Array) -> Errors:
+    def first_errors(self, thetas: Sequence[Array], whitener: Array) -> PredictionErrors:
         """The errors of the best of these starts or, if none is usable, of a start from zero."""
         found = [errors for theta in thetas if (errors := self.errors(theta, whitener))]
         if found:
             return min(found, key=lambda errors: errors.loss)
-        if errors := self.errors(self.space.nearest(np.zeros(self.layout.size)), whitener):
+        if errors := self.errors(self.feasible.nearest(np.zeros(self.layout.size)), whitener):
             return errors
         raise self.no_stable_predictor()
 

@@ -52,7 +52,7 @@ def eliminate(constraints: Constraints) -> tuple[Array, Array]:
     return origin, basis
 
 
-class Space:
+class FeasibleSet:
     """``θ = origin + basis @ β``, with the roots of C and F within `radius`."""
 
     def __init__(self, layout: Layout, constraints: Constraints, radius: float) -> None:

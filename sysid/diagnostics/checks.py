@@ -67,7 +67,7 @@ def _convergence(fit: Fit) -> Iterator[SysidWarning]:
 
 
 def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
-    layout, space, F = fit.problem.layout, fit.problem.space, fit.errors.polynomials.F
+    layout, feasible, F = fit.problem.layout, fit.problem.feasible, fit.errors.polynomials.F
     if layout.degree["A"] or not layout.degree["F"]:
         return
     remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
@@ -75,11 +75,11 @@ def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
         message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
         yield StabilityWarning(message)
         return
-    if fit.exact or not space.is_at_edge(fit.errors.slowest):
+    if fit.exact or not feasible.is_at_edge(fit.errors.slowest):
         return
     for _, i, j, _, place in layout.terms_of("F"):
-        imposed = integrates(F[i, j]) and (np.abs(space.basis[place].sum(axis=0)) < 1e-12).all()
-        if imposed or not space.is_at_edge(radius(F[i, j])):
+        imposed = integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < 1e-12).all()
+        if imposed or not feasible.is_at_edge(radius(F[i, j])):
             continue
         name = f"F{layout.suffix(('F', i, j))}"
         if fit.problem.radius < 1:

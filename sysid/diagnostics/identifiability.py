@@ -8,7 +8,7 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import gram
 from sysid.arrays import Array
-from sysid.diagnostics.reduction import drift_of_factor, is_spare
+from sysid.diagnostics.reduction import drift_of_factor, is_redundant
 from sysid.errors import IdentifiabilityWarning
 from sysid.pem.covariance import UNDETERMINED
 from sysid.pem.fit import Fit
@@ -29,7 +29,7 @@ def examine(fit: Fit, arx: ArxStage) -> tuple[Array, list[IdentifiabilityWarning
     spreads = [finding.spread for finding in findings if finding.spread is not None]
     if fit.exact:  # there was no noise to learn its model from
         spreads.append(_unknown(fit.problem.layout.mask("CD")))
-    basis = fit.problem.space.basis
+    basis = fit.problem.feasible.basis
     allowed = [basis @ np.linalg.lstsq(basis, x, rcond=None)[0] for x in spreads if basis.size]
     return np.hstack([fit.root, *allowed]), [finding.warning for finding in findings]
 
@@ -89,7 +89,7 @@ def _cancellation(fit: Fit) -> Iterator[Finding]:
     layout, reported = fit.problem.layout, set()
     for overlap in sorted(fit.overlaps, key=lambda overlap: overlap.evidence):
         first, pole = overlap.poles[0], overlap.pole
-        if first in reported or (fit.exact and first[0] != "F") or not is_spare(fit, overlap):
+        if first in reported or (fit.exact and first[0] != "F") or not is_redundant(fit, overlap):
             continue
         reported.add(first)
         name = first[0] + (layout.suffix(first) if len(overlap.poles) == 1 else "")

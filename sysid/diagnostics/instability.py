@@ -20,7 +20,7 @@ def unstable_modulus(fit: Fit, arx: ArxStage, is_poor: bool) -> float | None:
         largest = radius(arx.model(max(arx.best_order(math.log(arx.rows)), 1)).A)
         if largest > 1 + 10 / arx.rows:
             return largest
-    if layout.outputs > 1 or fit.exact or fit.problem.space.constrained:
+    if layout.outputs > 1 or fit.exact or fit.problem.feasible.constrained:
         return None
     poles = np.concatenate([roots(F) for F in fit.errors.polynomials.F[0]])
     suspect = is_poor or ((poles.real > _SLOW) & (np.abs(poles.imag) < 0.1)).any()

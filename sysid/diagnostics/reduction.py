@@ -1,4 +1,4 @@
-"""Decide whether a pole near a zero is spare, by fitting the model without the two."""
+"""Decide whether a pole near a zero is redundant, by fitting the model without the two."""
 
 import math
 
@@ -13,7 +13,7 @@ from sysid.pem.fit import Fit
 _CLEAR = 5.0  # Wald evidence that needs no second fit
 
 
-def is_spare(fit: Fit, overlap: Overlap) -> bool:
+def is_redundant(fit: Fit, overlap: Overlap) -> bool:
     """The model without this pole and zero is as good, by BIC.
 
     The Wald test only picks the suspects: it is far off where the loss is not quadratic.
@@ -25,25 +25,25 @@ def is_spare(fit: Fit, overlap: Overlap) -> bool:
     if any(problem.constraints.matrix[:, x.place].any() for x in _terms(fit, overlap)):
         return False  # what the data leave open, the user may have settled
     degree = len(_factor(overlap)) - 1
-    smaller = problem.with_layout(layout.with_common_factor(term, -degree))
-    if term.letter == "F" and ("B", term.row, term.column) not in smaller.layout.terms:
+    reduced = problem.with_layout(layout.with_common_factor(term, -degree))
+    if term.letter == "F" and ("B", term.row, term.column) not in reduced.layout.terms:
         return overlap.evidence < 1  # too few zeros to cancel it: is there any response at all?
     polynomials = layout.polynomials(fit.theta)
     for x in _terms(fit, overlap):
         P = polynomials.of(x.letter)[x.row, x.column]
         first, quotient = x.lags.start * (x.letter == "B"), _quotient(fit, overlap, x)
         P[first : first + len(quotient)] = quotient
-    errors = smaller.errors(smaller.layout.parameters(polynomials), fit.errors.whitener)
-    if errors and smaller.layout.terms_of("B"):
-        errors = smaller.errors(refit(smaller, errors, "B")[0], fit.errors.whitener)
+    errors = reduced.errors(reduced.layout.parameters(polynomials), fit.errors.whitener)
+    if errors and reduced.layout.terms_of("B"):
+        errors = reduced.errors(refit(reduced, errors, "B")[0], fit.errors.whitener)
     if errors is None:
         return False
     values = problem.predictor.samples * layout.outputs
     # Coloured residuals offer more to fit by chance at some frequencies than at others.
-    chance = (layout.size - smaller.layout.size) * fit.noise_power(float(np.angle(overlap.pole)))
+    chance = (layout.size - reduced.layout.size) * fit.noise_power(float(np.angle(overlap.pole)))
     target = max(fit.loss * math.exp(min(chance * math.log(values) / values, 1)), EXACT * fit.exact)
-    if smaller.layout.size:
-        errors = descend(smaller, errors, 20, tol=0.1, target=target).errors
+    if reduced.layout.size:
+        errors = descend(reduced, errors, 20, tol=0.1, target=target).errors
     return errors.loss < target
 
 

@@ -28,15 +28,15 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
     a whole number of samples or, where none fits, direct feedthrough.
     """
     order, delay = len(ratio.den) - 1, ratio.delay
-    spare = len(ratio.num) - delay - order
+    surplus = len(ratio.num) - delay - order
     poles = _poles(ratio.den)
-    _check(poles, spare, order)
+    _check(poles, surplus, order)
     if not order:
         return Continuous(ratio.num[delay:], ratio.den, delay * dt)
-    dead: float = delay if spare == 1 else max(delay - 1, 0)
+    dead: float = delay if surplus == 1 else max(delay - 1, 0)
     num = np.pad(ratio.num[int(dead) :], (0, order + 1))[: order + 1]
     generator, output = _held_system(num, ratio.den)
-    if spare == 1 and delay:
+    if surplus == 1 and delay:
         # Follow the step response back from its first sample to where it leaves zero.
         def step(back: float) -> float:
             return float(output @ expm(-back * generator)[:, -1])
@@ -60,10 +60,10 @@ def _poles(den: Array) -> Array:
     return np.concatenate([np.roots(den), np.ones(integrators, complex)])
 
 
-def _check(poles: Array, spare: int, order: int) -> None:
-    if spare > 1:
+def _check(poles: Array, surplus: int, order: int) -> None:
+    if surplus > 1:
         raise StructureError(
-            f"A numerator with {order + spare} coefficients over {order} pole(s) has poles at "
+            f"A numerator with {order + surplus} coefficients over {order} pole(s) has poles at "
             f"z = 0, which no continuous-time system gives. Fit at most {order + 1} coefficients "
             "in B, or more poles."
         )

@@ -18,7 +18,7 @@ from sysid.data.signals import as_signals
 from sysid.errors import DataError
 from sysid.model.estimate import Estimate
 from sysid.model.source import check_channels
-from sysid.pem.predictor import Errors, Predictor, first_predictable, shortest_record
+from sysid.pem.predictor import PredictionErrors, Predictor, first_predictable, shortest_record
 from sysid.pem.transients import Transients, settling_samples, state_counts
 
 _DIVERGENCE = 1e3  # growth of the free response over a record
@@ -116,7 +116,7 @@ class Dynamics:
             deviation = y[:, part] - self._resting(rest, part.stop - part.start)
             yield part, Experiment(deviation, u[:, part] - rest[:, None])
 
-    def _errors(self, experiment: Experiment) -> Errors:
+    def _errors(self, experiment: Experiment) -> PredictionErrors:
         predictor = Predictor(self._layout, [experiment], "estimate", offset=False)
         return predictor.errors(self._estimate.theta, self.whitener)
 

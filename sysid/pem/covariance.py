@@ -6,7 +6,7 @@ from sysid.algebra.filters import divide
 from sysid.algebra.least_squares import covariance_root, gram, row_norms
 from sysid.algebra.polynomials import radius
 from sysid.arrays import Array
-from sysid.pem.predictor import Errors, Predictor
+from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sensitivity import Regression
 from sysid.wnsf.arx import ArxStage
 
@@ -46,7 +46,9 @@ def coloured_score(regression: Regression, root: Array, noise: ArxStage, order: 
     return covariance_root(total)
 
 
-def with_true_curvature(predictor: Predictor, errors: Errors, factor: Array, root: Array) -> Array:
+def with_true_curvature(
+    predictor: Predictor, errors: PredictionErrors, factor: Array, root: Array
+) -> Array:
     """``H⁻¹ ψᵀψ root``, with the loss's own Hessian H from differences of its gradient.
 
     ψᵀψ leaves out the errors times their second derivatives. White errors average that away, but

@@ -9,7 +9,7 @@ import numpy as np
 from sysid.algebra.least_squares import regress, whitener_of
 from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
-from sysid.pem.predictor import Errors
+from sysid.pem.predictor import PredictionErrors
 from sysid.pem.sensitivity import Regression
 from sysid.problem import Problem
 
@@ -29,7 +29,7 @@ class Stop(Enum):
     LIMIT = "max_iter reached"
     STEPS_DONE = "max_iter weighted steps taken"
 
-    def unless_exact(self, errors: Errors) -> "Stop":
+    def unless_exact(self, errors: PredictionErrors) -> "Stop":
         return Stop.EXACT if errors.loss < EXACT else self
 
     @property
@@ -38,14 +38,18 @@ class Stop(Enum):
 
 
 class Descent(NamedTuple):
-    errors: Errors
+    errors: PredictionErrors
     steps: int
     stop: Stop
     factor: Array | None = None  # of the regression at `errors`, or a negligible step before
 
 
 def descend(
-    problem: Problem, errors: Errors, max_iter: int, tol: float = 2e-3, target: float = np.inf
+    problem: Problem,
+    errors: PredictionErrors,
+    max_iter: int,
+    tol: float = 2e-3,
+    target: float = np.inf,
 ) -> Descent:
     """Minimise the loss from `errors`.
 
@@ -81,25 +85,25 @@ def descend(
     return Descent(errors, max_iter, Stop.LIMIT.unless_exact(errors))
 
 
-def refit(problem: Problem, errors: Errors, letters: str) -> tuple[Array, float]:
+def refit(problem: Problem, errors: PredictionErrors, letters: str) -> tuple[Array, float]:
     """Solve for polynomials that the errors are linear in. Returns θ and its squared error."""
     theta, mask = errors.theta.copy(), problem.layout.mask(letters)
     factor = Regression(problem.predictor, errors, letters).factor()
-    basis = problem.space.directions(letters)
+    basis = problem.feasible.directions(letters)
     step = basis @ regress((factor[:, :-1] @ basis).T, factor[:, -1])
     theta[mask] += step
     left = factor[:, -1] - factor[:, :-1] @ step
     return theta, float(left @ left)
 
 
-def _lower(problem: Problem, errors: Errors, step: Array) -> Errors | None:
+def _lower(problem: Problem, errors: PredictionErrors, step: Array) -> PredictionErrors | None:
     trial = problem.errors(errors.theta + step, whitener_of(errors.covariance), clip=True)
     return trial if trial and trial.loss < errors.loss else None
 
 
 def _line_search(
-    problem: Problem, errors: Errors, step: Array, length: float
-) -> tuple[Errors | None, float]:
+    problem: Problem, errors: PredictionErrors, step: Array, length: float
+) -> tuple[PredictionErrors | None, float]:
     for _ in range(_HALVINGS):
         if better := _lower(problem, errors, length * step):
             return better, length
@@ -108,8 +112,8 @@ def _line_search(
 
 
 def _damped_search(
-    problem: Problem, errors: Errors, J: Array, e: Array, basis: Array
-) -> Errors | None:
+    problem: Problem, errors: PredictionErrors, J: Array, e: Array, basis: Array
+) -> PredictionErrors | None:
     """Levenberg-Marquardt steps, for where the Gauss-Newton direction is useless."""
     norms = np.linalg.norm(J, axis=0) + 1e-300
     left, values, right = np.linalg.svd(J / norms, full_matrices=False)
@@ -122,10 +126,10 @@ def _damped_search(
     return None
 
 
-def _free_directions(problem: Problem, errors: Errors, factor: Array) -> Array:
+def _free_directions(problem: Problem, errors: PredictionErrors, factor: Array) -> Array:
     """The directions that keep the constraints, and push no root through the unit circle."""
-    basis = problem.space.basis
-    if not problem.space.is_at_edge(errors.slowest):
+    basis = problem.feasible.basis
+    if not problem.feasible.is_at_edge(errors.slowest):
         return basis
     normals = list(_edge_normals(problem, errors))
     for _ in normals:
@@ -138,7 +142,7 @@ def _free_directions(problem: Problem, errors: Errors, factor: Array) -> Array:
     return basis
 
 
-def _edge_normals(problem: Problem, errors: Errors) -> Iterator[Array]:
+def _edge_normals(problem: Problem, errors: PredictionErrors) -> Iterator[Array]:
     """For each root at the edge, the direction in θ that raises its modulus fastest."""
     layout = problem.layout
     groups = [[term] for term in layout.scalar_denominators()]
@@ -154,7 +158,7 @@ def _edge_normals(problem: Problem, errors: Errors) -> Iterator[Array]:
         )
         lags = np.arange(P.shape[-1])
         for root in roots(P):
-            if problem.space.is_at_edge(abs(root)) and root.imag >= 0:
+            if problem.feasible.is_at_edge(abs(root)) and root.imag >= 0:
                 # With vᵀ P x = 0 at the root z: d log z = vᵀ dP x / vᵀ (Σ k P_k z⁻ᵏ) x.
                 powers = root**-lags
                 left, _, right = np.linalg.svd(P @ powers)

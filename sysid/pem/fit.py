@@ -34,7 +34,7 @@ class Fit:
     @cached_property
     def inflation(self) -> float:
         """What makes a mean square of the residuals an unbiased variance."""
-        return self.problem.predictor.inflation(self.problem.space.basis.shape[1])
+        return self.problem.predictor.inflation(self.problem.feasible.basis.shape[1])
 
     @cached_property
     def noise(self) -> ArxStage:
@@ -80,8 +80,8 @@ class Fit:
         if whitened:
             loss *= self.whitening
         regressors = arx.channels * np.arange(1, arx.order + 1)
-        spare = np.maximum(arx.rows - regressors, 1e-9)
-        spread = np.sqrt(2 * (regressors + 8) / (arx.outputs * arx.rows * spare))
+        freedom = np.maximum(arx.rows - regressors, 1e-9)
+        spread = np.sqrt(2 * (regressors + 8) / (arx.outputs * arx.rows * freedom))
         ratios = loss / arx.losses[1:]
         deviations = np.log(ratios) / spread
         worst = np.argmax(deviations)
@@ -95,7 +95,7 @@ class Fit:
     @cached_property
     def root(self) -> Array:
         """A square root of the covariance of θ: ``σ² (ψᵀψ)⁻¹``, or its sandwich form."""
-        predictor, basis = self.problem.predictor, self.problem.space.basis
+        predictor, basis = self.problem.predictor, self.problem.feasible.basis
         if not basis.size:
             return basis
         if self.descent.factor is not None and not self.colour:

@@ -60,7 +60,7 @@ def _disturbance(A: Array, y: Array, w: Channels) -> Array:
 
 
 @dataclass(frozen=True)
-class Errors:
+class PredictionErrors:
     """The prediction errors of one parameter vector, at its best initial states and offset."""
 
     theta: Array
@@ -150,7 +150,9 @@ class Predictor:
         }
         return Window(y[:, start:], drives, resting, unknown)
 
-    def errors(self, theta: Array, whitener: Array, slowest: float | None = None) -> Errors:
+    def errors(
+        self, theta: Array, whitener: Array, slowest: float | None = None
+    ) -> PredictionErrors:
         """Evaluate `theta`. The whitener weighs the outputs in solving for states and offset."""
         polynomials = self.layout.polynomials(theta)
         if slowest is None:
@@ -169,7 +171,9 @@ class Predictor:
             colouring = np.linalg.inv(whitener)
             covariance = colouring @ covariance @ colouring.T
         loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
-        return Errors(theta, polynomials, runs, constants, whitener, covariance, loss, slowest)
+        return PredictionErrors(
+            theta, polynomials, runs, constants, whitener, covariance, loss, slowest
+        )
 
     def _remove_transients(
         self, runs: list[Run], polynomials: Polynomials, whitener: Array, slowest: float

@@ -9,7 +9,7 @@ import numpy as np
 from sysid.algebra.filters import ONE, divide, filtered, multiply, on_channel, ratio
 from sysid.algebra.least_squares import mixed, triangular_factor
 from sysid.arrays import Array
-from sysid.pem.predictor import Errors, Predictor, Run
+from sysid.pem.predictor import PredictionErrors, Predictor, Run
 
 _BLOCK_VALUES = 2**16  # a block of the regression stays in the cache
 _MIN_BLOCK_SAMPLES = 512
@@ -24,7 +24,9 @@ class Lagged(NamedTuple):
     sign: float = 1.0
 
 
-def sensitivities(predictor: Predictor, errors: Errors, run: Run, letters: str) -> list[Lagged]:
+def sensitivities(
+    predictor: Predictor, errors: PredictionErrors, run: Run, letters: str
+) -> list[Lagged]:
     """``-∂e/∂θ``, whitened, for the parameters of these polynomials."""
     A, _, C, D, F = errors.polynomials
     y, w = run.y, run.w
@@ -62,7 +64,7 @@ class Regression:
     def __init__(
         self,
         predictor: Predictor,
-        errors: Errors,
+        errors: PredictionErrors,
         letters: str = "ABCDF",
         extra: Sequence[Sequence[Lagged]] | None = None,
         prefilter: Array | None = None,

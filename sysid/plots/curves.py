@@ -60,7 +60,7 @@ def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array
     return omega, *bands(subject.estimate, omega * subject.dt, level)
 
 
-def step_horizon(subjects: Sequence[Subject]) -> float:
+def settling_time(subjects: Sequence[Subject]) -> float:
     """Long enough for the delay to pass and the response to settle, or to show that it grows."""
     horizon = 0.0
     for subject in subjects:

@@ -122,7 +122,7 @@ def step_plot(
     subjects = _subjects(models, labels, noise=False)
     if any(subject.shows_noise for subject in subjects):
         raise StructureError("A time series has no step response; bode_plot draws its spectrum.")
-    end = curves.step_horizon(subjects) if horizon is None else as_points(horizon, "horizon").max()
+    end = curves.settling_time(subjects) if horizon is None else as_points(horizon, "horizon").max()
     outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs)), []
     for k, subject in enumerate(subjects):

@@ -12,7 +12,7 @@ from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
 from sysid.pem.descent import MAX_STEPS, Stop, descend
 from sysid.pem.fit import Fit
-from sysid.pem.predictor import Errors, predictor_denominators
+from sysid.pem.predictor import PredictionErrors, predictor_denominators
 from sysid.problem import Problem
 from sysid.search.starts import Batch, Starts
 from sysid.wnsf.arx import ArxStage
@@ -25,7 +25,7 @@ _ROUNDING = 1e-22  # no start can better such a loss
 _FADED = 0.2  # of the slowest transient, at the end of the high-order model
 _NEGLIGIBLE = 8.0  # chi-squared
 
-Remedy = Callable[[Errors], Iterable[Batch]]
+Remedy = Callable[[PredictionErrors], Iterable[Batch]]
 
 
 class Search:
@@ -36,7 +36,7 @@ class Search:
         self.best = Fit(
             problem, descend(problem, problem.first_errors(thetas, arx.whitener), _TRIAL_STEPS)
         )
-        self._horizon = arx.order  # the longest memory that a start could have shown so far
+        self._memory = arx.order  # the longest memory that a start could have shown so far
 
     def run(self, orders: list[int] | None, rounds: int) -> Fit:
         """Try these ARX `orders`, by default a grid, and the last resorts for so many `rounds`."""
@@ -71,12 +71,12 @@ class Search:
         if orders[-1] > self.arx.order:
             self.arx = self.problem.arx(orders[-1])
         starts = Starts(self.problem, self.arx)
-        self._horizon = orders[-1]
+        self._memory = orders[-1]
         self._polish(starts, starts.at_arx_orders(orders), 3)
         if not self._complete():
-            for horizon, thetas in starts.at_lower_rates(self.best.errors):
+            for memory, thetas in starts.at_lower_rates(self.best.errors):
                 self._polish(starts, thetas, 2)
-                self._horizon = max(self._horizon, horizon)
+                self._memory = max(self._memory, memory)
         remedies = [starts.with_other_noise, starts.from_higher_order, starts.with_poles_moved]
         self._apply(starts, remedies, until=self._convincing)
         # The comparison with the high-order model is too blunt to show one weak mode.
@@ -101,7 +101,7 @@ class Search:
                 self._polish(starts, thetas, count)
 
     def _convincing(self) -> bool:
-        """Nothing is left to explain, and no pole looks spare."""
+        """Nothing is left to explain, and no pole looks redundant."""
         fit = self.best
         return fit.loss < _ROUNDING or (
             fit.descent.stop.is_solution
@@ -111,7 +111,7 @@ class Search:
 
     def _complete(self) -> bool:
         """The fit is as good as the high-order model, which was long enough to judge it."""
-        return self.best.errors.slowest**self._horizon < _FADED and self._adequate(self.best)
+        return self.best.errors.slowest**self._memory < _FADED and self._adequate(self.best)
 
     def _adequate(self, fit: Fit) -> bool:
         return fit.excess(self.arx, whitened=fit.is_coloured).deviations < _DEVIATIONS
@@ -133,7 +133,7 @@ class Search:
                 if excerpt.samples * math.log(rival.loss / errors.loss) < 1:
                     continue
                 errors = self.problem.first_errors([errors.theta], whitener)
-            slack = ringing(self.problem, self.best.errors) / self.problem.samples
+            slack = slow_pole_penalty(self.problem, self.best.errors) / self.problem.samples
             target = self.best.loss * math.exp(slack)
             fit = Fit(self.problem, descend(self.problem, errors, _TRIAL_STEPS, _TRIAL_TOL, target))
             if self._advantage(fit, self.best) > _TRIAL_TOL:  # less is the same minimum again
@@ -146,10 +146,14 @@ class Search:
         if all(x.is_coloured for x in (fit, rival)) and any(map(self._nearly_right, (fit, rival))):
             ratio *= rival.whitening / fit.whitening
         advantage: float = self.problem.samples * self.problem.layout.outputs * math.log(ratio)
-        return advantage + ringing(self.problem, rival.errors) - ringing(self.problem, fit.errors)
+        return (
+            advantage
+            + slow_pole_penalty(self.problem, rival.errors)
+            - slow_pole_penalty(self.problem, fit.errors)
+        )
 
 
-def ringing(problem: Problem, errors: Errors) -> float:
+def slow_pole_penalty(problem: Problem, errors: PredictionErrors) -> float:
     """What the likelihood charges for the predictor's slow poles once the state is integrated out.
 
     A pole on the unit circle can fit noise with its free response alone. Of two minima that

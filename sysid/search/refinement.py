@@ -53,7 +53,7 @@ def _output_by_output(
     )
     if apart and any(fit.is_coloured for fit in fits):
         return Refined(_side_by_side(problem, theta, fits), arx, starts)
-    errors = problem.first_errors([problem.space.nearest(theta)], arx.whitener)
+    errors = problem.first_errors([problem.feasible.nearest(theta)], arx.whitener)
     return Refined(Fit(problem, descend(problem, errors, MAX_STEPS)), arx, starts)
 
 

@@ -13,7 +13,7 @@ from sysid.algebra.filters import filtered
 from sysid.algebra.layout import Term
 from sysid.arrays import Array
 from sysid.pem.descent import descend, refit
-from sysid.pem.predictor import Errors
+from sysid.pem.predictor import PredictionErrors
 from sysid.problem import Problem
 from sysid.search import decimation, poles
 from sysid.wnsf.arx import ArxStage
@@ -35,7 +35,7 @@ class Starts:
     def at_arx_orders(self, orders: list[int]) -> list[Array]:
         return [rough_estimate(self._problem, self._arx.model(order)).theta for order in orders]
 
-    def at_lower_rates(self, best: Errors) -> Iterator[tuple[int, list[Array]]]:
+    def at_lower_rates(self, best: PredictionErrors) -> Iterator[tuple[int, list[Array]]]:
         """Fit block averages and bring their poles back. Also yields how far back that saw."""
         factor = 4
         while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
@@ -49,7 +49,7 @@ class Starts:
             yield factor * arx.order, trials[-2:]
             factor *= 4
 
-    def with_other_noise(self, best: Errors) -> Iterator[Batch]:
+    def with_other_noise(self, best: PredictionErrors) -> Iterator[Batch]:
         """Fit the plant under white noise, and under a long autoregressive noise model.
 
         Under feedback above all, C/D can settle on dynamics that belong to the plant.
@@ -73,7 +73,7 @@ class Starts:
             ]
         yield trials, len(trials)
 
-    def from_higher_order(self, best: Errors, pairs: int = 1) -> Iterator[Batch]:
+    def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Batch]:
         """Fit more poles than asked for, and drop each choice of as many pairs in turn."""
         for term in self._terms:
             is_plant = term.letter == "F"
@@ -89,7 +89,7 @@ class Starts:
                     ]
             yield [self._completed(theta)[0] for theta in trials], 3 * pairs if is_plant else 1
 
-    def with_poles_moved(self, best: Errors, white: bool = False) -> Iterator[Batch]:
+    def with_poles_moved(self, best: PredictionErrors, white: bool = False) -> Iterator[Batch]:
         """Try each pair of poles at all frequencies, and each real pole along the axis."""
         base = self._white(best.theta) if white else best.theta
         grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
@@ -103,7 +103,7 @@ class Starts:
                 trials += self._dips(base, term, np.delete(now, k), poles.TRIAL_REAL_POLES[:, None])
             yield trials, 4 if term.letter == "F" else 2
 
-    def with_missing_modes(self, best: Errors) -> Iterator[Batch]:
+    def with_missing_modes(self, best: PredictionErrors) -> Iterator[Batch]:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
         run, (_, _, C, D, _) = max(best.runs, key=lambda run: run.y.shape[1]), best.polynomials
         for term in self._terms:
@@ -130,7 +130,7 @@ class Starts:
     def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
         """`theta` with the best A and B for its poles, or the best D if it has neither."""
         letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
-        errors = self.excerpt.errors(self._problem.space.nearest(theta), self._whitener)
+        errors = self.excerpt.errors(self._problem.feasible.nearest(theta), self._whitener)
         return (theta, np.inf) if errors is None else refit(self.excerpt, errors, letters)
 
     def _white(self, theta: Array) -> Array:
@@ -146,6 +146,6 @@ class Starts:
         affordable = least <= highest and problem.samples > 3 * problem.layout.size
         return sorted({highest, max(highest // 3, least)}) if affordable else []
 
-    def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> Errors | None:
+    def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> PredictionErrors | None:
         errors = problem.errors(rough_estimate(problem, arx.model(order)).theta, self._whitener)
         return errors and descend(problem, errors, 10, tol=1).errors

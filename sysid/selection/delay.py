@@ -7,7 +7,7 @@ from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import DataWarning, warn
 from sysid.selection.onset import onsets
-from sysid.selection.pool import Contest, penalised
+from sysid.selection.pool import CandidatePool, penalised
 from sysid.selection.screening import Effort
 from sysid.solvers.initial import may_be_step_test
 from sysid.solvers.scaling import Scaling
@@ -54,18 +54,18 @@ def _traced(records: list[Data], delays: list[int], j: int) -> int:
     earlier = {0} | {round(1.4**k) for k in range(15)}
     coarse = sorted({max(onset - k, 1) for k in earlier})
     lags = {x: k for shape in _SHAPES for x, k in candidates(shape, coarse).items()}
-    contest = Contest(records, list(lags), penalised(None))
+    pool = CandidatePool(records, list(lags), penalised(None))
     # A pole can pass for a delay, and a fit at a late delay then never finds that pole.
     earliest = candidates(_SHAPES[-1], coarse[:1])
-    contest.enter(earliest)
-    contest.polish(earliest, Effort.FULL)
+    pool.enter(earliest)
+    pool.polish(earliest, Effort.FULL)
     for shape in _SHAPES:
-        contest.climb(candidates(shape, coarse))
-    best = contest.ranked()[0]
+        pool.climb(candidates(shape, coarse))
+    best = pool.ranked()[0]
     k = coarse.index(lags[best])
     between = range(coarse[max(k - 1, 0)], coarse[min(k + 1, len(coarse) - 1)] + 1)
     fine = candidates(next(x for x in _SHAPES if best in candidates(x, coarse)), between)
-    contest.climb(fine)
+    pool.climb(fine)
     lags |= fine
     # An earlier delay has to be clearly better than the one that the regression saw.
-    return lags[min(contest.scores, key=lambda x: contest.scores[x] + 3 * (lags[x] < onset))]
+    return lags[min(pool.scores, key=lambda x: pool.scores[x] + 3 * (lags[x] < onset))]

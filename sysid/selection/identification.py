@@ -11,7 +11,7 @@ from sysid.errors import DataError
 from sysid.model import Model
 from sysid.selection.delay import estimate_delay
 from sysid.selection.family import Family
-from sysid.selection.pool import Contest
+from sysid.selection.pool import CandidatePool
 from sysid.selection.screening import Effort, Trial
 from sysid.structures import ModelStructure
 
@@ -33,44 +33,42 @@ def identify(data: Data | Iterable[Data]) -> Model:
     delays = np.ravel(estimate_delay(records)).tolist() if records[0].input_names else []
     family = Family(delays, len(records[0].output_names), samples)
     ladder = list(family.ladder())
-    contest = Contest(records, ladder + family.extremes(), _score)
-    contest.enter(ladder)
-    contest.settle(2)
+    pool = CandidatePool(records, ladder + family.extremes(), _score)
+    pool.enter(ladder)
+    pool.settle(2)
     for _ in range(_ROUNDS):
-        best = contest.ranked()[0]
+        best = pool.ranked()[0]
         neighbours = list(family.neighbours(best))
-        contest.enter(neighbours)
-        contest.polish(neighbours, Effort.BRIEF, best)
-        if contest.ranked()[0] == best:
+        pool.enter(neighbours)
+        pool.polish(neighbours, Effort.BRIEF, best)
+        if pool.ranked()[0] == best:
             # Only the full search finds a weak mode, or tells which one is spurious.
             rivals = list(family.with_other_modes(best))
-            contest.enter(rivals)
-            contest.polish([*contest.ranked()[:2], *rivals], Effort.FULL)
-            if contest.ranked()[0] == best:
+            pool.enter(rivals)
+            pool.polish([*pool.ranked()[:2], *rivals], Effort.FULL)
+            if pool.ranked()[0] == best:
                 break
-    return contest.winner([_explanation(contest, delays)])
+    return pool.winner([_explanation(pool, delays)])
 
 
-def _score(contest: Contest, structure: ModelStructure, trial: Trial) -> float:
+def _score(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> float:
     """BIC with the 2π that is usually dropped, which lets it keep a weak resonance.
 
     Short records overfit easily, so the penalty has a floor and AICc's allowance. Poles that
     barely decay are charged for too.
     """
-    values = contest.samples * len(trial.whitener)
+    values = pool.samples * len(trial.whitener)
     penalty = (
-        max(math.log(contest.samples / (2 * math.pi)), 5) * values / max(values - 2 * trial.free, 1)
+        max(math.log(pool.samples / (2 * math.pi)), 5) * values / max(values - 2 * trial.free, 1)
     )
-    return contest.deviance(trial.loss) + penalty * trial.free + trial.ringing
+    return pool.deviance(trial.loss) + penalty * trial.free + trial.slow_pole_penalty
 
 
-def _explanation(contest: Contest, delays: list[int]) -> str:
-    best, *others = contest.ranked()
+def _explanation(pool: CandidatePool, delays: list[int]) -> str:
+    best, *others = pool.ranked()
     rivals = others[:1] + [x for x in others if type(x) is not type(best)][:1]
-    behind = [
-        f"{x!r} by {contest.scores[x] - contest.scores[best]:.1f}" for x in dict.fromkeys(rivals)
-    ]
-    text = f"Chosen among {len(contest.scores)} candidates by an information criterion close to BIC"
+    behind = [f"{x!r} by {pool.scores[x] - pool.scores[best]:.1f}" for x in dict.fromkeys(rivals)]
+    text = f"Chosen among {len(pool.scores)} candidates by an information criterion close to BIC"
     text += f", with delays sought around {', '.join(map(str, delays))}." if delays else "."
     if behind:
         text += f" It beat {' and '.join(behind)}; a lead below about 5 is a close call."

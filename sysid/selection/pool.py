@@ -22,7 +22,7 @@ from sysid.solvers.initial import begins_with_the_step, may_be_step_test
 from sysid.structures import ModelStructure
 from sysid.structures.constraints import linear_system
 
-Score = Callable[["Contest", ModelStructure, Trial], float]
+Score = Callable[["CandidatePool", ModelStructure, Trial], float]
 Job = tuple[ModelStructure, Trial | None]
 
 _SHORTLIST = 20
@@ -33,18 +33,16 @@ _UNRELIABLE = 30.0  # chi-squared by which polishing bettered WNSF's estimate of
 def penalised(penalty: float | None) -> Score:
     """The information criterion with this charge for each parameter; None gives BIC."""
 
-    def score(contest: "Contest", structure: ModelStructure, trial: Trial) -> float:
+    def score(pool: "CandidatePool", structure: ModelStructure, trial: Trial) -> float:
         count = trial.free + structure.offset * len(trial.whitener)
         # The usual criteria overlook one initial state, but many would let slow poles fit noise.
-        states = trial.ringing * (1 - 1 / contest.experiments)
-        return (
-            contest.deviance(trial.loss) + (penalty or math.log(contest.samples)) * count + states
-        )
+        states = trial.slow_pole_penalty * (1 - 1 / pool.experiments)
+        return pool.deviance(trial.loss) + (penalty or math.log(pool.samples)) * count + states
 
     return score
 
 
-class Contest:
+class CandidatePool:
     """The trials so far. `extremes` are structures that span the delays and orders to come."""
 
     def __init__(
@@ -144,7 +142,7 @@ class Contest:
             self.polish(family, Effort.BRIEF, best := leader)
 
     def winner(self, notes: Sequence[str]) -> Model:
-        """The best structure's own fit, or the contest's estimate of it where that is better."""
+        """The best structure's own fit, or the pool's estimate of it where that is better."""
         best = self.ranked()[0]
         model, warnings = best._fit(self.records, WNSF(initial=self.screen.scaling.initial))
         layout = self.layout_of(best)

@@ -22,7 +22,7 @@ from sysid.model.source import Source
 from sysid.pem.predictor import Predictor, first_predictable, shortest_record
 from sysid.plots.scores import plot_ranking
 from sysid.selection.delay import estimate_delay
-from sysid.selection.pool import Contest, Score, penalised
+from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.screening import Effort, Trial
 from sysid.solvers.initial import may_be_step_test
 from sysid.structures import Constraint, ModelStructure
@@ -147,23 +147,23 @@ def select(
     if not structures:
         raise StructureError(str(impossible[0].error))
     label, score = _criterion(criterion, records, structures)
-    contest = Contest(records, structures, score, executor)
-    contest.enter(structures)
-    contest.settle(_LEADERS)
+    pool = CandidatePool(records, structures, score, executor)
+    pool.enter(structures)
+    pool.settle(_LEADERS)
     candidates = [
         Candidate(
             repr(x),
             x,
-            contest.scores[x],
-            contest.trials[x].free,
-            contest.trials[x].effort is Effort.FULL,
+            pool.scores[x],
+            pool.trials[x].free,
+            pool.trials[x].effort is Effort.FULL,
         )
-        for x in contest.ranked()
+        for x in pool.ranked()
     ]
     candidates += [
-        Candidate(repr(x), x, math.inf, 0, False, why) for x, why in contest.failures.items()
+        Candidate(repr(x), x, math.inf, 0, False, why) for x, why in pool.failures.items()
     ]
-    best = contest.winner([f"Chosen by {label} among {len(grid)} candidates."])
+    best = pool.winner([f"Chosen by {label} among {len(grid)} candidates."])
     return Ranking(best, (*candidates, *impossible), label)
 
 
@@ -210,12 +210,12 @@ def _criterion(
     experiments = experiments_of([criterion], shortest)[0]
     is_step_test = may_be_step_test(experiments)
 
-    def deviance(contest: Contest, structure: ModelStructure, trial: Trial) -> float:
-        layout = contest.layout_of(structure)
-        scaled = contest.screen.scaling.of_experiments(experiments)
-        initial = contest.screen.scaling.initial if is_step_test else "estimate"
+    def deviance(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> float:
+        layout = pool.layout_of(structure)
+        scaled = pool.screen.scaling.of_experiments(experiments)
+        initial = pool.screen.scaling.initial if is_step_test else "estimate"
         predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
         loss = predictor.errors(trial.theta, trial.whitener).loss * predictor.inflation()
-        return contest.deviance(loss, predictor.samples)
+        return pool.deviance(loss, predictor.samples)
 
     return "validation deviance", deviance

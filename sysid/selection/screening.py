@@ -10,10 +10,10 @@ import numpy as np
 from sysid.algebra.polynomials import Polynomials, from_roots, roots
 from sysid.arrays import Array
 from sysid.pem.descent import descend, refit
-from sysid.pem.predictor import Errors, Initial, first_predictable
+from sysid.pem.predictor import Initial, PredictionErrors, first_predictable
 from sysid.pem.transients import burn_in_for
 from sysid.problem import Problem
-from sysid.search.multistart import ringing
+from sysid.search.multistart import slow_pole_penalty
 from sysid.search.refinement import refine
 from sysid.solvers.free_noise import with_noise_order
 from sysid.solvers.scaling import Scaling
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
     whitener: Array
     loss: float  # corrected for the initial states that it fitted
     free: int
-    ringing: float
+    slow_pole_penalty: float
 
 
 class Screen:
@@ -95,7 +95,7 @@ class Screen:
             elif effort is Effort.FULL:
                 arx = problem.arx(problem.first_arx_order())
                 errors = refine(problem, arx, errors.theta, None, rounds=0).fit.errors
-        loss, free = errors.loss * problem.predictor.inflation(), problem.space.basis.shape[1]
+        loss, free = errors.loss * problem.predictor.inflation(), problem.feasible.basis.shape[1]
         return Trial(
             effort,
             errors.theta,
@@ -103,11 +103,11 @@ class Screen:
             errors.whitener,
             loss,
             free,
-            ringing(problem, errors),
+            slow_pole_penalty(problem, errors),
         )
 
 
-def _borrowed(problem: Problem, seed: Polynomials, whitener: Array) -> Errors | None:
+def _borrowed(problem: Problem, seed: Polynomials, whitener: Array) -> PredictionErrors | None:
     """A start with the slowest poles of another model, and the best B for them."""
     layout = problem.layout
     theta = layout.parameters(seed)
@@ -118,7 +118,7 @@ def _borrowed(problem: Problem, seed: Polynomials, whitener: Array) -> Errors | 
         if np.sum(poles.imag > 0) != np.sum(poles.imag < 0):  # a pair was cut in two
             poles[-1] = poles[-1].real
         theta[place] = np.pad(from_roots(poles)[1:], (0, len(lags) - len(poles)))
-    errors = problem.errors(problem.space.nearest(theta), whitener)
+    errors = problem.errors(problem.feasible.nearest(theta), whitener)
     if errors and layout.terms_of("AB"):
         return problem.errors(refit(problem, errors, "AB")[0], whitener)
     return errors

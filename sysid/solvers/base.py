@@ -93,7 +93,7 @@ def _outcome(problem: Problem, solution: Solution, scaling: Scaling) -> Outcome:
         layout,
         theta,
         root * scales[:, None],
-        fit.problem.space.basis.shape[1] + problem.offset * layout.outputs,
+        fit.problem.feasible.basis.shape[1] + problem.offset * layout.outputs,
         *scaling.offset_and_drift(predictor, fit.errors),
         noise_covariance=(
             fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))

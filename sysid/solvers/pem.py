@@ -56,7 +56,7 @@ class PEM(Solver):
         arx = problem.arx(problem.first_arx_order())
         polynomials = problem.layout.polynomials(start)
         problem = with_noise_order(problem, arx)
-        theta = problem.space.nearest(problem.layout.parameters(polynomials))
+        theta = problem.feasible.nearest(problem.layout.parameters(polynomials))
         errors = problem.first_errors([theta], arx.whitener)
         fit = couple_noise(Fit(problem, descend(problem, errors, self.max_iter)), self.max_iter)
         return Solution(fit, arx, "PEM", None, fit.descent.steps, 1)

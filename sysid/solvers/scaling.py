@@ -9,7 +9,7 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import settling_trend
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.pem.predictor import Errors, Initial, Predictor
+from sysid.pem.predictor import Initial, PredictionErrors, Predictor
 from sysid.problem import Problem
 
 
@@ -56,7 +56,9 @@ class Scaling:
             scales[place] = self.y_size[i] / (self.u_size if letter == "B" else self.y_size)[j]
         return scales
 
-    def offset_and_drift(self, predictor: Predictor, errors: Errors) -> tuple[Array, Array]:
+    def offset_and_drift(
+        self, predictor: Predictor, errors: PredictionErrors
+    ) -> tuple[Array, Array]:
         """The output at zero input: its level, and its coefficients of t, t², ... if any."""
         polynomials, outputs = errors.polynomials, len(self.y_size)
         if not predictor.offset:
@@ -85,7 +87,7 @@ def _standardised(signals: list[Array], problem: Problem) -> tuple[list[Array], 
     return centred, centre, size
 
 
-def _equation_bias(errors: Errors, constant: Array) -> Array:
+def _equation_bias(errors: PredictionErrors, constant: Array) -> Array:
     """The mean of ``v = A y - B/F u`` that shows in the errors as this `constant`.
 
     Noise that drifts, with D(1) near 0, hides the mean from the errors. The mean of v on the

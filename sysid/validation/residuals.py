@@ -20,7 +20,7 @@ from sysid.errors import DataError
 from sysid.model import Model
 from sysid.model.simulation import check_steps
 from sysid.model.uncertainty import quantile
-from sysid.pem.predictor import Errors, Predictor
+from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sensitivity import Lagged, Regression
 from sysid.plots.traces import Correlation, plot_correlations
 from sysid.wnsf.arx import noise_stage
@@ -125,7 +125,9 @@ class _ScoreTest:
     the covariance of the parameters allows, so that a plant which has changed is caught.
     """
 
-    def __init__(self, predictor: Predictor, errors: Errors, root: Array, fresh: bool) -> None:
+    def __init__(
+        self, predictor: Predictor, errors: PredictionErrors, root: Array, fresh: bool
+    ) -> None:
         self._predictor, self._errors, self._root, self._fresh = predictor, errors, root, fresh
         self._whitened = [run.whitened[0] for run in errors.runs]
 

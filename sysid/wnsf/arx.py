@@ -142,8 +142,8 @@ class ArxStage:
             raw = covariances[:, 0, 0]
         else:
             raw = np.exp(np.linalg.slogdet(covariances)[1] / self.outputs)
-        spare = np.maximum(self.rows - self.channels * np.arange(self.order + 1), 0.5)
-        return np.asarray(raw * self.rows / spare)
+        freedom = np.maximum(self.rows - self.channels * np.arange(self.order + 1), 0.5)
+        return np.asarray(raw * self.rows / freedom)
 
     def whitening_order(self) -> int:
         """AIC's order, or 0 if by BIC there is nothing to predict."""

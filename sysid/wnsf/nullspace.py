@@ -27,12 +27,12 @@ class NullSpaceFit:
     """
 
     def __init__(self, problem: Problem, arx: HighOrderModel, delays: list[int] | None = None):
-        self._equations, self._space, self._arx = problem.equations, problem.space, arx
+        self._equations, self._feasible, self._arx = problem.equations, problem.feasible, arx
         self._layout = problem.layout.shifted(delays or problem.layout.input_delays)
         Q, eta = assemble_q(self._equations, self._layout, arx), stacked(arx)
-        if self._space.constrained:
-            eta = eta - np.tensordot(self._space.origin, Q, 1)
-            Q = np.tensordot(self._space.basis.T, Q, 1)
+        if self._feasible.constrained:
+            eta = eta - np.tensordot(self._feasible.origin, Q, 1)
+            Q = np.tensordot(self._feasible.basis.T, Q, 1)
         self._system = np.concatenate([Q, eta[None]])
 
     def least_squares(self) -> Array:
@@ -41,7 +41,7 @@ class NullSpaceFit:
 
     def weighted_least_squares(self, theta: Array) -> Array:
         """Step 3: ``θ = (QᵀWQ)⁻¹ QᵀW η``, where ``W = T⁻ᵀ R T⁻¹`` at `theta` and ``R = UᵀU``."""
-        stable, _ = self._space.stabilised(theta)
+        stable, _ = self._feasible.stabilised(theta)
         T = Toeplitz(self._equations, self._layout.polynomials(stable))
         return self._solve(self._times_u(T.solve(self._system)))
 
@@ -68,7 +68,9 @@ class NullSpaceFit:
 
     def _solve(self, system: Array) -> Array:
         rows = system.reshape(len(system), -1)
-        return np.asarray(self._space.origin + self._space.basis @ regress(rows[:-1], rows[-1]))
+        return np.asarray(
+            self._feasible.origin + self._feasible.basis @ regress(rows[:-1], rows[-1])
+        )
 
 
 def rough_estimate(

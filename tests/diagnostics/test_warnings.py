@@ -48,7 +48,7 @@ def test_identical_inputs_are_named():
 
 @pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_spare_pole_and_zero(seed, noise):
+def test_a_redundant_pole_and_zero(seed, noise):
     data = System([0, 1], [1, -0.7]).record(*rng(seed).normal(0, [[1], [noise]], (2, 1000)))
     model = warned(sysid.IdentifiabilityWarning, "nearly cancel", sysid.OE(2, 2), data)
     assert model.std_err[1:].min() > 0.2
