@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+TINY = 1e-300
+"""Added to a denominator that may be zero; it changes no other."""
+
 
 def frozen(values: ArrayLike) -> Array:
     """A read-only view, for the attributes of immutable objects."""

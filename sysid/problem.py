@@ -1,4 +1,4 @@
-"""What a solver is asked to solve."""
+"""A structure and the records to fit it to, as both halves of the method see them."""
 
 from __future__ import annotations
 
@@ -6,25 +6,40 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from sysid.algebra.feasible import Constraints, FeasibleSet
 from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import regress, whitener_of
 from sysid.arrays import Array
-from sysid.data.experiments import Experiment
+from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError, StructureError
-from sysid.pem.predictor import Initial, PredictionErrors, Predictor
+from sysid.pem.edge import along_edge
+from sysid.pem.fit import Fit
+from sysid.pem.objective import Objective, Sandwich
+from sysid.pem.predictor import PredictionErrors, Predictor
+from sysid.pem.sandwich import ColouredSandwich
+from sysid.pem.sensitivity import Regression
 from sysid.pem.transients import most_states
-from sysid.wnsf.arx import ArxStage, affordable_order, usable_rows, usual_order
+from sysid.wnsf.arx import ArxStage, HighOrderModel
+from sysid.wnsf.arx_order import affordable_order, least_order, order_grid, usual_order
 from sysid.wnsf.blocks import Equations
+from sysid.wnsf.moments import moments_of, usable_rows
+from sysid.wnsf.nullspace import NullSpaceFit
 
-_GRID_REGRESSORS = 600
+_EXCERPT = 20_000  # samples, which tell minima apart as well as any more do
+_SHORTEST_PIECE = 2000  # a further experiment that can give no more is not worth its own state
+_EXCITED = 0.3  # of an input's size on the whole record, which an excerpt must keep
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Equations, orders and constraints, with the experiments to fit them to."""
+class Problem(Objective[PredictionErrors]):
+    """Equations, orders and constraints, with the experiments to fit them to.
+
+    It gives WNSF its high-order model and equations, and is the objective that PEM minimises.
+    """
 
     equations: Equations
     layout: Layout
@@ -51,16 +66,50 @@ class Problem:
     def samples(self) -> int:
         return sum(experiment.y.shape[1] for experiment in self.experiments)
 
+    @property
+    def channels(self) -> int:
+        return self.layout.outputs + self.layout.inputs
+
     def check_length(self) -> None:
         predictor, free = self.predictor, self.feasible.basis.shape[1]
         if self.burn_in and most_states(predictor.states) >= self.burn_in:
             raise DataError("Too few samples in each experiment or stretch for these orders.")
-        if predictor.samples * self.layout.outputs <= free + predictor.nuisances:
+        if self.values <= free + predictor.nuisances:
             raise DataError(
                 f"Too few samples: y has {self.samples}, for {free} parameters and "
                 f"{predictor.nuisances} initial states and offsets. Use a longer record or "
                 "lower orders."
             )
+
+    # The objective
+
+    @property
+    def values(self) -> int:
+        return self.predictor.samples * self.layout.outputs
+
+    @property
+    def nuisances(self) -> int:
+        return self.predictor.nuisances
+
+    @property
+    def basis(self) -> Array:
+        return self.feasible.basis
+
+    def evaluate(self, theta: Array, previous: PredictionErrors) -> PredictionErrors | None:
+        return self.errors(theta, whitener_of(previous.covariance), clip=True)
+
+    def linearise(self, errors: PredictionErrors) -> Array:
+        return Regression(self.predictor, errors).factor()
+
+    def directions(self, errors: PredictionErrors, factor: Array) -> Array:
+        if not self.feasible.is_at_edge(errors.slowest):
+            return self.basis
+        return along_edge(self.feasible, errors.polynomials, factor)
+
+    def sandwich(self, errors: PredictionErrors) -> Sandwich | None:
+        return ColouredSandwich(self.predictor, errors) if errors.colour.order else None
+
+    # Starting points
 
     def errors(self, theta: Array, whitener: Array, clip: bool = False) -> PredictionErrors | None:
         """The prediction errors of `theta` made stable, or None if that cannot be done."""
@@ -89,44 +138,55 @@ class Problem:
             "or use ARMAX for an unstable plant."
         )
 
+    def refit(self, errors: PredictionErrors, letters: str) -> tuple[Array, float]:
+        """Solve for polynomials that the errors are linear in. Returns θ and its squared error."""
+        theta, mask = errors.theta.copy(), self.layout.mask(letters)
+        factor = Regression(self.predictor, errors, letters).factor()
+        basis = self.feasible.directions(letters)
+        step = basis @ regress((factor[:, :-1] @ basis).T, factor[:, -1])
+        theta[mask] += step
+        left = factor[:, -1] - factor[:, :-1] @ step
+        return theta, float(left @ left)
+
+    # The paper's steps
+
     def arx(self, order: int) -> ArxStage:
-        return ArxStage(
-            self.experiments, self.layout.input_delays, order, self.initial, self.offset
-        )
+        delays = self.layout.input_delays
+        return ArxStage(moments_of(self.experiments, delays, order, self.initial, self.offset))
+
+    def null_space(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> NullSpaceFit:
+        """`delays` are those of the high-order model, by default the layout's own."""
+        return NullSpaceFit(self.equations, self.feasible, arx, delays or self.layout.input_delays)
 
     def arx_rows(self, order: int) -> int:
         return sum(usable_rows(self.experiments, self.layout.input_delays, order, self.initial))
 
     @cached_property
-    def delay_span(self) -> int:
-        """The lags of the high-order model that B reaches over."""
-        first = self.layout.input_delays
-        return max([0] + [t.lags.stop - first[t.column] for t in self.layout.terms_of("B")])
-
-    @cached_property
     def least_arx_order(self) -> int:
-        """The order that gives at least as many equations as there are unknowns."""
-        degree = self.layout.degree
-        plant = self.delay_span + degree["F"]
-        return max(max(plant, degree["A"] + degree["D"]) + degree["C"], 1)
-
-    def _affordable(self, wanted: int) -> int:
-        delays = self.layout.input_delays
-        return affordable_order(
-            self.experiments, delays, self.initial, wanted, self.least_arx_order
-        )
+        return least_order(self.layout)
 
     def first_arx_order(self) -> int:
-        return self._affordable(usual_order(self.samples, self.least_arx_order))
+        least = self.least_arx_order
+        return affordable_order(
+            self.arx_rows, self.channels, usual_order(self.samples, least), least
+        )
 
     def arx_grid(self) -> list[int]:
-        """ARX orders from the lowest that is useful to the highest that the record supports."""
-        channels = self.layout.outputs + self.layout.inputs
-        wanted = min(_GRID_REGRESSORS // channels, self.samples // 10)
-        highest = self._affordable(max(wanted, self.first_arx_order()))
-        lowest = min(max(2 * self.least_arx_order, 8), highest)
-        count = 1 + round(math.log(highest / lowest, 1.5))
-        return sorted({round(order) for order in np.geomspace(highest, lowest, count)})
+        return order_grid(self.arx_rows, self.samples, self.channels, self.least_arx_order)
+
+    # Related problems
+
+    def excerpt(self) -> Problem:
+        """The problem on the head of a long record, if the inputs move enough there."""
+        if self.samples < 2 * _EXCERPT:
+            return self
+        experiments, room = [], _EXCERPT + self.predictor.start
+        for part in self.experiments:
+            if room > _SHORTEST_PIECE + self.predictor.start:
+                experiments.append(part._replace(y=part.y[:, :room], u=part.u[:, :room]))
+                room -= part.y.shape[1]
+        is_excited = np.hstack([part.u for part in experiments]).std(axis=1) > _EXCITED
+        return replace(self, experiments=experiments) if is_excited.all() else self
 
     def with_layout(self, layout: Layout) -> Problem:
         """Other orders or delays, which the constraints no longer apply to."""
@@ -153,3 +213,6 @@ class Problem:
             experiments=[part._replace(y=part.y[row : row + 1]) for part in self.experiments],
         )
         return problem, mask
+
+
+RecordFit: TypeAlias = Fit[Problem, PredictionErrors]

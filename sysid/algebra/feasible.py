@@ -6,13 +6,16 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress
-from sysid.algebra.polynomials import from_roots, radius, roots
+from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials, from_roots, radius, roots
 from sysid.arrays import Array
 from sysid.errors import StructureError
-from sysid.pem.predictor import predictor_denominators, predictor_radius
 
-_ROUNDING = 1e-11
+_ROUNDING = 1e-11  # of a constraint, relative to the sizes of its terms
 _ABSURD = 1e15  # for a parameter on signals of unit size
+_MARGIN = 1e-6  # a clipped root goes this far inside the radius, clear of rounding
+_EDGE_WIDTH = 1e-5  # a root this close to there has no room left to move outwards
+_POLE_WEIGHT = 1e4  # meeting the constraints moves other parameters first, to keep stability
+_ATTEMPTS, _SHRINK = 20, 0.9  # together they can pull a root in to an eighth of the radius
 
 
 class Constraints(NamedTuple):
@@ -52,13 +55,22 @@ def eliminate(constraints: Constraints) -> tuple[Array, Array]:
     return origin, basis
 
 
+def predictor_denominators(layout: Layout, polynomials: Polynomials) -> list[Array]:
+    """C and each F, whose roots are the poles of the predictor."""
+    return [polynomials.C, *(polynomials.F[x.row, x.column] for x in layout.terms_of("F"))]
+
+
+def predictor_radius(layout: Layout, polynomials: Polynomials) -> float:
+    return max(map(radius, predictor_denominators(layout, polynomials)))
+
+
 class FeasibleSet:
     """``θ = origin + basis @ β``, with the roots of C and F within `radius`."""
 
     def __init__(self, layout: Layout, constraints: Constraints, radius: float) -> None:
         self.layout, self.constraints = layout, constraints
-        self.limit = radius + 1e-7  # admits integrators, whose computed roots are off by rounding
-        self.edge = radius - 1e-6
+        self.limit = radius + ROOT_ROUNDING  # admits integrators
+        self.edge = radius - _MARGIN
         self.constrained = len(constraints.values) > 0
         self.origin, self.basis = eliminate(constraints)
 
@@ -70,13 +82,13 @@ class FeasibleSet:
         return eliminate(Constraints(matrix, np.zeros(len(matrix))))[1]
 
     def is_at_edge(self, radius: float) -> bool:
-        return radius > self.edge - 1e-5
+        return radius > self.edge - _EDGE_WIDTH
 
     def nearest(self, theta: Array) -> Array:
         """`theta` put on the constraints, with as little change as possible to C and F."""
         if not self.constrained:
             return theta
-        weights = np.where(self.layout.mask("CF"), 1e4, 1)
+        weights = np.where(self.layout.mask("CF"), _POLE_WEIGHT, 1)
         beta = regress(self.basis.T * weights, (theta - self.origin) * weights)
         return np.asarray(self.origin + self.basis @ beta)
 
@@ -90,11 +102,11 @@ class FeasibleSet:
         polynomials = self.layout.polynomials(theta)
         slowest = predictor_radius(self.layout, polynomials)
         power = 1 if clip else 2
-        for attempt in range(20):
+        for attempt in range(_ATTEMPTS):
             if slowest <= self.limit:
                 break
             C, *scalars = predictor_denominators(self.layout, polynomials)
-            shrink = 0.9**attempt  # where the constraints keep pushing a root out again
+            shrink = _SHRINK**attempt  # where the constraints keep pushing a root out again
             if not self.layout.couples_outputs:
                 scalars += [C[i, i] for i in range(len(C))]
             elif (largest := radius(C)) > self.limit:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.polynomials import Polynomials
+from sysid.algebra.rational import Ratio
+from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import Array
 
 LETTERS = Polynomials._fields
@@ -34,6 +36,8 @@ class Term(NamedTuple):
 class Layout:
     """The orders of a model on given channels, which fix the parameter vector.
 
+    It is the `Parametrisation` whose parameters are the polynomials' own coefficients.
+
     Parameters
     ----------
     orders
@@ -46,7 +50,7 @@ class Layout:
 
     def __init__(self, orders: Mapping[str, Array], delays: Array, free_noise: bool = False):
         self.orders, self.delays, self.free_noise = dict(orders), delays, free_noise
-        self.outputs, self.inputs = delays.shape
+        self.outputs, self.inputs = map(int, delays.shape)
         self.terms: dict[Entry, Term] = {}
         self.degree = dict.fromkeys(LETTERS, 0)
         self.size = 0
@@ -115,6 +119,10 @@ class Layout:
         return any(term.row != term.column for term in self.terms_of("ACD"))
 
     @cached_property
+    def has_noise_model(self) -> bool:
+        return bool(self.terms_of("ACD"))
+
+    @cached_property
     def input_delays(self) -> list[int]:
         """The shortest delay from each input to any output."""
         terms = self.terms_of("B")
@@ -136,6 +144,18 @@ class Layout:
         for letter, row, column, lags, place in self.terms.values():
             polynomials.of(letter)[row, column, lags.start : lags.stop] = theta[place]
         return polynomials
+
+    def system(self, theta: Array) -> PolynomialSystem:
+        return PolynomialSystem(self, theta)
+
+    def jacobian(self, theta: Array) -> Array:
+        return np.eye(self.size)
+
+    def scales(self, y_size: Array, u_size: Array) -> Array:
+        scales = np.ones(self.size)
+        for letter, i, j, _, place in self.terms_of("ABCD"):
+            scales[place] = y_size[i] / (u_size if letter == "B" else y_size)[j]
+        return scales
 
     def parameters(self, polynomials: Polynomials) -> Array:
         """The parameter vector of these polynomials, cut or padded to this layout's orders."""
@@ -165,3 +185,15 @@ class Layout:
         if letter in "BF":
             return output + (f"_u{column + 1}" if output or self.inputs > 1 else "")
         return output + (f"_y{column + 1}" if self.couples_outputs else "")
+
+
+def output_error_system(ratios: list[list[Ratio]]) -> PolynomialSystem:
+    """Transfer functions, given entry by entry, as a plant under white noise."""
+    nk = np.array([[ratio.delay for ratio in row] for row in ratios])
+    nb = np.array([[len(ratio.num) for ratio in row] for row in ratios]) - nk
+    nf = np.array([[len(ratio.den) - 1 for ratio in row] for row in ratios])
+    none = np.zeros((len(ratios), len(ratios)), int)
+    layout = Layout({"A": none, "B": nb, "C": none, "D": none, "F": nf}, nk)
+    numerators = [ratio.num[ratio.delay :] for row in ratios for ratio in row]
+    denominators = [ratio.den[1:] for row in ratios for ratio in row]
+    return layout.system(np.concatenate(numerators + denominators))

@@ -12,9 +12,10 @@ from scipy.linalg import blas
 
 from sysid.arrays import Array
 
-RANK_TOLERANCE = 1e-12
+RANK_TOLERANCE = 1e-12  # of unit columns; the rounding of long sums reaches nearly this far
 NEGLIGIBLE_VARIANCE = 1e-32  # the rounding error of a signal of unit size
 _SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
+_FLOOR_GROWTH = 100  # so that a few attempts lift any floor above the rounding
 
 
 def row_norms(rows: Array) -> Array:
@@ -76,7 +77,7 @@ def covariance_root(covariance: Array) -> Array:
     """A lower Cholesky factor, also of a covariance that is singular to rounding."""
     floor = RANK_TOLERANCE * np.abs(covariance.diagonal()) + NEGLIGIBLE_VARIANCE
     while (factor := cholesky(covariance + np.diag(floor))) is None and np.isfinite(floor).all():
-        floor = floor * 100
+        floor = floor * _FLOOR_GROWTH
     return np.diag(floor) if factor is None else factor.T
 
 

@@ -8,7 +8,11 @@ from scipy.linalg import lapack
 
 from sysid.arrays import Array
 
-_ROUNDING = 1e-14
+ROOT_ROUNDING = 1e-7
+"""How far from the unit circle the computed root of an integrator, or of two, may lie."""
+
+_ROUNDING = 1e-14  # of a sum of coefficients, relative to their sizes
+_SINGULAR = 1e-10  # an integrator leaves the level open, and that direction is dropped
 
 
 class Polynomials(NamedTuple):
@@ -104,7 +108,7 @@ def settling_trend(polynomials: Polynomials, forcing: Array, bias: Array) -> Arr
     system = np.block([[math.comb(n, m) * moments[abs(n - m)] for n in powers] for m in powers])
     right = trend.ravel()
     solved: Array = (
-        np.linalg.lstsq(system, right, rcond=1e-10)[0]
+        np.linalg.lstsq(system, right, rcond=_SINGULAR)[0]
         if singular
         else np.linalg.solve(system, right)
     )

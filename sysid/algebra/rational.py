@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd, polytrim
 
 from sysid.algebra.filters import ONE, is_diagonal
-from sysid.algebra.polynomials import Polynomials
+from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials
 from sysid.arrays import Array
 
 
@@ -45,7 +45,7 @@ class Ratio(NamedTuple):
 
 def _turning(roots: Array, angles: Array) -> Array:
     shift = np.exp(-1j * angles)[:, None]
-    outside = np.abs(roots) > 1 + 1e-7
+    outside = np.abs(roots) > 1 + ROOT_ROUNDING
     inner = np.angle(1 - roots[~outside] * shift).sum(axis=1)
     outer = np.angle(1 - 1 / (roots[outside] * shift)).sum(axis=1) - outside.sum() * angles
     return np.asarray(inner + outer)

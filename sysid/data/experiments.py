@@ -1,13 +1,18 @@
 """From one record or several to the stretches without gaps that a model is fitted to."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.record import Data, signals_of
 from sysid.errors import DataError, DataWarning
+
+Initial = Literal["zero", "steady", "estimate"]
+"""What is known of the state at the first sample of an experiment."""
+
+_JITTER = 1e-3  # of a sample time that was averaged from a logger's stamps
 
 
 class Experiment(NamedTuple):
@@ -40,7 +45,7 @@ def as_records(data: Data | Iterable[Data]) -> list[Data]:
 
 def same_sample_time(one: float, other: float) -> bool:
     """Equal but for the jitter of the time stamps that they were read from."""
-    return abs(one - other) <= 1e-3 * max(one, other)
+    return abs(one - other) <= _JITTER * max(one, other)
 
 
 def stretches(y: Array, u: Array, shortest: int) -> Iterator[slice]:

@@ -9,9 +9,14 @@ from scipy.special import chdtri
 from sysid.algebra.layout import Entry, Layout
 from sysid.algebra.polynomials import Polynomials, roots
 from sysid.arrays import Array
+from sysid.problem import RecordFit
 
 _LEVEL = 1e-3  # a pole counts as cancelled unless the data reject that at this level
 _NEAR = 0.25  # of a numerator's size: further from zero than this, it is not worth testing
+_NEAR_IN_ERRORS = 4  # unless it is within this many of its standard errors
+_CLEAR = 5.0  # critical values; short of this the Wald test may be misled by the loss's shape
+_EXACT = 1e-10  # a cancellation to rounding counts, however small the noise is
+_EPSILON = 1e-15  # the rank tolerance that keeps that floor
 
 
 class Overlap(NamedTuple):
@@ -22,9 +27,15 @@ class Overlap(NamedTuple):
     zeros: list[Entry]
     evidence: float  # a Wald statistic over its critical value: below 1, it may be cancelled
 
+    @property
+    def is_clear(self) -> bool:
+        """The data tell the pole from the zeros beyond doubt."""
+        return self.evidence > _CLEAR
 
-def overlaps(layout: Layout, polynomials: Polynomials, root: Array) -> list[Overlap]:
-    """Test each pole that lies near a zero. `root` is a square root of the covariance."""
+
+def overlaps(fit: RecordFit) -> list[Overlap]:
+    """Test each pole that lies near a zero."""
+    layout, polynomials, root = fit.objective.layout, fit.errors.polynomials, fit.root
     found = []
     for denominator, table in _fractions(layout):
         size = len(table)
@@ -64,7 +75,7 @@ def _near(
         value = size = 0
         for coefficient in polynomials.of(letter)[i, j, first : term.lags.stop].tolist():
             value, size = value * pole + coefficient, size + abs(coefficient)
-        if abs(value) > max(_NEAR * size, 4 * np.linalg.norm(root[term.place])):
+        if abs(value) > max(_NEAR * size, _NEAR_IN_ERRORS * np.linalg.norm(root[term.place])):
             return False
     return True
 
@@ -97,7 +108,6 @@ def _wald(
     tests = np.linalg.svd(free)[2][size:].conj()
     value, gradient = tests @ (v @ M), tests @ np.tensordot(v, by_theta, 1) @ root
     value, gradient = (np.concatenate([x.real, x.imag]) for x in (value, gradient))
-    # A cancellation exact to rounding counts, however small the noise is.
-    gradient = np.hstack([gradient, 1e-10 * np.eye(len(value))])
-    statistic = np.sum(np.linalg.lstsq(gradient, value, rcond=1e-15)[0] ** 2)
+    gradient = np.hstack([gradient, _EXACT * np.eye(len(value))])
+    statistic = np.sum(np.linalg.lstsq(gradient, value, rcond=_EPSILON)[0] ** 2)
     return float(statistic / chdtri(len(tests) * (2 if pole.imag else 1), _LEVEL))

@@ -6,6 +6,7 @@ import numpy as np
 
 from sysid.algebra.polynomials import integrates, radius
 from sysid.arrays import Array
+from sysid.diagnostics.excess import excess
 from sysid.diagnostics.identifiability import examine
 from sysid.diagnostics.instability import unstable_modulus
 from sysid.errors import (
@@ -16,20 +17,25 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
-from sysid.pem.fit import Fit
+from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 
-_POOR_RATIO, _POOR_DEVIATIONS = 1.25, 5.0
+_POOR_RATIO = 1.25  # of the high-order loss; less is a flaw that few designs would notice
+_POOR_DEVIATIONS = 5.0  # and chance never explains this much
+_NOISELESS = 1e-10  # beside such a loss, that of the high-order model is mostly rounding
+_TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
+_IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
+_ON_CIRCLE = 0.3  # time constants in the whole record: it shows no decay of such a pole
 
 
-def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
+def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     """The root of the covariance to report, and the warnings."""
     root, undetermined = examine(fit, arx)
     # No descent converges along a direction that the data leave open.
     warnings = [*(undetermined or _convergence(fit)), *_instability(fit, arx)]
     if not any(isinstance(warning, StabilityWarning) for warning in warnings):
         warnings += _poor_fit(fit, arx)
-    if warnings and not fit.problem.offset and _has_level(fit):
+    if warnings and not fit.objective.offset and _has_level(fit):
         warnings.append(
             DataWarning(
                 "The output is far from zero on average, but offset=False. That may be the cause."
@@ -38,17 +44,19 @@ def diagnose(fit: Fit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     return root, [*warnings, *_short_experiments(fit)]
 
 
-def _has_level(fit: Fit) -> bool:
+def _has_level(fit: RecordFit) -> bool:
     return any(
-        (np.abs(y.mean(axis=1)) > y.std(axis=1)).any() for y, _, _ in fit.problem.experiments
+        (np.abs(y.mean(axis=1)) > y.std(axis=1)).any() for y, _, _ in fit.objective.experiments
     )
 
 
-def _short_experiments(fit: Fit) -> Iterator[SysidWarning]:
+def _short_experiments(fit: RecordFit) -> Iterator[SysidWarning]:
     """Many experiments that are over before the predictor has forgotten their start."""
-    predictor = fit.problem.predictor
-    bias = fit.errors.slowest**predictor.burn_in * len(predictor.windows) / predictor.samples**0.5
-    if predictor.burn_in and bias > 0.5 and not fit.exact:
+    predictor = fit.objective.predictor
+    bias = (
+        fit.errors.slowest**predictor.burn_in * len(predictor.windows) / np.sqrt(predictor.samples)
+    )
+    if predictor.burn_in and bias > _TOLERABLE_BIAS and not fit.exact:
         message = (
             f"The {len(predictor.windows)} experiments or stretches are short beside the model's "
             "slowest pole, so the estimates may be biased and their standard errors too small. "
@@ -57,17 +65,17 @@ def _short_experiments(fit: Fit) -> Iterator[SysidWarning]:
         yield DataWarning(message)
 
 
-def _convergence(fit: Fit) -> Iterator[SysidWarning]:
-    if not fit.descent.stop.is_solution:
+def _convergence(fit: RecordFit) -> Iterator[SysidWarning]:
+    if not fit.stop.is_solution:
         message = (
-            f"The fit did not converge: {fit.descent.stop.value}. Raise max_iter, use the "
+            f"The fit did not converge: {fit.stop.value}. Raise max_iter, use the "
             "default solver, or try lower orders."
         )
         yield ConvergenceWarning(message)
 
 
-def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
-    layout, feasible, F = fit.problem.layout, fit.problem.feasible, fit.errors.polynomials.F
+def _instability(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:
+    layout, feasible, F = fit.objective.layout, fit.objective.feasible, fit.errors.polynomials.F
     if layout.degree["A"] or not layout.degree["F"]:
         return
     remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
@@ -78,18 +86,20 @@ def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
     if fit.exact or not feasible.is_at_edge(fit.errors.slowest):
         return
     for _, i, j, _, place in layout.terms_of("F"):
-        imposed = integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < 1e-12).all()
+        imposed = (
+            integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
+        )
         if imposed or not feasible.is_at_edge(radius(F[i, j])):
             continue
         name = f"F{layout.suffix(('F', i, j))}"
-        if fit.problem.radius < 1:
+        if fit.objective.radius < 1:
             message = (
                 f"The record is too short to determine the slowest pole of {name}, which was held "
                 "at a time constant of half the record. Record for longer, lower nf, or fit with "
                 "constraints=[Integrator()] if the plant integrates."
             )
             yield IdentifiabilityWarning(message)
-        elif (1 - radius(F[i, j])) * fit.problem.samples < 0.3:
+        elif (1 - radius(F[i, j])) * fit.objective.samples < _ON_CIRCLE:
             message = (
                 f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
                 "or fit with constraints=[Integrator()] if it integrates."
@@ -97,21 +107,22 @@ def _instability(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
             yield StabilityWarning(message)
 
 
-def _is_poor(fit: Fit, arx: ArxStage, whitened: bool | None = None) -> bool:
-    excess = fit.excess(arx, not fit.has_noise_model if whitened is None else whitened)
-    return fit.loss > 1e-10 and excess.ratio > _POOR_RATIO and excess.deviations > _POOR_DEVIATIONS
+def _is_poor(fit: RecordFit, arx: ArxStage, whitened: bool = False) -> bool:
+    """Without a noise model, the residuals are always whitened first."""
+    deviations, ratio = excess(fit, arx, whitened or not fit.objective.layout.has_noise_model)
+    return fit.loss > _NOISELESS and ratio > _POOR_RATIO and deviations > _POOR_DEVIATIONS
 
 
-def _poor_fit(fit: Fit, arx: ArxStage) -> Iterator[SysidWarning]:
+def _poor_fit(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:
     if not _is_poor(fit, arx):
         return
-    if fit.problem.layout.inputs and _is_poor(fit, arx, whitened=True):
+    if fit.objective.layout.inputs and _is_poor(fit, arx, whitened=True):
         remedy = (
             "Check the delay with estimate_delay, or raise the orders. Under feedback the noise "
             "model must be right too (BJ, SemiParametric), and an unstable plant needs ARMAX."
         )
     else:
         remedy = "The residuals are coloured: raise the orders of the noise model."
-    ratio = fit.excess(arx, whitened=False).ratio
+    ratio = excess(fit, arx, whitened=False).ratio
     message = f"The loss is {ratio:.3g} times that of a high-order ARX model. {remedy}"
     yield PoorFitWarning(message)

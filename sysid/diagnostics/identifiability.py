@@ -8,13 +8,18 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import gram
 from sysid.arrays import Array
+from sysid.diagnostics.cancellation import overlaps
 from sysid.diagnostics.reduction import drift_of_factor, is_redundant
 from sysid.errors import IdentifiabilityWarning
 from sysid.pem.covariance import UNDETERMINED
-from sysid.pem.fit import Fit
+from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 
 _UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
+_MOST_LAGS = 64  # of that covariance; larger orders are rare, and its eigenvalues cost their cube
+_WELL_EXCITED = 1e-6  # on an input of unit size, far above anything that rounding leaves
+_INVOLVED = 1e-3  # an input with a smaller share in a dependence is not part of it
+_LISTED = 8  # names in one message
 
 
 class Finding(NamedTuple):
@@ -22,14 +27,14 @@ class Finding(NamedTuple):
     spread: Array | None = None  # columns to add to the root of the covariance
 
 
-def examine(fit: Fit, arx: ArxStage) -> tuple[Array, list[IdentifiabilityWarning]]:
+def examine(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[IdentifiabilityWarning]]:
     """The root of the covariance, widened where nothing is determined, and the deepest causes."""
     findings = [*_excitation(fit, arx), *_copied_inputs(fit)]
     findings = findings or [*_cancellation(fit)] or [*_undetermined(fit)]
     spreads = [finding.spread for finding in findings if finding.spread is not None]
     if fit.exact:  # there was no noise to learn its model from
-        spreads.append(_unknown(fit.problem.layout.mask("CD")))
-    basis = fit.problem.feasible.basis
+        spreads.append(_unknown(fit.objective.layout.mask("CD")))
+    basis = fit.objective.feasible.basis
     allowed = [basis @ np.linalg.lstsq(basis, x, rcond=None)[0] for x in spreads if basis.size]
     return np.hstack([fit.root, *allowed]), [finding.warning for finding in findings]
 
@@ -45,16 +50,16 @@ def _of_inputs(layout: Layout, inputs: list[int]) -> Array:
     return mask
 
 
-def _excitation(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
+def _excitation(fit: RecordFit, arx: ArxStage) -> Iterator[Finding]:
     """Inputs with too few frequencies in them."""
-    layout = fit.problem.layout
-    for j, name in enumerate(fit.problem.input_names):
+    layout = fit.objective.layout
+    for j, name in enumerate(fit.objective.input_names):
         needed = int((layout.orders["B"] + layout.orders["F"])[:, j].max())
         lags = slice(layout.outputs + j, None, arx.channels)
-        covariance = arx.R[lags, lags][:64, :64]
+        covariance = arx.R[lags, lags][:_MOST_LAGS, :_MOST_LAGS]
         if not 0 < needed <= len(covariance) <= arx.rows / 2:
             continue
-        if np.linalg.eigvalsh(covariance[:needed, :needed])[0] > 1e-6:
+        if np.linalg.eigvalsh(covariance[:needed, :needed])[0] > _WELL_EXCITED:
             continue  # plainly enough, without the larger problem below
         values = np.linalg.eigvalsh(covariance)
         rank = np.count_nonzero(values > _UNEXCITED * values[-1])
@@ -68,14 +73,14 @@ def _excitation(fit: Fit, arx: ArxStage) -> Iterator[Finding]:
             yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, [j])))
 
 
-def _copied_inputs(fit: Fit) -> Iterator[Finding]:
-    layout, names = fit.problem.layout, fit.problem.input_names
+def _copied_inputs(fit: RecordFit) -> Iterator[Finding]:
+    layout, names = fit.objective.layout, fit.objective.input_names
     used = sorted({term.column for term in layout.terms_of("B")})
     if len(used) < 2:
         return
-    products = np.asarray(sum(gram(part.u) for part in fit.problem.experiments))
+    products = np.asarray(sum(gram(part.u) for part in fit.objective.experiments))
     values, vectors = np.linalg.eigh(products[np.ix_(used, used)])
-    involved = np.linalg.norm(vectors[:, values < _UNEXCITED * values[-1]], axis=1) > 1e-3
+    involved = np.linalg.norm(vectors[:, values < _UNEXCITED * values[-1]], axis=1) > _INVOLVED
     if copies := [j for j, is_copy in zip(used, involved, strict=True) if is_copy]:
         message = (
             f"The inputs {' and '.join(repr(names[j]) for j in copies)} are identical or "
@@ -85,9 +90,9 @@ def _copied_inputs(fit: Fit) -> Iterator[Finding]:
         yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, copies)))
 
 
-def _cancellation(fit: Fit) -> Iterator[Finding]:
-    layout, reported = fit.problem.layout, set()
-    for overlap in sorted(fit.overlaps, key=lambda overlap: overlap.evidence):
+def _cancellation(fit: RecordFit) -> Iterator[Finding]:
+    layout, reported = fit.objective.layout, set()
+    for overlap in sorted(overlaps(fit), key=lambda overlap: overlap.evidence):
         first, pole = overlap.poles[0], overlap.pole
         if first in reported or (fit.exact and first[0] != "F") or not is_redundant(fit, overlap):
             continue
@@ -103,8 +108,8 @@ def _cancellation(fit: Fit) -> Iterator[Finding]:
         yield Finding(IdentifiabilityWarning(message), drift_of_factor(fit, overlap))
 
 
-def _undetermined(fit: Fit) -> Iterator[Finding]:
-    layout, errors = fit.problem.layout, np.linalg.norm(fit.root, axis=1)
+def _undetermined(fit: RecordFit) -> Iterator[Finding]:
+    layout, errors = fit.objective.layout, np.linalg.norm(fit.root, axis=1)
     names = [
         layout.names[k]
         for term in layout.terms_of("ABF" if fit.exact or layout.free_noise else "ABCDF")
@@ -112,7 +117,7 @@ def _undetermined(fit: Fit) -> Iterator[Finding]:
         if errors[k] > 1 and errors[k] > np.abs(fit.theta[term.place]).max()
     ]
     if names:
-        listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+        listed = ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "")
         message = (
             f"The data do not determine {listed}: the orders are not identifiable, or the input "
             "excites too little (in closed loop, the setpoint must move). Lower the orders, or "

@@ -5,49 +5,56 @@ import math
 import numpy as np
 
 from sysid.algebra.polynomials import radius, roots
-from sysid.pem.descent import descend, refit
-from sysid.pem.fit import Fit
-from sysid.search.decimation import excerpt
+from sysid.pem.descent import descend
+from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 
 _SLOW = 0.75  # a real pole beyond this may be an unstable one in disguise
+_NEARLY_REAL = 0.1  # noise splits a double real pole by about this much
+_OUTSIDE = 10  # over the samples: an integrator's estimate scatters less far from 1
+_FEEDBACK_LAGS = 3  # a controller reacts to an error at once, or within two samples
+_FEEDBACK_DEVIATIONS = 4  # chance gives such a correlation once in ten thousand times
+_STEPS, _TOLERANCE = 20, 0.1  # enough to compare two losses
 
 
-def unstable_modulus(fit: Fit, arx: ArxStage, is_poor: bool) -> float | None:
+def unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | None:
     """The modulus of an unstable pole that the data point to, if there is one."""
-    layout = fit.problem.layout
+    layout = fit.objective.layout
     if is_poor:
         largest = radius(arx.model(max(arx.best_order(math.log(arx.rows)), 1)).A)
-        if largest > 1 + 10 / arx.rows:
+        if largest > 1 + _OUTSIDE / arx.rows:
             return largest
-    if layout.outputs > 1 or fit.exact or fit.problem.feasible.constrained:
+    if layout.outputs > 1 or fit.exact or fit.objective.feasible.constrained:
         return None
     poles = np.concatenate([roots(F) for F in fit.errors.polynomials.F[0]])
-    suspect = is_poor or ((poles.real > _SLOW) & (np.abs(poles.imag) < 0.1)).any()
+    suspect = is_poor or ((poles.real > _SLOW) & (np.abs(poles.imag) < _NEARLY_REAL)).any()
     return _with_shared_poles(fit) if suspect and _has_feedback(fit) else None
 
 
-def _has_feedback(fit: Fit) -> bool:
-    """The errors move the inputs at once, or within two samples."""
+def _has_feedback(fit: RecordFit) -> bool:
+    """The errors move the inputs."""
     run, experiment = max(
-        zip(fit.errors.runs, fit.problem.experiments, strict=True), key=lambda pair: pair[0].y.size
+        zip(fit.errors.runs, fit.objective.experiments, strict=True),
+        key=lambda pair: pair[0].y.size,
     )
     e = run.whitened[0, 0, 1:]
     moves = np.diff(experiment.u[:, -len(e) - 1 :])
-    products = np.array([moves[:, k:] @ e[: len(e) - k] for k in range(min(3, len(e)))])
-    return bool((products**2 > 16 * fit.loss * (moves**2).sum(axis=1)).any())
+    products = np.array(
+        [moves[:, k:] @ e[: len(e) - k] for k in range(min(_FEEDBACK_LAGS, len(e)))]
+    )
+    return bool((products**2 > _FEEDBACK_DEVIATIONS**2 * fit.loss * (moves**2).sum(axis=1)).any())
 
 
-def _with_shared_poles(fit: Fit) -> float | None:
+def _with_shared_poles(fit: RecordFit) -> float | None:
     """Fit ``A y = B u + C e`` of the same order, and see if it is unstable and as good."""
-    own, layout, whitener = excerpt(fit.problem), fit.problem.layout, fit.errors.whitener
+    own, layout, whitener = fit.objective.excerpt(), fit.objective.layout, fit.errors.whitener
     order = np.full((1, 1), layout.degree["F"])
     shared = own.with_layout(
         layout.changed(A=order, C=order, D=0 * order, F=0 * layout.orders["F"])
     )
     start = shared.first_errors([np.zeros(shared.layout.size)], whitener)
-    start = shared.first_errors([refit(shared, start, "AB")[0]], whitener)
-    errors = descend(shared, start, 20, tol=0.1).errors
+    start = shared.first_errors([shared.refit(start, "AB")[0]], whitener)
+    errors = descend(shared, start, _STEPS, _TOLERANCE).errors
     behind = own.samples * math.log(errors.loss / own.loss(fit.theta, whitener))
     allowed = max(layout.size - shared.layout.size, 0) * math.log(own.samples)
     largest = radius(errors.polynomials.A)

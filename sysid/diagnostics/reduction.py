@@ -7,20 +7,21 @@ import numpy as np
 from sysid.algebra.layout import Term
 from sysid.arrays import Array
 from sysid.diagnostics.cancellation import Overlap
-from sysid.pem.descent import EXACT, descend, refit
-from sysid.pem.fit import Fit
+from sysid.pem.descent import descend
+from sysid.pem.objective import EXACT
+from sysid.problem import RecordFit
 
-_CLEAR = 5.0  # Wald evidence that needs no second fit
+_STEPS, _TOLERANCE = 20, 0.1  # the reduced model starts close to its minimum, if it is as good
 
 
-def is_redundant(fit: Fit, overlap: Overlap) -> bool:
+def is_redundant(fit: RecordFit, overlap: Overlap) -> bool:
     """The model without this pole and zero is as good, by BIC.
 
     The Wald test only picks the suspects: it is far off where the loss is not quadratic.
     """
-    problem, layout = fit.problem, fit.problem.layout
+    problem, layout = fit.objective, fit.objective.layout
     term = layout.terms.get(overlap.poles[0])
-    if overlap.evidence > _CLEAR or term is None or len(overlap.poles) > 1:
+    if overlap.is_clear or term is None or len(overlap.poles) > 1:
         return overlap.evidence < 1
     if any(problem.constraints.matrix[:, x.place].any() for x in _terms(fit, overlap)):
         return False  # what the data leave open, the user may have settled
@@ -35,19 +36,21 @@ def is_redundant(fit: Fit, overlap: Overlap) -> bool:
         P[first : first + len(quotient)] = quotient
     errors = reduced.errors(reduced.layout.parameters(polynomials), fit.errors.whitener)
     if errors and reduced.layout.terms_of("B"):
-        errors = reduced.errors(refit(reduced, errors, "B")[0], fit.errors.whitener)
+        errors = reduced.errors(reduced.refit(errors, "B")[0], fit.errors.whitener)
     if errors is None:
         return False
-    values = problem.predictor.samples * layout.outputs
+    values = problem.values
     # Coloured residuals offer more to fit by chance at some frequencies than at others.
-    chance = (layout.size - reduced.layout.size) * fit.noise_power(float(np.angle(overlap.pole)))
+    chance = (layout.size - reduced.layout.size) * fit.errors.colour.power(
+        float(np.angle(overlap.pole))
+    )
     target = max(fit.loss * math.exp(min(chance * math.log(values) / values, 1)), EXACT * fit.exact)
     if reduced.layout.size:
-        errors = descend(reduced, errors, 20, tol=0.1, target=target).errors
+        errors = descend(reduced, errors, _STEPS, _TOLERANCE, target).errors
     return errors.loss < target
 
 
-def drift_of_factor(fit: Fit, overlap: Overlap) -> Array | None:
+def drift_of_factor(fit: RecordFit, overlap: Overlap) -> Array | None:
     """The move of θ that shifts the common factor, which nothing holds in place."""
     if len(overlap.poles) > 1:
         return None
@@ -58,8 +61,8 @@ def drift_of_factor(fit: Fit, overlap: Overlap) -> Array | None:
     return move
 
 
-def _terms(fit: Fit, overlap: Overlap) -> list[Term]:
-    return [fit.problem.layout.terms[entry] for entry in overlap.poles + overlap.zeros]
+def _terms(fit: RecordFit, overlap: Overlap) -> list[Term]:
+    return [fit.objective.layout.terms[entry] for entry in overlap.poles + overlap.zeros]
 
 
 def _factor(overlap: Overlap) -> list[float]:
@@ -67,6 +70,6 @@ def _factor(overlap: Overlap) -> list[float]:
     return [1, -2 * pole.real, abs(pole) ** 2] if pole.imag else [1, -pole.real]
 
 
-def _quotient(fit: Fit, overlap: Overlap, term: Term) -> Array:
+def _quotient(fit: RecordFit, overlap: Overlap, term: Term) -> Array:
     values = fit.theta[term.place]
     return np.polydiv(values if term.letter == "B" else np.r_[1, values], _factor(overlap))[0]

@@ -12,6 +12,11 @@ from sysid.algebra.rational import Ratio
 from sysid.arrays import Array
 from sysid.errors import StructureError
 
+_BRACKETS = 32  # within one sample; a response below the Nyquist frequency crosses zero in few
+_ROUNDING = 1e-14
+_INSTANT = 1e-6  # a pole this small has died out within its sample, and its logarithm is noise
+_ROUND_TRIP = 1e-8  # sampling the result again must give the system back this closely
+
 
 class Continuous(NamedTuple):
     """``num/den exp(-dead_time s)``, in descending powers of s."""
@@ -41,9 +46,9 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
         def step(back: float) -> float:
             return float(output @ expm(-back * generator)[:, -1])
 
-        grid = np.linspace(0, 1, 33)
+        grid = np.linspace(0, 1, _BRACKETS + 1)
         if (crossings := np.flatnonzero(np.diff(np.sign([step(x) for x in grid])))).size:
-            back = brentq(step, *grid[crossings[0] : crossings[0] + 2], xtol=1e-14)
+            back = brentq(step, *grid[crossings[0] : crossings[0] + 2], xtol=_ROUNDING)
             output, dead = output @ expm(-back * generator), dead - back
             output[-1] = 0
     markov = [output @ np.linalg.matrix_power(generator, k)[:, -1] for k in range(order + 1)]
@@ -67,7 +72,7 @@ def _check(poles: Array, surplus: int, order: int) -> None:
             f"z = 0, which no continuous-time system gives. Fit at most {order + 1} coefficients "
             "in B, or more poles."
         )
-    if (lost := poles[(poles.imag == 0) & (poles.real < 0) | (np.abs(poles) < 1e-6)]).size:
+    if (lost := poles[(poles.imag == 0) & (poles.real < 0) | (np.abs(poles) < _INSTANT)]).size:
         raise StructureError(
             f"The pole at z = {lost[0].real:.4g} is at 0 or on the negative real axis, so no real "
             "continuous-time model of this order has it. Such a pole usually fits noise: lower "
@@ -90,7 +95,7 @@ def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     sampled = np.eye(order + 1) + change
     with warnings.catch_warnings(action="ignore"):  # its bound is far stricter than ours
         generator = logm(sampled).real
-    if not np.allclose(expm(generator), sampled, atol=1e-8):
+    if not np.allclose(expm(generator), sampled, atol=_ROUND_TRIP):
         raise StructureError(
             "A pole is too close to z = 0 or to the negative real axis to be converted. Such a "
             "pole usually fits noise: lower the order, or sample faster."

@@ -100,7 +100,7 @@ def _parallel(parts: list[tuple[Array, Matrices, Array]]) -> Matrices:
         block_diag(*(system[0] for _, system, _ in parts)),
         np.vstack([system[1] @ right for _, system, right in parts]),
         np.hstack([left @ system[2] for left, system, _ in parts]),
-        np.sum([left @ system[3] @ right for left, system, right in parts], axis=0),
+        np.sum([left @ D @ right for left, (*_, D), right in parts], axis=0),
     )
 
 

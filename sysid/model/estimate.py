@@ -1,11 +1,14 @@
 """What a solver hands over, and a model is made of."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-from sysid.algebra.layout import Layout
+import numpy as np
+
+from sysid.algebra.parametrisation import Parametrisation
+from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import Array
-from sysid.errors import SysidWarning
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,11 @@ class Report:
     notes: tuple[str, ...] = ()
 
 
-class Estimate(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Estimate:
     """Plain numbers in the user's units."""
 
-    layout: Layout
+    parametrisation: Parametrisation
     theta: Array
     root: Array  # the covariance of theta is root @ root.T
     free: int  # the parameters that the constraints leave free, and the offsets
@@ -65,5 +69,14 @@ class Estimate(NamedTuple):
     loss: float
     report: Report
 
+    @cached_property
+    def system(self) -> PolynomialSystem:
+        return self.parametrisation.system(self.theta)
 
-Outcome = tuple[Estimate, list[SysidWarning]]
+    @cached_property
+    def system_root(self) -> Array:
+        """A root of the covariance of the system's own coefficients, to first order."""
+        return np.asarray(self.parametrisation.jacobian(self.theta) @ self.root)
+
+    def with_report(self, **changes: Any) -> "Estimate":
+        return replace(self, report=replace(self.report, **changes))

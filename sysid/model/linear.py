@@ -101,18 +101,17 @@ class Model(Displayed):
     @property
     def params(self) -> Array:
         """The polynomial coefficients, in the order a, b, c, d, f."""
-        return frozen(self._estimate.theta[self._estimate.layout.reported])
+        return frozen(self._estimate.theta[self._reported])
 
     @property
     def param_names(self) -> list[str]:
         """Letter and lag, such as ``b3``; with several channels ``b3_u2`` or ``b3_y1_u2``."""
-        layout = self._estimate.layout
-        return [layout.names[k] for k in layout.reported]
+        return [self._estimate.parametrisation.names[k] for k in self._reported]
 
     @property
     def cov(self) -> Array:
         """The covariance of `params`."""
-        root = self._estimate.root[self._estimate.layout.reported]
+        root = self._estimate.root[self._reported]
         return frozen(root @ root.T)
 
     @property
@@ -244,37 +243,45 @@ class Model(Displayed):
         Each limit is 1-D for one channel, else ``(outputs, inputs, len(omega))``. With `noise`,
         and always for a time series, they are for the root of each output's noise spectrum.
         """
-        bands = (
-            uncertainty.plant_bands if self.input_names and not noise else uncertainty.noise_bands
-        )
-        magnitude, phase = bands(self._estimate, as_points(omega, "omega") * self.dt, level)
+        estimate, angles = self._estimate, as_points(omega, "omega") * self.dt
+        if noise or not self.input_names:
+            magnitude, phase = uncertainty.noise_bands(estimate, angles, level)
+        else:
+            system, root = estimate.system, estimate.system_root
+            magnitude, phase = uncertainty.plant_bands(system, root, angles, level)
         return FrequencyBand(magnitude.limits(), phase.limits())
 
     def step_band(self, timepts: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise ``(lower, upper)`` limits of the unit step response, shaped as above."""
         self._need_inputs("step_band")
-        samples = np.floor(as_points(timepts, "timepts") / self.dt + 1e-6).astype(int)
-        return uncertainty.step_band(self._estimate, samples, level).limits()
+        samples = uncertainty.samples_at(as_points(timepts, "timepts"), self.dt)
+        system, root = self._estimate.system, self._estimate.system_root
+        return uncertainty.step_band(system, root, samples, level).limits()
 
     def sample(
         self, n: int, rng: np.random.Generator | int | None = None
     ) -> list[control.TransferFunction]:
         """`n` plausible plants, drawn from the covariance; for a time series, noise models."""
-        layout, theta, root = self._estimate[:3]
+        theta, root = self._estimate.theta, self._estimate.root
         draws = theta + np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
         convert = conversion.plant if self.input_names else conversion.noise
-        return [convert(layout.polynomials(draw), self._source) for draw in draws]
+        systems = map(self._estimate.parametrisation.system, draws)
+        return [convert(system.polynomials, self._source) for system in systems]
 
-    @cached_property
+    @property
+    def _reported(self) -> Array:
+        return self._estimate.parametrisation.reported
+
+    @property
     def _polynomials(self) -> Polynomials:
-        return self._estimate.layout.polynomials(self._estimate.theta)
+        return self._estimate.system.polynomials
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self._estimate)
+        return Dynamics.of(self._estimate)
 
     def _polynomial(self, letter: str) -> Polynomial:
-        matrix, terms = self._polynomials.of(letter), self._estimate.layout.terms
+        matrix, terms = self._polynomials.of(letter), self._estimate.system.layout.terms
         if not matrix.size:
             return frozen([float(letter == "F")])
         entries = [
@@ -297,6 +304,17 @@ class Model(Displayed):
     def _sections(self) -> list[Section]:
         criteria = f"Loss: {self.loss:.5g}; AIC: {self.aic:.1f}; BIC: {self.bic:.1f}"
         return summary.sections(self.structure, self._estimate, self._source, criteria)
+
+
+# The rest of the package reads a model through these, which keeps them out of its public members.
+
+
+def estimate_of(model: Model) -> Estimate:
+    return model._estimate
+
+
+def source_of(model: Model) -> Source:
+    return model._source
 
 
 def _plain(values: Array) -> Any:

@@ -11,7 +11,7 @@ from scipy.signal import oaconvolve
 from sysid.algebra.filters import ONE, carried_over, divide, filtered, impulse, ratio
 from sysid.algebra.least_squares import regress, whitener_of
 from sysid.algebra.polynomials import Polynomials, plant_radius, settling_trend
-from sysid.algebra.response import simulated
+from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import Array, squeezed
 from sysid.data.experiments import Experiment, stretches
 from sysid.data.signals import as_signals
@@ -52,29 +52,41 @@ def check_steps(steps: int, name: str = "steps") -> None:
 
 
 class Dynamics:
-    """The equations of an estimate, run on signals ``(channels, time)``."""
+    """The equations of a system, run on signals ``(channels, time)``.
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self._layout = estimate, estimate.layout
-        self._polynomials = estimate.layout.polynomials(estimate.theta)
-        self.whitener = whitener_of(estimate.noise_covariance)
+    `offset` and `drift` are as in an `Estimate`.
+    """
+
+    def __init__(
+        self, system: PolynomialSystem, offset: Array, drift: Array, noise_covariance: Array
+    ) -> None:
+        self.system, self.whitener = system, whitener_of(noise_covariance)
+        self._layout, self._polynomials = system.layout, system.polynomials
+        self._offset, self._drift, self._noise_covariance = offset, drift, noise_covariance
+
+    @staticmethod
+    def of(estimate: Estimate) -> "Dynamics":
+        return Dynamics(estimate.system, estimate.offset, estimate.drift, estimate.noise_covariance)
+
+    @staticmethod
+    def of_plant(system: PolynomialSystem) -> "Dynamics":
+        """A plant that comes with no offset and no noise model."""
+        outputs, _ = system.shape
+        return Dynamics(system, np.zeros(outputs), np.zeros((outputs, 0)), np.eye(outputs))
 
     def simulate(self, u: Array, rest: Array) -> Array:
         """The output of a plant that has settled with its inputs at `rest`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            moved = simulated(self._layout, self._estimate.theta, u - rest[:, None])
+            moved = self.system.simulated(u - rest[:, None])
             return np.asarray(moved + self._resting(rest, u.shape[1]))
 
     def _resting(self, rest: Array, samples: int) -> Array:
         """The outputs under constant inputs: a level, or a ramp if the plant integrates."""
         forcing = self._polynomials.B.sum(-1) * rest
-        trend, drift = (
-            settling_trend(self._polynomials, forcing, 0 * self._estimate.offset),
-            self._estimate.drift,
-        )
-        trend[:, 0] += self._estimate.offset
+        trend = settling_trend(self._polynomials, forcing, np.zeros_like(self._offset))
+        trend[:, 0] += self._offset
         time = np.arange(samples if trend.shape[1] > 1 else 1, dtype=float)
-        trend[:, 1 : 1 + drift.shape[1]] += drift
+        trend[:, 1 : 1 + self._drift.shape[1]] += self._drift
         return np.broadcast_to(
             trend @ np.vander(time, trend.shape[1], increasing=True).T, (len(trend), samples)
         )
@@ -118,7 +130,7 @@ class Dynamics:
 
     def _errors(self, experiment: Experiment) -> PredictionErrors:
         predictor = Predictor(self._layout, [experiment], "estimate", offset=False)
-        return predictor.errors(self._estimate.theta, self.whitener)
+        return predictor.errors(self.system.coefficients, self.whitener)
 
     def prediction_errors(self, y: Array, u: Array, steps: int) -> Array:
         """``y(t) - ŷ(t | t - steps)``: the first terms of H on the one-step errors."""
@@ -156,7 +168,7 @@ class Dynamics:
             total[i] += _continued(F[i, j][None, None], w[None], forcing[None])[0]
         mean = _continued(A, past.y, total) + self._resting(rest, inputs.shape[1])[:, -steps:]
         h = self._noise_pulses(steps)
-        variance = np.einsum("jit,jk,kit->it", h, self._estimate.noise_covariance, h).cumsum(axis=1)
+        variance = np.einsum("jit,jk,kit->it", h, self._noise_covariance, h).cumsum(axis=1)
         margin = quantile * np.sqrt(variance)
         return Forecast(*map(squeezed, (mean, mean - margin, mean + margin)))
 

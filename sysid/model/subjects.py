@@ -6,45 +6,54 @@ from typing import Any, NamedTuple, TypeAlias
 import control
 import numpy as np
 
-from sysid.algebra.layout import Layout
-from sysid.algebra.rational import Ratio, noise_ratios, plant_ratios
-from sysid.model import Model
+from sysid.algebra.layout import output_error_system
+from sysid.algebra.parametrisation import System
+from sysid.algebra.rational import Ratio
+from sysid.arrays import Array
 from sysid.model.conversion import ratios_of
-from sysid.model.estimate import Estimate, Report
+from sysid.model.linear import Model, estimate_of
+from sysid.model.simulation import Dynamics
 
-System: TypeAlias = Model | control.LTI
+ModelOrSystem: TypeAlias = Model | control.LTI
+
+_FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response looks smooth
 
 
 class Subject(NamedTuple):
     """One system to compare or to draw. A plain one has no noise, offset or uncertainty."""
 
-    system: System
+    given: ModelOrSystem
     label: str
-    estimate: Estimate
+    dynamics: Dynamics
+    root: Array  # of the covariance of the system's coefficients
     dt: float
     output_names: Sequence[str]
     input_names: Sequence[str]
     shows_noise: bool = False
 
     @property
+    def system(self) -> System:
+        return self.dynamics.system
+
+    @property
     def is_continuous(self) -> bool:
-        return not isinstance(self.system, Model) and self.system.isctime(strict=True)
+        return not isinstance(self.given, Model) and self.given.isctime(strict=True)
 
     def as_noise(self) -> "Subject":
         """A model's noise in place of its plant. A plain system stays as it is."""
-        is_model = isinstance(self.system, Model)
+        is_model = isinstance(self.given, Model)
         return self._replace(input_names=["noise"], shows_noise=True) if is_model else self
 
-    def ratios(self) -> list[list[Ratio]]:
-        """G entry by entry, or each output's own entry of H."""
-        polynomials = self.estimate.layout.polynomials(self.estimate.theta)
+    def ratios(self, step: Array | None = None) -> list[list[Ratio]]:
+        """G entry by entry, or each output's own entry of H, after a `step` in the coefficients."""
+        system = self.system if step is None else self.system.moved(step)
         if self.shows_noise:
-            return [[row[i]] for i, row in enumerate(noise_ratios(polynomials))]
-        return plant_ratios(polynomials)
+            return [[row[i]] for i, row in enumerate(system.noise_ratios())]
+        return system.plant_ratios()
 
 
 def subjects_of(
-    given: Sequence[System | Iterable[System]],
+    given: Sequence[ModelOrSystem | Iterable[ModelOrSystem]],
     labels: Sequence[str] | None,
     dt: float | None = None,
 ) -> list[Subject]:
@@ -67,43 +76,23 @@ def subjects_of(
     return [_subject(x, label, common) for x, label in zip(systems, labels, strict=True)]
 
 
-def _is_timed(system: System) -> bool:
-    return bool(system.dt) and system.dt is not True
+def _is_timed(given: ModelOrSystem) -> bool:
+    return bool(given.dt) and given.dt is not True
 
 
-def _fine_step(systems: list[System]) -> float:
+def _fine_step(systems: list[ModelOrSystem]) -> float:
     poles = [abs(p) for x in systems if not isinstance(x, Model) and x.dt == 0 for p in x.poles()]
-    return float(0.03 / max(poles)) if any(poles) else 1.0
+    return float(_FINE_STEP / max(poles)) if any(poles) else 1.0
 
 
-def _subject(system: System, label: str, dt: float) -> Subject:
-    if isinstance(system, Model):
+def _subject(given: ModelOrSystem, label: str, dt: float) -> Subject:
+    if isinstance(given, Model):
+        estimate = estimate_of(given)
+        dynamics, root = Dynamics.of(estimate), estimate.system_root
         return Subject(
-            system, label, system._estimate, system.dt, system.output_names, system.input_names
+            given, label, dynamics, root, given.dt, given.output_names, given.input_names
         )
-    dt = system.dt if _is_timed(system) else dt
-    estimate = _certain(ratios_of(system, dt))
-    return Subject(system, label, estimate, dt, system.output_labels, system.input_labels)
-
-
-def _certain(ratios: list[list[Ratio]]) -> Estimate:
-    """Transfer functions as an output-error model that is known exactly."""
-    outputs, channels = len(ratios), [ratio for row in ratios for ratio in row]
-    nk, nb, nf = np.array(
-        [(r.delay, len(r.num) - r.delay, len(r.den) - 1) for r in channels]
-    ).T.reshape(3, outputs, -1)
-    none = np.zeros((outputs, outputs), int)
-    layout = Layout({"A": none, "B": nb, "C": none, "D": none, "F": nf}, nk)
-    theta = np.concatenate([r.num[r.delay :] for r in channels] + [r.den[1:] for r in channels])
-    zero, report = np.zeros(outputs), Report("given", None, 0, 0, 0, "zero", True, "", 1, False)
-    return Estimate(
-        layout,
-        theta,
-        np.empty((len(theta), 0)),
-        0,
-        zero,
-        np.zeros((outputs, 0)),
-        np.eye(outputs),
-        1,
-        report,
-    )
+    dt = given.dt if _is_timed(given) else dt
+    system = output_error_system(ratios_of(given, dt))
+    dynamics, root = Dynamics.of_plant(system), np.empty((len(system.coefficients), 0))
+    return Subject(given, label, dynamics, root, dt, given.output_labels, given.input_labels)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from sysid.algebra.rational import Ratio, noise_ratios, plant_ratios
-from sysid.algebra.response import noise_response, plant_response, simulated, simulation_derivative
+from sysid.algebra.parametrisation import System
+from sysid.algebra.rational import Ratio
 from sysid.arrays import Array
 from sysid.model.estimate import Estimate
 
+_ON_SAMPLE = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
 _WIDEST = 50.0  # in nepers: keeps the band of an undetermined model finite
 
 
@@ -49,36 +50,32 @@ def quantile(level: float) -> float:
     return float(ndtri((1 + float(level)) / 2))
 
 
-def _deviation(estimate: Estimate, derivative: Array) -> Array:
-    return np.asarray(np.linalg.norm(np.tensordot(estimate.root.T, derivative, 1), axis=0))
+def _deviation(root: Array, derivative: Array) -> Array:
+    """The standard error of a quantity. `root` is a square root of the coefficients' covariance."""
+    return np.asarray(np.linalg.norm(np.tensordot(root.T, derivative, 1), axis=0))
 
 
-def plant_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, Band]:
+def plant_bands(system: System, root: Array, angles: Array, level: float) -> tuple[Band, Band]:
     """The magnitude and phase of G at frequencies in rad/sample."""
-    layout, theta = estimate.layout, estimate.theta
-    G, derivative = (np.moveaxis(x, -3, -1) for x in plant_response(layout, theta, angles))
+    G, derivative = (np.einsum("...wij->...ijw", x) for x in system.plant_response(angles))
     relative = derivative / np.where(G == 0, 1, G)
-    phase = _phases(plant_ratios(layout.polynomials(theta)), angles, G)
-    return _bands(
-        np.abs(G),
-        _deviation(estimate, relative.real),
-        phase,
-        _deviation(estimate, relative.imag),
-        level,
-    )
+    phase = _phases(system.plant_ratios(), angles, G)
+    spread, turn = _deviation(root, relative.real), _deviation(root, relative.imag)
+    return _bands(np.abs(G), spread, phase, turn, level)
 
 
 def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, Band]:
     """The root of each output's noise spectrum, and the phase of H's diagonal."""
-    layout, theta = estimate.layout, estimate.theta
-    H, derivative = noise_response(layout, theta, angles)
+    system, root = estimate.system, estimate.system_root
+    H, derivative = system.noise_response(angles)
     weighted = H.conj() @ estimate.noise_covariance
     spectrum = (H * weighted).sum(-1).real
     relative = (derivative * weighted).sum(-1).real / spectrum
-    spread = np.sqrt(_deviation(estimate, relative) ** 2 + 0.5 / estimate.report.samples)
+    of_noise_size = 1 / (2 * estimate.report.samples)  # the variance of log σ
+    spread = np.sqrt(_deviation(root, relative) ** 2 + of_noise_size)
     own = H.diagonal(axis1=1, axis2=2)
-    turn = _deviation(estimate, (derivative.diagonal(axis1=2, axis2=3) / own).imag)
-    ratios = [[row[i]] for i, row in enumerate(noise_ratios(layout.polynomials(theta)))]
+    turn = _deviation(root, (derivative.diagonal(axis1=-2, axis2=-1) / own).imag)
+    ratios = [[row[i]] for i, row in enumerate(system.noise_ratios())]
     phase = _phases(ratios, angles, own.T[:, None])
     return _bands(np.sqrt(spectrum).T[:, None], spread.T[:, None], phase, turn.T[:, None], level)
 
@@ -104,18 +101,23 @@ def _bands(
     )
 
 
-def step_band(estimate: Estimate, samples: Array, level: float) -> Band:
+def step_band(system: System, root: Array, samples: Array, level: float) -> Band:
     """The response to a unit step on each input, at these sample numbers."""
-    layout, theta = estimate.layout, estimate.theta
-    centre, spread = np.zeros((2, layout.outputs, layout.inputs, len(samples)))
-    for j, unit in enumerate(np.eye(layout.inputs)):
+    outputs, inputs = system.shape
+    centre, spread = np.zeros((2, outputs, inputs, len(samples)))
+    for j, unit in enumerate(np.eye(inputs)):
         u = np.outer(unit, np.ones(samples.max(initial=0) + 1))
-        centre[:, j] = simulated(layout, theta, u)[:, samples]
-        spread[:, j] = _deviation(estimate, simulation_derivative(layout, theta, u)[..., samples])
+        centre[:, j] = system.simulated(u)[:, samples]
+        spread[:, j] = _deviation(root, system.simulation_derivative(u)[..., samples])
     return Band(centre, centre - quantile(level) * spread, centre + quantile(level) * spread)
 
 
-def static_gain(estimate: Estimate) -> tuple[Array, Array]:
+def static_gain(system: System, root: Array) -> tuple[Array, Array]:
     """G(1) and its standard error."""
-    gain, derivative = plant_response(estimate.layout, estimate.theta, np.zeros(1))
-    return gain[0].real, _deviation(estimate, derivative[:, 0].real)
+    gain, derivative = system.plant_response(np.zeros(1))
+    return gain[0].real, _deviation(root, derivative[:, 0].real)
+
+
+def samples_at(times: Array, dt: float) -> Array:
+    """The number of the last sample at or before each time."""
+    return np.asarray(np.floor(times / dt + _ON_SAMPLE).astype(int))

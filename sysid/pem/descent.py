@@ -1,172 +1,112 @@
-"""Gauss-Newton descent on the prediction errors, among the stable predictors."""
+"""Gauss-Newton descent on any objective.
 
-from collections.abc import Iterator
-from enum import Enum
-from typing import NamedTuple
+Decreases of the loss are in chi-squared: a step's squared length in standard errors.
+"""
 
 import numpy as np
 
-from sysid.algebra.least_squares import regress, whitener_of
-from sysid.algebra.polynomials import roots
+from sysid.algebra.least_squares import regress, row_norms
 from sysid.arrays import Array
-from sysid.pem.predictor import PredictionErrors
-from sysid.pem.sensitivity import Regression
-from sysid.problem import Problem
-
-EXACT = 1e-13
-"""A loss this small, on signals of unit size, means a record without noise."""
+from sysid.pem.fit import AnyObjective, Fit, Stop
+from sysid.pem.objective import EXACT, E, Objective
 
 MAX_STEPS = 200
+"""Far more than an identifiable problem takes, so reaching it deserves a warning."""
 
-_HALVINGS = 4
-_LONG = 100_000  # below this many samples, another step costs too little to save
+_TOLERANCE = 2e-3  # a step of a twentieth of a standard error changes no conclusion
+_SLUGGISH = 0.25  # of the tolerance: a step that gains less is creeping along a flat valley
+_LONG = 100_000  # errors; with fewer, another step costs too little to be worth saving
+_CURVATURE_ERROR = 10  # bounds the share of a step that ψᵀψ misses, in parameters / errors
+_STEPS_ON_TRUST = 3  # the first steps from a poor start say little about where it is heading
+_STEPS_AHEAD = 8  # a rival that would need more steps at its present pace will not catch up
 
+_TRIALS, _BACKTRACK = 4, 3  # the line search goes down to 1/27 of the step, and then gives up
+_RESTART_LENGTH = 0.1  # of the step, after a line search has failed
 
-class Stop(Enum):
-    CONVERGED = "converged"
-    EXACT = "the model fits the record exactly"
-    STALLED = "no step lowers the loss"
-    LIMIT = "max_iter reached"
-    STEPS_DONE = "max_iter weighted steps taken"
-
-    def unless_exact(self, errors: PredictionErrors) -> "Stop":
-        return Stop.EXACT if errors.loss < EXACT else self
-
-    @property
-    def is_solution(self) -> bool:
-        return self not in (Stop.LIMIT, Stop.STALLED)
-
-
-class Descent(NamedTuple):
-    errors: PredictionErrors
-    steps: int
-    stop: Stop
-    factor: Array | None = None  # of the regression at `errors`, or a negligible step before
+_DAMPING_GROWTH = 30  # coarse, so that a dozen trials span all the singular values
+_FIRST_DAMPING = 10  # times the least squared singular value; less would repeat the failed step
+_LEAST_SINGULAR = 1e-10  # of ψ with unit columns; anything less is rounding
+_MOST_DAMPING = 1e3  # here the step is a thousandth of the gradient's, and gains nothing
 
 
 def descend(
-    problem: Problem,
-    errors: PredictionErrors,
-    max_iter: int,
-    tol: float = 2e-3,
+    objective: AnyObjective,
+    errors: E,
+    max_iter: int = MAX_STEPS,
+    tol: float = _TOLERANCE,
     target: float = np.inf,
-) -> Descent:
+) -> Fit[AnyObjective, E]:
     """Minimise the loss from `errors`.
 
-    Stops when the next step promises to gain less than `tol` in chi-squared, which is the step's
-    squared length in standard errors. Gives up when the loss is not heading below `target`.
+    Stops when the next step is predicted to gain less than `tol`. Gives up when the loss is not
+    heading below `target`.
     """
-    values, length = problem.predictor.samples * problem.layout.outputs, 1.0
+    values, length = objective.values, 1.0
     for steps in range(1, max_iter + 1):
-        factor = Regression(problem.predictor, errors).factor()
-        basis = _free_directions(problem, errors, factor)
+        factor = objective.linearise(errors)
+        basis = objective.directions(errors, factor)
         J, e = factor[:-1, :-1] @ basis, factor[:-1, -1]
         beta = regress(J.T, e)
         explained = J @ beta
-        promise = explained @ explained / errors.loss
-        if promise < tol:
-            errors = _lower(problem, errors, basis @ beta) or errors
-            return Descent(errors, steps, Stop.CONVERGED.unless_exact(errors), factor)
-        better, length = _line_search(problem, errors, basis @ beta, min(2 * length, 1))
-        better = better or _damped_search(problem, errors, J, e, basis)
+        predicted = explained @ explained / errors.loss
+        if predicted < tol:
+            errors = _if_lower(objective, errors, basis @ beta) or errors
+            return Fit(objective, errors, steps, Stop.CONVERGED.unless_exact(errors), factor)
+
+        better, length = _line_search(objective, errors, basis @ beta, min(2 * length, 1))
+        better = better or _damped_search(objective, errors, J, e, basis)
+        is_near = predicted < 1  # within a standard error of the minimum
         if better is None:
-            stop = Stop.CONVERGED if promise < 1 else Stop.STALLED
-            return Descent(errors, steps - 1, stop.unless_exact(errors), factor)
-        gain, errors = values * (1 - better.loss / errors.loss), better
-        # A step that kept its promise leaves about parameters / samples of it for the next.
-        left = promise * ((1 - gain / promise) ** 2 + 10 * len(beta) / values)
-        settled = left < tol * min(values / _LONG, 1)
-        if errors.loss < EXACT and gain < values / 2:
-            return Descent(errors, steps, Stop.EXACT)
-        if promise < 1 and (settled or gain < tol / 4):
-            return Descent(errors, steps, Stop.CONVERGED, factor if settled else None)
-        if steps > 3 and errors.loss * (1 - max(gain, promise) / values) ** 8 > target:
-            return Descent(errors, steps, Stop.LIMIT)
-    return Descent(errors, max_iter, Stop.LIMIT.unless_exact(errors))
+            stop = Stop.CONVERGED if is_near else Stop.STALLED
+            return Fit(objective, errors, steps - 1, stop.unless_exact(errors), factor)
+
+        achieved, errors = values * (1 - better.loss / errors.loss), better
+        if errors.loss < EXACT and achieved < values / 2:
+            return Fit(objective, errors, steps, Stop.EXACT)
+        remaining = _next_decrease(predicted, achieved, len(beta) / values)
+        if is_near and remaining < tol * min(values / _LONG, 1):
+            return Fit(objective, errors, steps, Stop.CONVERGED, factor)
+        if is_near and achieved < _SLUGGISH * tol:
+            return Fit(objective, errors, steps, Stop.CONVERGED)
+        pace = 1 - max(achieved, predicted) / values
+        if steps > _STEPS_ON_TRUST and errors.loss * pace**_STEPS_AHEAD > target:
+            return Fit(objective, errors, steps, Stop.LIMIT)
+    return Fit(objective, errors, max_iter, Stop.LIMIT.unless_exact(errors))
 
 
-def refit(problem: Problem, errors: PredictionErrors, letters: str) -> tuple[Array, float]:
-    """Solve for polynomials that the errors are linear in. Returns θ and its squared error."""
-    theta, mask = errors.theta.copy(), problem.layout.mask(letters)
-    factor = Regression(problem.predictor, errors, letters).factor()
-    basis = problem.feasible.directions(letters)
-    step = basis @ regress((factor[:, :-1] @ basis).T, factor[:, -1])
-    theta[mask] += step
-    left = factor[:, -1] - factor[:, :-1] @ step
-    return theta, float(left @ left)
+def _next_decrease(predicted: float, achieved: float, parameters_per_error: float) -> float:
+    """What the next step should gain, which saves a long record the pass that would confirm it.
+
+    Where the loss fell as predicted it is quadratic, and the step went nearly all the way.
+    """
+    return predicted * ((1 - achieved / predicted) ** 2 + _CURVATURE_ERROR * parameters_per_error)
 
 
-def _lower(problem: Problem, errors: PredictionErrors, step: Array) -> PredictionErrors | None:
-    trial = problem.errors(errors.theta + step, whitener_of(errors.covariance), clip=True)
+def _if_lower(objective: Objective[E], errors: E, step: Array) -> E | None:
+    trial = objective.evaluate(errors.theta + step, errors)
     return trial if trial and trial.loss < errors.loss else None
 
 
 def _line_search(
-    problem: Problem, errors: PredictionErrors, step: Array, length: float
-) -> tuple[PredictionErrors | None, float]:
-    for _ in range(_HALVINGS):
-        if better := _lower(problem, errors, length * step):
+    objective: Objective[E], errors: E, step: Array, length: float
+) -> tuple[E | None, float]:
+    for _ in range(_TRIALS):
+        if better := _if_lower(objective, errors, length * step):
             return better, length
-        length /= 3
-    return None, 0.1
+        length /= _BACKTRACK
+    return None, _RESTART_LENGTH
 
 
 def _damped_search(
-    problem: Problem, errors: PredictionErrors, J: Array, e: Array, basis: Array
-) -> PredictionErrors | None:
+    objective: Objective[E], errors: E, J: Array, e: Array, basis: Array
+) -> E | None:
     """Levenberg-Marquardt steps, for where the Gauss-Newton direction is useless."""
-    norms = np.linalg.norm(J, axis=0) + 1e-300
+    norms = row_norms(J.T)
     left, values, right = np.linalg.svd(J / norms, full_matrices=False)
-    damping = 10 * max(values[-1], 1e-10) ** 2
-    while damping < 1e3:
+    damping = _FIRST_DAMPING * max(values[-1], _LEAST_SINGULAR) ** 2
+    while damping < _MOST_DAMPING:
         beta = (values / (values**2 + damping) * (e @ left)) @ right / norms
-        if better := _lower(problem, errors, basis @ beta):
+        if better := _if_lower(objective, errors, basis @ beta):
             return better
-        damping *= 30
+        damping *= _DAMPING_GROWTH
     return None
-
-
-def _free_directions(problem: Problem, errors: PredictionErrors, factor: Array) -> Array:
-    """The directions that keep the constraints, and push no root through the unit circle."""
-    basis = problem.feasible.basis
-    if not problem.feasible.is_at_edge(errors.slowest):
-        return basis
-    normals = list(_edge_normals(problem, errors))
-    for _ in normals:
-        step = basis @ regress((factor[:-1, :-1] @ basis).T, factor[:-1, -1])
-        movable = [n for n in normals if np.linalg.norm(n @ basis) > 1e-9 and n @ step > 0]
-        if not movable:
-            break
-        blocked = max(movable, key=lambda normal: float(normal @ step))
-        basis = basis @ np.linalg.svd((blocked @ basis)[None])[2][1:].T
-    return basis
-
-
-def _edge_normals(problem: Problem, errors: PredictionErrors) -> Iterator[Array]:
-    """For each root at the edge, the direction in θ that raises its modulus fastest."""
-    layout = problem.layout
-    groups = [[term] for term in layout.scalar_denominators()]
-    for terms in groups + [layout.terms_of("C")] * (
-        layout.couples_outputs and layout.degree["C"] > 0
-    ):
-        letter, i, j = terms[0].entry
-        P = errors.polynomials.of(letter)
-        i, j, P = (
-            (0, 0, P)
-            if layout.couples_outputs and letter == "C"
-            else (i, j, P[i : i + 1, j : j + 1])
-        )
-        lags = np.arange(P.shape[-1])
-        for root in roots(P):
-            if problem.feasible.is_at_edge(abs(root)) and root.imag >= 0:
-                # With vᵀ P x = 0 at the root z: d log z = vᵀ dP x / vᵀ (Σ k P_k z⁻ᵏ) x.
-                powers = root**-lags
-                left, _, right = np.linalg.svd(P @ powers)
-                v, x = left[:, -1].conj(), right[-1].conj()
-                slope = v @ (P @ (lags * powers)) @ x + 1e-12
-                normal = np.zeros(layout.size)
-                for term in terms:
-                    normal[term.place] = (
-                        v[term.row - i] * x[term.column - j] * powers[term.lags] / slope
-                    ).real
-                yield normal / np.linalg.norm(normal)

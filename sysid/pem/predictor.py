@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from sysid.algebra.feasible import predictor_radius
 from sysid.algebra.filters import ONE, filtered, multiply, on_channel, ratio
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed, regress
-from sysid.algebra.polynomials import Polynomials, integrates, radius
-from sysid.algebra.response import plant_response
+from sysid.algebra.polynomials import Polynomials, integrates
 from sysid.arrays import Array
-from sysid.data.experiments import Experiment
+from sysid.data.experiments import Experiment, Initial
+from sysid.pem.colour import Colour
 from sysid.pem.transients import (
     Transients,
     burn_in_for,
@@ -23,7 +25,6 @@ from sysid.pem.transients import (
     state_counts,
 )
 
-Initial = Literal["zero", "steady", "estimate"]
 Channels = dict[tuple[int, int], Array]
 """One signal for each (output, input) that has a transfer function."""
 
@@ -63,6 +64,7 @@ def _disturbance(A: Array, y: Array, w: Channels) -> Array:
 class PredictionErrors:
     """The prediction errors of one parameter vector, at its best initial states and offset."""
 
+    layout: Layout
     theta: Array
     polynomials: Polynomials
     runs: list[Run]
@@ -71,6 +73,11 @@ class PredictionErrors:
     covariance: Array
     loss: float
     slowest: float  # the largest pole radius of the predictor
+
+    @cached_property
+    def colour(self) -> Colour:
+        whitened = [run.whitened[0] for run in self.runs]
+        return Colour(whitened, self.loss, self.layout.has_noise_model)
 
     def residuals(self) -> list[Array]:
         """The errors ``(outputs, time)`` of each experiment."""
@@ -90,15 +97,6 @@ def shortest_record(layout: Layout) -> int:
     """The fewest samples in a row that tell more than their own initial state."""
     start = first_predictable(layout)
     return start + most_states(state_counts(layout, start)) + 2
-
-
-def predictor_denominators(layout: Layout, polynomials: Polynomials) -> list[Array]:
-    """C and each F, whose roots are the poles of the predictor."""
-    return [polynomials.C, *(polynomials.F[x.row, x.column] for x in layout.terms_of("F"))]
-
-
-def predictor_radius(layout: Layout, polynomials: Polynomials) -> float:
-    return max(map(radius, predictor_denominators(layout, polynomials)))
 
 
 class Predictor:
@@ -130,11 +128,6 @@ class Predictor:
         self.samples -= sum(min(length, self.burn_in) for length in lengths)
         states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
         self.nuisances = states + offset * layout.outputs
-
-    def inflation(self, parameters: int = 0) -> float:
-        """What makes up, in a mean square of the errors, for states, offsets and `parameters`."""
-        used = parameters + self.nuisances
-        return self.samples / max(self.samples - used / self.layout.outputs, 0.5)
 
     def _window(self, experiment: Experiment) -> Window:
         y, u, resumed = experiment
@@ -172,7 +165,7 @@ class Predictor:
             covariance = colouring @ covariance @ colouring.T
         loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
         return PredictionErrors(
-            theta, polynomials, runs, constants, whitener, covariance, loss, slowest
+            self.layout, theta, polynomials, runs, constants, whitener, covariance, loss, slowest
         )
 
     def _remove_transients(
@@ -260,7 +253,7 @@ class Predictor:
 
     def resting_outputs(self, theta: Array, inputs: Array) -> tuple[Array, Array]:
         """``G(1) u`` and its derivative by the parameters."""
-        gain, derivative = plant_response(self.layout, theta, np.zeros(1))
+        gain, derivative = self.layout.system(theta).plant_response(np.zeros(1))
         return gain[0].real @ inputs, derivative[:, 0].real @ inputs
 
 

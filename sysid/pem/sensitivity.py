@@ -12,8 +12,9 @@ from sysid.arrays import Array
 from sysid.pem.predictor import PredictionErrors, Predictor, Run
 
 _BLOCK_VALUES = 2**16  # a block of the regression stays in the cache
-_MIN_BLOCK_SAMPLES = 512
-_ROUNDING = 1e-9
+_MIN_BLOCK_SAMPLES = 512  # with fewer, the time goes to Python
+_ROUNDING = 1e-9  # of a regressor's length, after a projection
+_NOTHING = 1e-80  # the squared length of a regressor that is made of rounding errors alone
 
 
 class Lagged(NamedTuple):
@@ -96,7 +97,7 @@ class Regression:
         left = self._factor[self.offsets :, self.offsets :]
         # A regressor that states and offsets explain leaves rounding errors, which mean nothing.
         before = np.einsum("ij,ij->j", self._factor, self._factor) + sum(self._removed.values())
-        real = np.einsum("ij,ij->j", left, left) > _ROUNDING**2 * before[self.offsets :] + 1e-80
+        real = np.einsum("ij,ij->j", left, left) > _ROUNDING**2 * before[self.offsets :] + _NOTHING
         real[-1] = True
         return np.asarray(left * real)
 

@@ -10,7 +10,9 @@ from sysid.algebra.least_squares import mixed, orthonormal
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
 
-_MANY = 16
+_MANY = 16  # experiments; the bias of fewer stays well below a standard error
+_LONG = 10  # so it does where each has this many samples for every experiment there is
+_PARTS, _LONGEST_BURN_IN = 3, 40  # the burn-in takes one part, but no more than most poles last
 _DECAY = 40  # time constants until a transient is below rounding
 
 States = dict[tuple[int, int | None], int]
@@ -56,9 +58,9 @@ def burn_in_for(states: int, lengths: list[int]) -> int:
     if len(lengths) < _MANY:
         return 0
     typical = int(np.average(lengths, weights=lengths))
-    if len(lengths) < typical / 10:
+    if len(lengths) < typical / _LONG:
         return 0
-    return min(states + min(typical // 3, 40), typical - 1)
+    return min(states + min(typical // _PARTS, _LONGEST_BURN_IN), typical - 1)
 
 
 class Transients:

@@ -12,6 +12,7 @@ from scipy.special import chdtri
 from sysid.algebra.rational import Ratio
 from sysid.arrays import Array
 from sysid.model import uncertainty
+from sysid.model.linear import estimate_of
 from sysid.model.subjects import Subject
 from sysid.model.uncertainty import Band, as_points, quantile
 
@@ -51,13 +52,15 @@ def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Arra
 
 def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array, Band, Band]:
     """The frequencies that the system has, with the magnitude and the phase there."""
-    if subject.is_continuous and callable(subject.system):
-        response = subject.system(1j * omega, squeeze=False)
+    if subject.is_continuous and callable(subject.given):
+        response = subject.given(1j * omega, squeeze=False)
         magnitude, phase = np.abs(response), np.unwrap(np.angle(response))
         return omega, Band(magnitude, magnitude, magnitude), Band(phase, phase, phase)
     omega = omega[omega <= np.pi / subject.dt * (1 + 1e-9)]
-    bands = uncertainty.noise_bands if subject.shows_noise else uncertainty.plant_bands
-    return omega, *bands(subject.estimate, omega * subject.dt, level)
+    angles = omega * subject.dt
+    if subject.shows_noise:
+        return omega, *uncertainty.noise_bands(estimate_of(subject.given), angles, level)
+    return omega, *uncertainty.plant_bands(subject.system, subject.root, angles, level)
 
 
 def settling_time(subjects: Sequence[Subject]) -> float:
@@ -77,8 +80,8 @@ def settling_time(subjects: Sequence[Subject]) -> float:
 
 
 def step_band(subject: Subject, horizon: float, level: float) -> tuple[Array, Band]:
-    samples = np.arange(int(horizon / subject.dt + 1e-6) + 1)
-    return samples * subject.dt, uncertainty.step_band(subject.estimate, samples, level)
+    samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), subject.dt)) + 1)
+    return samples * subject.dt, uncertainty.step_band(subject.system, subject.root, samples, level)
 
 
 class Roots(NamedTuple):
@@ -90,12 +93,9 @@ class Roots(NamedTuple):
 
 def poles_and_zeros(subject: Subject, level: float) -> dict[tuple[int, int], tuple[Roots, Roots]]:
     """For each channel. A real root has an interval, and a complex one an ellipse."""
-    estimate, centre = subject.estimate, subject.ratios()
-    steps = 1e-6 / np.maximum(np.abs(estimate.root).max(axis=0, initial=0), 1e-2)
-    moved = [
-        subject._replace(estimate=estimate._replace(theta=estimate.theta + step * move)).ratios()
-        for move, step in zip(estimate.root.T, steps, strict=True)
-    ]
+    centre = subject.ratios()
+    steps = 1e-6 / np.maximum(np.abs(subject.root).max(axis=0, initial=0), 1e-2)
+    moved = [subject.ratios(move) for move in (subject.root * steps).T]
 
     def located(ratio: Ratio, others: list[Ratio], part: int) -> Roots:
         P, values = ratio[part], np.roots(ratio[part]).astype(complex)

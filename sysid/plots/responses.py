@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.model import Model
-from sysid.model.subjects import Subject, System, subjects_of
+from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.model.uncertainty import as_points
 from sysid.plots import curves
 from sysid.plots.canvas import Canvas
 
 
 def bode_plot(
-    *models: System,
+    *models: ModelOrSystem,
     omega: ArrayLike | None = None,
     level: float = 0.95,
     noise: bool = False,
@@ -108,7 +108,7 @@ def _drawn(axes: Any) -> Array:
 
 
 def step_plot(
-    *models: System,
+    *models: ModelOrSystem,
     horizon: float | None = None,
     level: float = 0.95,
     labels: Sequence[str] | None = None,
@@ -141,7 +141,7 @@ def step_plot(
 
 
 def pole_zero_plot(
-    *models: System,
+    *models: ModelOrSystem,
     level: float = 0.95,
     noise: bool = False,
     labels: Sequence[str] | None = None,
@@ -188,7 +188,9 @@ def pole_zero_plot(
     return _finish(canvas, lines, subjects, "Poles and zeros", level)
 
 
-def _subjects(models: Sequence[System], labels: Sequence[str] | None, noise: bool) -> list[Subject]:
+def _subjects(
+    models: Sequence[ModelOrSystem], labels: Sequence[str] | None, noise: bool
+) -> list[Subject]:
     """The systems, as their noise models if that is asked for or one is a time series."""
     subjects = subjects_of(models, labels)
     if noise or any(not subject.input_names for subject in subjects):
@@ -199,7 +201,7 @@ def _subjects(models: Sequence[System], labels: Sequence[str] | None, noise: boo
 
 
 def _names(subjects: Sequence[Subject]) -> tuple[Sequence[str], Sequence[str]]:
-    named = next((x for x in subjects if isinstance(x.system, Model)), subjects[0])
+    named = next((x for x in subjects if isinstance(x.given, Model)), subjects[0])
     return named.output_names, named.input_names
 
 
@@ -207,5 +209,5 @@ def _finish(
     canvas: Canvas, lines: list[Any], subjects: list[Subject], title: str, level: float
 ) -> ControlPlot:
     canvas.legend((0, 0), lines, [subject.label for subject in subjects], below=True)
-    uncertain = any(subject.estimate.root.size for subject in subjects)
+    uncertain = any(subject.root.size for subject in subjects)
     return canvas.finish(title + f", with {100 * level:g} % confidence" * uncertain)

@@ -9,10 +9,8 @@ from scipy.signal import find_peaks
 
 from sysid.algebra.layout import Term
 from sysid.algebra.polynomials import from_roots, roots
-from sysid.arrays import Array
-
-TRIAL_REAL_POLES = np.array([-0.9, -0.5, 0.0, 0.5, 0.8, 0.95, 0.99, 0.998])
-_FREQUENCY_STEP = 0.2  # rad/sample
+from sysid.arrays import TINY, Array
+from sysid.search import thresholds
 
 
 def roots_of(theta: Array, term: Term) -> Array:
@@ -28,7 +26,7 @@ def with_roots(theta: Array, term: Term, values: Array) -> Array:
 def at_finer_rate(poles: Array, factor: int) -> Array:
     """Poles found at a rate `factor` times lower. A negative one was too fast to show there."""
     aliased = (poles.imag == 0) & (poles.real <= 0)
-    return np.asarray(np.where(aliased, 0.05 + 0j, poles) ** (1 / factor))
+    return np.asarray(np.where(aliased, complex(thresholds.FAST_POLE), poles) ** (1 / factor))
 
 
 def with_conjugates(poles: Array) -> Array:
@@ -55,23 +53,23 @@ def likely_resonances(errors: Array, source: Array) -> Array:
     """
     size = next_fast_len(2 * len(errors))
     spectrum = np.fft.rfft(source - source.mean(), size)
-    lags = np.arange(min(len(errors) // 2, 1000))
+    lags = np.arange(min(len(errors) // 2, thresholds.MODE_LAGS))
     cross = np.fft.irfft(np.fft.rfft(errors, size) * spectrum.conj(), size)[lags] * (lags > 0)
     own = np.fft.irfft(np.abs(spectrum) ** 2, size)[lags]
-    found = []
-    for radius in (0.97, 0.992):
-        power = 2 * np.fft.rfft(own * radius**lags, 2048).real - own[0]
-        score = np.abs(np.fft.rfft(cross * radius**lags, 2048)) ** 2 / (np.abs(power) + 1e-300)
-        peaks = find_peaks(score, distance=8)[0]
-        found += [
-            radius * np.exp(1j * np.pi * k / 1024) for k in peaks[np.argsort(-score[peaks])[:2]]
-        ]
+    bins, found = thresholds.MODE_BINS, []
+    for radius in thresholds.MODE_RADII:
+        power = 2 * np.fft.rfft(own * radius**lags, 2 * bins).real - own[0]
+        score = np.abs(np.fft.rfft(cross * radius**lags, 2 * bins)) ** 2 / (np.abs(power) + TINY)
+        peaks = find_peaks(score, distance=thresholds.MODE_SEPARATION)[0]
+        highest = peaks[np.argsort(-score[peaks])[: thresholds.MODES_PER_RADIUS]]
+        found += list(radius * np.exp(1j * np.pi * highest / bins))
     return np.array(found, complex)
 
 
 def trial_resonances(samples: int) -> Array:
     """Poles that cover all frequencies, each as wide as the step to the next."""
-    slowest = min(max(20 / samples, 1e-3), 0.05)
-    low = 0.3 / 1.6 ** np.arange(1, np.log(0.3 / slowest) / np.log(1.6))[::-1]
-    angles = np.r_[low, np.arange(0.3, np.pi, _FREQUENCY_STEP)]
-    return np.asarray(np.exp(-0.4 * np.gradient(angles) + 1j * angles))
+    lowest = np.clip(thresholds.LOWEST_PHASE / samples, *thresholds.LOWEST_FREQUENCY)
+    even_from, ratio = thresholds.EVEN_FROM, thresholds.FREQUENCY_RATIO
+    low = even_from / ratio ** np.arange(1, np.log(even_from / lowest) / np.log(ratio))[::-1]
+    angles = np.r_[low, np.arange(even_from, np.pi, thresholds.FREQUENCY_STEP)]
+    return np.asarray(np.exp(-thresholds.MODE_WIDTH * np.gradient(angles) + 1j * angles))

@@ -7,57 +7,66 @@ import numpy as np
 
 from sysid.algebra.least_squares import whitener_of
 from sysid.arrays import Array
-from sysid.pem.descent import MAX_STEPS, Descent, descend
+from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
-from sysid.problem import Problem
+from sysid.pem.predictor import PredictionErrors
+from sysid.problem import Problem, RecordFit
+from sysid.search import thresholds
 from sysid.search.multistart import Search
+from sysid.search.starts import rough_estimate
 from sysid.wnsf.arx import ArxStage
-from sysid.wnsf.nullspace import rough_estimate
 
 
-class Refined(NamedTuple):
-    fit: Fit
-    arx: ArxStage  # the longest high-order model that was needed
-    starts: int
+class Route(NamedTuple):
+    """How a fit was reached. The last four fields are as in `Report`."""
+
+    arx: ArxStage  # the longest high-order model on the way, by which the fit is judged
+    method: str = "WNSF"
+    arx_order: int | None = None
+    iterations: int = 0
+    starts: int = 0
 
 
 def refine(
-    problem: Problem, arx: ArxStage, start: Array, orders: list[int] | None, rounds: int = 3
-) -> Refined:
-    """Search from `start`. The rest is as for `Search.run`."""
-    if problem.layout.outputs > 1 and not problem.layout.couples_outputs:
-        return _output_by_output(problem, arx, start, orders, rounds)
-    search = Search(problem, arx, [start])
-    return Refined(search.run(orders, rounds), search.arx, search.starts)
+    problem: Problem,
+    start: PredictionErrors,
+    route: Route,
+    orders: list[int] | None = None,
+    rounds: int = thresholds.LAST_ROUNDS,
+) -> tuple[RecordFit, Route]:
+    """Search from `start`. The last two arguments are as for `Search.run`."""
+    route = route._replace(method="WNSF + PEM")
+    if problem.layout.outputs == 1 or problem.layout.couples_outputs:
+        search = Search(problem, route.arx, start)
+        fit = search.run(orders, rounds)
+        return fit, route._replace(arx=search.arx, starts=search.starts)
 
-
-def _output_by_output(
-    problem: Problem, arx: ArxStage, start: Array, orders: list[int] | None, rounds: int
-) -> Refined:
-    """Outputs that share only their noise are searched apart, and then polished together."""
+    # Outputs that share only their noise are searched apart, and then polished together.
     theta, fits, starts = np.zeros(problem.layout.size), [], 0
     for row in range(problem.layout.outputs):
         part, mask = problem.of_output(row)
         if mask.any():
-            own = part.arx(orders[-1] if orders else part.first_arx_order())
-            search = Search(
-                part, own, [rough_estimate(part, own.model(own.order)).theta, start[mask]]
-            )
+            arx = part.arx(orders[-1] if orders else part.first_arx_order())
+            thetas = [rough_estimate(part, arx.model(arx.order)), start.theta[mask]]
+            search = Search(part, arx, part.first_errors(thetas, arx.whitener))
             fits.append(search.run(orders, rounds))
-            theta[mask], starts = fits[-1].theta, starts + search.starts
-    held = min(fit.problem.radius for fit in fits)
+            theta[mask] = fits[-1].theta
+            starts += search.starts
+    return _joined(problem, theta, fits, route.arx.whitener), route._replace(starts=starts)
+
+
+def _joined(problem: Problem, theta: Array, fits: list[RecordFit], whitener: Array) -> RecordFit:
+    held = min(fit.objective.radius for fit in fits)
     if max(fit.errors.slowest for fit in fits) <= held:
         problem = replace(problem, radius=held)
-    apart = sum(len(fit.problem.constraints.values) for fit in fits) == len(
-        problem.constraints.values
-    )
-    if apart and any(fit.is_coloured for fit in fits):
-        return Refined(_side_by_side(problem, theta, fits), arx, starts)
-    errors = problem.first_errors([problem.feasible.nearest(theta)], arx.whitener)
-    return Refined(Fit(problem, descend(problem, errors, MAX_STEPS)), arx, starts)
+    own_constraints = sum(len(fit.objective.constraints.values) for fit in fits)
+    are_tied = own_constraints < len(problem.constraints.values)
+    if not are_tied and any(fit.errors.colour.is_strong for fit in fits):
+        return _side_by_side(problem, theta, fits)
+    return descend(problem, problem.first_errors([problem.feasible.nearest(theta)], whitener))
 
 
-def _side_by_side(problem: Problem, theta: Array, fits: list[Fit]) -> Fit:
+def _side_by_side(problem: Problem, theta: Array, fits: list[RecordFit]) -> RecordFit:
     """Each output's own best fit, as one model.
 
     Weighing by the covariance of coloured errors would trade one output's fit for a closer
@@ -65,5 +74,5 @@ def _side_by_side(problem: Problem, theta: Array, fits: list[Fit]) -> Fit:
     """
     covariance = problem.first_errors([theta], np.eye(problem.layout.outputs)).covariance
     errors = problem.first_errors([theta], whitener_of(np.diag(covariance.diagonal())))
-    worst = min((fit.descent for fit in fits), key=lambda descent: descent.stop.is_solution)
-    return Fit(problem, Descent(errors, worst.steps, worst.stop))
+    worst = min(fits, key=lambda fit: fit.stop.is_solution)
+    return Fit(problem, errors, worst.steps, worst.stop)

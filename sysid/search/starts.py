@@ -12,15 +12,19 @@ import numpy as np
 from sysid.algebra.filters import filtered
 from sysid.algebra.layout import Term
 from sysid.arrays import Array
-from sysid.pem.descent import descend, refit
+from sysid.pem.descent import descend
 from sysid.pem.predictor import PredictionErrors
 from sysid.problem import Problem
-from sysid.search import decimation, poles
-from sysid.wnsf.arx import ArxStage
-from sysid.wnsf.nullspace import rough_estimate
+from sysid.search import decimation, poles, thresholds
+from sysid.wnsf.arx import ArxStage, HighOrderModel
 
 Batch = tuple[list[Array], int]
 """Parameter vectors, and how many of the best are worth polishing."""
+
+
+def rough_estimate(problem: Problem, arx: HighOrderModel, delays: list[int] | None = None) -> Array:
+    """Steps 2 and 3, taken only as far as a start needs that will be polished."""
+    return problem.null_space(arx, delays).iterates(*thresholds.ROUGH_WNSF)[-1]
 
 
 class Starts:
@@ -29,25 +33,25 @@ class Starts:
     def __init__(self, problem: Problem, arx: ArxStage) -> None:
         self._problem, self._arx, self._layout = problem, arx, problem.layout
         self._whitener = arx.whitener
-        self.excerpt = decimation.excerpt(problem)
+        self.excerpt = problem.excerpt()
         self._terms = self._layout.scalar_denominators()[::-1]
 
     def at_arx_orders(self, orders: list[int]) -> list[Array]:
-        return [rough_estimate(self._problem, self._arx.model(order)).theta for order in orders]
+        return [rough_estimate(self._problem, self._arx.model(order)) for order in orders]
 
     def at_lower_rates(self, best: PredictionErrors) -> Iterator[tuple[int, list[Array]]]:
         """Fit block averages and bring their poles back. Also yields how far back that saw."""
-        factor = 4
+        factor = thresholds.DECIMATION
         while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
             arx = coarse.arx(coarse.first_arx_order())
             theta, trials = best.theta, []
-            if (found := self._rough_fit(decimation.excerpt(coarse), arx, arx.order)) is not None:
+            if (found := self._rough_fit(coarse.excerpt(), arx, arx.order)) is not None:
                 for term in self._terms:  # the plant's poles alone, then the noise's too
                     slow = poles.roots_of(found.theta, coarse.layout.terms[term.entry])
                     theta = poles.with_roots(theta, term, poles.at_finer_rate(slow, factor))
                     trials.append(self._completed(theta)[0])
-            yield factor * arx.order, trials[-2:]
-            factor *= 4
+            yield factor * arx.order, trials[-thresholds.BEST_AT_LOWER_RATE :]
+            factor *= thresholds.DECIMATION
 
     def with_other_noise(self, best: PredictionErrors) -> Iterator[Batch]:
         """Fit the plant under white noise, and under a long autoregressive noise model.
@@ -57,20 +61,18 @@ class Starts:
         layout = self._layout
         if not layout.terms_of("F") or layout.degree["A"]:
             return
-        order = min(max(2 * (layout.degree["C"] + layout.degree["D"]), 8), self._arx.order // 2)
-        coloured = self._with_noise(order)
-        plants = [self._rough_fit(coloured, self._arx, n) for n in self._two_orders(coloured)[:1]]
-        trials = [layout.parameters(plant.polynomials) for plant in plants if plant]
-        trials = [self._completed(self._white(theta), "D")[0] for theta in trials]
+        wanted = max(2 * (layout.degree["C"] + layout.degree["D"]), thresholds.LONG_NOISE_ORDER)
+        coloured, trials = self._with_noise(min(wanted, self._arx.order // 2)), []
+        for order in self._two_orders(coloured)[:1]:
+            if plant := self._rough_fit(coloured, self._arx, order):
+                theta = self._white(layout.parameters(plant.polynomials))
+                trials.append(self._completed(theta, "D")[0])
         white = self._with_noise(0)
-        if layout.terms_of("CD") and (
-            errors := white.errors(white.layout.parameters(best.polynomials), self._whitener)
-        ):
-            plant = descend(white, errors, 8, tol=1).errors
-            trials += [
-                self._completed(self._white(best.theta))[0],
-                layout.parameters(plant.polynomials),
-            ]
+        start = white.errors(white.layout.parameters(best.polynomials), self._whitener)
+        if start and layout.terms_of("CD"):
+            plant = descend(white, start, *thresholds.ROUGH).errors
+            trials.append(self._completed(self._white(best.theta))[0])
+            trials.append(layout.parameters(plant.polynomials))
         yield trials, len(trials)
 
     def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Batch]:
@@ -87,12 +89,14 @@ class Starts:
                         poles.with_roots(base, term, kept)
                         for kept in poles.without_pairs(found, pairs)
                     ]
-            yield [self._completed(theta)[0] for theta in trials], 3 * pairs if is_plant else 1
+            count = thresholds.BEST_REDUCTIONS[term.letter] * (pairs if is_plant else 1)
+            yield [self._completed(theta)[0] for theta in trials], count
 
     def with_poles_moved(self, best: PredictionErrors, white: bool = False) -> Iterator[Batch]:
         """Try each pair of poles at all frequencies, and each real pole along the axis."""
         base = self._white(best.theta) if white else best.theta
         grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
+        axis = np.array(thresholds.REAL_POLES)[:, None]
         for term in self._terms:
             if white and term.letter != "F":
                 continue
@@ -100,8 +104,8 @@ class Starts:
             for kept in poles.without_pairs(now, 1):
                 trials += self._dips(base, term, kept, grid)
             for k in np.flatnonzero(now.imag == 0):
-                trials += self._dips(base, term, np.delete(now, k), poles.TRIAL_REAL_POLES[:, None])
-            yield trials, 4 if term.letter == "F" else 2
+                trials += self._dips(base, term, np.delete(now, k), axis)
+            yield trials, thresholds.BEST_MOVES[term.letter]
 
     def with_missing_modes(self, best: PredictionErrors) -> Iterator[Batch]:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
@@ -115,7 +119,8 @@ class Starts:
                 source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
             modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
             trials = product(poles.without_pairs(poles.roots_of(best.theta, term), 1), modes)
-            yield [self._replaced(best.theta, term, *trial)[0] for trial in trials], 2
+            thetas = [self._replaced(best.theta, term, *trial)[0] for trial in trials]
+            yield thetas, thresholds.BEST_MISSING_MODES
 
     def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> tuple[Array, float]:
         return self._completed(poles.with_roots(base, term, np.concatenate([kept, new])))
@@ -125,13 +130,15 @@ class Starts:
         thetas, losses = zip(*(self._replaced(base, term, kept, new) for new in sweep), strict=True)
         padded = np.array([np.inf, *losses, np.inf])
         dips = np.flatnonzero((padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))
-        return [thetas[k] for k in sorted(dips, key=losses.__getitem__)[:3]]
+        return [
+            thetas[k] for k in sorted(dips, key=losses.__getitem__)[: thresholds.DIPS_PER_SWEEP]
+        ]
 
     def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
         """`theta` with the best A and B for its poles, or the best D if it has neither."""
         letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
         errors = self.excerpt.errors(self._problem.feasible.nearest(theta), self._whitener)
-        return (theta, np.inf) if errors is None else refit(self.excerpt, errors, letters)
+        return (theta, np.inf) if errors is None else self.excerpt.refit(errors, letters)
 
     def _white(self, theta: Array) -> Array:
         return np.where(self._layout.mask("CD"), 0, theta)
@@ -143,9 +150,13 @@ class Starts:
 
     def _two_orders(self, problem: Problem) -> list[int]:
         least, highest = problem.least_arx_order, self._arx.order
-        affordable = least <= highest and problem.samples > 3 * problem.layout.size
-        return sorted({highest, max(highest // 3, least)}) if affordable else []
+        if (
+            least > highest
+            or problem.samples <= thresholds.SAMPLES_PER_PARAMETER * problem.layout.size
+        ):
+            return []
+        return sorted({highest, max(highest // thresholds.LOWER_ARX_ORDER, least)})
 
     def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> PredictionErrors | None:
-        errors = problem.errors(rough_estimate(problem, arx.model(order)).theta, self._whitener)
-        return errors and descend(problem, errors, 10, tol=1).errors
+        errors = problem.errors(rough_estimate(problem, arx.model(order)), self._whitener)
+        return errors and descend(problem, errors, *thresholds.ROUGH).errors

@@ -9,11 +9,15 @@ from sysid.errors import DataWarning, warn
 from sysid.selection.onset import onsets
 from sysid.selection.pool import CandidatePool, penalised
 from sysid.selection.screening import Effort
+from sysid.solvers.fitting import pose
 from sysid.solvers.initial import may_be_step_test
 from sysid.solvers.scaling import Scaling
 from sysid.structures import ARX, BJ, ModelStructure
+from sysid.structures.base import specify
 
-_SHAPES = ((1, 1), (1, 2), (3, 2), (1, 3))  # nb and nf
+_SHAPES = ((1, 1), (1, 2), (3, 2), (1, 3))  # nb and nf of the usual gradual responses
+_SPACING, _STEPS_BACK = 1.4, 15  # earlier delays, ever further apart, up to 111 samples back
+_EARLIER_LEAD = 3  # in BIC, that an earlier delay needs over the one that the regression saw
 
 
 def estimate_delay(data: Data | Iterable[Data]) -> Any:
@@ -24,7 +28,7 @@ def estimate_delay(data: Data | Iterable[Data]) -> Any:
     told from the controller's own.
     """
     records = as_records(data)
-    problem, _ = ARX(1, 1)._problem(records)
+    problem, _ = pose(specify(ARX(1, 1), records[0]), records)
     scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
     found = onsets(scaling.apply(problem))
     delays = [onset.lag for onset in found]
@@ -51,7 +55,7 @@ def _traced(records: list[Data], delays: list[int], j: int) -> int:
         nb, nf = shape
         return {BJ(nb, 1, 1, nf, [*delays[:j], k, *delays[j + 1 :]]): k for k in lags}
 
-    earlier = {0} | {round(1.4**k) for k in range(15)}
+    earlier = {0} | {round(_SPACING**k) for k in range(_STEPS_BACK)}
     coarse = sorted({max(onset - k, 1) for k in earlier})
     lags = {x: k for shape in _SHAPES for x, k in candidates(shape, coarse).items()}
     pool = CandidatePool(records, list(lags), penalised(None))
@@ -67,5 +71,4 @@ def _traced(records: list[Data], delays: list[int], j: int) -> int:
     fine = candidates(next(x for x in _SHAPES if best in candidates(x, coarse)), between)
     pool.climb(fine)
     lags |= fine
-    # An earlier delay has to be clearly better than the one that the regression saw.
-    return lags[min(pool.scores, key=lambda x: pool.scores[x] + 3 * (lags[x] < onset))]
+    return lags[min(pool.scores, key=lambda x: pool.scores[x] + _EARLIER_LEAD * (lags[x] < onset))]

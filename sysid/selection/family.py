@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 
 from sysid.structures import ARMA, ARMAX, ARX, BJ, OE, ModelStructure
+from sysid.structures.base import layout_of
 
-MAX_ORDER = 12
-_LADDER = (1, 2, 3, 4, 6, 8)
-_EARLIER, _LATER = 8, 3  # how far a delay may move from its estimate; earlier, by a quarter more
+MAX_ORDER = 12  # polynomials of higher order are too ill-conditioned to choose among
+_LADDER = (1, 2, 3, 4, 6, 8)  # every order up to 9 is next to one of these
+_NOISE_ORDERS = (0, 1, 2)  # white, drifting and resonant noise
+_EARLIER, _LATER = 8, 3  # how far a delay may move; a gradual response is seen late, not early
+_EARLIER_SHARE = 4  # a long delay may also move earlier by this part of itself
+_DELAY_JUMPS = (1, 2, 5)  # the longer ones cross the flat stretches of a slow plant's loss
+_VALUES_PER_PARAMETER = 6  # with fewer, the criterion cannot be trusted
+_MOST_PARAMETERS = 150  # beyond this a round of candidates takes minutes
 
 
 class Family:
@@ -18,10 +24,13 @@ class Family:
     def __init__(self, delays: list[int], outputs: int, samples: int) -> None:
         self._delays, self._outputs = np.array(delays, int), outputs
         self._earliest = np.maximum(
-            self._delays - _EARLIER - self._delays // 4, np.minimum(self._delays, 1)
+            self._delays - _EARLIER - self._delays // _EARLIER_SHARE, np.minimum(self._delays, 1)
         )
         self._latest = self._delays + _LATER
-        self._budget = max(min(samples * outputs // 6, 150), 2 * outputs * (outputs + len(delays)))
+        self._budget = max(
+            min(samples * outputs // _VALUES_PER_PARAMETER, _MOST_PARAMETERS),
+            2 * outputs * (outputs + len(delays)),
+        )
 
     def ladder(self) -> Iterator[ModelStructure]:
         for n in _LADDER:
@@ -34,7 +43,7 @@ class Family:
                 else (self._delays,)
             ):
                 yield from self._allowed(
-                    {"nb": n, "nf": n, "nc": k, "nd": k, "nk": nk} for k in range(3)
+                    {"nb": n, "nf": n, "nc": k, "nd": k, "nk": nk} for k in _NOISE_ORDERS
                 )
                 yield from self._allowed({"na": n, "nb": n, "nc": nc, "nk": nk} for nc in (0, n))
 
@@ -52,21 +61,15 @@ class Family:
         inputs = len(self._delays)
         for unit in [*np.eye(inputs, dtype=int), *[np.ones(inputs, int)] * (inputs > 1)]:
             pole = unit if poles == "nf" else 1
-            moves += [
-                {"nb": unit},
-                {"nk": unit},
-                {"nk": 2 * unit},
-                {"nk": 5 * unit},
-                {"nb": unit, "nk": -unit},
-                {poles: pole},
-            ]
+            moves += [{"nb": unit}, *({"nk": jump * unit} for jump in _DELAY_JUMPS)]
+            moves += [{"nb": unit, "nk": -unit}, {poles: pole}]
             moves += [{"nb": k * unit, poles: k * pole} for k in (1, 2)]
             moves += [{poles: pole, "nk": -unit}, {"nb": unit, "nk": unit}]
         changed = [_moved(orders, move, sign) for move in moves for sign in (1, -1)]
         if inputs:  # the same plant in the other family
             n, plant = np.max(orders[poles]), {"nb": orders["nb"], "nk": orders["nk"]}
             others = [{"na": n, "nc": nc} for nc in (0, 1, n)] + [
-                {"nf": n, "nc": k, "nd": k} for k in range(3)
+                {"nf": n, "nc": k, "nd": k} for k in _NOISE_ORDERS
             ]
             changed += [plant | other for other in others]
         return self._allowed(changed)
@@ -96,7 +99,7 @@ class Family:
             if (nk < self._earliest).any() or (nk > self._latest).any():
                 continue
             structure = _named({name: _plain(x) for name, x in orders.items()})
-            if structure._layout(self._outputs, len(self._delays)).size <= self._budget:
+            if layout_of(structure, self._outputs, len(self._delays)).size <= self._budget:
                 yield structure
 
 

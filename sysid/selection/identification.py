@@ -15,7 +15,9 @@ from sysid.selection.pool import CandidatePool
 from sysid.selection.screening import Effort, Trial
 from sysid.structures import ModelStructure
 
-_ROUNDS, _FEWEST_SAMPLES = 12, 20
+_ROUNDS = 12  # moves to a neighbour, enough to cross the whole range of orders
+_FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
+_LEAST_PENALTY = 5  # for each parameter; with less, short records overfit
 
 
 def identify(data: Data | Iterable[Data]) -> Model:
@@ -59,7 +61,9 @@ def _score(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> floa
     """
     values = pool.samples * len(trial.whitener)
     penalty = (
-        max(math.log(pool.samples / (2 * math.pi)), 5) * values / max(values - 2 * trial.free, 1)
+        max(math.log(pool.samples / (2 * math.pi)), _LEAST_PENALTY)
+        * values
+        / max(values - 2 * trial.free, 1)
     )
     return pool.deviance(trial.loss) + penalty * trial.free + trial.slow_pole_penalty
 

@@ -9,12 +9,17 @@ from scipy.special import chdtri
 
 from sysid.algebra.least_squares import loss_of
 from sysid.problem import Problem
-from sysid.wnsf.arx import aligned_moments, usable_rows
+from sysid.wnsf.moments import moments_of, usable_rows
 
-MAX_DELAY = 1000
-_MAX_REGRESSORS = 5000
+MAX_DELAY = 1000  # a longer one means a record that should be resampled
+_MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
+_PARTS = 3  # lags reach over one such part of the record, so that two are left to regress on
+_WIDTH = 12  # lags of each channel, which hold the dynamics of most plants
+_ROWS_PER_REGRESSOR = 6  # with fewer, BIC keeps lags by chance
+_WIDTHS_BACK = 4  # a gradual response may begin this many windows before its strongest one ends
+_SHARP = 20  # times BIC's charge: a first lag that explains this much hides no earlier ones
 _ADJACENT = 4  # feedthrough is not believed if the response then pauses for longer
-_RIDGE = 1e-10
+_RIDGE = 1e-10  # on signals of unit size; it keeps a noise-free regression solvable
 _FEEDTHROUGH_LEVEL, _FEEDBACK_LEVEL = 1e-4, 1e-2  # in doubt, there is no feedthrough
 
 
@@ -34,9 +39,8 @@ class LagRegression:
         self.channels, self.reach = self.outputs + self.inputs, reach
         unshifted = [1] * self.inputs
         self.rows = sum(usable_rows(problem.experiments, unshifted, reach, problem.initial))
-        self._moments = aligned_moments(
-            problem.experiments, unshifted, reach, problem.initial, True
-        )
+        moments = moments_of(problem.experiments, unshifted, reach, problem.initial, offset=True)
+        self._moments = moments.matrix
 
     def deviance(self, lags: Mapping[int, Sequence[int]], targets: range | None = None) -> float:
         """Of the `targets`, by default the outputs, given these lags of each channel."""
@@ -61,9 +65,11 @@ def onsets(problem: Problem) -> list[Onset]:
     channels = layout.outputs + layout.inputs
     longest = max(experiment.y.shape[1] for experiment in problem.experiments)
     share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples
-    reach = max(min(longest * share // 3, MAX_DELAY + 13, _MAX_REGRESSORS // channels), 2)
+    reach = max(
+        min(longest * share // _PARTS, MAX_DELAY + _WIDTH + 1, _MAX_REGRESSORS // channels), 2
+    )
     regression = LagRegression(problem, reach)
-    width = max(min(12, regression.rows // (6 * channels), reach // 2), 1)
+    width = max(min(_WIDTH, regression.rows // (_ROWS_PER_REGRESSOR * channels), reach // 2), 1)
     lags = {c: range(1, width + 1) for c in range(channels)}
     for _ in range(1 + (layout.inputs > 1)):
         for c in range(layout.outputs, channels):
@@ -79,18 +85,18 @@ def onsets(problem: Problem) -> list[Onset]:
 
 def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
     stop, width, outputs = lags[c].stop, len(lags[c]), regression.outputs
-    first = max(stop - 4 * width, 1)
+    first = max(stop - _WIDTHS_BACK * width, 1)
     deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
     charge = outputs * (math.log(regression.rows) + 2)
     best = int(np.argmin(deviances - charge * np.arange(len(deviances))))
     found = first + best < stop
-    early = lags | {c: range(1, min(stop, 4 * width))}
+    early = lags | {c: range(1, min(stop, _WIDTHS_BACK * width))}
     if (not found or first + best <= _ADJACENT) and _feeds_through(regression, early, c):
         return Onset(0, gradual=False, found=True)
     if not found:
         return Onset(1, gradual=False, found=False)
     later = regression.deviance(lags | {c: range(first + best + 1, stop + 1)})
-    sharp = best > 0 and later - deviances[best] > 20 * charge
+    sharp = best > 0 and later - deviances[best] > _SHARP * charge
     return Onset(first + best, gradual=not sharp, found=True)
 
 

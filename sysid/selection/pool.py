@@ -11,22 +11,28 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.data import Data
-from sysid.errors import DataError, StructureError, warn
+from sysid.data.experiments import Initial
+from sysid.errors import DataError, StructureError
 from sysid.model import Model
-from sysid.pem.descent import EXACT
-from sysid.pem.predictor import Initial, first_predictable, shortest_record
+from sysid.pem.objective import EXACT
+from sysid.pem.predictor import first_predictable, shortest_record
 from sysid.problem import Problem
 from sysid.selection.screening import Effort, Screen, Trial
 from sysid.solvers import PEM, WNSF
+from sysid.solvers.base import solve
+from sysid.solvers.fitting import fit_quietly, handed_over, pose
 from sysid.solvers.initial import begins_with_the_step, may_be_step_test
 from sysid.structures import ModelStructure
+from sysid.structures.base import layout_of, specify
 from sysid.structures.constraints import linear_system
 
 Score = Callable[["CandidatePool", ModelStructure, Trial], float]
 Job = tuple[ModelStructure, Trial | None]
 
-_SHORTLIST = 20
-_CHUNK = 16
+_SHORTLIST = 20  # where WNSF ranks soundly, the winner is well within these
+_CHUNK = 16  # quick fits to a task, which then outweigh the cost of sending the record
+_QUIET_SECONDS = 2  # a call that is over sooner shows no progress bar
+_CLEARLY_LOWER = 2.0  # chi-squared; two descents to one minimum differ by less
 _UNRELIABLE = 30.0  # chi-squared by which polishing bettered WNSF's estimate of the leader
 
 
@@ -71,7 +77,7 @@ class CandidatePool:
         problems, reason = [], None
         for structure in structures:
             try:
-                problems.append(structure._problem(self.records)[0])
+                problems.append(pose(specify(structure, self.records[0]), self.records)[0])
             except (DataError, StructureError) as error:
                 reason = reason or error
         if reason and not problems:
@@ -110,15 +116,14 @@ class CandidatePool:
         seed: ModelStructure | None = None,
     ) -> None:
         """Raise structures to this effort. A brief one is made again when the `seed` is new."""
-        due = [
-            x
-            for x in structures
-            if x in self.trials
-            and (
-                self.trials[x].effort < effort
-                or (effort is Effort.BRIEF and self._seeds.get(x) != seed != x)
+
+        def is_due(structure: ModelStructure) -> bool:
+            has_new_seed = seed not in (self._seeds.get(structure), structure)
+            return self.trials[structure].effort < effort or (
+                effort is Effort.BRIEF and has_new_seed
             )
-        ]
+
+        due = [x for x in structures if x in self.trials and is_due(x)]
         self._seeds |= dict.fromkeys(due, seed)
         self._run(due, effort, self.trials[seed] if seed else None)
 
@@ -137,25 +142,23 @@ class CandidatePool:
         """Fit structures that differ in delay only, each from the poles of the best so far."""
         self.enter(family)
         best = None
-        while (leader := next((x for x in self.ranked() if x in family), None)) != best and leader:
+        while True:
+            leader = next((x for x in self.ranked() if x in family), None)
+            if leader is None or leader == best:
+                return
             self.polish([leader], Effort.BRIEF if best else Effort.FULL)
-            self.polish(family, Effort.BRIEF, best := leader)
+            self.polish(family, Effort.BRIEF, leader)
+            best = leader
 
     def winner(self, notes: Sequence[str]) -> Model:
         """The best structure's own fit, or the pool's estimate of it where that is better."""
-        best = self.ranked()[0]
-        model, warnings = best._fit(self.records, WNSF(initial=self.screen.scaling.initial))
-        layout = self.layout_of(best)
-        start = (self.trials[best].theta * self.screen.scaling.of_parameters(layout))[
-            layout.reported
-        ]
-        other = best._fit(self.records, PEM(start=start, initial=self.screen.scaling.initial))
-        if self.samples * math.log(model.loss / other[0].loss) > 2 and other[0].report.converged:
-            model, warnings = other
-        for warning in warnings:
-            warn(warning)
-        estimate = model._estimate._replace(report=replace(model.report, notes=tuple(notes)))
-        return replace(model, _estimate=estimate)
+        best, scaling = self.ranked()[0], self.screen.scaling
+        specification, layout = specify(best, self.records[0]), self.layout_of(best)
+        start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
+        solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
+        own, other = (fit_quietly(specification, self.records, x, notes) for x in solvers)
+        lead = self.samples * math.log(own[0].loss / other[0].loss)
+        return handed_over(*(other if lead > _CLEARLY_LOWER and other[0].report.converged else own))
 
     def _run(self, structures: list[ModelStructure], effort: Effort, seed: Trial | None) -> None:
         from tqdm.auto import tqdm
@@ -165,7 +168,9 @@ class CandidatePool:
         chunks = [jobs[k : k + size] for k in range(0, len(jobs), size)]
         work = partial(_fit_all, self.screen, self._template, effort, seed)
         results = self._executor.map(work, chunks) if self._executor else map(work, chunks)
-        with tqdm(total=len(jobs), desc="Fitting", unit="model", delay=2, leave=False) as progress:
+        with tqdm(
+            total=len(jobs), desc="Fitting", unit="model", delay=_QUIET_SECONDS, leave=False
+        ) as progress:
             for chunk, outcomes in zip(chunks, results, strict=True):
                 for (structure, own), outcome in zip(chunk, outcomes, strict=True):
                     self._record(structure, own, outcome)
@@ -198,13 +203,13 @@ def _initial(problems: list[Problem]) -> Initial:
             if (score := trial.loss * problem.samples ** (trial.free / problem.samples)) < lowest:
                 best, lowest = problem, score
     with suppress(DataError):
-        if best and WNSF()._solve(best)[0].report.initial == "estimate":
+        if best and solve(best, WNSF())[0].report.initial == "estimate":
             return "estimate"
     return "steady"
 
 
 def _posed(template: Problem, structure: ModelStructure) -> Problem:
-    layout = structure._layout(template.layout.outputs, template.layout.inputs)
+    layout = layout_of(structure, template.layout.outputs, template.layout.inputs)
     if (needed := shortest_record(layout)) > min(x.y.shape[1] for x in template.experiments):
         raise DataError(f"Too few samples: these orders and delays need {needed} in a row.")
     constraints = linear_system(structure.constraints, layout)

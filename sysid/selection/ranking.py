@@ -19,6 +19,7 @@ from sysid.display import Displayed, Section, Table
 from sysid.errors import StructureError
 from sysid.model import Model
 from sysid.model.source import Source
+from sysid.pem.objective import unbiasing
 from sysid.pem.predictor import Predictor, first_predictable, shortest_record
 from sysid.plots.scores import plot_ranking
 from sysid.selection.delay import estimate_delay
@@ -26,9 +27,10 @@ from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.screening import Effort, Trial
 from sysid.solvers.initial import may_be_step_test
 from sysid.structures import Constraint, ModelStructure
+from sysid.structures.base import layout_of
 from sysid.structures.orders import NAMES, checked
 
-MAX_CANDIDATES = 20_000
+MAX_CANDIDATES = 20_000  # about a minute's work; more is surely a mistyped range
 _DEFAULT_RANGES = {
     "na": range(1, 5),
     "nb": range(1, 5),
@@ -36,7 +38,8 @@ _DEFAULT_RANGES = {
     "nd": range(3),
     "nf": range(1, 5),
 }
-_LEADERS, _SHOWN = 3, 10
+_LEADERS = 3  # get the full search, which seldom moves a candidate up by more places
+_SHOWN = 10  # rows of the printed table
 
 
 class Candidate(NamedTuple):
@@ -204,7 +207,7 @@ def _criterion(
     if not isinstance(criterion, Data):
         return criterion.upper(), penalised(2.0 if criterion == "aic" else None)
     y, u = Source.of(records, 0).signals(criterion)
-    layouts = [structure._layout(len(y), len(u)) for structure in structures]
+    layouts = [layout_of(structure, len(y), len(u)) for structure in structures]
     start = max(map(first_predictable, layouts))
     shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)
     experiments = experiments_of([criterion], shortest)[0]
@@ -215,7 +218,8 @@ def _criterion(
         scaled = pool.screen.scaling.of_experiments(experiments)
         initial = pool.screen.scaling.initial if is_step_test else "estimate"
         predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
-        loss = predictor.errors(trial.theta, trial.whitener).loss * predictor.inflation()
+        inflation = unbiasing(predictor.samples * layout.outputs, predictor.nuisances)
+        loss = predictor.errors(trial.theta, trial.whitener).loss * inflation
         return pool.deviance(loss, predictor.samples)
 
     return "validation deviance", deviance

@@ -9,18 +9,24 @@ import numpy as np
 
 from sysid.algebra.polynomials import Polynomials, from_roots, roots
 from sysid.arrays import Array
-from sysid.pem.descent import descend, refit
-from sysid.pem.predictor import Initial, PredictionErrors, first_predictable
+from sysid.data.experiments import Initial
+from sysid.pem.descent import descend
+from sysid.pem.predictor import PredictionErrors, first_predictable
 from sysid.pem.transients import burn_in_for
 from sysid.problem import Problem
-from sysid.search.multistart import slow_pole_penalty
-from sysid.search.refinement import refine
+from sysid.search.penalty import slow_pole_penalty
+from sysid.search.refinement import Route, refine
+from sysid.search.starts import rough_estimate
+from sysid.search.thresholds import Budget
 from sysid.solvers.free_noise import with_noise_order
 from sysid.solvers.scaling import Scaling
-from sysid.wnsf.arx import ArxStage, affordable_order, usual_order
-from sysid.wnsf.nullspace import rough_estimate
+from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.arx_order import affordable_order, usual_order
+from sysid.wnsf.moments import moments_of, usable_rows
 
-_USUAL_STATES = 4
+_USUAL_STATES = 4  # all candidates need one burn-in, so it is that of a middling model
+_BRIEF = Budget(4, 0.5)  # from WNSF's estimate, this settles the score to well within a parameter
+_BORROWED = Budget(6, 0.5)  # another candidate's poles start further off
 
 
 class Effort(IntEnum):
@@ -51,10 +57,8 @@ class Screen:
         first = problems[0]
         self.scaling = Scaling(first, initial)
         delays = np.array([problem.layout.input_delays for problem in problems], int)
-        self._delays, spread = (
-            delays.min(axis=0).tolist(),
-            int(np.ptp(delays, axis=0).max(initial=0)),
-        )
+        self._delays = delays.min(axis=0).tolist()
+        spread = int(np.ptp(delays, axis=0).max(initial=0))
         self._start = max(first_predictable(problem.layout) for problem in problems)
         lengths = [
             x.y.shape[1] - self._start
@@ -66,8 +70,12 @@ class Screen:
         least = max(problem.least_arx_order for problem in problems)
         experiments = self.scaling.experiments
         wanted = usual_order(first.samples, least) + spread
-        order = affordable_order(experiments, self._delays, initial, wanted, least + spread)
-        self._arx = ArxStage(experiments, self._delays, order, initial, first.offset)
+
+        def rows(order: int) -> int:
+            return sum(usable_rows(experiments, self._delays, order, initial))
+
+        order = affordable_order(rows, first.channels, wanted, least + spread)
+        self._arx = ArxStage(moments_of(experiments, self._delays, order, initial, first.offset))
         self._high_order = self._arx.model(order)
 
     def prepared(self, problem: Problem) -> Problem:
@@ -81,21 +89,18 @@ class Screen:
         problem, whitener = self.prepared(problem), self._high_order.whitener
         problem.check_length()
         with np.errstate(over="ignore", invalid="ignore"):
-            theta = (
-                own.theta
-                if own
-                else rough_estimate(problem, self._high_order, delays=self._delays).theta
-            )
+            theta = own.theta if own else rough_estimate(problem, self._high_order, self._delays)
             errors = problem.first_errors([theta], whitener)
             if effort is Effort.BRIEF:
-                errors = descend(problem, errors, 4, tol=0.5).errors
+                errors = descend(problem, errors, *_BRIEF).errors
                 if seed and (borrowed := _borrowed(problem, seed.polynomials, whitener)):
-                    rival = descend(problem, borrowed, 6, tol=0.5).errors
+                    rival = descend(problem, borrowed, *_BORROWED).errors
                     errors = min(errors, rival, key=lambda errors: errors.loss)
             elif effort is Effort.FULL:
                 arx = problem.arx(problem.first_arx_order())
-                errors = refine(problem, arx, errors.theta, None, rounds=0).fit.errors
-        loss, free = errors.loss * problem.predictor.inflation(), problem.feasible.basis.shape[1]
+                start = problem.first_errors([errors.theta], arx.whitener)
+                errors = refine(problem, start, Route(arx), rounds=0)[0].errors
+        loss, free = errors.loss * problem.inflation(), problem.feasible.basis.shape[1]
         return Trial(
             effort,
             errors.theta,
@@ -120,5 +125,5 @@ def _borrowed(problem: Problem, seed: Polynomials, whitener: Array) -> Predictio
         theta[place] = np.pad(from_roots(poles)[1:], (0, len(lags) - len(poles)))
     errors = problem.errors(problem.feasible.nearest(theta), whitener)
     if errors and layout.terms_of("AB"):
-        return problem.errors(refit(problem, errors, "AB")[0], whitener)
+        return problem.errors(problem.refit(errors, "AB")[0], whitener)
     return errors

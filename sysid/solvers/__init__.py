@@ -1,4 +1,4 @@
-"""The solvers. They see a structure only through `Problem`, and return plain estimates."""
+"""The public solvers, and what a fit does around them: pose, scale, diagnose and report."""
 
 from sysid.solvers.base import Solver
 from sysid.solvers.pem import PEM

@@ -8,31 +8,35 @@ without a noise model needs no method of its own.
 import numpy as np
 
 from sysid.pem.descent import descend
-from sysid.pem.fit import Fit
-from sysid.problem import Problem
+from sysid.problem import Problem, RecordFit
 from sysid.wnsf.arx import ArxStage
+
+_MARGIN = 1.5  # on AIC's order, which leaves a bias that feedback passes on to the plant
+_LEAST_ORDER = 10  # few coefficients cost little, and catch colour that AIC cannot yet see
+_SAMPLES_PER_LAG = 4  # each lag is also a state, which every experiment must pay for
 
 
 def with_noise_order(problem: Problem, arx: ArxStage, order: int | None = None) -> Problem:
-    """Give each output a D of this order; by default half again of what AIC asks for."""
+    """Give each output a D of this order, by default somewhat more than AIC asks for."""
     if not problem.layout.free_noise:
         return problem
     if order is None:
         shortest = min(experiment.y.shape[1] for experiment in problem.experiments)
         typical = max(shortest, problem.samples // len(problem.experiments))
-        order = max(min(max(3 * arx.best_order() // 2, 10), arx.order, typical // 4), 1)
+        wanted = max(int(_MARGIN * arx.best_order()), _LEAST_ORDER)
+        order = max(min(wanted, arx.order, typical // _SAMPLES_PER_LAG), 1)
     problem = problem.with_noise_model(order * np.eye(problem.layout.outputs, dtype=int))
     problem.check_length()
     return problem
 
 
-def couple_noise(fit: Fit, max_iter: int) -> Fit:
+def couple_noise(fit: RecordFit, max_iter: int) -> RecordFit:
     """Let each output's noise depend on the others', which feedback would turn into a bias."""
-    layout = fit.problem.layout
+    layout = fit.objective.layout
     if not layout.free_noise or layout.outputs == 1:
         return fit
-    problem = fit.problem.with_noise_model(np.full_like(layout.orders["D"], layout.degree["D"]))
+    problem = fit.objective.with_noise_model(np.full_like(layout.orders["D"], layout.degree["D"]))
     problem.check_length()
     theta = problem.layout.parameters(fit.errors.polynomials)
     errors = problem.first_errors([theta], fit.errors.whitener)
-    return Fit(problem, descend(problem, errors, max_iter))
+    return descend(problem, errors, max_iter)

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.pem.descent import MAX_STEPS, descend
-from sysid.pem.fit import Fit
-from sysid.problem import Problem
-from sysid.solvers.base import InitialOption, Solution, Solver
+from sysid.problem import Problem, RecordFit
+from sysid.search.refinement import Route
+from sysid.solvers.base import InitialOption, Solver, check_options
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.scaling import Scaling
 
@@ -49,17 +49,17 @@ class PEM(Solver):
     initial: InitialOption = "auto"
 
     def __post_init__(self) -> None:
-        self._check_options(self.max_iter)
+        check_options(self.initial, self.max_iter)
 
-    def _minimise(self, problem: Problem, scaling: Scaling) -> Solution:
+    def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
         start = self._start(problem.layout.names) / scaling.of_parameters(problem.layout)
         arx = problem.arx(problem.first_arx_order())
         polynomials = problem.layout.polynomials(start)
         problem = with_noise_order(problem, arx)
         theta = problem.feasible.nearest(problem.layout.parameters(polynomials))
         errors = problem.first_errors([theta], arx.whitener)
-        fit = couple_noise(Fit(problem, descend(problem, errors, self.max_iter)), self.max_iter)
-        return Solution(fit, arx, "PEM", None, fit.descent.steps, 1)
+        fit = couple_noise(descend(problem, errors, self.max_iter), self.max_iter)
+        return fit, Route(arx, "PEM", iterations=fit.steps, starts=1)
 
     def _start(self, names: list[str]) -> Array:
         if isinstance(self.start, Fitted):

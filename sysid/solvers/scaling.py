@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.algebra.feasible import Constraints
-from sysid.algebra.layout import Layout
+from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.polynomials import settling_trend
 from sysid.arrays import Array
-from sysid.data.experiments import Experiment
-from sysid.pem.predictor import Initial, PredictionErrors, Predictor
+from sysid.data.experiments import Experiment, Initial
+from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.problem import Problem
 
 
@@ -49,12 +49,9 @@ class Scaling:
             for part in experiments
         ]
 
-    def of_parameters(self, layout: Layout) -> Array:
+    def of_parameters(self, parametrisation: Parametrisation) -> Array:
         """Each parameter in the user's units, for a scaled value of 1."""
-        scales = np.ones(layout.size)
-        for letter, i, j, _, place in layout.terms_of("ABCD"):
-            scales[place] = self.y_size[i] / (self.u_size if letter == "B" else self.y_size)[j]
-        return scales
+        return parametrisation.scales(self.y_size, self.u_size)
 
     def offset_and_drift(
         self, predictor: Predictor, errors: PredictionErrors

@@ -7,16 +7,17 @@ from numbers import Integral, Real
 import numpy as np
 
 from sysid.errors import DataError, StructureError
-from sysid.pem.descent import MAX_STEPS, Descent, Stop
-from sysid.pem.fit import Fit
-from sysid.problem import Problem
-from sysid.search.refinement import refine
-from sysid.solvers.base import InitialOption, Solution, Solver
+from sysid.pem.descent import MAX_STEPS
+from sysid.pem.fit import Fit, Stop
+from sysid.problem import Problem, RecordFit
+from sysid.search.refinement import Route, refine
+from sysid.search.thresholds import ROUGH_WNSF
+from sysid.solvers.base import InitialOption, Solver, check_options
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.scaling import Scaling
-from sysid.wnsf.nullspace import NullSpaceFit, rough_estimate
+from sysid.wnsf.nullspace import has_settled
 
-MAX_REGRESSORS = 10_000
+MAX_REGRESSORS = 10_000  # R then takes 800 MB
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +48,7 @@ class WNSF(Solver):
     refine: bool = True
 
     def __post_init__(self) -> None:
-        self._check_options(self.max_iter)
+        check_options(self.initial, self.max_iter)
         if not (isinstance(self.tol, Real) and self.tol >= 0):
             raise ValueError(f"tol must be a number from 0; got {self.tol!r}.")
         if isinstance(self.arx_order, Iterable):
@@ -59,52 +60,47 @@ class WNSF(Solver):
                 f"arx_order must be a whole number from 1, several, or None; got {self.arx_order}."
             )
 
-    def _minimise(self, problem: Problem, scaling: Scaling) -> Solution:
-        orders = self._orders(problem)
-        return self._refined(problem, orders) if self.refine else self._paper(problem, orders)
-
-    def _paper(self, problem: Problem, orders: list[int] | None) -> Solution:
-        """Of all ARX orders and iterates, the one with the lowest prediction-error loss."""
-        if orders is None:
-            orders = (
-                [problem.first_arx_order()] if problem.layout.free_noise else problem.arx_grid()
-            )
-        solutions = (x for order in orders for x in self._three_steps(problem, order))
+    def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
+        given = self._orders(problem)
+        # The search turns to the grid of orders only if it must.
+        one_order = self.refine or problem.layout.free_noise
+        orders = given or ([problem.first_arx_order()] if one_order else problem.arx_grid())
+        estimates = (x for order in orders for x in self._three_steps(problem, order))
         # A longer free noise model always lowers the loss, so AIC charges for it.
-        best = min(solutions, key=lambda x: x.fit.loss * x.fit.inflation**2, default=None)
+        best = min(estimates, key=lambda x: x[0].loss * x[0].inflation ** 2, default=None)
         if best is None:
             raise problem.no_stable_predictor()
-        return best
+        fit, route = best
+        if self.refine:
+            fit, route = refine(fit.objective, fit.errors, route, given)
+            fit = couple_noise(fit, MAX_STEPS)
+        return fit, route
 
-    def _three_steps(self, problem: Problem, order: int) -> Iterator[Solution]:
+    def _three_steps(self, problem: Problem, order: int) -> Iterator[tuple[RecordFit, Route]]:
+        """The paper's method at one ARX order. Yields the iterates that are worth comparing."""
         arx = problem.arx(order)  # step 1
-        problem = with_noise_order(problem, arx, order)
-        equations = NullSpaceFit(problem, arx.model(order))
-        iterates = list(equations.iterates(self.max_iter, self.tol))  # steps 2 and 3
-        stop = Stop.CONVERGED if iterates[-1].settled else Stop.STEPS_DONE
-        for theta, steps, _ in iterates[-1:] if self.max_iter == 1 else iterates:
-            if errors := problem.errors(theta, arx.whitener):
-                end = Descent(errors, 0, stop.unless_exact(errors))
-                yield Solution(Fit(problem, end), arx, "WNSF", order, steps, starts=0)
+        problem = with_noise_order(problem, arx, None if self.refine else order)
+        equations = problem.null_space(arx.model(order))
+        limits = ROUGH_WNSF if self.refine else (self.max_iter, self.tol)
+        thetas = equations.iterates(min(limits[0], self.max_iter), max(limits[1], self.tol))
 
-    def _refined(self, problem: Problem, orders: list[int] | None) -> Solution:
-        tried = orders or [problem.first_arx_order()]
-        arx = problem.arx(tried[-1])
-        problem = with_noise_order(problem, arx)
-        first = {n: rough_estimate(problem, arx.model(n), self.max_iter, self.tol) for n in tried}
-        order = tried[0]
-        if len(tried) > 1:
-            order = min(tried, key=lambda n: problem.loss(first[n].theta, arx.whitener))
-        fit, longest, starts = refine(problem, arx, first[order].theta, orders)
-        fit = couple_noise(fit, MAX_STEPS)
-        return Solution(fit, longest, "WNSF + PEM", order, first[order].steps, starts)
+        stop = Stop.CONVERGED if has_settled(thetas, self.tol) else Stop.STEPS_DONE
+        # Each loss takes a pass over the data, which the polish puts to better use.
+        only_last = self.refine or self.max_iter == 1
+        for steps in range(len(thetas) - 1 if only_last else 0, len(thetas)):
+            errors = problem.errors(thetas[steps], arx.whitener)
+            if errors is None and self.refine:
+                errors = problem.first_errors([], arx.whitener)
+            if errors:
+                fit = Fit(problem, errors, 0, stop.unless_exact(errors))
+                yield fit, Route(arx, "WNSF", order, steps)
 
     def _orders(self, problem: Problem) -> list[int] | None:
         """The user's ARX orders, checked against the structure and the record."""
         if self.arx_order is None:
             return None
         orders = sorted({int(order) for order in np.atleast_1d(self.arx_order)})
-        regressors = orders[-1] * (problem.layout.outputs + problem.layout.inputs)
+        regressors = orders[-1] * problem.channels
         if orders[0] < problem.least_arx_order:
             raise StructureError(
                 f"arx_order={orders[0]} gives too few equations for these orders; "

@@ -11,8 +11,10 @@ from sysid.data.signals import as_names, as_sample_time
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
+from sysid.model.linear import estimate_of, source_of
 from sysid.model.source import Source
 from sysid.structures import Constraint, Fixed, Integrator, Linear, ModelStructure, StaticGain
+from sysid.structures.base import layout_of
 from sysid.structures.orders import checked
 
 FORMAT, VERSION = "sysid-model", 1
@@ -25,7 +27,7 @@ _CONSTRAINTS: dict[str, Any] = {
 
 
 def document_of(model: Model) -> dict[str, Any]:
-    structure, estimate = model.structure, model._estimate
+    structure, estimate = model.structure, estimate_of(model)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -35,9 +37,9 @@ def document_of(model: Model) -> dict[str, Any]:
             "offset": structure.offset,
             "constraints": [{"type": type(x).__name__, **vars(x)} for x in structure.constraints],
         },
-        "source": model._source._asdict(),
-        "noise_orders": estimate.layout.orders["D"].tolist(),
-        "names": estimate.layout.names,
+        "source": source_of(model)._asdict(),
+        "noise_orders": estimate.system.layout.orders["D"].tolist(),
+        "names": estimate.parametrisation.names,
         "values": estimate.theta.tolist(),
         "covariance_root": estimate.root.tolist(),
         "free": estimate.free,
@@ -55,7 +57,7 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     structure = structure or _structure(document["structure"])
     source = _source(document["source"])
     outputs = len(source.output_names)
-    layout = structure._layout(outputs, len(source.input_names))
+    layout = layout_of(structure, outputs, len(source.input_names))
     if layout.free_noise:
         orders = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
         layout = layout.changed(D=orders)

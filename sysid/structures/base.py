@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -13,15 +13,13 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
 from sysid.data import Data
-from sysid.data.experiments import as_records, check_variation, experiments_of
-from sysid.errors import DataWarning, StructureError, SysidWarning, warn
+from sysid.data.experiments import as_records
+from sysid.errors import StructureError
 from sysid.model import Model
-from sysid.model.source import Source
-from sysid.pem.predictor import shortest_record
-from sysid.problem import Problem
 from sysid.solvers import WNSF, Solver
+from sysid.solvers.fitting import Specification, fit_quietly, handed_over
 from sysid.structures.constraints import Constraint, linear_system
-from sysid.structures.orders import NAMES, Order, checked, layout_of
+from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block, Toeplitz, assemble_q
 
@@ -95,10 +93,11 @@ class ModelStructure(ABC):
 
         The default solver is ``WNSF()``. Stretches between NaN gaps count as experiments.
         """
-        model, warnings = self._fit(as_records(data), solver)
-        for warning in warnings:
-            warn(warning)
-        return model
+        solver = WNSF() if solver is None else solver
+        if not isinstance(solver, Solver):
+            raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
+        records = as_records(data)
+        return handed_over(*fit_quietly(specify(self, records[0]), records, solver))
 
     def dense_q(self, arx: HighOrderModel) -> Array:
         """Q_n written out for tests and teaching, with η ordered as in the paper."""
@@ -120,36 +119,17 @@ class ModelStructure(ABC):
         parts += [f"constraints={list(self.constraints)}"] if self.constraints else []
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    def _layout(self, outputs: int, inputs: int) -> Layout:
-        orders = {"nk": 1} | self.orders
-        return layout_of(orders, outputs, inputs, self.couples_outputs, self._free_noise)
-
     def _unit_delay_layout(self, outputs: int, inputs: int) -> Layout:
-        layout = self._layout(outputs, inputs)
+        layout = layout_of(self, outputs, inputs)
         return layout.shifted(layout.input_delays)
 
-    def _problem(
-        self, records: list[Data], from_zero: bool = False
-    ) -> tuple[Problem, list[DataWarning]]:
-        first = records[0]
-        layout = self._layout(len(first.output_names), len(first.input_names))
-        constraints = linear_system(self.constraints, layout)
-        experiments, warnings = experiments_of(records, shortest_record(layout))
-        check_variation(first, experiments, step_from_zero=from_zero and not self.offset)
-        problem = Problem(self, layout, constraints, experiments, self.offset, first.input_names)
-        return problem, warnings
 
-    def _fit(self, records: list[Data], solver: Solver | None) -> tuple[Model, list[SysidWarning]]:
-        solver = WNSF() if solver is None else solver
-        if not isinstance(solver, Solver):
-            raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
-        problem, on_data = self._problem(records, from_zero=solver.initial == "zero")
-        estimate, on_fit = solver._solve(problem)
-        if (scored := estimate.report.samples) < problem.samples:
-            tail = f" {scored} of them count in the loss; the others set initial states."
-            on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]
-        warnings = [*on_data, *on_fit]
-        report = replace(estimate.report, warnings=tuple(map(str, warnings)))
-        return Model(
-            self, estimate._replace(report=report), Source.of(records, problem.samples)
-        ), warnings
+def layout_of(structure: ModelStructure, outputs: int, inputs: int) -> Layout:
+    orders = {"nk": 1} | structure.orders
+    return spread(orders, outputs, inputs, structure.couples_outputs, structure._free_noise)
+
+
+def specify(structure: ModelStructure, record: Data) -> Specification:
+    """The structure on the channels of this record."""
+    layout = layout_of(structure, len(record.output_names), len(record.input_names))
+    return Specification(structure, layout, linear_system(structure.constraints, layout))

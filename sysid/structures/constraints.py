@@ -17,6 +17,8 @@ from sysid.errors import StructureError
 
 Equation = tuple[Array, float]
 
+_ROUNDING = 1e-12  # of F(1) or A(1), where the constraints make it zero
+
 
 class Constraint(ABC):
     """Base class of `Fixed`, `Linear`, `StaticGain` and `Integrator`."""
@@ -84,7 +86,7 @@ class StaticGain(Constraint):
         gains = np.full((layout.outputs, layout.inputs), np.array(self.gain, float))
         for i, j in np.argwhere(~np.isnan(gains)).tolist():
             row = _sum(layout, ("F", i, j)) + _sum(layout, ("A", i, i)) * (layout.outputs == 1)
-            if abs(row @ origin + 1) < 1e-12 and (np.abs(row @ basis) < 1e-12).all():
+            if abs(row @ origin + 1) < _ROUNDING and (np.abs(row @ basis) < _ROUNDING).all():
                 raise StructureError("An integrator has no static gain.")
 
     def _equations(self, layout: Layout) -> Iterator[Equation]:

@@ -14,6 +14,7 @@ Order = int | Sequence[int] | Sequence[Sequence[int]]
 """One number for all channels, a list by input, or a nested list ``[output][input]``."""
 
 NAMES = ("na", "nb", "nc", "nd", "nf", "nk")
+# Past these, a fit would take hours or gigabytes, and the number is surely a mistake.
 MAX_ORDER, MAX_DELAY, MAX_PARAMETERS = 1000, 100_000, 5000
 
 
@@ -36,7 +37,7 @@ def checked(name: str, order: Any, depth: int = 0) -> Any:
     )
 
 
-def layout_of(
+def spread(
     orders: Mapping[str, Order], outputs: int, inputs: int, coupled: bool, free_noise: bool
 ) -> Layout:
     """The layout on these channels. With `coupled`, A and C are full matrices."""

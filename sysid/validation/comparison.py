@@ -14,11 +14,14 @@ from sysid.data import Data
 from sysid.data.experiments import stretches
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
-from sysid.model.simulation import Dynamics, check_steps
+from sysid.model.simulation import check_steps
 from sysid.model.source import Source
-from sysid.model.subjects import Subject, System, subjects_of
+from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.pem.predictor import first_predictable
 from sysid.plots.traces import plot_comparison
+
+# A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
+_SHIFT_SHARE, _SHIFT_POINTS = 0.2, 0.5
 
 _DIVERGES = (
     "The simulation of {} diverges, because the plant is unstable. Judge it by prediction: "
@@ -70,7 +73,8 @@ class Comparison(Displayed):
         ]
         header = [f"{self._kind} fit, %", *self._data.output_names]
         advice = [_DIVERGES.format(row[0]) for row in rows if "diverges" in row[1:]]
-        if (100 - self._levelled_fits < 0.8 * (100 - self._fits) - 0.5).any():
+        error, levelled_error = 100 - self._fits, 100 - self._levelled_fits
+        if (levelled_error < (1 - _SHIFT_SHARE) * error - _SHIFT_POINTS).any():
             advice.append(
                 "Much of the error is a shift in level. With refit_offset=True the fit is "
                 f"{', '.join(f'{fit:.1f}' for fit in self._levelled_fits.flat)}."
@@ -80,7 +84,7 @@ class Comparison(Displayed):
 
 def compare(
     data: Data,
-    *models: System,
+    *models: ModelOrSystem,
     steps: int | None = None,
     refit_offset: bool = False,
     labels: Sequence[str] | None = None,
@@ -124,14 +128,14 @@ def _follow(
     y, u = Source(
         subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()
     ).signals(data)
-    dynamics = Dynamics(subject.estimate)
+    dynamics = subject.dynamics
     output = y - dynamics.prediction_errors(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):
         warn(StabilityWarning(_DIVERGES.format(subject.label)))
         return output, np.full(len(y), -np.inf), np.full(len(y), -np.inf)
     error = y - output
     for part in stretches(y if steps else y[:0], u, 1):  # within the delay, any model is right
-        error[:, part][:, : first_predictable(subject.estimate.layout)] = np.nan
+        error[:, part][:, : first_predictable(dynamics.system.layout)] = np.nan
     scored, shift = np.ma.masked_array(y, np.isnan(error)), np.nanmean(error, axis=1)[:, None]
     with np.errstate(over="ignore"):
         squares = np.nanmean(np.array([error, error - shift]) ** 2, axis=2)

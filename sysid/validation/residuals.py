@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,19 +14,24 @@ from scipy.special import fdtrc
 
 from sysid.algebra.filters import on_channel
 from sysid.algebra.least_squares import row_norms
-from sysid.arrays import Array
+from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.model import Model
-from sysid.model.simulation import check_steps
+from sysid.model.linear import estimate_of, source_of
+from sysid.model.simulation import Dynamics, check_steps
 from sysid.model.uncertainty import quantile
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sensitivity import Lagged, Regression
 from sysid.plots.traces import Correlation, plot_correlations
-from sysid.wnsf.arx import noise_stage
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
+_LAGS = 20  # by default; more would dilute the evidence of the first few
+_SAMPLES_PER_LAG = 5  # of each channel, so that a short record gets fewer
+_FEWEST_SAMPLES_PER_LAG = 3  # below this the F distribution no longer holds
+_DEPENDENT = 1e-7  # a regressor that others explain this closely adds no degree of freedom
+_LEAST_VARIANCE = 0.1  # Bartlett's sum, cut short, can come out near zero or below
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,23 +94,24 @@ def check_residuals(
     """
     if not isinstance(model, Model):
         raise TypeError("check_residuals takes the model first and then the Data.")
-    y, u = model._source.signals(data)
-    estimate, dynamics, margin = model._estimate, model._dynamics, quantile(level)
+    source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
+    y, u = source.signals(data)
+    dynamics, system = Dynamics.of(estimate), estimate.system
     experiments = [experiment for _, experiment in dynamics.experiments(y, u)]
-    predictor = Predictor(estimate.layout, experiments, "estimate", offset=True)
-    errors = predictor.errors(estimate.theta, dynamics.whitener)
-    lags = max(min(20, predictor.samples // (5 * (len(y) + len(u)))), 1) if lags is None else lags
+    predictor = Predictor(system.layout, experiments, "estimate", offset=True)
+    errors = predictor.errors(system.coefficients, dynamics.whitener)
+    if lags is None:
+        lags = max(min(_LAGS, predictor.samples // (_SAMPLES_PER_LAG * (len(y) + len(u)))), 1)
     check_steps(lags, "lags")
-    if predictor.samples <= 3 * lags * max(len(y), len(u)) + (
-        estimate.free + predictor.nuisances
-    ) / len(y):
+    freedom = predictor.samples - (estimate.free + predictor.nuisances) / len(y)
+    if freedom <= _FEWEST_SAMPLES_PER_LAG * lags * max(len(y), len(u)):
         raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
     residuals = errors.residuals()
     inputs = [part.u[:, -e.shape[1] :] for part, e in zip(experiments, residuals, strict=True)]
-    reach = [_input_lags(delay, lags) for delay in estimate.layout.input_delays]
+    reach = [_input_lags(delay, lags) for delay in system.layout.input_delays]
     p_values = [1.0, 1.0]
     if (errors.covariance.diagonal() > _ROUNDING * np.nanvar(y, axis=1)).any():
-        test = _ScoreTest(predictor, errors, estimate.root, fresh=not model._source.includes(data))
+        test = _ScoreTest(predictor, errors, estimate.system_root, fresh=not source.includes(data))
         p_values = [test.whiteness(lags), test.independence(inputs, reach) if len(u) else 1.0]
     correlations = _correlations(
         model, np.hstack(residuals), np.hstack(inputs), lags, reach, margin
@@ -138,7 +145,7 @@ class _ScoreTest:
 
     def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
         """Coloured residuals are whitened first, and their own past is allowed for."""
-        noise = noise_stage(self._whitened, self._errors.loss)
+        noise = self._errors.colour.models
         order = noise.whitening_order()
         regressors = [
             self._past(e, [[range(1, order + 1)]] * len(e)) + self._past(u, reach)
@@ -175,13 +182,13 @@ class _ScoreTest:
         after, rank = _unexplained(system[:, :-1], system[:, -1])
         if rank == known:
             return 1.0
-        ratio = max(before - after, 0) / (rank - known) / (after / (values - rank) + 1e-300)
+        ratio = max(before - after, 0) / (rank - known) / (after / (values - rank) + TINY)
         return float(fdtrc(rank - known, values - rank, ratio))
 
 
 def _unexplained(columns: Array, target: Array) -> tuple[float, int]:
     scaled = columns / row_norms(columns.T)
-    solution, _, rank, _ = np.linalg.lstsq(scaled, target, rcond=1e-7)
+    solution, _, rank, _ = np.linalg.lstsq(scaled, target, rcond=_DEPENDENT)
     return float(np.sum((target - scaled @ solution) ** 2)), int(rank)
 
 
@@ -193,13 +200,19 @@ def _correlations(
     near = np.arange(-lags, lags + 1)
     for name, own in zip(model.output_names, e, strict=True):
         auto = _correlation(own, own, near)
-        row = [Correlation(name, None, near[lags + 1 :], auto[lags + 1 :], margin / samples**0.5)]
+        row = [
+            Correlation(name, None, near[lags + 1 :], auto[lags + 1 :], margin / math.sqrt(samples))
+        ]
         for other, signal, ranges in zip(model.input_names, u, reach, strict=True):
             shown = np.arange(-lags, min(ranges[-1].stop, samples))
-            variance = max(auto @ _correlation(signal, signal, near), 0.1) / samples  # Bartlett
+            variance = max(auto @ _correlation(signal, signal, near), _LEAST_VARIANCE) / samples
             row.append(
                 Correlation(
-                    name, other, shown, _correlation(own, signal, shown), margin * variance**0.5
+                    name,
+                    other,
+                    shown,
+                    _correlation(own, signal, shown),
+                    margin * math.sqrt(variance),
                 )
             )
         rows.append(row)

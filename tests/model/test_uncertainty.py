@@ -3,19 +3,20 @@ import pytest
 from scipy.signal import freqz, lfilter
 
 import sysid
-from sysid.algebra.response import noise_response, plant_response, simulated, simulation_derivative
+from sysid.model.linear import estimate_of
 from systems import PAPER, System
 from tests.cases import ALL, fitted, problem, rng
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_derivatives_equal_differences(name):
-    layout, theta = fitted(name)[0]._estimate[:2]
+    estimate = estimate_of(fitted(name)[0])
+    layout, theta = estimate.parametrisation, estimate.theta
     angles, u = np.array([0.1, 2.0]), rng().standard_normal((layout.inputs, 20))
     for respond in (
-        lambda x: plant_response(layout, x, angles),
-        lambda x: noise_response(layout, x, angles),
-        lambda x: (simulated(layout, x, u), simulation_derivative(layout, x, u)),
+        lambda x: layout.system(x).plant_response(angles),
+        lambda x: layout.system(x).noise_response(angles),
+        lambda x: (layout.system(x).simulated(u), layout.system(x).simulation_derivative(u)),
     ):
         differences = [
             (respond(theta + h)[0] - respond(theta - h)[0]) / 2e-7

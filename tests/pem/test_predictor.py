@@ -8,13 +8,16 @@ from sysid.data.experiments import Experiment
 from sysid.data.record import signals_of
 from sysid.pem.predictor import Predictor
 from sysid.pem.sensitivity import Regression
+from sysid.structures.base import layout_of
 from tests.cases import ALL, problem
 
 
 def test_errors_equal_a_dense_projection():
     structure, theta, data = problem("BJ", samples=300)
     y, u = data.y[100:] + 7, data.u[100:] - 3
-    predictor = Predictor(structure._layout(1, 1), [Experiment(y[None], u[None])], "estimate", True)
+    predictor = Predictor(
+        layout_of(structure, 1, 1), [Experiment(y[None], u[None])], "estimate", True
+    )
     raw = lfilter([1, -0.9], [1, 0.7], y - lfilter([0, 1, 0.1], [1, -0.5, 0.75], u))
     free = lfilter([1], np.convolve([1, 0.7], [1, -0.5, 0.75]), np.arange(200) == 0)
     basis = np.c_[toeplitz(free, np.zeros(3)), np.ones(200)]
@@ -34,7 +37,7 @@ def test_the_gradient_equals_differences(name, initial, offset):
         Experiment(y[:, a:b] + 1, u[:, a:b] + 0.5, a == 180)
         for a, b in [(9, 99), (99, 180), (180, 260)]
     ]
-    predictor = Predictor(structure._layout(len(y), len(u)), parts, initial, offset)
+    predictor = Predictor(layout_of(structure, len(y), len(u)), parts, initial, offset)
     whitener = np.tril(np.ones((len(y), len(y))))
 
     def squares(theta):

@@ -3,6 +3,7 @@ import pytest
 
 from sysid.data.experiments import Experiment
 from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.moments import moments_of
 from tests.cases import rng
 
 
@@ -28,7 +29,7 @@ def dense_regression(experiments, delays, order, window_order, initial):
 @pytest.mark.parametrize("order", [2, 5])
 def test_every_order_equals_dense_least_squares(initial, offset, order):
     experiments = [Experiment(*rng(n).normal(1, 1, (2, 2, n))) for n in (60, 2100)]
-    stage = ArxStage(experiments, [0, 4], 5, initial, offset)
+    stage = ArxStage(moments_of(experiments, [0, 4], 5, initial, offset))
     X, Y = dense_regression(experiments, [0, 4], order, 5, initial)
     X, Y = X - offset * X.mean(axis=0), Y - offset * Y.mean(axis=0)
     eta = np.linalg.lstsq(X, Y, rcond=None)[0]
@@ -42,7 +43,7 @@ def test_every_order_equals_dense_least_squares(initial, offset, order):
 def test_a_singular_covariance_is_regularised():
     t = np.arange(300)
     y, u = np.sin(0.3 * t + 1)[None], np.sin(0.3 * t)[None]
-    model = ArxStage([Experiment(y, u)], [1], 10, "estimate", False).model(10)
+    model = ArxStage(moments_of([Experiment(y, u)], [1], 10, "estimate", False)).model(10)
     errors = np.convolve(model.A[0, 0], y[0], "valid") - np.convolve(model.B[0, 0], u[0], "valid")
     assert np.abs(errors).max() < 1e-8
     assert np.abs(model.B).max() < 1

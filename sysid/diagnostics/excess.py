@@ -1,0 +1,37 @@
+"""How far a fit's loss lies above that of high-order ARX models."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.least_squares import gram, loss_of
+from sysid.problem import RecordFit
+from sysid.wnsf.arx import ArxStage
+
+_EXTRA_FREEDOM = 8  # the fit's own parameters and window add scatter, which low orders would miss
+_NO_FREEDOM = 1e-9  # an order that has used up its rows gets an unbounded spread
+
+
+class Excess(NamedTuple):
+    deviations: float  # in standard deviations of the difference, if the model were right
+    ratio: float
+
+
+def excess(fit: RecordFit, arx: ArxStage, whitened: bool) -> Excess:
+    """Compare the residuals, as they are or whitened, with the order that beats them most."""
+    tails = [
+        e[:, max(e.shape[1] - rows, 0) :]
+        for e, rows in zip(fit.errors.residuals(), arx.windows, strict=True)
+    ]
+    on_window = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
+    # The states took their share from the first samples, which are not in the window.
+    loss = loss_of(on_window) * fit.inflation / fit.objective.inflation()
+    if whitened:
+        loss *= fit.errors.colour.whitening
+    regressors = arx.channels * np.arange(1, arx.order + 1)
+    freedom = np.maximum(arx.rows - regressors, _NO_FREEDOM)
+    spread = np.sqrt(2 * (regressors + _EXTRA_FREEDOM) / (arx.outputs * arx.rows * freedom))
+    ratios = loss / arx.losses[1:]
+    deviations = np.log(ratios) / spread
+    worst = np.argmax(deviations)
+    return Excess(float(deviations[worst]), float(ratios[worst]))

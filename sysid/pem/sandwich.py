@@ -1,0 +1,71 @@
+"""The covariance of a prediction-error estimate whose residuals are coloured."""
+
+import numpy as np
+
+from sysid.algebra.filters import divide
+from sysid.algebra.least_squares import covariance_root, gram
+from sysid.algebra.polynomials import radius
+from sysid.arrays import Array
+from sysid.pem.predictor import PredictionErrors, Predictor
+from sysid.pem.sensitivity import Regression
+
+_AFFORDABLE = 10**6  # samples times parameters; beyond it the exact curvature adds nothing
+_STEP_IN_ERRORS = 1e-3  # a difference over this many standard errors sees only the curvature
+_STEP_IN_THETA = 1e-5  # and keeps an ill-determined pole from leaving the unit circle
+_CURVATURES = (0.25, 1.5)  # relative to ψᵀψ; outside these the fit is at no quadratic minimum
+
+
+class ColouredSandwich:
+    """``H⁻¹ cov(ψᵀe) H⁻¹``, with an autoregressive model of the errors e."""
+
+    def __init__(self, predictor: Predictor, errors: PredictionErrors) -> None:
+        self._predictor, self._errors = predictor, errors
+        self._regression = Regression(predictor, errors)
+        self.factor = self._regression.factor()
+
+    def around(self, root: Array) -> Array:
+        score = self._score_root(root)
+        has_curvature = self._errors.colour.is_strong and self._predictor.layout.degree["F"]
+        if has_curvature and self._predictor.samples * len(root) <= _AFFORDABLE:
+            root = self._with_true_curvature(root)
+        return np.asarray(root @ score)
+
+    def _score_root(self, root: Array) -> Array:
+        """A root of the covariance of ``rootᵀ ψᵀ e``."""
+        noise, order = self._errors.colour.models, self._errors.colour.order
+        A = noise.model(order).A
+        # Drifting residuals can give a root on the unit circle, which no finite record supports.
+        limit = 1 - 1 / noise.rows
+        A = A * (limit / max(radius(A), limit)) ** np.arange(A.shape[-1])
+        innovation = covariance_root(noise.covariances[order])
+        total = np.zeros((root.shape[1],) * 2)
+        for block in self._regression.combined(root):
+            adjoint = innovation.T @ divide(A.transpose(1, 0, 2), block[..., ::-1])
+            total += gram(adjoint.reshape(len(adjoint), -1))
+        return covariance_root(total)
+
+    def _with_true_curvature(self, root: Array) -> Array:
+        """``H⁻¹ ψᵀψ root``, with the loss's own Hessian H from differences of its gradient.
+
+        ψᵀψ leaves out the errors times their second derivatives. White errors average that away,
+        but loud coloured ones do so slowly, and intervals built on ψᵀψ then cover too seldom.
+        """
+        predictor, errors = self._predictor, self._errors
+
+        def gradient(R: Array) -> Array:
+            return np.asarray(-R[:, -1] @ R[:, :-1] @ root)
+
+        def change(move: Array) -> Array:
+            moved = predictor.errors(errors.theta + move, errors.whitener)
+            return np.asarray(
+                gradient(Regression(predictor, moved).factor()) - gradient(self.factor)
+            )
+
+        steps = np.minimum(
+            _STEP_IN_ERRORS * np.sqrt(errors.loss), _STEP_IN_THETA / np.abs(root).max(axis=0)
+        )
+        hessian = np.array([change(move) for move in (root * steps).T]) / steps[:, None]
+        if not np.isfinite(hessian).all():
+            return root
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        return np.asarray(root @ (vectors / values.clip(*_CURVATURES)) @ vectors.T)

@@ -1,0 +1,82 @@
+"""Every number that steers the search, with its reason.
+
+Differences of loss are in chi-squared, ``N log(ratio)``. Frequencies are in rad/sample.
+"""
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    """How far a descent goes: its most steps, and the decrease at which it stops."""
+
+    max_iter: int
+    tol: float
+
+
+# When a fit is good enough to stop
+
+ADEQUATE_DEVIATIONS = 3.5  # above the high-order loss; a right model seldom gets this far
+NEARLY_RIGHT_RATIO = 1.25  # the same as a ratio, for a fit that ignores the noise's colour
+ROUNDING_LOSS = 1e-22  # on signals of unit size, no start can better this
+FADED = 0.2  # of the slowest transient, at the end of a high-order model that can judge the fit
+
+# How much work a start gets
+
+FIRST_STEPS = 30  # a first descent that needs more is in a poor basin, so others are tried first
+TRIAL = Budget(30, 0.1)  # enough to tell two minima apart
+ROUGH = Budget(10, 1.0)  # for a fit that only lends its poles
+ROUGH_WNSF = Budget(6, 1e-2)  # weighted steps and their relative change, for a start to polish
+RIVAL_STEPS = 3  # bring the best fit to its minimum on an excerpt, which is close by
+EXCERPT_LEAD = 1.0  # on an excerpt, which earns a start the passes over the whole record
+NEW_MINIMUM = 0.1  # a smaller lead is the same minimum again, to the trial's tolerance
+
+# How many starts of a batch are polished. They are ranked by their loss before any step, which
+# is a weaker guide the more of the model a start has replaced.
+
+BEST_ARX_ORDERS = 3
+BEST_AT_LOWER_RATE = 2  # the plant's poles alone, and with the noise's
+BEST_REDUCTIONS = {"F": 3, "C": 1}
+BEST_MOVES = {"F": 4, "C": 2}
+BEST_MISSING_MODES = 2
+DIPS_PER_SWEEP = 3  # further local minima of a sweep are ripples of the noise
+
+LAST_ROUNDS = 3  # each can recover one mode, and plants seldom have more than three to lose
+ROUND_LEAD = 2.0  # a round that gains less has found nothing that AIC would keep
+
+# Poles near the unit circle, in time constants for each length of the record
+
+ON_CIRCLE = 0.3  # over the record such a pole cannot be told from an integrator
+HELD = 2.0  # the slowest pole whose decay the record still shows
+HOLDING_COST = 8.0  # a pole is held there unless the data object by about three deviations
+
+# Records at a lower rate
+
+DECIMATION = 4  # each rate's high-order model then overlaps the memory of the one before
+SMEARED_LAGS = 2  # averaging spreads a delay over the blocks on both sides of it
+SHORTEST_IN_ORDERS = 3  # an experiment must outlast this many of the least ARX orders
+COARSE_SAMPLES_PER_PARAMETER = 5  # with fewer, the poles are noise
+FAST_POLE = 0.05  # stands in for a pole that was too fast to show at the lower rate
+
+# Other models that lend their poles
+
+LONG_NOISE_ORDER = 8  # at least; it imitates most C/D, and cannot take on a plant's resonance
+LOWER_ARX_ORDER = 3  # times shorter than the longest; less variance where that has too much
+SAMPLES_PER_PARAMETER = 3  # of a larger model; with fewer it fits the noise
+
+# Trial poles
+
+REAL_POLES = (-0.9, -0.5, 0.0, 0.5, 0.8, 0.95, 0.99, 0.998)  # about even in log time constant
+FREQUENCY_STEP = 0.2  # a trial mode this wide still overlaps any sharp mode near it
+EVEN_FROM = 0.3  # below this frequency, the step would be wider than the frequency itself
+FREQUENCY_RATIO = 1.6  # of neighbours down there; it continues the even step
+LOWEST_PHASE = 20  # radians, or three periods, that a mode must turn within the record
+LOWEST_FREQUENCY = (1e-3, 0.05)  # its limits; slower modes are found at a lower rate
+MODE_WIDTH = 0.4  # decay per sample over the frequency step, so neighbours meet near half power
+
+# Sharp modes that are left in the residuals
+
+MODE_RADII = (0.97, 0.992)  # broader modes show in the sweep, and sharper ones in the second
+MODE_LAGS = 1000  # by then the sharper one has died out
+MODE_BINS = 1024  # frequencies up to π, a few to the width of the sharper one
+MODE_SEPARATION = 8  # bins; closer peaks are one mode
+MODES_PER_RADIUS = 2  # the highest peak may be a mode that the model has, slightly misplaced

@@ -1,0 +1,59 @@
+"""From a structure and records to a `Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from sysid.algebra.feasible import Constraints
+from sysid.algebra.layout import Layout
+from sysid.data import Data
+from sysid.data.experiments import check_variation, experiments_of
+from sysid.errors import DataWarning, SysidWarning, warn
+from sysid.model import Model
+from sysid.model.source import Source
+from sysid.pem.predictor import shortest_record
+from sysid.problem import Problem
+from sysid.solvers.base import Solver, solve
+
+if TYPE_CHECKING:
+    from sysid.structures import ModelStructure
+
+
+class Specification(NamedTuple):
+    """A structure, with its orders and constraints spread over the channels of a record."""
+
+    structure: ModelStructure
+    layout: Layout
+    constraints: Constraints
+
+
+def pose(
+    specification: Specification, records: list[Data], from_zero: bool = False
+) -> tuple[Problem, list[DataWarning]]:
+    """The problem on the usable parts of the records, and a warning if those are not all."""
+    structure, layout, constraints = specification
+    experiments, warnings = experiments_of(records, shortest_record(layout))
+    check_variation(records[0], experiments, step_from_zero=from_zero and not structure.offset)
+    names = records[0].input_names
+    return Problem(structure, layout, constraints, experiments, structure.offset, names), warnings
+
+
+def fit_quietly(
+    specification: Specification, records: list[Data], solver: Solver, notes: Sequence[str] = ()
+) -> tuple[Model, list[SysidWarning]]:
+    """A model, and the warnings that are due if it is handed to the user."""
+    problem, on_data = pose(specification, records, from_zero=solver.initial == "zero")
+    estimate, on_fit = solve(problem, solver)
+    if (scored := estimate.report.samples) < problem.samples:
+        tail = f" {scored} of them count in the loss; the others set initial states."
+        on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]
+    warnings = [*on_data, *on_fit]
+    estimate = estimate.with_report(warnings=tuple(map(str, warnings)), notes=tuple(notes))
+    return Model(specification.structure, estimate, Source.of(records, problem.samples)), warnings
+
+
+def handed_over(model: Model, warnings: list[SysidWarning]) -> Model:
+    for warning in warnings:
+        warn(warning)
+    return model
