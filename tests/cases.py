@@ -22,7 +22,8 @@ ALL = [*SINGLE, "three inputs", "coupled", "two by two"]
 
 
 def rng(seed=0):
-    return np.random.default_rng(seed)
+    """The published benchmarks count their seeds from 0, and the tests stay clear of those."""
+    return np.random.default_rng(100_000 + seed)
 
 
 def problem(name, seed=0, samples=1000, noise=1.0):

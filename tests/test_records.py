@@ -48,7 +48,9 @@ def test_tclab_step(records):
         data = sysid.read_data(
             records / "tclab_step-test-data.csv", outputs="T1", inputs="Q1", time="Time"
         )
-    for model in (sysid.OE(nb=2, nf=2).fit(data), sysid.identify(data)):
+    for fit in (sysid.OE(nb=2, nf=2).fit, sysid.identify):
+        with pytest.warns(sysid.DataWarning, match="assumed to be at rest"):  # one sample before it
+            model = fit(data)
         plant, _ = model.to_continuous()
         assert plant.dcgain() == pytest.approx(0.6954, rel=0.03)
         assert max(-1 / plant.poles().real) == pytest.approx(141.4, rel=0.12)

@@ -44,14 +44,18 @@ def companion(P: Array) -> Array:
 
 
 def roots(P: Array) -> Array:
-    """The roots in z of a monic polynomial, or of the determinant of a monic matrix."""
+    """The roots in z of a monic polynomial, or of the determinant of a monic matrix.
+
+    Roots that cannot be computed are infinite, so that they never pass for stable.
+    """
     if P.size <= 2:
-        return -P.ravel()[1:].astype(complex)
+        return np.array([-x if math.isfinite(x) else np.inf for x in P.ravel()[1:]], complex)
     matrix = companion(P)
-    if not matrix.size:
-        return np.empty(0, complex)
-    real, imaginary = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)[:2]
-    return np.asarray(real + 1j * imaginary)
+    if matrix.size and math.isfinite(matrix.sum()):
+        real, imaginary, *_, failed = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
+        if not failed:
+            return np.asarray(real + 1j * imaginary)
+    return np.full(len(matrix), np.inf, complex)
 
 
 def radius(P: Array) -> float:

@@ -60,15 +60,25 @@ def stretches(y: Array, u: Array, shortest: int) -> Iterator[slice]:
             yield slice(start, stop)
 
 
+def complete_samples(record: Data) -> int:
+    return sum(part.stop - part.start for part in stretches(*signals_of(record), 1))
+
+
+def _keeps_its_start(u: Array, first: int, from_zero: bool) -> bool:
+    """Whether the plant is at sample `first` as it was at sample 0: its inputs have not moved."""
+    rest = 0 if from_zero else u[:, [first]]
+    return bool(((u[:, :first] == rest) | np.isnan(u[:, :first])).all())
+
+
 def experiments_of(
-    records: list[Data], shortest: int
+    records: list[Data], shortest: int, from_zero: bool = False
 ) -> tuple[list[Experiment], list[DataWarning]]:
     """The usable stretches, and a warning if they are not all of the data."""
-    experiments = [
-        Experiment(y[:, part], u[:, part], resumed=part.start > 0)
-        for y, u in map(signals_of, records)
-        for part in stretches(y, u, shortest)
-    ]
+    experiments = []
+    for y, u in map(signals_of, records):
+        for k, part in enumerate(stretches(y, u, shortest)):
+            resumed = k > 0 or not _keeps_its_start(u, part.start, from_zero)
+            experiments.append(Experiment(y[:, part], u[:, part], resumed))
     used, total = sum(part.y.shape[1] for part in experiments), sum(map(len, records))
     if used == total:
         return experiments, []

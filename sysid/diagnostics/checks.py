@@ -9,6 +9,7 @@ from sysid.arrays import Array
 from sysid.diagnostics.excess import excess
 from sysid.diagnostics.identifiability import examine
 from sysid.diagnostics.instability import unstable_modulus
+from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -17,6 +18,7 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
+from sysid.pem.fit import Stop
 from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 
@@ -26,6 +28,12 @@ _NOISELESS = 1e-10  # beside such a loss, that of the high-order model is mostly
 _TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
 _IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
 _ON_CIRCLE = 0.3  # time constants in the whole record: it shows no decay of such a pole
+
+_REMEDIES = {
+    Stop.LIMIT: "Raise max_iter, use the default solver, or try lower orders.",
+    Stop.POLISH_LIMIT: "Continue it with PEM(start=model, max_iter=1000), or try lower orders.",
+    Stop.STALLED: "Try lower orders, or another start with PEM.",
+}
 
 
 def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
@@ -41,7 +49,7 @@ def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
                 "The output is far from zero on average, but offset=False. That may be the cause."
             )
         )
-    return root, [*warnings, *_short_experiments(fit)]
+    return root, [*warnings, *_short_experiments(fit), *doubts_about_rest(fit)]
 
 
 def _has_level(fit: RecordFit) -> bool:
@@ -66,12 +74,9 @@ def _short_experiments(fit: RecordFit) -> Iterator[SysidWarning]:
 
 
 def _convergence(fit: RecordFit) -> Iterator[SysidWarning]:
-    if not fit.stop.is_solution:
-        message = (
-            f"The fit did not converge: {fit.stop.value}. Raise max_iter, use the "
-            "default solver, or try lower orders."
-        )
-        yield ConvergenceWarning(message)
+    if fit.stop in _REMEDIES:
+        remedy = _REMEDIES[fit.stop]
+        yield ConvergenceWarning(f"The fit did not converge: {fit.stop.value}. {remedy}")
 
 
 def _instability(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:

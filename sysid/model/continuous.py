@@ -1,10 +1,10 @@
 """The inverse of sampling through a zero-order hold."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, logm, matrix_balance
+from scipy.integrate import quad_vec
+from scipy.linalg import expm, matrix_balance
 from scipy.optimize import brentq
 
 from sysid.algebra.polynomials import companion, from_roots, without_integrators
@@ -14,6 +14,7 @@ from sysid.errors import StructureError
 
 _BRACKETS = 32  # within one sample; a response below the Nyquist frequency crosses zero in few
 _ROUNDING = 1e-14
+_PANELS = 200  # of the quadrature; a pole at _INSTANT takes a few dozen
 _INSTANT = 1e-6  # a pole this small has died out within its sample, and its logarithm is noise
 _ROUND_TRIP = 1e-8  # sampling the result again must give the system back this closely
 
@@ -92,12 +93,23 @@ def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     change[:-1, :-1], change[0, -1] = companion(den), 1
     change, (scale, _) = matrix_balance(change, permute=False, separate=True)
     output = np.r_[num[1:] - num[0] * den[1:], num[0]] * scale / scale[-1]
-    sampled = np.eye(order + 1) + change
-    with warnings.catch_warnings(action="ignore"):  # its bound is far stricter than ours
-        generator = logm(sampled).real
-    if not np.allclose(expm(generator), sampled, atol=_ROUND_TRIP):
+    generator = _log_of_one_plus(change)
+    if not np.allclose(expm(generator), np.eye(order + 1) + change, atol=_ROUND_TRIP):
         raise StructureError(
             "A pole is too close to z = 0 or to the negative real axis to be converted. Such a "
             "pole usually fits noise: lower the order, or sample faster."
         )
     return generator, output
+
+
+def _log_of_one_plus(X: Array) -> Array:
+    """``log(I + X) = ∫ (I + t X)⁻¹ X dt`` from 0 to 1.
+
+    SciPy's `logm` warns at errors far below any that matter here, and silencing it would change
+    the warning filters of every thread.
+    """
+
+    def slope(t: float) -> Array:
+        return np.linalg.solve(np.eye(len(X)) + t * X, X)
+
+    return np.asarray(quad_vec(slope, 0, 1, epsrel=_ROUNDING, limit=_PANELS)[0])

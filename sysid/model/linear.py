@@ -43,12 +43,12 @@ class Model(Displayed):
 
     # python-control
 
-    @cached_property
+    @property
     def G(self) -> control.TransferFunction | None:
-        """The plant ``B/(A F)``; None without inputs."""
+        """The plant ``B/(A F)``; None without inputs. Each access gives a new system."""
         return conversion.plant(self._polynomials, self._source) if self.input_names else None
 
-    @cached_property
+    @property
     def H(self) -> control.TransferFunction:
         """The monic noise model ``C/(A D)``, driven by white noise of `noise_variance`."""
         return conversion.noise(self._polynomials, self._source)

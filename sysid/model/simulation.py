@@ -60,7 +60,9 @@ class Dynamics:
     def __init__(
         self, system: PolynomialSystem, offset: Array, drift: Array, noise_covariance: Array
     ) -> None:
-        self.system, self.whitener = system, whitener_of(noise_covariance)
+        self.system, sizes = system, np.sqrt(noise_covariance.diagonal())
+        correlation = noise_covariance / np.outer(sizes, sizes)
+        self.whitener = whitener_of(correlation) * (sizes[0] / sizes)
         self._layout, self._polynomials = system.layout, system.polynomials
         self._offset, self._drift, self._noise_covariance = offset, drift, noise_covariance
 

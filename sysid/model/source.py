@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
+import itertools
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sysid.arrays import Array
-from sysid.data.experiments import same_sample_time
+from sysid.data.experiments import complete_samples, same_sample_time
 from sysid.data.record import Data, signals_of
 from sysid.errors import DataError
+
+_ROUNDING = 1e-6  # of a sum, also where the mean was removed in single precision
 
 
 class Source(NamedTuple):
     dt: float
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
-    samples: int  # in all records, without gaps
-    sums: tuple[float, ...]  # of each record's outputs: tells them from fresh data
+    samples: int  # that the records hold, whichever of them these orders could use
+    sums: tuple[float, ...]  # of each record's outputs; all that 0.1.0 knows a record by
+    checksums: tuple[int, ...] = ()  # of each record's content
 
     @staticmethod
-    def of(records: list[Data], samples: int) -> Source:
-        first = records[0]
-        sums = tuple(map(_sum, records))
-        return Source(first.dt, first.output_names, first.input_names, samples, sums)
+    def of(records: list[Data]) -> Source:
+        first, samples = records[0], sum(map(complete_samples, records))
+        sums, checksums = tuple(map(_sum, records)), tuple(map(_checksum, records))
+        return Source(first.dt, first.output_names, first.input_names, samples, sums, checksums)
 
     def includes(self, data: Data) -> bool:
-        return _sum(data) in self.sums
+        """Whether the model was fitted to this record."""
+        if self.checksums:
+            return _checksum(data) in self.checksums
+        # Every record whose mean was removed sums to zero, so that sum tells nothing.
+        is_telling = abs(_sum(data)) > _ROUNDING * np.nansum(np.abs(data.y))
+        return bool(is_telling and _sum(data) in self.sums)
 
     def signals(self, data: Data) -> tuple[Array, Array]:
         """The outputs and inputs of a record, checked to suit the model."""
@@ -57,3 +67,10 @@ def check_channels(kind: str, own: Sequence[str], given: Sequence[object]) -> No
 def _sum(data: Data) -> float:
     total = float(data.y.sum())
     return float(np.nansum(data.y)) if np.isnan(total) else total
+
+
+def _checksum(data: Data) -> int:
+    checksum = 0
+    for signal in itertools.chain(*signals_of(data)):
+        checksum = zlib.crc32(np.ascontiguousarray(signal).data, checksum)
+    return checksum

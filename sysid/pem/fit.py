@@ -18,6 +18,7 @@ class Stop(Enum):
     EXACT = "the model fits the record exactly"
     STALLED = "no step lowers the loss"
     LIMIT = "max_iter reached"
+    POLISH_LIMIT = "the polish reached its limit of steps"
     STEPS_DONE = "max_iter weighted steps taken"
 
     def unless_exact(self, errors: Evaluation) -> "Stop":
@@ -25,7 +26,7 @@ class Stop(Enum):
 
     @property
     def is_solution(self) -> bool:
-        return self not in (Stop.LIMIT, Stop.STALLED)
+        return self not in (Stop.LIMIT, Stop.POLISH_LIMIT, Stop.STALLED)
 
 
 @dataclass(frozen=True, eq=False)

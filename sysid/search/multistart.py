@@ -27,6 +27,7 @@ class Search:
     def __init__(self, problem: Problem, arx: ArxStage, start: PredictionErrors) -> None:
         self.problem, self.arx, self.starts = problem, arx, 1
         self.best = descend(problem, start, thresholds.FIRST_STEPS)
+        self._lowest_loss = self.best.loss
         self._memory = arx.order  # the longest that a start could have shown so far
 
     def run(self, orders: list[int] | None, rounds: int) -> RecordFit:
@@ -55,7 +56,8 @@ class Search:
             return best
         fit = descend(bounded, errors)
         cost = samples * bounded.layout.outputs * math.log(fit.loss / best.loss)
-        return fit if cost < thresholds.HOLDING_COST * max(best.errors.colour.power(0), 1) else best
+        allowed = thresholds.HOLDING_COST * max(best.errors.colour.power(0), 1)
+        return fit if cost < allowed and self._is_near_lowest(fit) else best
 
     def _look_further(self, orders: list[int], rounds: int) -> None:
         """The remedies, cheapest first."""
@@ -112,6 +114,10 @@ class Search:
         _, ratio = excess(fit, self.arx, whitened=True)
         return ratio < thresholds.NEARLY_RIGHT_RATIO or self._adequate(fit)
 
+    def _is_near_lowest(self, fit: RecordFit) -> bool:
+        """Its loss is higher by no more than the colour of the noise could excuse."""
+        return fit.loss < thresholds.IMITATION_RATIO * self._lowest_loss
+
     def _polish(self, starts: Starts, thetas: Iterable[Array], count: int) -> None:
         """Descend from the `count` best of these starts, and keep any improvement."""
         excerpt, whitener = starts.excerpt, self.best.errors.whitener
@@ -124,6 +130,7 @@ class Search:
             slack = slow_pole_penalty(self.problem, self.best.errors) / self.problem.samples
             target = self.best.loss * math.exp(slack)
             fit = descend(self.problem, start, *thresholds.TRIAL, target)
+            self._lowest_loss = min(self._lowest_loss, fit.loss)
             if self._advantage(fit, self.best) > thresholds.NEW_MINIMUM:
                 self.best = fit
 
@@ -140,7 +147,9 @@ class Search:
         """How much more plausible `fit` is, as twice a log-likelihood ratio."""
         ratio, own, other = rival.loss / fit.loss, fit.errors.colour, rival.errors.colour
         # A plant can lower the loss by imitating coloured noise; whitening shows that up.
-        if own.is_strong and other.is_strong and any(map(self._nearly_right, (fit, rival))):
+        both = fit, rival
+        are_comparable = own.is_strong and other.is_strong and all(map(self._is_near_lowest, both))
+        if are_comparable and any(map(self._nearly_right, both)):
             ratio *= other.whitening / own.whitening
         problem = self.problem
         penalty = slow_pole_penalty(problem, fit.errors) - slow_pole_penalty(problem, rival.errors)

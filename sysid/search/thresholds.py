@@ -20,6 +20,10 @@ NEARLY_RIGHT_RATIO = 1.25  # the same as a ratio, for a fit that ignores the noi
 ROUNDING_LOSS = 1e-22  # on signals of unit size, no start can better this
 FADED = 0.2  # of the slowest transient, at the end of a high-order model that can judge the fit
 
+# A plant that halves the loss is more likely to have found a response than to imitate noise, so
+# no argument from the noise's colour may prefer a minimum that is higher by this ratio.
+IMITATION_RATIO = 2.0
+
 # How much work a start gets
 
 FIRST_STEPS = 30  # a first descent that needs more is in a poor basin, so others are tried first

@@ -12,6 +12,7 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.data import Data
 from sysid.data.experiments import Initial
+from sysid.diagnostics.rest import begins_with_the_step
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
 from sysid.pem.objective import EXACT
@@ -21,7 +22,7 @@ from sysid.selection.screening import Effort, Screen, Trial
 from sysid.solvers import PEM, WNSF
 from sysid.solvers.base import solve
 from sysid.solvers.fitting import fit_quietly, handed_over, pose
-from sysid.solvers.initial import begins_with_the_step, may_be_step_test
+from sysid.solvers.initial import may_be_step_test
 from sysid.structures import ModelStructure
 from sysid.structures.base import layout_of, specify
 from sysid.structures.constraints import linear_system
@@ -156,7 +157,10 @@ class CandidatePool:
         specification, layout = specify(best, self.records[0]), self.layout_of(best)
         start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
         solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
-        own, other = (fit_quietly(specification, self.records, x, notes) for x in solvers)
+        own, other = (
+            fit_quietly(specification, self.records, x, notes, guesses_initial=True)
+            for x in solvers
+        )
         lead = self.samples * math.log(own[0].loss / other[0].loss)
         return handed_over(*(other if lead > _CLEARLY_LOWER and other[0].report.converged else own))
 

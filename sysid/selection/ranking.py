@@ -28,6 +28,7 @@ from sysid.selection.screening import Effort, Trial
 from sysid.solvers.initial import may_be_step_test
 from sysid.structures import Constraint, ModelStructure
 from sysid.structures.base import layout_of
+from sysid.structures.constraints import as_constraints
 from sysid.structures.orders import NAMES, checked
 
 MAX_CANDIDATES = 20_000  # about a minute's work; more is surely a mistyped range
@@ -140,6 +141,7 @@ def select(
     grid = _grid(structure, order_ranges, records)
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
+    constraints = as_constraints(constraints)
     structures, impossible = [], []
     for orders in grid:
         try:
@@ -206,7 +208,7 @@ def _criterion(
 ) -> tuple[str, Score]:
     if not isinstance(criterion, Data):
         return criterion.upper(), penalised(2.0 if criterion == "aic" else None)
-    y, u = Source.of(records, 0).signals(criterion)
+    y, u = Source.of(records).signals(criterion)
     layouts = [layout_of(structure, len(y), len(u)) for structure in structures]
     start = max(map(first_predictable, layouts))
     shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)

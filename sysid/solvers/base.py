@@ -1,6 +1,8 @@
 """What every solver does around its own method: scale, choose the initial state, report."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -9,7 +11,7 @@ import numpy as np
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.data.experiments import Initial
 from sysid.diagnostics.checks import diagnose
-from sysid.errors import SysidWarning
+from sysid.errors import DataWarning, SysidWarning
 from sysid.model.estimate import Estimate, Report
 from sysid.pem.fit import Stop
 from sysid.problem import Problem, RecordFit
@@ -49,12 +51,26 @@ def solve(problem: Problem, solver: Solver) -> tuple[Estimate, list[SysidWarning
 
     # Wild trial parameters overflow; their loss is infinite, and they are dropped.
     with np.errstate(over="ignore", invalid="ignore"):
-        chosen = attempt("estimate" if solver.initial == "auto" else solver.initial)
-        if solver.initial == "auto" and may_be_step_test(problem.experiments):
+        if solver.initial != "auto":
+            if not all(experiment.resumed for experiment in problem.experiments):
+                return _in_users_units(problem, *attempt(solver.initial))
+            estimate, warnings = _in_users_units(problem, *attempt("estimate"))
+            return estimate, [*warnings, *_lost_start(solver.initial)]
+        problem = replace(problem, guesses_initial=True)
+        chosen = attempt("estimate")
+        if may_be_step_test(problem.experiments):
             steady = attempt("steady")
             if prefers_steady(steady[0], chosen[0]):
                 chosen = steady
         return _in_users_units(problem, *chosen)
+
+
+def _lost_start(initial: Initial) -> Iterator[SysidWarning]:
+    if initial != "estimate":
+        yield DataWarning(
+            f"initial={initial!r} could not be used, because an input moved during a gap at the "
+            "start of the record. The state was estimated."
+        )
 
 
 def _in_users_units(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from sysid.algebra.feasible import Constraints
@@ -33,24 +34,28 @@ def pose(
 ) -> tuple[Problem, list[DataWarning]]:
     """The problem on the usable parts of the records, and a warning if those are not all."""
     structure, layout, constraints = specification
-    experiments, warnings = experiments_of(records, shortest_record(layout))
+    experiments, warnings = experiments_of(records, shortest_record(layout), from_zero)
     check_variation(records[0], experiments, step_from_zero=from_zero and not structure.offset)
-    names = records[0].input_names
-    return Problem(structure, layout, constraints, experiments, structure.offset, names), warnings
+    names = records[0].output_names, records[0].input_names
+    return Problem(structure, layout, constraints, experiments, structure.offset, *names), warnings
 
 
 def fit_quietly(
-    specification: Specification, records: list[Data], solver: Solver, notes: Sequence[str] = ()
+    specification: Specification,
+    records: list[Data],
+    solver: Solver,
+    notes: Sequence[str] = (),
+    guesses_initial: bool = False,
 ) -> tuple[Model, list[SysidWarning]]:
     """A model, and the warnings that are due if it is handed to the user."""
     problem, on_data = pose(specification, records, from_zero=solver.initial == "zero")
-    estimate, on_fit = solve(problem, solver)
+    estimate, on_fit = solve(replace(problem, guesses_initial=guesses_initial), solver)
     if (scored := estimate.report.samples) < problem.samples:
         tail = f" {scored} of them count in the loss; the others set initial states."
         on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]
     warnings = [*on_data, *on_fit]
     estimate = estimate.with_report(warnings=tuple(map(str, warnings)), notes=tuple(notes))
-    return Model(specification.structure, estimate, Source.of(records, problem.samples)), warnings
+    return Model(specification.structure, estimate, Source.of(records)), warnings
 
 
 def handed_over(model: Model, warnings: list[SysidWarning]) -> Model:

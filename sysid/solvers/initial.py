@@ -6,13 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from sysid.data.experiments import Experiment
+from sysid.diagnostics.rest import (
+    SHORTEST_LEAD,
+    begins_with_the_step,
+    first_move,
+    noise_size,
+    starts_moving,
+    trend_of,
+)
 from sysid.problem import RecordFit
 
 _FEW_MOVES = 4  # with more, the later moves determine the plant whatever the state was
 _EARLY = 5  # the first fifth of a record is about as long as a transient that it can resolve
-_SHORTEST_LEAD = 5  # samples before a step; fewer cannot show whether the output is level
-_TREND_DEVIATIONS = 3  # a smaller slope is taken for noise
-_ROUNDING = 1e-20  # of a squared trend, on a record without noise
 
 
 def may_be_step_test(experiments: Sequence[Experiment]) -> bool:
@@ -34,26 +39,13 @@ def may_be_step_test(experiments: Sequence[Experiment]) -> bool:
     return False
 
 
-def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -> bool:
-    """An input does most of its moving so early that an unknown state could explain it all.
-
-    Only a start from rest then says anything about the plant. `unscored` samples add to early.
-    """
-    moves = [np.abs(np.diff(part.u)) for part in experiments]
-    early = [
-        x[:, : unscored + _SHORTEST_LEAD]
-        for x, part in zip(moves, experiments, strict=True)
-        if not part.resumed
-    ]
-    return bool(np.any(2 * sum(x.sum(axis=1) for x in early) > sum(x.sum(axis=1) for x in moves)))
-
-
 def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     """Keep the equilibrium unless the estimated states earn their place, by BIC."""
     if steady.exact or estimated.exact:
         return steady.exact
-    if begins_with_the_step(steady.objective.experiments):
-        return True
+    is_level = not starts_moving(steady, noise_size(estimated))
+    if is_level and begins_with_the_step(steady.objective.experiments):
+        return True  # only a start from rest says anything about the plant
     if estimated.errors.colour.order and all(map(_starts_flat, steady.objective.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model
     # Compare on the samples that both have; the first ones would be free states anyway.
@@ -72,10 +64,5 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
 def _starts_flat(experiment: Experiment) -> bool:
     """The outputs show no trend before the inputs first move."""
     y, u, resumed = experiment
-    lead = int(np.argmax((u != u[:, :1]).any(axis=0)))
-    if resumed or lead < _SHORTEST_LEAD:
-        return resumed
-    time = np.arange(lead) - (lead - 1) / 2
-    explained = (y[:, :lead] @ time) ** 2 / (time @ time)
-    noise = y[:, :lead].var(axis=1) - explained / lead
-    return bool((explained <= _TREND_DEVIATIONS**2 * noise + _ROUNDING).all())
+    lead = first_move(u)
+    return resumed or (SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level)

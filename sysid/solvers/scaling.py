@@ -1,5 +1,6 @@
 """Solvers work on centred signals of unit size; users see their own units."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,11 @@ from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.polynomials import settling_trend
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
+from sysid.errors import DataError
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.problem import Problem
+
+_EXTREME = 1e60  # the variance of a gain goes with the fourth power of this, and must not overflow
 
 
 class Scaling:
@@ -21,8 +25,12 @@ class Scaling:
 
     def __init__(self, problem: Problem, initial: Initial) -> None:
         self.initial, first = initial, problem.experiments[0]
-        y, self._y_centre, self.y_size = _standardised([e.y for e in problem.experiments], problem)
-        u, self._u_centre, self.u_size = _standardised([e.u for e in problem.experiments], problem)
+        y, self._y_centre, self.y_size = _standardised(
+            [e.y for e in problem.experiments], problem.output_names, problem
+        )
+        u, self._u_centre, self.u_size = _standardised(
+            [e.u for e in problem.experiments], problem.input_names, problem
+        )
         if problem.offset and initial != "estimate":
             # The state is known at the inputs' resting values, so those are the origin.
             origin = first.u[:, 0] * (initial == "steady")
@@ -75,10 +83,18 @@ class Scaling:
         return self._y_centre + self.y_size * level + trend[:, 0], trend[:, 1:]
 
 
-def _standardised(signals: list[Array], problem: Problem) -> tuple[list[Array], Array, Array]:
+def _standardised(
+    signals: list[Array], names: Sequence[str], problem: Problem
+) -> tuple[list[Array], Array, Array]:
     centre = np.asarray(sum(x.sum(axis=1) for x in signals)) * problem.offset / problem.samples
     centred = [x - centre[:, None] for x in signals]
     size = np.sqrt(sum(np.einsum("it,it->i", x, x) for x in centred) / problem.samples)
+    for name, value in zip(names, size.tolist(), strict=True):
+        if not 1 / _EXTREME < value < _EXTREME:
+            raise DataError(
+                f"The signal {name!r} is too {'small' if value < 1 else 'large'} to compute with: "
+                f"it must vary by between {1 / _EXTREME:g} and {_EXTREME:g}. Change its unit."
+            )
     for x in centred:
         x /= size[:, None]
     return centred, centre, size

@@ -1,7 +1,7 @@
 """Weighted null-space fitting, after Galrinho, Rojas and Hjalmarsson."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -11,7 +11,6 @@ from sysid.pem.descent import MAX_STEPS
 from sysid.pem.fit import Fit, Stop
 from sysid.problem import Problem, RecordFit
 from sysid.search.refinement import Route, refine
-from sysid.search.thresholds import ROUGH_WNSF
 from sysid.solvers.base import InitialOption, Solver, check_options
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.scaling import Scaling
@@ -30,7 +29,8 @@ class WNSF(Solver):
         The order of the ARX model, or several to choose among by prediction-error loss.
         By default a grid that follows the record.
     max_iter : int
-        Weighted steps at most. 1 is the paper's three-step method.
+        Weighted steps at most. 1 is the paper's three-step method. The polish has a limit of its
+        own, and ``PEM(start=model)`` continues it.
     tol : float
         Stop when a weighted step changes the parameters by less than this fraction.
     initial : {"auto", "zero", "steady", "estimate"}
@@ -74,6 +74,8 @@ class WNSF(Solver):
         if self.refine:
             fit, route = refine(fit.objective, fit.errors, route, given)
             fit = couple_noise(fit, MAX_STEPS)
+        if fit.stop is Stop.LIMIT:  # the polish's own, which max_iter does not set
+            fit = replace(fit, stop=Stop.POLISH_LIMIT)
         return fit, route
 
     def _three_steps(self, problem: Problem, order: int) -> Iterator[tuple[RecordFit, Route]]:
@@ -81,8 +83,7 @@ class WNSF(Solver):
         arx = problem.arx(order)  # step 1
         problem = with_noise_order(problem, arx, None if self.refine else order)
         equations = problem.null_space(arx.model(order))
-        limits = ROUGH_WNSF if self.refine else (self.max_iter, self.tol)
-        thetas = equations.iterates(min(limits[0], self.max_iter), max(limits[1], self.tol))
+        thetas = equations.iterates(self.max_iter, self.tol)  # steps 2 and 3
 
         stop = Stop.CONVERGED if has_settled(thetas, self.tol) else Stop.STEPS_DONE
         # Each loss takes a pass over the data, which the polish puts to better use.

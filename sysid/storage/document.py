@@ -111,6 +111,7 @@ def _source(saved: dict[str, Any]) -> Source:
         inputs,
         int(saved["samples"]),
         tuple(map(float, saved["sums"])),
+        tuple(map(int, saved.get("checksums", ()))),
     )
 
 

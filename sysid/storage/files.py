@@ -24,7 +24,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         )
     entries = document_of(model).items()
     lines = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in entries)
-    _replace_file(Path(path).resolve(), "{\n" + ",\n".join(lines) + "\n}\n")
+    _replace_file(Path(path).expanduser().resolve(), "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def _replace_file(target: Path, text: str) -> None:
@@ -48,7 +48,7 @@ def load(path: str | os.PathLike[str]) -> Model:
 
     The class of a structure of your own must have been defined or imported first.
     """
-    content = Path(path).read_bytes()
+    content = Path(path).expanduser().read_bytes()
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:

@@ -18,7 +18,7 @@ from sysid.errors import StructureError
 from sysid.model import Model
 from sysid.solvers import WNSF, Solver
 from sysid.solvers.fitting import Specification, fit_quietly, handed_over
-from sysid.structures.constraints import Constraint, linear_system
+from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block, Toeplitz, assemble_q
@@ -67,15 +67,9 @@ class ModelStructure(ABC):
     def __post_init__(self) -> None:
         for name, order in self.orders.items():
             object.__setattr__(self, name, checked(name, order))
-        given = self.constraints
-        constraints = tuple(given) if isinstance(given, Iterable) else (given,)
-        if not all(isinstance(constraint, Constraint) for constraint in constraints):
-            raise StructureError(
-                f"constraints must be Fixed, Linear, StaticGain or Integrator; got {given!r}."
-            )
         if not isinstance(self.offset, bool | np.bool_):
             raise StructureError(f"offset must be True or False; got {self.offset!r}.")
-        object.__setattr__(self, "constraints", constraints)
+        object.__setattr__(self, "constraints", as_constraints(self.constraints))
         object.__setattr__(self, "offset", bool(self.offset))
         present = {name for name, order in self.orders.items() if np.any(order)}
         if not present - {"nk"} or ("nf" in present and "nb" not in present):

@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -156,6 +156,15 @@ class Integrator(Constraint):
             row = np.zeros(layout.size)
             row[term.place] = np.array(term.lags) ** power
             yield row, -float(power == 0 and (term.letter == "F" or term.row == term.column))
+
+
+def as_constraints(given: Constraint | Iterable[Constraint]) -> tuple[Constraint, ...]:
+    constraints = tuple(given) if isinstance(given, Iterable) else (given,)
+    if not all(isinstance(constraint, Constraint) for constraint in constraints):
+        raise StructureError(
+            f"constraints must be Fixed, Linear, StaticGain or Integrator; got {given!r}."
+        )
+    return constraints
 
 
 def linear_system(constraints: Sequence[Constraint], layout: Layout) -> Constraints:

@@ -13,7 +13,7 @@ from scipy.signal import correlate
 from scipy.special import fdtrc
 
 from sysid.algebra.filters import on_channel
-from sysid.algebra.least_squares import row_norms
+from sysid.algebra.least_squares import row_norms, whitener_of
 from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.display import Displayed, Section, Table
@@ -97,9 +97,16 @@ def check_residuals(
     source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
     y, u = source.signals(data)
     dynamics, system = Dynamics.of(estimate), estimate.system
-    experiments = [experiment for _, experiment in dynamics.experiments(y, u)]
+    # As in a fit, the signals are of unit size, so that no tolerance depends on their units.
+    y_size, u_size = (_sizes(x) for x in (y, u))
+    scales = system.layout.scales(y_size, u_size)
+    experiments = [
+        part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
+        for _, part in dynamics.experiments(y, u)
+    ]
     predictor = Predictor(system.layout, experiments, "estimate", offset=True)
-    errors = predictor.errors(system.coefficients, dynamics.whitener)
+    whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
+    errors = predictor.errors(system.coefficients / scales, whitener)
     if lags is None:
         lags = max(min(_LAGS, predictor.samples // (_SAMPLES_PER_LAG * (len(y) + len(u)))), 1)
     check_steps(lags, "lags")
@@ -110,13 +117,23 @@ def check_residuals(
     inputs = [part.u[:, -e.shape[1] :] for part, e in zip(experiments, residuals, strict=True)]
     reach = [_input_lags(delay, lags) for delay in system.layout.input_delays]
     p_values = [1.0, 1.0]
-    if (errors.covariance.diagonal() > _ROUNDING * np.nanvar(y, axis=1)).any():
-        test = _ScoreTest(predictor, errors, estimate.system_root, fresh=not source.includes(data))
+    if (errors.covariance.diagonal() > _ROUNDING).any():
+        test = _ScoreTest(
+            predictor,
+            errors,
+            estimate.system_root / scales[:, None],
+            fresh=not source.includes(data),
+        )
         p_values = [test.whiteness(lags), test.independence(inputs, reach) if len(u) else 1.0]
     correlations = _correlations(
         model, np.hstack(residuals), np.hstack(inputs), lags, reach, margin
     )
     return ResidualCheck(p_values[0], p_values[1], level, correlations)
+
+
+def _sizes(signals: Array) -> Array:
+    sizes = np.nanstd(signals, axis=1)
+    return np.where(sizes > 0, sizes, 1)
 
 
 def _input_lags(delay: int, lags: int) -> list[range]:

@@ -38,8 +38,7 @@ class NullSpaceFit:
 
     def weighted_least_squares(self, theta: Array) -> Array:
         """Step 3: ``θ = (QᵀWQ)⁻¹ QᵀW η``, where ``W = T⁻ᵀ R T⁻¹`` at `theta` and ``R = UᵀU``."""
-        stable, _ = self._feasible.stabilised(theta)
-        T = Toeplitz(self._equations, self._layout.polynomials(stable))
+        T = Toeplitz(self._equations, self._layout.polynomials(theta))
         return self._solve(self._times_u(T.solve(self._system)))
 
     def iterates(self, max_iter: int, tol: float) -> list[Array]:

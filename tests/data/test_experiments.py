@@ -17,8 +17,12 @@ def test_fifty_short_pieces_of_one_run(name):
 
 
 def test_many_pieces_in_closed_loop_leave_no_bias():
-    structure, truth, data = problem("BJ", samples=80_000)
-    assert deviations(structure.fit(pieces(data, 80)), truth).max() < 3
+    errors = []
+    for seed in range(4):
+        structure, truth, data = problem("BJ", seed, samples=40_000)
+        model = structure.fit(pieces(data, 80))
+        errors.append((model.params - truth) / model.std_err)
+    assert np.abs(np.sum(errors, axis=0) / np.sqrt(4)).max() < 3
 
 
 def test_pieces_shorter_than_the_transients_are_reported():

@@ -56,7 +56,7 @@ def test_samples_scatter_as_the_band_says(name):
     magnitudes = np.abs([plant(np.exp(0.5j * 0.8)) for plant in plants])
     band = np.array(model.frequency_band([0.8], 0.8).magnitude)[..., 0]
     np.testing.assert_allclose(np.quantile(magnitudes, [0.1, 0.9], axis=0), band, rtol=0.02)
-    assert model.sample(1, rng(0))[0](2) == pytest.approx(plants[0](2))
+    assert model.sample(1, np.random.default_rng(0))[0](2) == pytest.approx(plants[0](2))
 
 
 @pytest.mark.parametrize("b", [[1], [-1], [1, -2], [-1, 2]])

@@ -17,7 +17,7 @@ from tests.cases import ALL, PLANT, WITH_INPUT, deviations, problem, quietly, rn
 
 @pytest.mark.parametrize("name", ALL)
 def test_intervals_cover_and_good_fits_raise_no_warning(name):
-    runs = 25 if name == "coupled" else 80
+    runs = 25 if name == "coupled" else 160
     z = [
         deviations(structure.fit(data), truth)
         for structure, truth, data in (problem(name, seed) for seed in range(runs))
@@ -148,8 +148,11 @@ def test_a_record_cut_in_a_transient():
 def test_a_lone_step_gives_gain_and_time_constants(before, delay):
     system = System(*systems.held(np.polymul([60, 1], [12, 1]), 1, gain=2, delay=delay))
     run = system.record(1.0 * (np.arange(600) >= before), rng().normal(0, 0.005, 600))
-    model = system.structure.fit(sysid.Data(y=run.y + 20, u=run.u + 5))
+    model = quietly(system.structure.fit, sysid.Data(y=run.y + 20, u=run.u + 5))
     assert model.report.initial == "steady"
+    assert ["assumed to be at rest" in x for x in model.report.warnings] == [True] * (
+        before + delay == 1
+    )
     assert model.G.dcgain() == pytest.approx(2, rel=0.005)
     assert sorted(-1 / np.log(np.roots(model.F))) == pytest.approx([12, 60], rel=0.1)
     assert model.offset == pytest.approx(10, abs=0.05)

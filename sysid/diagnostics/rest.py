@@ -1,0 +1,132 @@
+"""Whether a step test began at rest, as far as the samples before its response can tell.
+
+A transient that was still running adds to the response, and looks just like another gain.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.polynomials import plant_radius
+from sysid.arrays import TINY, Array
+from sysid.data.experiments import Experiment
+from sysid.errors import DataWarning
+from sysid.problem import RecordFit
+
+SHORTEST_LEAD = 5
+"""Samples before a step. With fewer, an unknown state can explain nearly all of its response."""
+
+_DEVIATIONS = 3  # a smaller slope is taken for noise
+_ROUNDING = 1e-10  # stands in for the noise of a record that has none, on signals of unit size
+_HARMLESS = 0.1  # of the response: a smaller transient leaves a gain that is good enough to tune by
+
+
+class Trend(NamedTuple):
+    """Each output's slope per sample, and the largest that its noise could give by chance."""
+
+    slope: Array
+    by_chance: Array
+
+    @property
+    def is_level(self) -> bool:
+        return bool((np.abs(self.slope) <= self.by_chance).all())
+
+
+def trend_of(y: Array, noise: Array | None = None) -> Trend:
+    """`noise` is each output's standard deviation, by default that around the trend."""
+    time = np.arange(y.shape[1]) - (y.shape[1] - 1) / 2
+    spread = time @ time + TINY
+    slope = y @ time / spread
+    if noise is None:
+        noise = (y - slope[:, None] * time).std(axis=1)
+    return Trend(slope, _DEVIATIONS * (noise + _ROUNDING) / math.sqrt(spread))
+
+
+def first_move(u: Array) -> int:
+    """The first sample at which an input differs from its start."""
+    moved = (u != u[:, :1]).any(axis=0)
+    return int(np.argmax(moved)) if moved.any() else len(moved)
+
+
+def before_response(fit: RecordFit, experiment: Experiment) -> Array:
+    """The outputs until the first move of an input has passed that input's delay."""
+    y, u, _ = experiment
+    delays = fit.objective.layout.input_delays
+    return y[:, : min(first_move(x[None]) + nk for x, nk in zip(u, delays, strict=True))]
+
+
+def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -> bool:
+    """An input does most of its moving so early that an unknown state could explain it all.
+
+    `unscored` samples add to early.
+    """
+    early = total = np.zeros(len(experiments[0].u))
+    for _, u, resumed in experiments:
+        moves = np.abs(np.diff(u))
+        total = total + moves.sum(axis=1)
+        early = early + moves[:, : unscored + SHORTEST_LEAD].sum(axis=1) * (not resumed)
+    return bool(np.any(2 * early > total))
+
+
+def initial_trends(fit: RecordFit, noise: Array) -> Iterator[tuple[Trend, Array]]:
+    """Each experiment's trend before its response, and the slopes that would do no harm.
+
+    A transient goes on for the plant's memory, so its size is its slope times that.
+    """
+    for experiment in fit.objective.experiments:
+        if not experiment.resumed:
+            decay = max(1 - plant_radius(fit.errors.polynomials), 1 / experiment.y.shape[1])
+            harmless = _HARMLESS * np.ptp(experiment.y, axis=1) * decay
+            yield trend_of(before_response(fit, experiment), noise), harmless
+
+
+def starts_moving(fit: RecordFit, noise: Array) -> bool:
+    """An output clearly rises or falls before any input can have reached it."""
+    return any(
+        not trend.is_level and (np.abs(trend.slope) > harmless).any()
+        for trend, harmless in initial_trends(fit, noise)
+    )
+
+
+def noise_size(fit: RecordFit) -> Array:
+    return np.asarray(np.sqrt(fit.errors.covariance.diagonal()))
+
+
+def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
+    """For a fit whose initial state the user left open."""
+    problem = fit.objective
+    if not problem.guesses_initial or not problem.layout.inputs:
+        return
+    is_steady = problem.initial == "steady"
+    if not is_steady and not begins_with_the_step(problem.experiments):
+        return
+    if is_steady and not _is_lone_step(problem.experiments):
+        return
+    if starts_moving(fit, noise_size(fit)):
+        yield DataWarning(
+            "The output was already moving when the step came, so the plant was not at rest and "
+            "the gain is in doubt. Include more of the record from before the step, or wait "
+            "for the plant to settle and step again."
+        )
+    elif is_steady and _could_hide_transient(fit):
+        yield DataWarning(
+            "The plant was assumed to be at rest before its step, and too few samples precede "
+            "the response to test that. If it was still moving, the gain is wrong. Include more "
+            'of the record from before the step, or confirm the rest with WNSF(initial="steady").'
+        )
+
+
+def _is_lone_step(experiments: Sequence[Experiment]) -> bool:
+    """No later move of the input would show a gain that its first one got wrong."""
+    moves = np.hstack([np.abs(np.diff(part.u)) for part in experiments])
+    has_one_move = (2 * moves.max(axis=1) > moves.sum(axis=1)).any()
+    return bool(has_one_move) or begins_with_the_step(experiments)
+
+
+def _could_hide_transient(fit: RecordFit) -> bool:
+    trends = initial_trends(fit, noise_size(fit))
+    return any(
+        (np.abs(trend.slope) + trend.by_chance > harmless).any() for trend, harmless in trends
+    )
