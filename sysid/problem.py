@@ -49,7 +49,6 @@ class Problem(Objective[PredictionErrors]):
     output_names: Sequence[str]
     input_names: Sequence[str]
     initial: Initial = "estimate"
-    guesses_initial: bool = False  # the user did not say, so a start from rest is an assumption
     start: int = 0  # these two are the predictor's, set so that several problems' losses compare
     burn_in: int | None = None
     radius: float = 1.0  # bounds the poles of the predictor

@@ -52,6 +52,7 @@ class Layout:
         self.orders, self.delays, self.free_noise = dict(orders), delays, free_noise
         self.outputs, self.inputs = map(int, delays.shape)
         self.terms: dict[Entry, Term] = {}
+        self._selections: dict[str, tuple[Term, ...]] = {}
         self.degree = dict.fromkeys(LETTERS, 0)
         self.size = 0
         for letter in LETTERS:
@@ -68,10 +69,12 @@ class Layout:
         self.degree[letter] = max(self.degree[letter], term.lags[-1])
         self.size += count
 
-    def terms_of(self, letters: str) -> list[Term]:
-        return [term for term in self.terms.values() if term.letter in letters]
+    def terms_of(self, letters: str) -> tuple[Term, ...]:
+        if letters not in self._selections:
+            self._selections[letters] = tuple(x for x in self.terms.values() if x.letter in letters)
+        return self._selections[letters]
 
-    def scalar_denominators(self) -> list[Term]:
+    def scalar_denominators(self) -> tuple[Term, ...]:
         """Each F, and each C unless it is a matrix: those whose roots can be moved one by one."""
         return self.terms_of("F" if self.couples_outputs else "CF")
 

@@ -4,17 +4,20 @@ NumPy and SciPy each bring a BLAS with its own threads, and the two pools slow e
 when both are awake. So all that is large enough to use threads goes through NumPy.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from sysid.arrays import Array
 
 RANK_TOLERANCE = 1e-12  # of unit columns; the rounding of long sums reaches nearly this far
 NEGLIGIBLE_VARIANCE = 1e-32  # the rounding error of a signal of unit size
 _SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
+_FEW = 16  # regressors; for these the normal equations are quickest, and use no threads
+_WELL_CONDITIONED = 1e-2  # the volume of unit regressors at which they keep ten digits
 _FLOOR_GROWTH = 100  # so that a few attempts lift any floor above the rounding
 
 
@@ -28,10 +31,14 @@ def row_norms(rows: Array) -> Array:
 def regress(regressors: Array, target: Array) -> Array:
     """The combination of the rows of `regressors` that is closest to `target`."""
     norms = row_norms(regressors)
-    if not np.isfinite(norms.sum() + target.sum()):  # a filter overflowed
+    if not math.isfinite(norms.sum() + target.sum()):  # a filter overflowed
         return np.full(len(regressors), np.nan)
-    solution = np.linalg.lstsq(regressors.T / norms, target, rcond=RANK_TOLERANCE)[0]
-    return np.asarray(solution / norms)
+    rows = regressors / norms[:, None]
+    if 0 < len(rows) <= _FEW:
+        factor, solution, failed = lapack.dposv(rows @ rows.T, rows @ target)
+        if not failed and factor.diagonal().prod() > _WELL_CONDITIONED:
+            return np.asarray(solution / norms)
+    return np.asarray(np.linalg.lstsq(rows.T, target, rcond=RANK_TOLERANCE)[0] / norms)
 
 
 def orthonormal(rows: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ ROOT_ROUNDING = 1e-7
 """How far from the unit circle the computed root of an integrator, or of two, may lie."""
 
 _ROUNDING = 1e-14  # of a sum of coefficients, relative to their sizes
+_QUADRATIC = 3  # coefficients
 _SINGULAR = 1e-10  # an integrator leaves the level open, and that direction is dropped
 
 
@@ -48,14 +49,27 @@ def roots(P: Array) -> Array:
 
     Roots that cannot be computed are infinite, so that they never pass for stable.
     """
-    if P.size <= 2:
-        return np.array([-x if math.isfinite(x) else np.inf for x in P.ravel()[1:]], complex)
-    matrix = companion(P)
-    if matrix.size and math.isfinite(matrix.sum()):
-        real, imaginary, *_, failed = lapack.dgeev(matrix, compute_vl=0, compute_vr=0)
+    degree = len(P) * (P.shape[-1] - 1) if P.ndim > 1 else len(P) - 1
+    if P.size <= _QUADRATIC and math.isfinite(sum(coefficients := P.ravel().tolist())):
+        return np.array(_low_order_roots(*coefficients[1:]), complex)
+    if degree and math.isfinite(P.sum()):
+        real, imaginary, *_, failed = lapack.dgeev(companion(P), compute_vl=0, compute_vr=0)
         if not failed:
             return np.asarray(real + 1j * imaginary)
-    return np.full(len(matrix), np.inf, complex)
+    return np.full(degree, np.inf, complex)
+
+
+def _low_order_roots(*coefficients: float) -> list[complex]:
+    """Of degree 2 at most, where a call to LAPACK would take ten times as long."""
+    if len(coefficients) < 2:
+        return [-x for x in coefficients]
+    centre, product = -coefficients[0] / 2, coefficients[1]
+    discriminant = centre * centre - product
+    width = math.sqrt(abs(discriminant))
+    if discriminant <= 0:
+        return [complex(centre, width), complex(centre, -width)]
+    larger = centre + math.copysign(width, centre)  # the other sign would cancel digits
+    return [larger, product / larger]
 
 
 def radius(P: Array) -> float:
@@ -95,7 +109,8 @@ def settling_trend(polynomials: Polynomials, forcing: Array, bias: Array) -> Arr
     """
     A, F = polynomials.A, polynomials.F
     channels = {(i, j): without_integrators(F[i, j]) for i, j in np.ndindex(forcing.shape)}
-    singular = np.abs(np.linalg.eigvals(A.sum(-1))).min() <= _ROUNDING * np.abs(A.diagonal()).sum()
+    at_one = A.sum(-1) if len(A) == 1 else np.linalg.eigvals(A.sum(-1))
+    singular = np.abs(at_one).min() <= _ROUNDING * np.abs(A.diagonal()).sum()
     degree = max([0] + [count for _, count in channels.values()])
     degree += singular * max(without_integrators(A[0, 0])[1], 1)
     trend = np.zeros((degree + 1, len(A)))

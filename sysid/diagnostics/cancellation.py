@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import chdtri
@@ -33,8 +34,18 @@ class Overlap(NamedTuple):
         return self.evidence > _CLEAR
 
 
+# The search and the warnings both ask about the final fit.
+_TESTED: WeakKeyDictionary[RecordFit, list[Overlap]] = WeakKeyDictionary()
+
+
 def overlaps(fit: RecordFit) -> list[Overlap]:
     """Test each pole that lies near a zero."""
+    if fit not in _TESTED:
+        _TESTED[fit] = _tested(fit)
+    return _TESTED[fit]
+
+
+def _tested(fit: RecordFit) -> list[Overlap]:
     layout, polynomials, root = fit.objective.layout, fit.errors.polynomials, fit.root
     found = []
     for denominator, table in _fractions(layout):

@@ -9,7 +9,6 @@ from sysid.arrays import Array
 from sysid.diagnostics.excess import excess
 from sysid.diagnostics.identifiability import examine
 from sysid.diagnostics.instability import unstable_modulus
-from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -39,9 +38,10 @@ _REMEDIES = {
 def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     """The root of the covariance to report, and the warnings."""
     root, undetermined = examine(fit, arx)
+    is_poor = _is_poor(fit, arx)
     # No descent converges along a direction that the data leave open.
-    warnings = [*(undetermined or _convergence(fit)), *_instability(fit, arx)]
-    if not any(isinstance(warning, StabilityWarning) for warning in warnings):
+    warnings = [*(undetermined or _convergence(fit)), *_instability(fit, arx, is_poor)]
+    if is_poor and not any(isinstance(warning, StabilityWarning) for warning in warnings):
         warnings += _poor_fit(fit, arx)
     if warnings and not fit.objective.offset and _has_level(fit):
         warnings.append(
@@ -49,7 +49,7 @@ def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
                 "The output is far from zero on average, but offset=False. That may be the cause."
             )
         )
-    return root, [*warnings, *_short_experiments(fit), *doubts_about_rest(fit)]
+    return root, [*warnings, *_short_experiments(fit)]
 
 
 def _has_level(fit: RecordFit) -> bool:
@@ -79,12 +79,12 @@ def _convergence(fit: RecordFit) -> Iterator[SysidWarning]:
         yield ConvergenceWarning(f"The fit did not converge: {fit.stop.value}. {remedy}")
 
 
-def _instability(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:
+def _instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidWarning]:
     layout, feasible, F = fit.objective.layout, fit.objective.feasible, fit.errors.polynomials.F
     if layout.degree["A"] or not layout.degree["F"]:
         return
     remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
-    if modulus := unstable_modulus(fit, arx, _is_poor(fit, arx)):
+    if modulus := unstable_modulus(fit, arx, is_poor):
         message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
         yield StabilityWarning(message)
         return
@@ -119,8 +119,6 @@ def _is_poor(fit: RecordFit, arx: ArxStage, whitened: bool = False) -> bool:
 
 
 def _poor_fit(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:
-    if not _is_poor(fit, arx):
-        return
     if fit.objective.layout.inputs and _is_poor(fit, arx, whitened=True):
         remedy = (
             "Check the delay with estimate_delay, or raise the orders. Under feedback the noise "

@@ -97,7 +97,7 @@ def noise_size(fit: RecordFit) -> Array:
 def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
     """For a fit whose initial state the user left open."""
     problem = fit.objective
-    if not problem.guesses_initial or not problem.layout.inputs:
+    if not problem.layout.inputs:
         return
     is_steady = problem.initial == "steady"
     if not is_steady and not begins_with_the_step(problem.experiments):

@@ -12,7 +12,7 @@ from sysid.pem.objective import EXACT
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import moments_of
 
-_ENOUGH_SAMPLES = 10**6  # these fix a spectrum to a fraction of a percent
+_ENOUGH_SAMPLES = 250_000  # these fix a spectrum to a fraction of a percent
 _LAGS_PER_DECADE, _MOST_LAGS = 8, 32  # residuals have a shorter memory than the signals had
 _SAMPLES_PER_REGRESSOR = 6  # with fewer, the criteria mistake chance for colour
 _STRONG = 0.9  # the share of the loss left by whitening; a missed weak mode leaves more

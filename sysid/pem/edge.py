@@ -1,6 +1,6 @@
 """Steps along the edge of stability, for a minimum that has a root of C or F on that edge."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def _normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Array]
         yield from _normals_of(feasible, polynomials.C, layout.terms_of("C"))
 
 
-def _normals_of(feasible: FeasibleSet, P: Array, terms: list[Term]) -> Iterator[Array]:
+def _normals_of(feasible: FeasibleSet, P: Array, terms: Sequence[Term]) -> Iterator[Array]:
     lags = np.arange(P.shape[-1])
     for root in roots(P):
         if feasible.is_at_edge(abs(root)) and root.imag >= 0:

@@ -25,6 +25,7 @@ from sysid.pem.transients import (
     state_counts,
 )
 
+EntryPoints = list[Literal["output", "errors"] | int]
 Channels = dict[tuple[int, int], Array]
 """One signal for each (output, input) that has a transfer function."""
 
@@ -150,7 +151,8 @@ class Predictor:
         polynomials = self.layout.polynomials(theta)
         if slowest is None:
             slowest = predictor_radius(self.layout, polynomials)
-        runs = [self._run(window, theta, polynomials, whitener) for window in self.windows]
+        points = self.entry_points(polynomials)
+        runs = [self._run(window, theta, polynomials, whitener, points) for window in self.windows]
         amounts = self._remove_transients(runs, polynomials, whitener, slowest)
         scored = [self.scored(run, run.whitened) for run in runs]
         constants = _fit_offset(scored) if self.offset else np.zeros(0)
@@ -158,7 +160,7 @@ class Predictor:
             for constant, effect in zip(constants, signals[1:], strict=True):
                 signals[0] -= constant * effect
         for run, amount in zip(runs, amounts, strict=True):
-            self._put_in(run, polynomials, amount[0] - constants @ amount[1:], constants)
+            self._put_in(run, polynomials, amount[0] - constants @ amount[1:], constants, points)
         covariance = np.asarray(sum(gram(signals[0]) for signals in scored)) / self.samples
         if self.layout.outputs > 1:
             colouring = np.linalg.inv(whitener)
@@ -189,11 +191,17 @@ class Predictor:
             for run in runs
         ]
 
-    def _put_in(self, run: Run, polynomials: Polynomials, amounts: Array, constants: Array) -> None:
+    def _put_in(
+        self,
+        run: Run,
+        polynomials: Polynomials,
+        amounts: Array,
+        constants: Array,
+        points: EntryPoints,
+    ) -> None:
         """Add the fitted state and offset to the signals that the derivatives are made from."""
         for channel, free in run.transients.in_plant(amounts).items() if run.transients else ():
             run.w[channel][: len(free)] += free
-        points = self.entry_points(polynomials)
         for i, point in enumerate(points):
             if isinstance(point, int):
                 step = np.full(run.y.shape[1], constants[i])
@@ -209,7 +217,14 @@ class Predictor:
             else signals
         )
 
-    def _run(self, window: Window, theta: Array, polynomials: Polynomials, whitener: Array) -> Run:
+    def _run(
+        self,
+        window: Window,
+        theta: Array,
+        polynomials: Polynomials,
+        whitener: Array,
+        points: EntryPoints,
+    ) -> Run:
         A, _, C, D, F = polynomials
         y = window.y
         if window.resting_inputs is not None:
@@ -221,7 +236,7 @@ class Predictor:
         e = mixed(whitener, ratio(D, C, _disturbance(A, y, w)))
         whitened = np.empty((1 + self.offset * len(y), *y.shape))
         whitened[0] = e
-        for i, point in enumerate(self.entry_points(polynomials)):
+        for i, point in enumerate(points):
             if point == "errors":
                 whitened[1 + i] = whitener[:, i, None]
             else:
@@ -233,7 +248,7 @@ class Predictor:
                 whitened[1 + i] = mixed(whitener, ratio(D, C, effect))
         return Run(window, y, w, whitened)
 
-    def entry_points(self, polynomials: Polynomials) -> list[Literal["output", "errors"] | int]:
+    def entry_points(self, polynomials: Polynomials) -> EntryPoints:
         """Where each output's constant acts: on the output, the errors, or an input's ``B u``.
 
         With a known state the constant is the output's level. With an unknown one it also stands

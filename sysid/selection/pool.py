@@ -158,8 +158,7 @@ class CandidatePool:
         start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
         solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
         own, other = (
-            fit_quietly(specification, self.records, x, notes, guesses_initial=True)
-            for x in solvers
+            fit_quietly(specification, self.records, x, notes, is_guess=True) for x in solvers
         )
         lead = self.samples * math.log(own[0].loss / other[0].loss)
         return handed_over(*(other if lead > _CLEARLY_LOWER and other[0].report.converged else own))

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from numbers import Integral
 from typing import Literal, get_args
 
@@ -11,6 +10,7 @@ import numpy as np
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.data.experiments import Initial
 from sysid.diagnostics.checks import diagnose
+from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import DataWarning, SysidWarning
 from sysid.model.estimate import Estimate, Report
 from sysid.pem.fit import Stop
@@ -40,8 +40,13 @@ def check_options(initial: InitialOption, max_iter: int) -> None:
         raise ValueError(f"max_iter must be a whole number from 1; got {max_iter!r}.")
 
 
-def solve(problem: Problem, solver: Solver) -> tuple[Estimate, list[SysidWarning]]:
-    """Fit a problem that is in the user's units."""
+def solve(
+    problem: Problem, solver: Solver, is_guess: bool = False
+) -> tuple[Estimate, list[SysidWarning]]:
+    """Fit a problem that is in the user's units.
+
+    `is_guess` says that the solver's initial state is the toolkit's choice and not the user's.
+    """
 
     def attempt(initial: Initial) -> tuple[RecordFit, Route, Scaling]:
         scaling = Scaling(problem, initial)
@@ -53,16 +58,16 @@ def solve(problem: Problem, solver: Solver) -> tuple[Estimate, list[SysidWarning
     with np.errstate(over="ignore", invalid="ignore"):
         if solver.initial != "auto":
             if not all(experiment.resumed for experiment in problem.experiments):
-                return _in_users_units(problem, *attempt(solver.initial))
-            estimate, warnings = _in_users_units(problem, *attempt("estimate"))
+                return _in_users_units(problem, *attempt(solver.initial), is_guess)
+            estimate, warnings = _in_users_units(problem, *attempt("estimate"), is_guess)
             return estimate, [*warnings, *_lost_start(solver.initial)]
-        problem = replace(problem, guesses_initial=True)
         chosen = attempt("estimate")
-        if may_be_step_test(problem.experiments):
+        is_step_test = may_be_step_test(problem.experiments)
+        if is_step_test:
             steady = attempt("steady")
             if prefers_steady(steady[0], chosen[0]):
                 chosen = steady
-        return _in_users_units(problem, *chosen)
+        return _in_users_units(problem, *chosen, is_guess=is_step_test)
 
 
 def _lost_start(initial: Initial) -> Iterator[SysidWarning]:
@@ -74,10 +79,11 @@ def _lost_start(initial: Initial) -> Iterator[SysidWarning]:
 
 
 def _in_users_units(
-    problem: Problem, fit: RecordFit, route: Route, scaling: Scaling
+    problem: Problem, fit: RecordFit, route: Route, scaling: Scaling, is_guess: bool
 ) -> tuple[Estimate, list[SysidWarning]]:
     layout, size = fit.objective.layout, scaling.y_size
     root, warnings = diagnose(fit, route.arx)
+    warnings += doubts_about_rest(fit) if is_guess else []
     scales = scaling.of_parameters(layout)
     theta = fit.theta * scales
     for row, value in zip(*problem.constraints, strict=True):

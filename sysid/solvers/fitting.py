@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from sysid.algebra.feasible import Constraints
@@ -45,11 +44,11 @@ def fit_quietly(
     records: list[Data],
     solver: Solver,
     notes: Sequence[str] = (),
-    guesses_initial: bool = False,
+    is_guess: bool = False,
 ) -> tuple[Model, list[SysidWarning]]:
     """A model, and the warnings that are due if it is handed to the user."""
     problem, on_data = pose(specification, records, from_zero=solver.initial == "zero")
-    estimate, on_fit = solve(replace(problem, guesses_initial=guesses_initial), solver)
+    estimate, on_fit = solve(problem, solver, is_guess)
     if (scored := estimate.report.samples) < problem.samples:
         tail = f" {scored} of them count in the loss; the others set initial states."
         on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]

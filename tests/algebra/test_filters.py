@@ -46,3 +46,9 @@ def test_the_factor_keeps_small_singular_values(gap):
     factor = triangular_factor(lambda: np.split(X, 5, axis=1))
     found, wanted = (np.linalg.svd(M, compute_uv=False) for M in (factor, X))
     np.testing.assert_allclose(found, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("pair", [[0.5 + 0.2j, 0.5 - 0.2j], [1, 1], [-1e-9, 0.9], [0, 0], [-3, 2]])
+def test_the_roots_of_a_quadratic(pair):
+    found = np.sort_complex(roots(np.poly(pair).real))
+    np.testing.assert_allclose(found, np.sort_complex(pair), rtol=1e-14)
