@@ -14,8 +14,8 @@ ROOT = Path(sysid.__file__).parent
 TOP_DOWN = [
     "selection",
     "validation",
-    "plots",
     "storage",
+    "plots",
     "structures",
     "solvers",
     "model",

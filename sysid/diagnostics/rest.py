@@ -4,7 +4,7 @@ A transient that was still running adds to the response, and looks just like ano
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,9 @@ import numpy as np
 from sysid.algebra.polynomials import plant_radius
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
+from sysid.data.moves import begins_with_the_step, first_moves, is_lone_step
 from sysid.errors import DataWarning
 from sysid.problem import RecordFit
-
-SHORTEST_LEAD = 5
-"""Samples before a step. With fewer, an unknown state can explain nearly all of its response."""
 
 _DEVIATIONS = 3  # a smaller slope is taken for noise
 _ROUNDING = 1e-10  # stands in for the noise of a record that has none, on signals of unit size
@@ -44,30 +42,9 @@ def trend_of(y: Array, noise: Array | None = None) -> Trend:
     return Trend(slope, _DEVIATIONS * (noise + _ROUNDING) / math.sqrt(spread))
 
 
-def first_move(u: Array) -> int:
-    """The first sample at which an input differs from its start."""
-    moved = (u != u[:, :1]).any(axis=0)
-    return int(np.argmax(moved)) if moved.any() else len(moved)
-
-
 def before_response(fit: RecordFit, experiment: Experiment) -> Array:
     """The outputs until the first move of an input has passed that input's delay."""
-    y, u, _ = experiment
-    delays = fit.objective.layout.input_delays
-    return y[:, : min(first_move(x[None]) + nk for x, nk in zip(u, delays, strict=True))]
-
-
-def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -> bool:
-    """An input does most of its moving so early that an unknown state could explain it all.
-
-    `unscored` samples add to early.
-    """
-    early = total = np.zeros(len(experiments[0].u))
-    for _, u, resumed in experiments:
-        moves = np.abs(np.diff(u))
-        total = total + moves.sum(axis=1)
-        early = early + moves[:, : unscored + SHORTEST_LEAD].sum(axis=1) * (not resumed)
-    return bool(np.any(2 * early > total))
+    return experiment.y[:, : min(first_moves(experiment.u) + fit.objective.layout.input_delays)]
 
 
 def initial_trends(fit: RecordFit, noise: Array) -> Iterator[tuple[Trend, Array]]:
@@ -102,7 +79,7 @@ def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
     is_steady = problem.initial == "steady"
     if not is_steady and not begins_with_the_step(problem.experiments):
         return
-    if is_steady and not _is_lone_step(problem.experiments):
+    if is_steady and not is_lone_step(problem.experiments):
         return
     if starts_moving(fit, noise_size(fit)):
         yield DataWarning(
@@ -116,13 +93,6 @@ def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
             "the response to test that. If it was still moving, the gain is wrong. Include more "
             'of the record from before the step, or confirm the rest with WNSF(initial="steady").'
         )
-
-
-def _is_lone_step(experiments: Sequence[Experiment]) -> bool:
-    """No later move of the input would show a gain that its first one got wrong."""
-    moves = np.hstack([np.abs(np.diff(part.u)) for part in experiments])
-    has_one_move = (2 * moves.max(axis=1) > moves.sum(axis=1)).any()
-    return bool(has_one_move) or begins_with_the_step(experiments)
 
 
 def _could_hide_transient(fit: RecordFit) -> bool:

@@ -75,8 +75,8 @@ def _check(poles: Array, surplus: int, order: int) -> None:
         )
     if (lost := poles[(poles.imag == 0) & (poles.real < 0) | (np.abs(poles) < _INSTANT)]).size:
         raise StructureError(
-            f"The pole at z = {lost[0].real:.4g} is at 0 or on the negative real axis, so no real "
-            "continuous-time model of this order has it. Such a pole usually fits noise: lower "
+            f"The pole at z = {lost[0].real:.4g} is next to 0 or on the negative real axis, where "
+            "no continuous-time model of this order has one. Such a pole usually fits noise: lower "
             "the order, or sample faster."
         )
 

@@ -68,6 +68,7 @@ class Estimate:
     noise_covariance: Array
     loss: float
     report: Report
+    further_states: int = 0  # fitted initial states beyond those of one experiment
 
     @cached_property
     def system(self) -> PolynomialSystem:

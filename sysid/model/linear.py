@@ -21,6 +21,7 @@ from sysid.model.estimate import Estimate, Report
 from sysid.model.simulation import Dynamics, Forecast, as_inputs, check_steps
 from sysid.model.source import Source
 from sysid.model.uncertainty import FrequencyBand, as_points, quantile
+from sysid.pem.objective import unbiasing
 
 if TYPE_CHECKING:
     from sysid.structures import ModelStructure
@@ -295,7 +296,10 @@ class Model(Displayed):
 
     def _criterion(self, penalty: float) -> float:
         values = self._source.samples * len(self.output_names)
-        return values * (math.log(2 * math.pi * self.loss) + 1) + penalty * self._estimate.free
+        # Higher orders have more states, and over many experiments those alone lower the loss.
+        scored = self.report.samples * len(self.output_names)
+        variance = self.loss * unbiasing(scored, self._estimate.further_states)
+        return values * (math.log(2 * math.pi * variance) + 1) + penalty * self._estimate.free
 
     def _need_inputs(self, what: str) -> None:
         if not self.input_names:

@@ -15,7 +15,7 @@ from sysid.wnsf.moments import moments_of
 _ENOUGH_SAMPLES = 250_000  # these fix a spectrum to a fraction of a percent
 _LAGS_PER_DECADE, _MOST_LAGS = 8, 32  # residuals have a shorter memory than the signals had
 _SAMPLES_PER_REGRESSOR = 6  # with fewer, the criteria mistake chance for colour
-_STRONG = 0.9  # the share of the loss left by whitening; a missed weak mode leaves more
+_MARKED = 0.9  # the share of the loss left by whitening; a missed weak mode leaves more
 
 
 class Colour:
@@ -47,9 +47,14 @@ class Colour:
         return float(self.models.losses[self.order] / self.models.losses[0]) if self.order else 1
 
     @property
+    def is_marked(self) -> bool:
+        """There is more colour than chance or a weak mode gives."""
+        return self.whitening < _MARKED
+
+    @property
     def is_strong(self) -> bool:
-        """There is no noise model, and more colour in the residuals than a weak mode gives."""
-        return not self._has_noise_model and self.whitening < _STRONG
+        """The colour is marked, and there is no noise model that could take it up."""
+        return not self._has_noise_model and self.is_marked
 
     def power(self, angle: float) -> float:
         """The residuals' spectrum at a frequency in rad/sample, relative to its mean."""

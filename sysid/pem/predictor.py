@@ -128,6 +128,7 @@ class Predictor:
         self.samples = sum(window.y.shape[1] for window in self.windows)
         self.samples -= sum(min(length, self.burn_in) for length in lengths)
         states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
+        self.further_states = max(states - sum(self.states.values()), 0)
         self.nuisances = states + offset * layout.outputs
 
     def _window(self, experiment: Experiment) -> Window:

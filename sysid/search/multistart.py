@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from sysid.arrays import Array
+from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.cancellation import overlaps
 from sysid.diagnostics.excess import excess
 from sysid.pem.descent import descend
@@ -73,7 +74,12 @@ class Search:
         remedies = [starts.with_other_noise, starts.from_higher_order, starts.with_poles_moved]
         self._apply(starts, remedies, until=self._convincing)
         # The comparison with the high-order model is too blunt to show one weak mode.
-        self._apply(starts, [starts.with_missing_modes], until=lambda: self.best.exact)
+        for_weak_modes = [
+            starts.with_missing_modes,
+            starts.with_noise_modes,
+            starts.with_other_noise,
+        ]
+        self._apply(starts, for_weak_modes, until=lambda: self.best.exact)
         last_resorts: list[Remedy] = [
             partial(starts.from_higher_order, pairs=2),
             partial(starts.with_poles_moved, white=True),
@@ -118,6 +124,18 @@ class Search:
         """Its loss is higher by no more than the colour of the noise could excuse."""
         return fit.loss < thresholds.IMITATION_RATIO * self._lowest_loss
 
+    def _may_imitate_noise(self, *fits: RecordFit) -> bool:
+        """A plant can lower the loss by imitating coloured noise, which whitening shows up.
+
+        That takes an input that moves again and again: after a single step, any slow response
+        could be called noise.
+        """
+        return (
+            all(fit.errors.colour.is_strong and self._is_near_lowest(fit) for fit in fits)
+            and any(map(self._nearly_right, fits))
+            and not may_be_step_test(self.problem.experiments)
+        )
+
     def _polish(self, starts: Starts, thetas: Iterable[Array], count: int) -> None:
         """Descend from the `count` best of these starts, and keep any improvement."""
         excerpt, whitener = starts.excerpt, self.best.errors.whitener
@@ -146,10 +164,7 @@ class Search:
     def _advantage(self, fit: RecordFit, rival: RecordFit) -> float:
         """How much more plausible `fit` is, as twice a log-likelihood ratio."""
         ratio, own, other = rival.loss / fit.loss, fit.errors.colour, rival.errors.colour
-        # A plant can lower the loss by imitating coloured noise; whitening shows that up.
-        both = fit, rival
-        are_comparable = own.is_strong and other.is_strong and all(map(self._is_near_lowest, both))
-        if are_comparable and any(map(self._nearly_right, both)):
+        if self._may_imitate_noise(fit, rival):
             ratio *= other.whitening / own.whitening
         problem = self.problem
         penalty = slow_pole_penalty(problem, fit.errors) - slow_pole_penalty(problem, rival.errors)

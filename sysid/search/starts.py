@@ -11,6 +11,7 @@ import numpy as np
 
 from sysid.algebra.filters import filtered
 from sysid.algebra.layout import Term
+from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
 from sysid.pem.descent import descend
 from sysid.pem.predictor import PredictionErrors
@@ -74,6 +75,15 @@ class Starts:
             trials.append(self._completed(self._white(best.theta))[0])
             trials.append(layout.parameters(plant.polynomials))
         yield trials, len(trials)
+
+    def with_noise_modes(self, best: PredictionErrors) -> Iterator[Batch]:
+        """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
+        for term in self._layout.terms_of("F"):
+            modes = roots(best.polynomials.D[term.row, term.row])
+            kept = poles.without_pairs(poles.roots_of(best.theta, term), 1)
+            trials = product(kept, poles.with_conjugates(modes[modes.imag > 0]))
+            thetas = [self._replaced(self._white(best.theta), term, *trial)[0] for trial in trials]
+            yield thetas, thresholds.BEST_NOISE_MODES
 
     def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Batch]:
         """Fit more poles than asked for, and drop each choice of as many pairs in turn."""

@@ -42,6 +42,7 @@ BEST_AT_LOWER_RATE = 2  # the plant's poles alone, and with the noise's
 BEST_REDUCTIONS = {"F": 3, "C": 1}
 BEST_MOVES = {"F": 4, "C": 2}
 BEST_MISSING_MODES = 2
+BEST_NOISE_MODES = 2
 DIPS_PER_SWEEP = 3  # further local minima of a sweep are ripples of the noise
 
 LAST_ROUNDS = 3  # each can recover one mode, and plants seldom have more than three to lose

@@ -5,12 +5,12 @@ from typing import Any
 
 from sysid.data import Data
 from sysid.data.experiments import as_records
+from sysid.data.moves import may_be_step_test
 from sysid.errors import DataWarning, warn
 from sysid.selection.onset import onsets
 from sysid.selection.pool import CandidatePool, penalised
 from sysid.selection.screening import Effort
 from sysid.solvers.fitting import pose
-from sysid.solvers.initial import may_be_step_test
 from sysid.solvers.scaling import Scaling
 from sysid.structures import ARX, BJ, ModelStructure
 from sysid.structures.base import specify

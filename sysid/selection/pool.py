@@ -12,7 +12,7 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.data import Data
 from sysid.data.experiments import Initial
-from sysid.diagnostics.rest import begins_with_the_step
+from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
 from sysid.pem.objective import EXACT
@@ -22,7 +22,6 @@ from sysid.selection.screening import Effort, Screen, Trial
 from sysid.solvers import PEM, WNSF
 from sysid.solvers.base import solve
 from sysid.solvers.fitting import fit_quietly, handed_over, pose
-from sysid.solvers.initial import may_be_step_test
 from sysid.structures import ModelStructure
 from sysid.structures.base import layout_of, specify
 from sysid.structures.constraints import linear_system

@@ -15,6 +15,7 @@ from control import ControlPlot
 
 from sysid.data import Data
 from sysid.data.experiments import as_records, experiments_of
+from sysid.data.moves import may_be_step_test
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StructureError
 from sysid.model import Model
@@ -25,7 +26,6 @@ from sysid.plots.scores import plot_ranking
 from sysid.selection.delay import estimate_delay
 from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.screening import Effort, Trial
-from sysid.solvers.initial import may_be_step_test
 from sysid.structures import Constraint, ModelStructure
 from sysid.structures.base import layout_of
 from sysid.structures.constraints import as_constraints

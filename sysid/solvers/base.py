@@ -9,6 +9,7 @@ import numpy as np
 
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.data.experiments import Initial
+from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.checks import diagnose
 from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import DataWarning, SysidWarning
@@ -16,7 +17,7 @@ from sysid.model.estimate import Estimate, Report
 from sysid.pem.fit import Stop
 from sysid.problem import Problem, RecordFit
 from sysid.search.refinement import Route
-from sysid.solvers.initial import may_be_step_test, prefers_steady
+from sysid.solvers.initial import prefers_steady
 from sysid.solvers.scaling import Scaling
 
 InitialOption = Initial | Literal["auto"]
@@ -101,6 +102,7 @@ def _in_users_units(
         noise_covariance=noise * np.outer(size, size),
         loss=fit.loss * float(np.exp(2 * np.log(size).mean())),
         report=_report(fit, route),
+        further_states=fit.objective.predictor.further_states,
     )
     return estimate, warnings
 

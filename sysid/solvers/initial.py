@@ -1,42 +1,11 @@
 """Choose between a plant that starts in equilibrium and one whose state is unknown."""
 
 import math
-from collections.abc import Sequence
-
-import numpy as np
 
 from sysid.data.experiments import Experiment
-from sysid.diagnostics.rest import (
-    SHORTEST_LEAD,
-    begins_with_the_step,
-    first_move,
-    noise_size,
-    starts_moving,
-    trend_of,
-)
+from sysid.data.moves import SHORTEST_LEAD, begins_with_the_step, first_moves
+from sysid.diagnostics.rest import noise_size, starts_moving, trend_of
 from sysid.problem import RecordFit
-
-_FEW_MOVES = 4  # with more, the later moves determine the plant whatever the state was
-_EARLY = 5  # the first fifth of a record is about as long as a transient that it can resolve
-
-
-def may_be_step_test(experiments: Sequence[Experiment]) -> bool:
-    """Whether an estimated state could swallow much of what an input excites.
-
-    That takes an input with only a few moves, or with most of its movement at the head of the
-    record. Elsewhere the estimate costs next to nothing and is always right.
-    """
-    experiments = [part for part in experiments if not part.resumed]
-    for j in range(len(experiments[0].u) if experiments else 0):
-        early = total = moves = 0.0
-        for _, u, _ in experiments:
-            change = u[j, 1:] - u[j, :-1]
-            size = np.abs(change, out=change).sum()
-            early, total = early + change[: len(change) // _EARLY].sum(), total + size
-            moves = max(moves, size / change.max() if size else 0)
-        if total and (moves < _FEW_MOVES or early > total / 2):
-            return True
-    return False
 
 
 def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
@@ -46,7 +15,7 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     is_level = not starts_moving(steady, noise_size(estimated))
     if is_level and begins_with_the_step(steady.objective.experiments):
         return True  # only a start from rest says anything about the plant
-    if estimated.errors.colour.order and all(map(_starts_flat, steady.objective.experiments)):
+    if estimated.errors.colour.is_marked and all(map(_starts_flat, steady.objective.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model
     # Compare on the samples that both have; the first ones would be free states anyway.
     samples = estimated.objective.predictor.samples
@@ -63,6 +32,6 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
 
 def _starts_flat(experiment: Experiment) -> bool:
     """The outputs show no trend before the inputs first move."""
-    y, u, resumed = experiment
-    lead = first_move(u)
-    return resumed or (SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level)
+    y, lead = experiment.y, min(first_moves(experiment.u))
+    is_flat = SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level
+    return bool(experiment.resumed or is_flat)

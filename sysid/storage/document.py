@@ -43,6 +43,7 @@ def document_of(model: Model) -> dict[str, Any]:
         "values": estimate.theta.tolist(),
         "covariance_root": estimate.root.tolist(),
         "free": estimate.free,
+        "further_states": estimate.further_states,
         "offset": estimate.offset.tolist(),
         "drift": estimate.drift.tolist(),
         "noise_covariance": estimate.noise_covariance.tolist(),
@@ -75,6 +76,7 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
         _numbers(document, "noise_covariance", outputs, outputs),
         float(_numbers(document, "loss")),
         Report(**report | texts),
+        int(document.get("further_states", 0)),
     )
     if estimate.loss <= 0 or source.samples < 1 or estimate.report.samples < 1:
         raise ValueError("its loss and its sample counts must be positive.")

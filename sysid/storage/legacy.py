@@ -8,10 +8,13 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from sysid.arrays import Array
-from sysid.model import Model
+from sysid.model import Forecast, Model
 from sysid.model.estimate import Report
+from sysid.plots.traces import Correlation
 from sysid.storage.document import FORMAT, model_of
 from sysid.structures import ModelStructure
+from sysid.wnsf.arx import HighOrderModel
+from sysid.wnsf.blocks import Block
 
 
 class _Estimate(NamedTuple):
@@ -48,4 +51,8 @@ def _model(structure: ModelStructure, estimate: _Estimate, source: Any) -> Model
 OLD_NAMES: dict[str, dict[str, Any]] = {
     "sysid.estimate": {"Estimate": _Estimate, "Report": Report},
     "sysid.model.model": {"Model": _model},
+    "sysid.model.signals": {"Forecast": Forecast},
+    "sysid.algebra.arx": {"HighOrderModel": HighOrderModel},
+    "sysid.solvers.blocks": {"Block": Block},
+    "sysid.plots.signals": {"Correlation": Correlation},
 }

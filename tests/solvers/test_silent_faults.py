@@ -62,6 +62,12 @@ def test_criteria_rank_alike_in_any_unit_on_a_record_with_gaps(criterion):
     np.testing.assert_allclose(leads(1000), leads(1), atol=1e-6)
 
 
+def test_criteria_do_not_reward_the_states_of_many_experiments():
+    structure, _, data = problem("ARX", samples=600)
+    pieces = [data[k : k + 30] for k in range(0, 600, 30)]
+    assert structure.fit(pieces).bic < quietly(sysid.ARX(2, 6).fit, pieces).bic
+
+
 def cut_step(earlier_input, lead, noise, seed=0):
     """A step `lead` samples into a record that begins 15 samples after an earlier one."""
     u = np.repeat([earlier_input, 0.0, 1.0], [200, 15 + lead, 300])
@@ -86,6 +92,21 @@ def test_a_chosen_model_warns_of_it_too(choose):
     with pytest.warns(sysid.SysidWarning) as caught:
         choose(cut_step(1.0, 3, 0.01))
     assert any("at rest" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_on_the_input_does_not_hide_the_step(seed):
+    run = cut_step(-0.6, 3, 0.04, seed)
+    data = sysid.Data(y=run.y, u=run.u + rng(seed + 9).normal(0, 0.01, len(run)))
+    assert any("at rest" in x for x in quietly(LAG.structure.fit, data).report.warnings)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_oscillation_at_its_turning_point_is_not_taken_for_rest(seed):
+    F = np.poly(np.exp([-0.015 + 0.05j, -0.015 - 0.05j])).real
+    u = 1.0 + (np.arange(515) >= 135)
+    data = System([0, 2 * F.sum()], F).record(u, rng(seed).normal(0, 0.02, 515))[115:]
+    assert sysid.OE(1, 2).fit(data).G.dcgain() == pytest.approx(2, abs=0.1)
 
 
 def test_rest_that_the_record_shows_or_the_user_confirms_draws_no_warning():
