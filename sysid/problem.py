@@ -26,12 +26,15 @@ from sysid.pem.transients import most_states
 from sysid.wnsf.arx import ArxStage, HighOrderModel
 from sysid.wnsf.arx_order import affordable_order, least_order, order_grid, usual_order
 from sysid.wnsf.blocks import Equations
+from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of, usable_rows
 from sysid.wnsf.nullspace import NullSpaceFit
 
 _EXCERPT = 20_000  # samples, which tell minima apart as well as any more do
 _SHORTEST_PIECE = 2000  # a further experiment that can give no more is not worth its own state
 _EXCITED = 0.3  # of an input's size on the whole record, which an excerpt must keep
+_REWEIGHINGS = 8  # each leaves a small part of the error, unless outputs are seldom seen together
+_WEIGHED = 0.1  # chi-squared that a better covariance could still gain
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,14 @@ class Problem(Objective[PredictionErrors]):
     def samples(self) -> int:
         return sum(experiment.y.shape[1] for experiment in self.experiments)
 
+    @cached_property
+    def observations(self) -> int:
+        """`samples` less the gaps, on average over the outputs."""
+        counts = (
+            x.y.size if x.observed is None else int(x.observed.sum()) for x in self.experiments
+        )
+        return sum(counts) // self.layout.outputs
+
     @property
     def channels(self) -> int:
         return self.layout.outputs + self.layout.inputs
@@ -77,7 +88,7 @@ class Problem(Objective[PredictionErrors]):
             raise DataError("Too few samples in each experiment or stretch for these orders.")
         if self.values <= free + predictor.nuisances:
             raise DataError(
-                f"Too few samples: y has {self.samples}, for {free} parameters and "
+                f"Too few samples: y has {self.observations}, for {free} parameters and "
                 f"{predictor.nuisances} initial states and offsets. Use a longer record or "
                 "lower orders."
             )
@@ -86,7 +97,7 @@ class Problem(Objective[PredictionErrors]):
 
     @property
     def values(self) -> int:
-        return self.predictor.samples * self.layout.outputs
+        return self.predictor.values
 
     @property
     def nuisances(self) -> int:
@@ -97,7 +108,9 @@ class Problem(Objective[PredictionErrors]):
         return self.feasible.basis
 
     def evaluate(self, theta: Array, previous: PredictionErrors) -> PredictionErrors | None:
-        return self.errors(theta, whitener_of(previous.covariance), clip=True)
+        has_gaps = self.predictor.has_gaps  # then `errors` keeps the whitener up to date
+        whitener = previous.whitener if has_gaps else whitener_of(previous.covariance)
+        return self.errors(theta, whitener, clip=True)
 
     def linearise(self, errors: PredictionErrors) -> Array:
         return Regression(self.predictor, errors).factor()
@@ -118,7 +131,25 @@ class Problem(Objective[PredictionErrors]):
         if slowest > self.feasible.limit:
             return None
         errors = self.predictor.errors(theta, whitener, slowest)
-        return errors if math.isfinite(errors.loss) else None
+        if not math.isfinite(errors.loss):
+            return None
+        has_weights = self.predictor.has_gaps and self.layout.outputs > 1
+        return self._reweighed(errors) if has_weights else errors
+
+    def _reweighed(self, errors: PredictionErrors) -> PredictionErrors:
+        """Through gaps the errors depend on the noise's covariance, so that is found by turns."""
+        for _ in range(_REWEIGHINGS):
+            whitened = errors.whitener @ errors.covariance @ errors.whitener.T / errors.variance
+            misfit = np.sum((whitened - np.eye(len(whitened))) ** 2) * self.predictor.samples / 2
+            if misfit < _WEIGHED:
+                break
+            trial = self.predictor.errors(
+                errors.theta, whitener_of(errors.covariance), errors.slowest
+            )
+            if not trial.loss < errors.loss:
+                break
+            errors = trial
+        return errors
 
     def loss(self, theta: Array, whitener: Array) -> float:
         errors = self.errors(theta, whitener)
@@ -151,9 +182,15 @@ class Problem(Objective[PredictionErrors]):
 
     # The paper's steps
 
+    @cached_property
+    def filled_experiments(self) -> Sequence[Experiment]:
+        return refilled(self.experiments, self.layout.input_delays)
+
     def arx(self, order: int) -> ArxStage:
         delays = self.layout.input_delays
-        return ArxStage(moments_of(self.experiments, delays, order, self.initial, self.offset))
+        return ArxStage(
+            moments_of(self.filled_experiments, delays, order, self.initial, self.offset)
+        )
 
     def null_space(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> NullSpaceFit:
         """`delays` are those of the high-order model, by default the layout's own."""
@@ -184,7 +221,7 @@ class Problem(Objective[PredictionErrors]):
         experiments, room = [], _EXCERPT + self.predictor.start
         for part in self.experiments:
             if room > _SHORTEST_PIECE + self.predictor.start:
-                experiments.append(part._replace(y=part.y[:, :room], u=part.u[:, :room]))
+                experiments.append(part.part(samples=slice(room)))
                 room -= part.y.shape[1]
         is_excited = np.hstack([part.u for part in experiments]).std(axis=1) > _EXCITED
         return replace(self, experiments=experiments) if is_excited.all() else self
@@ -211,7 +248,7 @@ class Problem(Objective[PredictionErrors]):
             self,
             layout=self.layout.of_output(row),
             constraints=self.constraints.within(mask),
-            experiments=[part._replace(y=part.y[row : row + 1]) for part in self.experiments],
+            experiments=[x.part(outputs=slice(row, row + 1)) for x in self.experiments],
         )
         return problem, mask
 

@@ -106,3 +106,13 @@ def _solve_banded(P: Array, x: Array) -> Array:
         0
     ]
     return solution.T.reshape(*x.shape[:-2], samples, channels).swapaxes(-1, -2)
+
+
+def product(P: Array, Q: Array) -> Array:
+    """``P Q`` for polynomial matrices."""
+    if P.shape[:2] == Q.shape[:2] == (1, 1):
+        return np.convolve(P[0, 0], Q[0, 0])[None, None]
+    result = np.zeros((len(P), Q.shape[1], P.shape[-1] + Q.shape[-1] - 1))
+    for lag in range(P.shape[-1]):
+        result[..., lag : lag + Q.shape[-1]] += np.tensordot(P[..., lag], Q, 1)
+    return result

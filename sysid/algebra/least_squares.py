@@ -45,7 +45,7 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     """An orthonormal basis of the span of the rows, and `mixing` with ``basis = mixing @ rows``."""
     norms = row_norms(rows)
     left, values, right = np.linalg.svd(rows.T / norms, full_matrices=False)
-    rank = np.count_nonzero(values > RANK_TOLERANCE * values[0])
+    rank = np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0))
     return left.T[:rank], right[:rank] / (values[:rank, None] * norms)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyadd, polytrim
 
-from sysid.algebra.filters import ONE, is_diagonal
+from sysid.algebra.filters import ONE, is_diagonal, product
 from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials
 from sysid.arrays import Array
 
@@ -57,7 +57,7 @@ def plant_ratios(polynomials: Polynomials) -> list[list[Ratio]]:
 
 def noise_ratios(polynomials: Polynomials) -> list[list[Ratio]]:
     A, _, C, D, _ = polynomials
-    return _ratios(_product(D, A), C, np.ones((*C.shape[:2], 1)))
+    return _ratios(product(D, A), C, np.ones((*C.shape[:2], 1)))
 
 
 def _ratios(A: Array, B: Array, F: Array) -> list[list[Ratio]]:
@@ -81,18 +81,11 @@ def _ratio(num: Array, den: Array) -> Ratio:
     return Ratio(polytrim(num), polytrim(den) if num.any() else ONE)
 
 
-def _product(P: Array, Q: Array) -> Array:
-    result = np.zeros((len(P), Q.shape[1], P.shape[-1] + Q.shape[-1] - 1))
-    for lag in range(P.shape[-1]):
-        result[..., lag : lag + Q.shape[-1]] += np.tensordot(P[..., lag], Q, 1)
-    return result
-
-
 def _adjugate(P: Array) -> tuple[Array, Array]:
     """The adjugate and determinant by Faddeev-LeVerrier, which never divides polynomials."""
     identity = np.eye(len(P))[..., None]
     adjugate = identity
     for k in range(1, len(P)):
-        product = _product(P, adjugate)
-        adjugate = identity * np.trace(product) / k - product
-    return adjugate, np.trace(_product(P, adjugate)) / len(P)
+        term = product(P, adjugate)
+        adjugate = identity * np.trace(term) / k - term
+    return adjugate, np.trace(product(P, adjugate)) / len(P)

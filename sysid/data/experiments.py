@@ -1,4 +1,4 @@
-"""From one record or several to the stretches without gaps that a model is fitted to."""
+"""From one record or several to the experiments that a model is fitted to."""
 
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
@@ -16,11 +16,45 @@ _JITTER = 1e-3  # of a sample time that was averaged from a logger's stamps
 
 
 class Experiment(NamedTuple):
-    """Outputs and inputs ``(channels, time)`` without gaps."""
+    """Outputs and inputs ``(channels, time)``, with every input known.
+
+    Gaps in the outputs are filled with rough values, which only starting points may rely on.
+    """
 
     y: Array
     u: Array
     resumed: bool = False  # it follows a gap, so nothing is known of its initial state
+    observed: Array | None = None  # which of y were measured; None if all were
+    scored: Array | None = None  # which of those count in the loss; None if all do
+
+    @staticmethod
+    def of(y: Array, u: Array, resumed: bool = False) -> "Experiment":
+        """From outputs with NaN in their gaps."""
+        if not np.isnan(y).any():
+            return Experiment(y, u, resumed)
+        return Experiment(np.array([interpolated(x) for x in y]), u, resumed, ~np.isnan(y))
+
+    @property
+    def mask(self) -> Array:
+        """`observed`, also where there is no gap."""
+        return np.ones(self.y.shape, bool) if self.observed is None else self.observed
+
+    def part(self, outputs: slice = slice(None), samples: slice = slice(None)) -> "Experiment":
+        masks = (x if x is None else x[outputs, samples] for x in (self.observed, self.scored))
+        observed, scored = masks
+        if scored is None and observed is not None and observed.all():
+            observed = None
+        return Experiment(
+            self.y[outputs, samples], self.u[:, samples], self.resumed, observed, scored
+        )
+
+
+def interpolated(signal: Array) -> Array:
+    """With straight lines across its gaps. Zero if it is all gap."""
+    known = np.flatnonzero(~np.isnan(signal))
+    if not known.size:
+        return np.zeros_like(signal)
+    return np.asarray(np.interp(np.arange(len(signal)), known, signal[known]))
 
 
 def as_records(data: Data | Iterable[Data]) -> list[Data]:
@@ -48,20 +82,26 @@ def same_sample_time(one: float, other: float) -> bool:
     return abs(one - other) <= _JITTER * max(one, other)
 
 
-def stretches(y: Array, u: Array, shortest: int) -> Iterator[slice]:
-    """The runs of at least `shortest` samples in which no channel is missing."""
-    if not np.isnan(y.sum() + u.sum()):
-        edges = [0, y.shape[1]]
-    else:
-        present = ~(np.isnan(y).any(axis=0) | np.isnan(u).any(axis=0))
-        edges = np.flatnonzero(np.diff(present, prepend=False, append=False)).tolist()
-    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+def runs_of(mask: Array) -> tuple[Array, Array]:
+    """Where each run of True starts, and where it stops."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def stretches(u: Array, shortest: int) -> Iterator[slice]:
+    """The runs of at least `shortest` samples in which no input is missing."""
+    missing = np.isnan(u)
+    starts, stops = (
+        runs_of(np.asarray(~missing.any(axis=0))) if missing.any() else ([0], [u.shape[1]])
+    )
+    for start, stop in zip(starts, stops, strict=True):
         if stop - start >= shortest:
-            yield slice(start, stop)
+            yield slice(int(start), int(stop))
 
 
-def complete_samples(record: Data) -> int:
-    return sum(part.stop - part.start for part in stretches(*signals_of(record), 1))
+def observed_samples(y: Array) -> int:
+    """How many samples an output has, on average."""
+    return round((y.size - np.count_nonzero(np.isnan(y))) / len(y))
 
 
 def _keeps_its_start(u: Array, first: int, from_zero: bool) -> bool:
@@ -70,45 +110,74 @@ def _keeps_its_start(u: Array, first: int, from_zero: bool) -> bool:
     return bool(((u[:, :first] == rest) | np.isnan(u[:, :first])).all())
 
 
+def _experiments(record: Data, delay: int, states: int, from_zero: bool) -> Iterator[Experiment]:
+    y, u = signals_of(record)
+    for k, part in enumerate(stretches(u, delay + states)):
+        resumed = k > 0 or not _keeps_its_start(u, part.start, from_zero)
+        experiment = Experiment.of(y[:, part], u[:, part], resumed)
+        if experiment.observed is None:
+            yield experiment
+            continue
+        instants = np.flatnonzero(experiment.observed.any(axis=0))
+        if np.count_nonzero(instants >= delay) >= states:
+            # Before the first output, the inputs matter only if they move a known state.
+            first = max(instants[0] - delay, 0)
+            if not (resumed or _keeps_its_start(experiment.u, first, from_zero)):
+                first = 0
+            yield experiment.part(samples=slice(first, instants[-1] + 1))
+
+
 def experiments_of(
-    records: list[Data], shortest: int, from_zero: bool = False
+    records: list[Data], delay: int, shortest: int, from_zero: bool = False
 ) -> tuple[list[Experiment], list[DataWarning]]:
-    """The usable stretches, and a warning if they are not all of the data."""
-    experiments = []
-    for y, u in map(signals_of, records):
-        for k, part in enumerate(stretches(y, u, shortest)):
-            resumed = k > 0 or not _keeps_its_start(u, part.start, from_zero)
-            experiments.append(Experiment(y[:, part], u[:, part], resumed))
-    used, total = sum(part.y.shape[1] for part in experiments), sum(map(len, records))
-    if used == total:
+    """The usable stretches, and a warning if they leave outputs out.
+
+    A stretch needs `shortest` samples, of which the first `delay` may lack outputs.
+    """
+    experiments = [
+        x for record in records for x in _experiments(record, delay, shortest - delay, from_zero)
+    ]
+    outputs = len(records[0].output_names)
+    total = sum(np.count_nonzero(~np.isnan(record.y)) for record in records)
+    used = sum(x.y.size if x.observed is None else x.observed.sum() for x in experiments)
+    if experiments and used == total and len(experiments) <= len(records):
         return experiments, []
     need = f"these orders and delays need at least {shortest} samples in a row"
     if not experiments:
         gaps = any(np.isnan(signal).any() for record in records for signal in signals_of(record))
         raise DataError(
-            f"Too few samples: y has {total}{', with gaps (NaN),' if gaps else ''} and {need}. "
-            "Use a longer record or lower orders."
+            f"Too few samples: y has {total // outputs}{', with gaps (NaN),' if gaps else ''} and "
+            f"{need}. Use a longer record or lower orders."
         )
     return experiments, [
         DataWarning(
-            f"{used} of {total} samples were used, in {len(experiments)} stretch(es). The rest "
-            f"are gaps (NaN) or too few between gaps: {need}. Nothing was interpolated."
+            f"{used // outputs} of {total // outputs} samples were used, in {len(experiments)} "
+            "stretch(es). The rest lie where an input is missing, or in stretches that are too "
+            f"short: {need}."
         )
     ]
 
 
 def check_variation(record: Data, experiments: list[Experiment], step_from_zero: bool) -> None:
     """Refuse constant channels. A constant input is a step if the plant began at zero."""
-    for kind, names in (("y", record.output_names), ("u", record.input_names)):
-        signals = [getattr(experiment, kind) for experiment in experiments]
-        for k, name in enumerate(names):
-            level = signals[0][k, 0]
-            if kind == "u" and step_from_zero and level:
-                continue
-            if not any(signal[k, -1] != level or (signal[k] != level).any() for signal in signals):
-                raise DataError(
-                    f"The output {name!r} is constant at {level:g}, so there is nothing to model."
-                    if kind == "y"
-                    else f"The input {name!r} is constant at {level:g}, so its effect cannot be "
-                    "told from an offset. Leave it out, or include samples from before its step."
-                )
+    for k, name in enumerate(record.output_names):
+        signals = [x.y[k] if x.observed is None else x.y[k, x.observed[k]] for x in experiments]
+        if not any(map(len, signals)):
+            raise DataError(f"The output {name!r} has no samples where the inputs are known.")
+        if (level := _constant_level(signals)) is not None:
+            raise DataError(
+                f"The output {name!r} is constant at {level:g}, so there is nothing to model."
+            )
+    for k, name in enumerate(record.input_names):
+        level = _constant_level([x.u[k] for x in experiments])
+        if level is not None and not (step_from_zero and level):
+            raise DataError(
+                f"The input {name!r} is constant at {level:g}, so its effect cannot be told from "
+                "an offset. Leave it out, or include samples from before its step."
+            )
+
+
+def _constant_level(signals: list[Array]) -> float | None:
+    signals = [signal for signal in signals if len(signal)]
+    level = float(signals[0][0])
+    return None if any(x[-1] != level or (x != level).any() for x in signals) else level

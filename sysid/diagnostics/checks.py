@@ -54,7 +54,7 @@ def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
 
 def _has_level(fit: RecordFit) -> bool:
     return any(
-        (np.abs(y.mean(axis=1)) > y.std(axis=1)).any() for y, _, _ in fit.objective.experiments
+        (np.abs(x.y.mean(axis=1)) > x.y.std(axis=1)).any() for x in fit.objective.experiments
     )
 
 

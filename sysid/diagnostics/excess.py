@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.least_squares import gram, loss_of
+from sysid.data.experiments import Experiment
 from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.incomplete import observed_moments, observed_order
 
 _EXTRA_FREEDOM = 8  # the fit's own parameters and window add scatter, which low orders would miss
 _NO_FREEDOM = 1e-9  # an order that has used up its rows gets an unbounded spread
@@ -19,6 +21,8 @@ class Excess(NamedTuple):
 
 def excess(fit: RecordFit, arx: ArxStage, whitened: bool) -> Excess:
     """Compare the residuals, as they are or whitened, with the order that beats them most."""
+    if fit.objective.predictor.has_gaps:
+        return max(_of_innovations(fit, output, whitened) for output in range(arx.outputs))
     tails = [
         e[:, max(e.shape[1] - rows, 0) :]
         for e, rows in zip(fit.errors.residuals(), arx.windows, strict=True)
@@ -28,6 +32,27 @@ def excess(fit: RecordFit, arx: ArxStage, whitened: bool) -> Excess:
     loss = loss_of(on_window) * fit.inflation / fit.objective.inflation()
     if whitened:
         loss *= fit.errors.colour.whitening
+    return _worst(loss, arx)
+
+
+def _of_innovations(fit: RecordFit, output: int, whitened: bool) -> Excess:
+    """An ARX model of filled gaps is no yardstick, so ask what one finds in the innovations."""
+    problem, innovations = fit.objective, []
+    for run, part in zip(fit.errors.runs, problem.experiments, strict=True):
+        early = [(0, 0), (part.y.shape[1] - run.y.shape[1], 0)]
+        scored = run.gaps.scored if run.gaps else np.ones(run.y.shape, bool)
+        e = np.pad(run.whitened[0], early) / np.sqrt(fit.errors.variance)
+        innovations.append(Experiment(e, part.u, observed=np.pad(scored, early)))
+    order = observed_order(innovations, output)
+    arx = ArxStage(observed_moments(innovations, output, problem.layout.input_delays, order))
+    if not whitened:
+        return _worst(arx.losses[0], arx)
+    alone = [x._replace(u=x.u[:0]) for x in innovations]
+    colour = ArxStage(observed_moments(alone, output, [], order))
+    return _worst(colour.losses[colour.best_order()], arx)
+
+
+def _worst(loss: float, arx: ArxStage) -> Excess:
     regressors = arx.channels * np.arange(1, arx.order + 1)
     freedom = np.maximum(arx.rows - regressors, _NO_FREEDOM)
     spread = np.sqrt(2 * (regressors + _EXTRA_FREEDOM) / (arx.outputs * arx.rows * freedom))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sysid.algebra.polynomials import radius, roots
+from sysid.diagnostics.feedback import feedback_evidence
 from sysid.pem.descent import descend
 from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
@@ -12,8 +13,6 @@ from sysid.wnsf.arx import ArxStage
 _SLOW = 0.75  # a real pole beyond this may be an unstable one in disguise
 _NEARLY_REAL = 0.1  # noise splits a double real pole by about this much
 _OUTSIDE = 10  # over the samples: an integrator's estimate scatters less far from 1
-_FEEDBACK_LAGS = 3  # a controller reacts to an error at once, or within two samples
-_FEEDBACK_DEVIATIONS = 4  # chance gives such a correlation once in ten thousand times
 _STEPS, _TOLERANCE = 20, 0.1  # enough to compare two losses
 
 
@@ -28,21 +27,7 @@ def unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | No
         return None
     poles = np.concatenate([roots(F) for F in fit.errors.polynomials.F[0]])
     suspect = is_poor or ((poles.real > _SLOW) & (np.abs(poles.imag) < _NEARLY_REAL)).any()
-    return _with_shared_poles(fit) if suspect and _has_feedback(fit) else None
-
-
-def _has_feedback(fit: RecordFit) -> bool:
-    """The errors move the inputs."""
-    run, experiment = max(
-        zip(fit.errors.runs, fit.objective.experiments, strict=True),
-        key=lambda pair: pair[0].y.size,
-    )
-    e = run.whitened[0, 0, 1:]
-    moves = np.diff(experiment.u[:, -len(e) - 1 :])
-    products = np.array(
-        [moves[:, k:] @ e[: len(e) - k] for k in range(min(_FEEDBACK_LAGS, len(e)))]
-    )
-    return bool((products**2 > _FEEDBACK_DEVIATIONS**2 * fit.loss * (moves**2).sum(axis=1)).any())
+    return _with_shared_poles(fit) if suspect and feedback_evidence(fit) else None
 
 
 def _with_shared_poles(fit: RecordFit) -> float | None:
@@ -55,7 +40,7 @@ def _with_shared_poles(fit: RecordFit) -> float | None:
     start = shared.first_errors([np.zeros(shared.layout.size)], whitener)
     start = shared.first_errors([shared.refit(start, "AB")[0]], whitener)
     errors = descend(shared, start, _STEPS, _TOLERANCE).errors
-    behind = own.samples * math.log(errors.loss / own.loss(fit.theta, whitener))
+    behind = own.observations * math.log(errors.loss / own.loss(fit.theta, whitener))
     allowed = max(layout.size - shared.layout.size, 0) * math.log(own.samples)
     largest = radius(errors.polynomials.A)
     return largest if largest > 1 and behind < allowed else None

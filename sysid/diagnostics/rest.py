@@ -3,7 +3,6 @@
 A transient that was still running adds to the response, and looks just like another gain.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -34,17 +33,23 @@ class Trend(NamedTuple):
 
 def trend_of(y: Array, noise: Array | None = None) -> Trend:
     """`noise` is each output's standard deviation, by default that around the trend."""
-    time = np.arange(y.shape[1]) - (y.shape[1] - 1) / 2
-    spread = time @ time + TINY
-    slope = y @ time / spread
+    known = ~np.isnan(y)
+    counts = np.maximum(known.sum(axis=1, keepdims=True), 1)
+    time, y = known * np.arange(y.shape[1]), np.nan_to_num(y)
+    time, y = (known * (x - x.sum(axis=1, keepdims=True) / counts) for x in (time, y))
+    spread = (time**2).sum(axis=1) + TINY
+    slope = (y * time).sum(axis=1) / spread
     if noise is None:
-        noise = (y - slope[:, None] * time).std(axis=1)
-    return Trend(slope, _DEVIATIONS * (noise + _ROUNDING) / math.sqrt(spread))
+        noise = np.sqrt(((y - slope[:, None] * time) ** 2 / counts).sum(axis=1))
+    return Trend(slope, _DEVIATIONS * (noise + _ROUNDING) / np.sqrt(spread))
 
 
 def before_response(fit: RecordFit, experiment: Experiment) -> Array:
     """The outputs until the first move of an input has passed that input's delay."""
-    return experiment.y[:, : min(first_moves(experiment.u) + fit.objective.layout.input_delays)]
+    head = experiment.part(
+        samples=slice(min(first_moves(experiment.u) + fit.objective.layout.input_delays))
+    )
+    return np.where(head.mask, head.y, np.nan)
 
 
 def initial_trends(fit: RecordFit, noise: Array) -> Iterator[tuple[Trend, Array]]:

@@ -14,11 +14,13 @@ from numpy.typing import ArrayLike
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
+from sysid.data.bridging import bridged
 from sysid.display import Displayed, Section
 from sysid.errors import DataError, StabilityWarning, StructureError, warn
 from sysid.model import conversion, summary, uncertainty
 from sysid.model.estimate import Estimate, Report
-from sysid.model.simulation import Dynamics, Forecast, as_inputs, check_steps
+from sysid.model.forecast import Forecast, forecast
+from sysid.model.simulation import Dynamics, as_inputs, check_steps
 from sysid.model.source import Source
 from sysid.model.uncertainty import FrequencyBand, as_points, quantile
 from sysid.pem.objective import unbiasing
@@ -207,18 +209,22 @@ class Model(Displayed):
                 warn(StabilityWarning(message))
             if chosen == "estimate":
                 return squeezed(self._dynamics.simulate_along(y, u))
-            u = as_inputs(u, self.input_names) if len(u) else u
+            u = as_inputs(bridged(u), self.input_names) if len(u) else u
         return squeezed(self._dynamics.simulate(u, u[:, 0] * (chosen == "steady")))
 
     def predict(self, data: Data, steps: int = 1) -> Array:
-        """Each output sample from the outputs up to `steps` samples earlier, and all inputs."""
+        """Each output sample from the outputs up to `steps` samples earlier, and all inputs.
+
+        Missing outputs are predicted too.
+        """
         check_steps(steps)
         y, u = self._source.signals(data)
-        return squeezed(y - self._dynamics.prediction_errors(y, u, steps))
+        return squeezed(self._dynamics.predictions(y, u, steps))
 
     def residuals(self, data: Data) -> Array:
         """The one-step prediction errors, from the best initial state. NaN in gaps."""
-        return squeezed(self._dynamics.prediction_errors(*self._source.signals(data), 1))
+        y, u = self._source.signals(data)
+        return squeezed(y - self._dynamics.predictions(y, u, 1))
 
     def forecast(
         self, data: Data, steps: int, u: ArrayLike | None = None, *, level: float = 0.95
@@ -232,7 +238,7 @@ class Model(Displayed):
         future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
         if future.shape != (inputs, steps):
             raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
-        return self._dynamics.forecast(*self._source.signals(data), future, quantile(level))
+        return forecast(self._dynamics, *self._source.signals(data), future, quantile(level))
 
     # Uncertainty
 

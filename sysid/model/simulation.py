@@ -1,18 +1,18 @@
-"""Simulation, prediction and forecasts, in the user's units."""
+"""Simulation and prediction, in the user's units."""
 
 from collections.abc import Iterator, Sequence
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
-from sysid.algebra.filters import ONE, carried_over, divide, filtered, impulse, ratio
+from sysid.algebra.filters import delayed, divide, impulse, ratio
 from sysid.algebra.least_squares import regress, whitener_of
 from sysid.algebra.polynomials import Polynomials, plant_radius, settling_trend
 from sysid.algebra.system import PolynomialSystem
-from sysid.arrays import Array, squeezed
+from sysid.arrays import Array
+from sysid.data.bridging import bridged
 from sysid.data.experiments import Experiment, stretches
 from sysid.data.signals import as_signals
 from sysid.errors import DataError
@@ -22,14 +22,6 @@ from sysid.pem.predictor import PredictionErrors, Predictor, first_predictable, 
 from sysid.pem.transients import Transients, settling_samples, state_counts
 
 _DIVERGENCE = 1e3  # growth of the free response over a record
-
-
-class Forecast(NamedTuple):
-    """The outputs after a record's end, and an interval for the noise yet to come."""
-
-    mean: Array
-    lower: Array
-    upper: Array
 
 
 def as_inputs(u: ArrayLike, names: Sequence[str]) -> Array:
@@ -64,7 +56,7 @@ class Dynamics:
         correlation = noise_covariance / np.outer(sizes, sizes)
         self.whitener = whitener_of(correlation) * (sizes[0] / sizes)
         self._layout, self._polynomials = system.layout, system.polynomials
-        self._offset, self._drift, self._noise_covariance = offset, drift, noise_covariance
+        self._offset, self._drift, self.noise_covariance = offset, drift, noise_covariance
 
     @staticmethod
     def of(estimate: Estimate) -> "Dynamics":
@@ -80,9 +72,9 @@ class Dynamics:
         """The output of a plant that has settled with its inputs at `rest`."""
         with np.errstate(over="ignore", invalid="ignore"):
             moved = self.system.simulated(u - rest[:, None])
-            return np.asarray(moved + self._resting(rest, u.shape[1]))
+            return np.asarray(moved + self.resting(rest, u.shape[1]))
 
-    def _resting(self, rest: Array, samples: int) -> Array:
+    def resting(self, rest: Array, samples: int) -> Array:
         """The outputs under constant inputs: a level, or a ramp if the plant integrates."""
         forcing = self._polynomials.B.sum(-1) * rest
         trend = settling_trend(self._polynomials, forcing, np.zeros_like(self._offset))
@@ -97,13 +89,13 @@ class Dynamics:
         return bool(plant_radius(self._polynomials) > _DIVERGENCE ** (1 / samples))
 
     def simulate_along(self, y: Array, u: Array) -> Array:
-        """The simulation from the state that fits `y` best. It restarts after missing inputs."""
+        """The simulation from the state that fits `y` best. It restarts after long holes in u."""
         A, B, _, _, F = self._polynomials
         orders, start = self._layout.orders, first_predictable(self._layout)
         states = state_counts(self._layout.changed(C=orders["A"], D=0 * orders["D"]), start)
         plant = Polynomials(A, B, A, A[..., :1], F)  # with C = A, the errors are output errors
         settling = settling_samples(plant_radius(plant), states)
-        result = np.full(y.shape, np.nan)
+        result, u = np.full(y.shape, np.nan), bridged(u)
         for part in self._stretches(y[:0], u, start + 1):
             result[:, part] = self.simulate(u[:, part], u[:, part.start])
             if self.diverges(part.stop - part.start):
@@ -111,70 +103,67 @@ class Dynamics:
             first = part.start + start
             result[:, part.start : first] = y[:, part.start : first]
             head = slice(first, int(min(first + settling, part.stop)))
-            error = (self.whitener @ (y[:, head] - result[:, head])).ravel()
+            # Whitening would spread one output's gaps to the others.
+            has_gaps = np.isnan(y[:, head]).any()
+            weights = np.diag(self.whitener.diagonal()) if has_gaps else self.whitener
+            misfit = y[:, head] - result[:, head]
+            error = np.where(np.isnan(misfit), np.nan, weights @ np.nan_to_num(misfit)).ravel()
             if states and (known := ~np.isnan(error)).any():
-                basis = Transients(plant, states, self.whitener, head.stop - first).basis
+                basis = Transients(plant, states, weights, head.stop - first).basis
                 correction = (regress(basis[:, known], error[known]) @ basis).reshape(len(y), -1)
-                result[:, head] += np.linalg.solve(self.whitener, correction)
+                result[:, head] += np.linalg.solve(weights, correction)
         return result
 
     def _stretches(self, y: Array, u: Array, shortest: int) -> list[slice]:
-        if parts := list(stretches(y, u, shortest)):
+        parts = [x for x in stretches(u, shortest) if not len(y) or not np.isnan(y[:, x]).all()]
+        if parts:
             return parts
-        raise DataError(f"Too few samples: this model needs {shortest} in a row without a gap.")
+        raise DataError(
+            f"Too few samples: this model needs {shortest} in a row with every input known."
+        )
 
-    def experiments(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment]]:
-        """Each stretch without gaps, as deviations from rest at its mean inputs."""
+    def experiments(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment, Array]]:
+        """Each stretch of known inputs, as deviations from rest, and the inputs at that rest."""
+        u = bridged(u)
         for part in self._stretches(y, u, shortest_record(self._layout)):
             rest = u[:, part].mean(axis=1)
-            deviation = y[:, part] - self._resting(rest, part.stop - part.start)
-            yield part, Experiment(deviation, u[:, part] - rest[:, None])
+            deviation = y[:, part] - self.resting(rest, part.stop - part.start)
+            yield part, Experiment.of(deviation, u[:, part] - rest[:, None]), rest
 
-    def _errors(self, experiment: Experiment) -> PredictionErrors:
+    def errors(self, experiment: Experiment) -> PredictionErrors:
         predictor = Predictor(self._layout, [experiment], "estimate", offset=False)
         return predictor.errors(self.system.coefficients, self.whitener)
 
-    def prediction_errors(self, y: Array, u: Array, steps: int) -> Array:
-        """``y(t) - ŷ(t | t - steps)``: the first terms of H on the one-step errors."""
+    def predictions(self, y: Array, u: Array, steps: int) -> Array:
+        """``ŷ(t | t - steps)``, also where y is missing."""
         result = np.full(y.shape, np.nan)
-        for part, experiment in self.experiments(y, u):
-            e = self._errors(experiment).residuals()[0]
-            if steps > 1:
-                h = self._noise_pulses(min(steps, e.shape[1]))
-                e = oaconvolve(h, e[:, None], axes=-1)[..., : e.shape[1]].sum(axis=0)
-            result[:, part] = 0  # unknown earlier inputs explain the samples within the delay
-            result[:, part.stop - e.shape[1] : part.stop] = e
+        for part, experiment, rest in self.experiments(y, u):
+            errors = self.errors(experiment)
+            outputs, samples = errors.runs[0].y, part.stop - part.start
+            predicted = outputs - self._unforeseen(errors, min(steps, outputs.shape[1]))
+            result[:, part] = y[:, part]  # unknown earlier inputs explain those within the delay
+            resting = self.resting(rest, samples)[:, -outputs.shape[1] :]
+            result[:, part][:, -outputs.shape[1] :] = predicted + resting
         return result
 
-    def _noise_pulses(self, length: int) -> Array:
-        """The impulse response of H, ``(noise, output, lag)``."""
+    def _unforeseen(self, errors: PredictionErrors, steps: int) -> Array:
+        """What the innovations of the last `steps` samples add to each output."""
         A, _, C, D, _ = self._polynomials
-        with np.errstate(over="ignore", invalid="ignore"):
-            return divide(A, ratio(C, D, np.eye(len(A))[..., None] * impulse(length)))
-
-    def forecast(self, y: Array, u: Array, future: Array, quantile: float) -> Forecast:
-        """Continue each of the predictor's recursions, with no more noise."""
-        A, B, C, D, F = self._polynomials
-        *_, (part, experiment) = self.experiments(y, u)
-        if part.stop < y.shape[1]:
-            raise DataError(
-                f"The record ends in a gap or too soon after one; forecast from data[:{part.stop}]."
-            )
-        errors = self._errors(experiment)
-        (past,) = errors.runs
-        steps, rest = future.shape[1], u[:, part].mean(axis=1)
-        inputs = np.hstack([experiment.u, future - rest[:, None]])
-        total = _continued(D, past.disturbance(A), carried_over(C, errors.residuals()[0], steps))
-        for (i, j), w in past.w.items():
-            forcing = filtered(B[i, j], ONE, inputs[j, -steps - B.shape[-1] :])[-steps:]
-            total[i] += _continued(F[i, j][None, None], w[None], forcing[None])[0]
-        mean = _continued(A, past.y, total) + self._resting(rest, inputs.shape[1])[:, -steps:]
-        h = self._noise_pulses(steps)
-        variance = np.einsum("jit,jk,kit->it", h, self._noise_covariance, h).cumsum(axis=1)
-        margin = quantile * np.sqrt(variance)
-        return Forecast(*map(squeezed, (mean, mean - margin, mean + margin)))
+        gaps = errors.runs[0].gaps
+        if gaps is None:
+            e = errors.residuals()[0]
+            return e if steps == 1 else _convolved(noise_pulses(A, C, D, steps), e)
+        pulses = noise_pulses(A, A[..., :1], D, steps)
+        by_lag = enumerate(gaps.filter.contributions(gaps.innovations)[:steps])
+        terms = (_convolved(pulses[..., : steps - lag], delayed(x, lag)) for lag, x in by_lag)
+        return np.asarray(sum(terms))
 
 
-def _continued(P: Array, past: Array, forcing: Array) -> Array:
-    """Solve ``P x = forcing`` onwards from the `past` of x."""
-    return divide(P, forcing - carried_over(P, past, forcing.shape[-1]))
+def noise_pulses(A: Array, C: Array, D: Array, length: int) -> Array:
+    """The impulse response of ``A⁻¹ D⁻¹ C``, as ``(noise, output, lag)``."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return divide(A, ratio(C, D, np.eye(len(A))[..., None] * impulse(length)))
+
+
+def _convolved(pulses: Array, e: Array) -> Array:
+    return np.asarray(oaconvolve(pulses, e[:, None], axes=-1)[..., : e.shape[1]].sum(axis=0))

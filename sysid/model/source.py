@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.arrays import Array
-from sysid.data.experiments import complete_samples, same_sample_time
+from sysid.data.experiments import observed_samples, same_sample_time
 from sysid.data.record import Data, signals_of
 from sysid.errors import DataError
 
@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
     @staticmethod
     def of(records: list[Data]) -> Source:
-        first, samples = records[0], sum(map(complete_samples, records))
+        first, samples = records[0], sum(observed_samples(signals_of(x)[0]) for x in records)
         sums, checksums = tuple(map(_sum, records)), tuple(map(_checksum, records))
         return Source(first.dt, first.output_names, first.input_names, samples, sums, checksums)
 

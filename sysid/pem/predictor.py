@@ -17,6 +17,7 @@ from sysid.algebra.polynomials import Polynomials, integrates
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.pem.colour import Colour
+from sysid.pem.gaps import Gaps
 from sysid.pem.transients import (
     Transients,
     burn_in_for,
@@ -37,6 +38,14 @@ class Window(NamedTuple):
     drives: Channels  # the inputs, less their resting values, shifted by each channel's delay
     resting_inputs: Array | None  # where they hold the outputs away from the offset
     unknown_state: bool
+    observed: Array | None = None  # as in an `Experiment`, but both are given if either is
+    scored: Array | None = None
+
+    def values(self, skipped: int = 0) -> int:
+        """How many errors count, after the first `skipped` samples."""
+        return (
+            self.y[:, skipped:].size if self.scored is None else int(self.scored[:, skipped:].sum())
+        )
 
 
 @dataclass
@@ -48,6 +57,7 @@ class Run:
     w: Channels  # B/F u
     whitened: Array  # e, and after it what a unit offset on each output adds to e
     transients: Transients | None = None
+    gaps: Gaps | None = None  # with them, e is the innovations, and zero where none is scored
 
     def disturbance(self, A: Array) -> Array:
         """``v = A y - B/F u``."""
@@ -72,13 +82,16 @@ class PredictionErrors:
     constants: Array  # one for each output; `Predictor.entry_points` says where they act
     whitener: Array
     covariance: Array
-    loss: float
+    variance: float  # of the whitened errors
+    loss: (
+        float  # that variance, times the likelihood's determinant for each error if there are gaps
+    )
     slowest: float  # the largest pole radius of the predictor
 
     @cached_property
     def colour(self) -> Colour:
-        whitened = [run.whitened[0] for run in self.runs]
-        return Colour(whitened, self.loss, self.layout.has_noise_model)
+        whitened = [x.gaps.closed_up(x.whitened[0]) if x.gaps else x.whitened[0] for x in self.runs]
+        return Colour(whitened, self.variance, self.layout.has_noise_model)
 
     def residuals(self) -> list[Array]:
         """The errors ``(outputs, time)`` of each experiment."""
@@ -125,14 +138,15 @@ class Predictor:
         if burn_in is None:  # without C and F there are no poles to bias
             burn_in = burn_in_for(most_states(self.states), lengths) * bool(layout.terms_of("CF"))
         self.burn_in = burn_in
-        self.samples = sum(window.y.shape[1] for window in self.windows)
-        self.samples -= sum(min(length, self.burn_in) for length in lengths)
+        self.values = sum(x.values(burn_in * x.unknown_state) for x in self.windows)
+        self.samples = self.values // layout.outputs
+        self.has_gaps = any(window.observed is not None for window in self.windows)
         states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
         self.further_states = max(states - sum(self.states.values()), 0)
         self.nuisances = states + offset * layout.outputs
 
     def _window(self, experiment: Experiment) -> Window:
-        y, u, resumed = experiment
+        y, u, resumed, observed, scored = experiment
         unknown = resumed or self.initial == "estimate"
         start, resting = self.start * unknown, None
         if self.initial == "steady" and not unknown and u[:, 0].any():
@@ -143,7 +157,12 @@ class Predictor:
             (i, j): u[j, lead + start - lags.start :][: y.shape[1] - start]
             for _, i, j, lags, _ in self.layout.terms_of("B")
         }
-        return Window(y[:, start:], drives, resting, unknown)
+        if observed is None:
+            return Window(y[:, start:], drives, resting, unknown)
+        scored = observed if scored is None else scored
+        return Window(
+            y[:, start:], drives, resting, unknown, observed[:, start:], scored[:, start:]
+        )
 
     def errors(
         self, theta: Array, whitener: Array, slowest: float | None = None
@@ -154,37 +173,75 @@ class Predictor:
             slowest = predictor_radius(self.layout, polynomials)
         points = self.entry_points(polynomials)
         runs = [self._run(window, theta, polynomials, whitener, points) for window in self.windows]
+        filled = [run.whitened for run in runs]
+        for run in runs:
+            self._whiten_through_gaps(run, theta, whitener)
         amounts = self._remove_transients(runs, polynomials, whitener, slowest)
         scored = [self.scored(run, run.whitened) for run in runs]
         constants = _fit_offset(scored) if self.offset else np.zeros(0)
         for signals in scored + [run.whitened for run in runs if run.transients and self.burn_in]:
             for constant, effect in zip(constants, signals[1:], strict=True):
                 signals[0] -= constant * effect
-        for run, amount in zip(runs, amounts, strict=True):
-            self._put_in(run, polynomials, amount[0] - constants @ amount[1:], constants, points)
-        covariance = np.asarray(sum(gram(signals[0]) for signals in scored)) / self.samples
+        for run, amount, signals in zip(runs, amounts, filled, strict=True):
+            state = amount[0] - constants @ amount[1:]
+            self._put_in(run, polynomials, state, constants, points)
+            _predict_gaps(run, signals, state, constants)
+        sizes = self._sizes(runs, [signals[0] for signals in scored], whitener)
+        return PredictionErrors(
+            self.layout, theta, polynomials, runs, constants, whitener, *sizes, slowest
+        )
+
+    def _sizes(
+        self, runs: list[Run], errors: list[Array], whitener: Array
+    ) -> tuple[Array, float, float]:
+        """The `covariance`, `variance` and `loss` of these whitened errors."""
+        products = np.asarray(sum(map(gram, errors)))
+        covariance = products / (self._pairs if self.has_gaps else self.samples)
         if self.layout.outputs > 1:
             colouring = np.linalg.inv(whitener)
             covariance = colouring @ covariance @ colouring.T
-        loss = loss_of(covariance) if np.isfinite(covariance).all() else np.inf
-        return PredictionErrors(
-            self.layout, theta, polynomials, runs, constants, whitener, covariance, loss, slowest
+        if not np.isfinite(covariance).all():
+            return covariance, np.inf, np.inf
+        if not self.has_gaps:
+            loss = loss_of(covariance)
+            return covariance, loss, loss
+        variance = float(products.trace()) / self.values + NEGLIGIBLE_VARIANCE
+        log_determinant = sum(run.gaps.log_determinant for run in runs if run.gaps)
+        return covariance, variance, variance * float(np.exp(log_determinant / self.values))
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """What the products of two outputs' errors are divided by, to stay positive definite."""
+        counts = np.ones(self.layout.outputs) * sum(
+            x.y.shape[1] if x.scored is None else x.scored.sum(axis=1) for x in self.windows
         )
+        counts = np.maximum(counts * self.values / counts.sum(), 1)  # less the burn-in
+        return np.asarray(np.sqrt(np.outer(counts, counts)))
+
+    def _whiten_through_gaps(self, run: Run, theta: Array, whitener: Array) -> None:
+        observed, scored = run.window.observed, run.window.scored
+        if observed is not None and scored is not None:
+            run.gaps = Gaps(self.layout, theta, whitener, observed, scored)
+            run.whitened = run.gaps.whiten(run.whitened)
 
     def _remove_transients(
         self, runs: list[Run], polynomials: Polynomials, whitener: Array, slowest: float
     ) -> list[Array]:
         """Project them out of each run. Returns how much of each went from each of its rows."""
         settling = max(settling_samples(slowest, self.states), self.burn_in)
+        states = self.states or {(0, None): 1}
         bases: dict[int, Transients] = {}
         for run in runs:
-            if run.window.unknown_state and (self.states or self.burn_in):
-                length = int(min(settling, run.y.shape[1]))
-                if length not in bases:
-                    bases[length] = Transients(
-                        polynomials, self.states or {(0, None): 1}, whitener, length
-                    )
-                run.transients = bases[length]
+            if not (run.window.unknown_state and (self.states or self.burn_in)):
+                continue
+            if run.gaps:
+                length = run.gaps.time_to_observe(settling)
+                run.transients = Transients(polynomials, states, whitener, length, run.gaps.whiten)
+                continue
+            length = int(min(settling, run.y.shape[1]))
+            if length not in bases:
+                bases[length] = Transients(polynomials, states, whitener, length)
+            run.transients = bases[length]
         return [
             run.transients.remove(run.whitened)
             if run.transients
@@ -271,6 +328,15 @@ class Predictor:
         """``G(1) u`` and its derivative by the parameters."""
         gain, derivative = self.layout.system(theta).plant_response(np.zeros(1))
         return gain[0].real @ inputs, derivative[:, 0].real @ inputs
+
+
+def _predict_gaps(run: Run, filled: Array, state: Array, constants: Array) -> None:
+    """Put each gap's prediction in its place, so that derivatives see no error of the filling."""
+    if run.gaps:
+        errors = filled[0] - np.tensordot(constants, filled[1:], 1)
+        if run.transients:
+            errors[:, : run.transients.length] -= run.transients.response(state)
+        run.y = run.y - run.gaps.settle(errors)
 
 
 def _fit_offset(runs: list[Array]) -> Array:

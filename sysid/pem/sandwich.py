@@ -42,6 +42,8 @@ class ColouredSandwich:
         for block in self._regression.combined(root):
             adjoint = innovation.T @ divide(A.transpose(1, 0, 2), block[..., ::-1])
             total += gram(adjoint.reshape(len(adjoint), -1))
+        if self._predictor.has_gaps:
+            total += gram(root.T @ self._regression.variance_rows[self._regression.offsets : -1])
         return covariance_root(total)
 
     def _with_true_curvature(self, root: Array) -> Array:

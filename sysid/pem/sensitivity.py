@@ -1,5 +1,6 @@
 """The derivatives of the prediction errors, as a regression that is never held whole."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -7,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.filters import ONE, divide, filtered, multiply, on_channel, ratio
-from sysid.algebra.least_squares import mixed, triangular_factor
+from sysid.algebra.least_squares import mixed, orthonormal, triangular_factor
 from sysid.arrays import Array
+from sysid.pem.gaps import Gaps, variance_rows
 from sysid.pem.predictor import PredictionErrors, Predictor, Run
 
 _BLOCK_VALUES = 2**16  # a block of the regression stays in the cache
@@ -23,6 +25,7 @@ class Lagged(NamedTuple):
     signal: Array
     lags: range
     sign: float = 1.0
+    by_observation: bool = False  # its lags skip the instants at which no output was observed
 
 
 def sensitivities(
@@ -35,7 +38,9 @@ def sensitivities(
     terms = predictor.layout.terms_of(letters)
     result = []
     for letter, i, j, lags, _ in terms:
-        if letter in "CD":
+        if letter == "C" and run.gaps:
+            signal = np.zeros_like(y)  # C acts through the Kalman filter alone
+        elif letter in "CD":
             signal = divide(
                 C, on_channel(i, len(y), e[j] if letter == "C" else run.disturbance(A)[j])
             )
@@ -71,26 +76,80 @@ class Regression:
         prefilter: Array | None = None,
     ) -> None:
         self.offsets = len(errors.constants)
-        self._predictor, self._runs = predictor, errors.runs
+        self._predictor, self._errors, self._letters = predictor, errors, letters
+        self._prefilter = prefilter
+        self._scale = math.sqrt(errors.loss / errors.variance) if predictor.has_gaps else 1
         self._removed: dict[int, Array] = {}  # by run, the squares that the transients took
-        self._regressors = [
-            [
-                *(Lagged(effect, range(1)) for effect in run.whitened[1:]),
-                *sensitivities(predictor, errors, run, letters),
-                *(extra[k] if extra else ()),
-                Lagged(run.whitened[0], range(1)),
-            ]
-            for k, run in enumerate(errors.runs)
+        self._regressors: list[list[Lagged]] = []
+        self._gap_blocks: dict[int, Array] = {}
+        self._spreads: dict[int, Array] = {}
+        for k, run in enumerate(errors.runs):
+            effects = [Lagged(effect, range(1)) for effect in run.whitened[1:]]
+            own = sensitivities(predictor, errors, run, letters)
+            others = [*(extra[k] if extra else ()), Lagged(run.whitened[0], range(1))]
+            if run.gaps:
+                self._gap_blocks[k] = self._through_gaps(run, run.gaps, effects, own, others)
+            self._regressors.append([] if run.gaps else self._filtered([*effects, *own, *others]))
+
+    def _filtered(self, regressors: list[Lagged]) -> list[Lagged]:
+        if self._prefilter is None:
+            return regressors
+        return [x._replace(signal=multiply(self._prefilter, x.signal)) for x in regressors]
+
+    def _through_gaps(
+        self, run: Run, gaps: Gaps, effects: list[Lagged], own: list[Lagged], others: list[Lagged]
+    ) -> Array:
+        """A whole run's block. The Kalman filter varies in time, so shifts cannot be shared."""
+        layout, samples, instants = self._predictor.layout, run.y.shape[1], gaps.instants
+        of_noise = layout.mask("ACD")
+        parameters = [
+            k if of_noise[k] else None for k in np.flatnonzero(layout.mask(self._letters)).tolist()
         ]
-        if prefilter is not None:
-            self._regressors = [
-                [x._replace(signal=multiply(prefilter, x.signal)) for x in regressors]
-                for regressors in self._regressors
-            ]
+        parts = [x.signal[None] for x in effects]
+        if own:
+            derivatives, self._spreads[id(run)] = gaps.linearise(
+                _block(own, 0, samples), parameters
+            )
+            parts.append(derivatives)
+        for x in others:
+            if x.by_observation:
+                parts.append(np.zeros((len(x.lags), *run.y.shape)))
+                closed_up = x._replace(signal=x.signal[:, instants])
+                parts[-1][..., instants] = _block([closed_up], 0, len(instants))
+            else:
+                parts.append(_block([x], 0, samples))
+        block = np.concatenate(parts)
+        if self._prefilter is not None:
+            block[..., instants] = multiply(self._prefilter, block[..., instants])
+        block *= gaps.scored
+        return self._without_transients(run, block).take(instants, axis=-1)
+
+    @cached_property
+    def variance_rows(self) -> Array:
+        """The rows for the sizes of the innovations, in the order of a block's; see `Gaps`."""
+        runs, count = self._errors.runs, len(next(iter(self._gap_blocks.values())))
+        masks = [x.gaps.scored if x.gaps else np.ones(x.y.shape, bool) for x in runs]
+        whitened = np.concatenate(
+            [x.whitened[0][mask] for x, mask in zip(runs, masks, strict=True)]
+        )
+        spreads, start = np.zeros((count - 1, len(whitened))), 0
+        for run, mask in zip(runs, masks, strict=True):
+            if (own := self._spreads.get(id(run))) is not None:
+                spreads[self.offsets :][: len(own), start : start + own.shape[1]] = own
+            start += mask.sum()
+        outputs = np.concatenate([np.nonzero(mask)[0] for mask in masks])
+        return self._scale * variance_rows(spreads, whitened, outputs, self._errors.variance)
 
     @cached_property
     def _factor(self) -> Array:
-        return triangular_factor(lambda: (b.reshape(len(b), -1) for b in self._blocks()))
+        if not self._gap_blocks:
+            return triangular_factor(lambda: (b.reshape(len(b), -1) for b in self._blocks()))
+        blocks = [self._scale * block.reshape(len(block), -1) for block in self._blocks()]
+        factor = triangular_factor(lambda: [*blocks, self.variance_rows])
+        # Those rows inform the step, but their own squares are no part of the loss.
+        left = factor[-1, -1] ** 2 - np.sum(self.variance_rows[-1] ** 2)
+        factor[-1, -1] = math.sqrt(max(left, 0))
+        return factor
 
     def factor(self) -> Array:
         """R with ``RᵀR = [ψ e]ᵀ [ψ e]``, after the offsets too are projected out."""
@@ -106,27 +165,44 @@ class Regression:
         k, R = self.offsets, self._factor
         if k:
             weights = np.vstack([-np.linalg.pinv(R[:k, :k]) @ R[:k, k:-1] @ weights, weights])
+        weights = self._scale * weights
         return (np.tensordot(weights.T, block[:-1], 1) for block in self._blocks(split=False))
 
+    def orthonormal_regressors(self) -> Iterator[Array]:
+        """An orthonormal basis of the regressors and the transients, part by part."""
+        _, mixing = orthonormal(self._factor[:-1, :-1].T / self._scale)
+        for run, block in zip(self._errors.runs, self._blocks(split=False), strict=True):
+            if len(mixing):
+                yield np.tensordot(mixing, block[:-1], 1)
+            if run.transients and len(run.transients.basis):
+                yield run.transients.basis.reshape(-1, len(run.y), run.transients.length)
+
     def _blocks(self, split: bool = True) -> Iterator[Array]:
-        for run, regressors in zip(self._runs, self._regressors, strict=True):
+        for k, (run, regressors) in enumerate(
+            zip(self._errors.runs, self._regressors, strict=True)
+        ):
+            if run.gaps:
+                yield self._gap_blocks[k]
+                continue
             outputs, samples = run.y.shape
             rows = outputs * sum(len(regressor.lags) for regressor in regressors)
             step = max(_BLOCK_VALUES // rows, _MIN_BLOCK_SAMPLES) if split else samples
             head = min(max(step, run.transients.length if run.transients else 0), samples)
-            block = _block(regressors, 0, head)
-            if run.transients:
-                self._removed[id(run)] = (run.transients.remove(block) ** 2).sum(axis=1)
-            yield self._predictor.scored(run, block)
+            yield self._without_transients(run, _block(regressors, 0, head))
             for start in range(head, samples, step):
                 yield _block(regressors, start, min(start + step, samples))
+
+    def _without_transients(self, run: Run, block: Array) -> Array:
+        if run.transients:
+            self._removed[id(run)] = (run.transients.remove(block) ** 2).sum(axis=1)
+        return self._predictor.scored(run, block)
 
 
 def _block(regressors: Sequence[Lagged], start: int, stop: int) -> Array:
     count = sum(len(regressor.lags) for regressor in regressors)
     block = np.empty((count, len(regressors[0].signal), stop - start))
     rows = iter(block)
-    for signal, lags, sign in regressors:
+    for signal, lags, sign, _ in regressors:
         for lag, row in zip(lags, rows, strict=False):
             if lag > start:
                 row[:, : lag - start] = 0

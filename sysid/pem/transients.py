@@ -1,6 +1,7 @@
 """What an unknown initial state can add to the prediction errors."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -69,7 +70,14 @@ class Transients:
     A state acts like an impulse added to one channel's ``B u``, or just before ``C⁻¹``.
     """
 
-    def __init__(self, polynomials: Polynomials, states: States, whitener: Array, length: int):
+    def __init__(
+        self,
+        polynomials: Polynomials,
+        states: States,
+        whitener: Array,
+        length: int,
+        through_gaps: Callable[[Array], Array] | None = None,
+    ):
         _, _, C, D, F = polynomials
         self.length = length
         self._plant: dict[tuple[int, int], tuple[slice, Array]] = {}
@@ -87,7 +95,14 @@ class Transients:
             for lag in range(min(count, length)):
                 responses[row + lag, :, lag:] = response[:, : length - lag]
             row += count
+        self._responses = responses
+        if through_gaps:
+            responses = np.nan_to_num(through_gaps(responses), posinf=0, neginf=0)
         self.basis, self._mixing = orthonormal(responses.reshape(row, -1))
+
+    def response(self, amounts: Array) -> Array:
+        """What these amounts add to the errors, before any gaps are allowed for."""
+        return np.tensordot(amounts @ self._mixing, self._responses, 1)
 
     def remove(self, signals: Array) -> Array:
         """Project the transients out of each of the signals in place; returns how much went."""

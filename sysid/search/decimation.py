@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysid.arrays import Array
+from sysid.data.experiments import Experiment
 from sysid.problem import Problem
 from sysid.search import thresholds
 
@@ -26,8 +27,8 @@ def block_averaged(problem: Problem, factor: int) -> Problem | None:
     delay = int(coarse.layout.delays.max(initial=0))
     shortest = thresholds.SHORTEST_IN_ORDERS * coarse.least_arx_order + delay
     experiments = [
-        part._replace(y=averaged(part.y), u=averaged(part.u))
-        for part in problem.experiments
+        Experiment(averaged(part.y), averaged(part.u), part.resumed)
+        for part in problem.filled_experiments
         if part.y.shape[1] // factor > shortest
     ]
     coarse = replace(coarse, experiments=experiments, start=0, burn_in=None)

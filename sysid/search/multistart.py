@@ -15,7 +15,7 @@ from sysid.pem.fit import Stop
 from sysid.pem.predictor import PredictionErrors
 from sysid.problem import Problem, RecordFit
 from sysid.search import thresholds
-from sysid.search.penalty import slow_pole_penalty
+from sysid.search.determinant import state_determinant
 from sysid.search.starts import Batch, Starts
 from sysid.wnsf.arx import ArxStage
 
@@ -29,6 +29,7 @@ class Search:
         self.problem, self.arx, self.starts = problem, arx, 1
         self.best = descend(problem, start, thresholds.FIRST_STEPS)
         self._lowest_loss = self.best.loss
+        self._tried: dict[Remedy, RecordFit] = {}  # the fit that each last started from
         self._memory = arx.order  # the longest that a start could have shown so far
 
     def run(self, orders: list[int] | None, rounds: int) -> RecordFit:
@@ -56,7 +57,7 @@ class Search:
         if errors is None:
             return best
         fit = descend(bounded, errors)
-        cost = samples * bounded.layout.outputs * math.log(fit.loss / best.loss)
+        cost = bounded.observations * bounded.layout.outputs * math.log(fit.loss / best.loss)
         allowed = thresholds.HOLDING_COST * max(best.errors.colour.power(0), 1)
         return fit if cost < allowed and self._is_near_lowest(fit) else best
 
@@ -74,11 +75,9 @@ class Search:
         remedies = [starts.with_other_noise, starts.from_higher_order, starts.with_poles_moved]
         self._apply(starts, remedies, until=self._convincing)
         # The comparison with the high-order model is too blunt to show one weak mode.
-        for_weak_modes = [
-            starts.with_missing_modes,
-            starts.with_noise_modes,
-            starts.with_other_noise,
-        ]
+        for_weak_modes = [starts.with_missing_modes]
+        if self.problem.layout.terms_of("CD"):
+            for_weak_modes += [starts.with_noise_modes, starts.with_other_noise]
         self._apply(starts, for_weak_modes, until=lambda: self.best.exact)
         last_resorts: list[Remedy] = [
             partial(starts.from_higher_order, pairs=2),
@@ -96,6 +95,9 @@ class Search:
         for remedy in remedies:
             if until():
                 return
+            if self._tried.get(remedy) is self.best:
+                continue
+            self._tried[remedy] = self.best
             for thetas, count in remedy(self.best.errors):
                 self._polish(starts, thetas, count)
 
@@ -145,7 +147,7 @@ class Search:
             start = errors if excerpt is self.problem else self._promoted(excerpt, errors)
             if start is None:
                 continue
-            slack = slow_pole_penalty(self.problem, self.best.errors) / self.problem.samples
+            slack = state_determinant(self.problem, self.best.errors) / self.problem.observations
             target = self.best.loss * math.exp(slack)
             fit = descend(self.problem, start, *thresholds.TRIAL, target)
             self._lowest_loss = min(self._lowest_loss, fit.loss)
@@ -157,7 +159,7 @@ class Search:
         best = excerpt.first_errors([self.best.theta], start.whitener)
         rival = descend(excerpt, best, thresholds.RIVAL_STEPS)
         fit = descend(excerpt, start, *thresholds.TRIAL, rival.loss)
-        if excerpt.samples * math.log(rival.loss / fit.loss) < thresholds.EXCERPT_LEAD:
+        if excerpt.observations * math.log(rival.loss / fit.loss) < thresholds.EXCERPT_LEAD:
             return None
         return self.problem.first_errors([fit.theta], start.whitener)
 
@@ -167,5 +169,5 @@ class Search:
         if self._may_imitate_noise(fit, rival):
             ratio *= other.whitening / own.whitening
         problem = self.problem
-        penalty = slow_pole_penalty(problem, fit.errors) - slow_pole_penalty(problem, rival.errors)
-        return float(problem.samples * problem.layout.outputs * math.log(ratio) - penalty)
+        penalty = state_determinant(problem, fit.errors) - state_determinant(problem, rival.errors)
+        return float(problem.observations * problem.layout.outputs * math.log(ratio) - penalty)

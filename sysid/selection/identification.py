@@ -65,7 +65,7 @@ def _score(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> floa
         * values
         / max(values - 2 * trial.free, 1)
     )
-    return pool.deviance(trial.loss) + penalty * trial.free + trial.slow_pole_penalty
+    return pool.deviance(trial.loss) + penalty * trial.free + trial.state_determinant
 
 
 def _explanation(pool: CandidatePool, delays: list[int]) -> str:

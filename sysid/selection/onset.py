@@ -9,7 +9,8 @@ from scipy.special import chdtri
 
 from sysid.algebra.least_squares import loss_of
 from sysid.problem import Problem
-from sysid.wnsf.moments import moments_of, usable_rows
+from sysid.wnsf.incomplete import observed_moments
+from sysid.wnsf.moments import moments_of
 
 MAX_DELAY = 1000  # a longer one means a record that should be resampled
 _MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
@@ -38,9 +39,13 @@ class LagRegression:
         self.outputs, self.inputs = problem.layout.outputs, problem.layout.inputs
         self.channels, self.reach = self.outputs + self.inputs, reach
         unshifted = [1] * self.inputs
-        self.rows = sum(usable_rows(problem.experiments, unshifted, reach, problem.initial))
-        moments = moments_of(problem.experiments, unshifted, reach, problem.initial, offset=True)
-        self._moments = moments.matrix
+        if problem.predictor.has_gaps:
+            moments = observed_moments(problem.experiments, 0, unshifted, reach, problem.initial)
+        else:
+            moments = moments_of(
+                problem.experiments, unshifted, reach, problem.initial, offset=True
+            )
+        self._moments, self.rows = moments.matrix, moments.rows
 
     def deviance(self, lags: Mapping[int, Sequence[int]], targets: range | None = None) -> float:
         """Of the `targets`, by default the outputs, given these lags of each channel."""
@@ -62,6 +67,9 @@ def onsets(problem: Problem) -> list[Onset]:
     is always there, so feedback and coloured noise do no harm.
     """
     layout = problem.layout
+    if layout.outputs > 1 and problem.predictor.has_gaps:  # each has its own instants
+        by_output = [onsets(problem.of_output(row)[0]) for row in range(layout.outputs)]
+        return [min(x, key=lambda x: (not x.found, x.lag)) for x in zip(*by_output, strict=True)]
     channels = layout.outputs + layout.inputs
     longest = max(experiment.y.shape[1] for experiment in problem.experiments)
     share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples

@@ -42,7 +42,7 @@ def penalised(penalty: float | None) -> Score:
     def score(pool: "CandidatePool", structure: ModelStructure, trial: Trial) -> float:
         count = trial.free + structure.offset * len(trial.whitener)
         # The usual criteria overlook one initial state, but many would let slow poles fit noise.
-        states = trial.slow_pole_penalty * (1 - 1 / pool.experiments)
+        states = trial.state_determinant * (1 - 1 / pool.experiments)
         return pool.deviance(trial.loss) + (penalty or math.log(pool.samples)) * count + states
 
     return score
@@ -67,10 +67,8 @@ class CandidatePool:
         problems = self._problems(extremes)
         self._template = problems[0]
         self.screen = Screen(problems, _initial(problems))
-        self.samples, self.experiments = (
-            max(self.screen.samples, 2),
-            len(self._template.experiments),
-        )
+        self.samples = max(self.screen.values // self._template.layout.outputs, 2)
+        self.experiments = len(self._template.experiments)
 
     def _problems(self, structures: Sequence[ModelStructure]) -> list[Problem]:
         """The problems that can be posed, all on the stretches that the largest can use."""
@@ -92,7 +90,7 @@ class CandidatePool:
     def deviance(self, loss: float, samples: int | None = None) -> float:
         """``-2 log L`` in the user's units. Fits that are exact to rounding are all equal."""
         sizes = self.screen.scaling.y_size
-        loss = max(loss, EXACT) * math.exp(2 * np.log(sizes).mean())
+        loss = max(loss, EXACT) * self.screen.scaling.of_loss
         return (samples or self.samples) * len(sizes) * (math.log(2 * math.pi * loss) + 1)
 
     def ranked(self) -> list[ModelStructure]:
@@ -202,7 +200,9 @@ def _initial(problems: list[Problem]) -> Initial:
     for problem in problems:
         with suppress(DataError, StructureError):
             trial = screen.fit(problem, Effort.WNSF, None, None)
-            if (score := trial.loss * problem.samples ** (trial.free / problem.samples)) < lowest:
+            if (
+                score := trial.loss * problem.observations ** (trial.free / problem.observations)
+            ) < lowest:
                 best, lowest = problem, score
     with suppress(DataError):
         if best and solve(best, WNSF())[0].report.initial == "estimate":

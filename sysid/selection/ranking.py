@@ -212,7 +212,7 @@ def _criterion(
     layouts = [layout_of(structure, len(y), len(u)) for structure in structures]
     start = max(map(first_predictable, layouts))
     shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)
-    experiments = experiments_of([criterion], shortest)[0]
+    experiments = experiments_of([criterion], start, shortest)[0]
     is_step_test = may_be_step_test(experiments)
 
     def deviance(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> float:
@@ -220,7 +220,7 @@ def _criterion(
         scaled = pool.screen.scaling.of_experiments(experiments)
         initial = pool.screen.scaling.initial if is_step_test else "estimate"
         predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
-        inflation = unbiasing(predictor.samples * layout.outputs, predictor.nuisances)
+        inflation = unbiasing(predictor.values, predictor.nuisances)
         loss = predictor.errors(trial.theta, trial.whitener).loss * inflation
         return pool.deviance(loss, predictor.samples)
 

@@ -14,7 +14,7 @@ from sysid.pem.descent import descend
 from sysid.pem.predictor import PredictionErrors, first_predictable
 from sysid.pem.transients import burn_in_for
 from sysid.problem import Problem
-from sysid.search.penalty import slow_pole_penalty
+from sysid.search.determinant import state_determinant
 from sysid.search.refinement import Route, refine
 from sysid.search.starts import rough_estimate
 from sysid.search.thresholds import Budget
@@ -22,6 +22,7 @@ from sysid.solvers.free_noise import with_noise_order
 from sysid.solvers.scaling import Scaling
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.arx_order import affordable_order, usual_order
+from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of, usable_rows
 
 _USUAL_STATES = 4  # all candidates need one burn-in, so it is that of a middling model
@@ -44,7 +45,7 @@ class Trial(NamedTuple):
     whitener: Array
     loss: float  # corrected for the initial states that it fitted
     free: int
-    slow_pole_penalty: float
+    state_determinant: float
 
 
 class Screen:
@@ -66,9 +67,16 @@ class Screen:
             if x.resumed or initial == "estimate"
         ]
         self._burn_in = burn_in_for(_USUAL_STATES, lengths)
-        self.samples = first.samples - sum(self._start + min(n, self._burn_in) for n in lengths)
+        self.values = sum(
+            int(
+                x.mask[
+                    :, (self._start + self._burn_in) * (x.resumed or initial == "estimate") :
+                ].sum()
+            )
+            for x in first.experiments
+        )
         least = max(problem.least_arx_order for problem in problems)
-        experiments = self.scaling.experiments
+        experiments = refilled(self.scaling.experiments, self._delays)
         wanted = usual_order(first.samples, least) + spread
 
         def rows(order: int) -> int:
@@ -108,7 +116,7 @@ class Screen:
             errors.whitener,
             loss,
             free,
-            slow_pole_penalty(problem, errors),
+            state_determinant(problem, errors),
         )
 
 

@@ -1,5 +1,6 @@
 """What every solver does around its own method: scale, choose the initial state, report."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from numbers import Integral
@@ -14,13 +15,17 @@ from sysid.diagnostics.checks import diagnose
 from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import DataWarning, SysidWarning
 from sysid.model.estimate import Estimate, Report
-from sysid.pem.fit import Stop
+from sysid.pem.fit import Fit, Stop
+from sysid.pem.restricted import restricted_step
 from sysid.problem import Problem, RecordFit
 from sysid.search.refinement import Route
+from sysid.solvers.feedback_gaps import without_feedback_bias
 from sysid.solvers.initial import prefers_steady
 from sysid.solvers.scaling import Scaling
 
 InitialOption = Initial | Literal["auto"]
+
+_TRUSTED_STEP = 4.0  # chi-squared; a correction that costs more has left the quadratic region
 
 
 class Solver(ABC):
@@ -83,7 +88,9 @@ def _in_users_units(
     problem: Problem, fit: RecordFit, route: Route, scaling: Scaling, is_guess: bool
 ) -> tuple[Estimate, list[SysidWarning]]:
     layout, size = fit.objective.layout, scaling.y_size
+    fit, on_bias = _without_bias(fit) if route.starts else (fit, [])
     root, warnings = diagnose(fit, route.arx)
+    warnings += on_bias
     warnings += doubts_about_rest(fit) if is_guess else []
     scales = scaling.of_parameters(layout)
     theta = fit.theta * scales
@@ -100,11 +107,24 @@ def _in_users_units(
         offset=offset,
         drift=drift,
         noise_covariance=noise * np.outer(size, size),
-        loss=fit.loss * float(np.exp(2 * np.log(size).mean())),
+        loss=fit.loss * scaling.of_loss,
         report=_report(fit, route),
         further_states=fit.objective.predictor.further_states,
     )
     return estimate, warnings
+
+
+def _without_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]]:
+    """Two corrections of the prediction-error estimate, each for records that need it."""
+    fit, warnings = without_feedback_bias(fit)
+    problem = fit.objective
+    if fit.exact or not fit.stop.is_solution or not problem.layout.degree["D"]:
+        return fit, warnings
+    step = restricted_step(problem.predictor, fit.errors, fit.root)
+    errors = None if step is None else problem.evaluate(fit.theta + step, fit.errors)
+    if errors and problem.values * math.log(errors.loss / fit.loss) < _TRUSTED_STEP:
+        return Fit(problem, errors, fit.steps + 1, fit.stop), warnings
+    return fit, warnings
 
 
 def _report(fit: RecordFit, route: Route) -> Report:

@@ -12,7 +12,7 @@ from sysid.data.experiments import check_variation, experiments_of
 from sysid.errors import DataWarning, SysidWarning, warn
 from sysid.model import Model
 from sysid.model.source import Source
-from sysid.pem.predictor import shortest_record
+from sysid.pem.predictor import first_predictable, shortest_record
 from sysid.problem import Problem
 from sysid.solvers.base import Solver, solve
 
@@ -33,7 +33,9 @@ def pose(
 ) -> tuple[Problem, list[DataWarning]]:
     """The problem on the usable parts of the records, and a warning if those are not all."""
     structure, layout, constraints = specification
-    experiments, warnings = experiments_of(records, shortest_record(layout), from_zero)
+    experiments, warnings = experiments_of(
+        records, first_predictable(layout), shortest_record(layout), from_zero
+    )
     check_variation(records[0], experiments, step_from_zero=from_zero and not structure.offset)
     names = records[0].output_names, records[0].input_names
     return Problem(structure, layout, constraints, experiments, structure.offset, *names), warnings
@@ -49,7 +51,7 @@ def fit_quietly(
     """A model, and the warnings that are due if it is handed to the user."""
     problem, on_data = pose(specification, records, from_zero=solver.initial == "zero")
     estimate, on_fit = solve(problem, solver, is_guess)
-    if (scored := estimate.report.samples) < problem.samples:
+    if (scored := estimate.report.samples) < problem.observations:
         tail = f" {scored} of them count in the loss; the others set initial states."
         on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]
     warnings = [*on_data, *on_fit]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from sysid.data.experiments import Experiment
 from sysid.data.moves import SHORTEST_LEAD, begins_with_the_step, first_moves
 from sysid.diagnostics.rest import noise_size, starts_moving, trend_of
@@ -32,6 +34,6 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
 
 def _starts_flat(experiment: Experiment) -> bool:
     """The outputs show no trend before the inputs first move."""
-    y, lead = experiment.y, min(first_moves(experiment.u))
+    y, lead = np.where(experiment.mask, experiment.y, np.nan), min(first_moves(experiment.u))
     is_flat = SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level
     return bool(experiment.resumed or is_flat)

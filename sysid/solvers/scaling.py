@@ -36,8 +36,15 @@ class Scaling:
             origin = first.u[:, 0] * (initial == "steady")
             u = [(e.u - origin[:, None]) / self.u_size[:, None] for e in problem.experiments]
             self._u_centre = origin
-        resumed = [experiment.resumed for experiment in problem.experiments]
-        self.experiments = list(map(Experiment, y, u, resumed))
+        parts = zip(problem.experiments, y, u, strict=True)
+        counts = sum(
+            x.y.shape[1] if x.observed is None else x.observed.sum(axis=1)
+            for x in problem.experiments
+        )
+        self.of_loss = float(
+            np.exp(2 * np.average(np.log(self.y_size), weights=counts * np.ones(len(y[0]))))
+        )
+        self.experiments = [part._replace(y=y, u=u) for part, y, u in parts]
 
     def apply(self, problem: Problem) -> Problem:
         """Any problem on the same experiments, in scaled units."""

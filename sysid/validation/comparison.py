@@ -11,6 +11,7 @@ from control import ControlPlot
 
 from sysid.arrays import Array, frozen
 from sysid.data import Data
+from sysid.data.bridging import bridged
 from sysid.data.experiments import stretches
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
@@ -129,12 +130,12 @@ def _follow(
         subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()
     ).signals(data)
     dynamics = subject.dynamics
-    output = y - dynamics.prediction_errors(y, u, steps) if steps else dynamics.simulate_along(y, u)
+    output = dynamics.predictions(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):
         warn(StabilityWarning(_DIVERGES.format(subject.label)))
         return output, np.full(len(y), -np.inf), np.full(len(y), -np.inf)
     error = y - output
-    for part in stretches(y if steps else y[:0], u, 1):  # within the delay, any model is right
+    for part in stretches(bridged(u), 1):  # within the delay, any model is right
         error[:, part][:, : first_predictable(dynamics.system.layout)] = np.nan
     scored, shift = np.ma.masked_array(y, np.isnan(error)), np.nanmean(error, axis=1)[:, None]
     with np.errstate(over="ignore"):

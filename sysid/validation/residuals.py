@@ -102,7 +102,7 @@ def check_residuals(
     scales = system.layout.scales(y_size, u_size)
     experiments = [
         part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
-        for _, part in dynamics.experiments(y, u)
+        for _, part, _ in dynamics.experiments(y, u)
     ]
     predictor = Predictor(system.layout, experiments, "estimate", offset=True)
     whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
@@ -156,19 +156,21 @@ class _ScoreTest:
         self._whitened = [run.whitened[0] for run in errors.runs]
 
     def whiteness(self, lags: int) -> float:
-        return self._p_value(
-            [self._past(e, [[range(1, lags + 1)]] * len(e)) for e in self._whitened]
-        )
+        return self._p_value([self._own_past(e, lags) for e in self._whitened])
 
     def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
         """Coloured residuals are whitened first, and their own past is allowed for."""
         noise = self._errors.colour.models
         order = noise.whitening_order()
         regressors = [
-            self._past(e, [[range(1, order + 1)]] * len(e)) + self._past(u, reach)
+            self._own_past(e, order) + self._past(u, reach)
             for e, u in zip(self._whitened, inputs, strict=True)
         ]
         return self._p_value(regressors, order * noise.outputs**2, noise.model(order).A)
+
+    def _own_past(self, errors: Array, lags: int) -> list[Lagged]:
+        regressors = self._past(errors, [[range(1, lags + 1)]] * len(errors))
+        return [regressor._replace(by_observation=True) for regressor in regressors]
 
     def _past(self, signals: Array, reach: Sequence[Sequence[range]]) -> list[Lagged]:
         outputs = self._predictor.layout.outputs
@@ -187,9 +189,7 @@ class _ScoreTest:
         ).factor()
         size, uncertain = self._root.shape
         system = np.hstack([factor[:, :size] @ self._root, factor[:, size:]])
-        values = (
-            self._predictor.samples * self._predictor.layout.outputs - self._predictor.nuisances
-        )
+        values = self._predictor.values - self._predictor.nuisances
         if self._fresh:
             prior = (
                 np.linalg.norm(factor[:, -1]) / np.sqrt(values) * np.eye(uncertain, system.shape[1])

@@ -43,10 +43,7 @@ def usable_rows(
 ) -> list[int]:
     """The samples of each experiment whose regressors are all known."""
     lost = order + max([1, *delays]) - 1
-    return [
-        max(y.shape[1] - lost * (resumed or initial == "estimate"), 0)
-        for y, _, resumed in experiments
-    ]
+    return [max(x.y.shape[1] - lost * (x.resumed or initial == "estimate"), 0) for x in experiments]
 
 
 def moments_of(
@@ -71,7 +68,7 @@ def _aligned(
     experiment: Experiment, delays: Sequence[int], length: int, initial: Initial, offset: bool
 ) -> list[Array]:
     """The last `length` samples of each channel, shifted so that regressors begin at lag 1."""
-    y, u, _ = experiment
+    y, u = experiment.y, experiment.u
     steady = initial == "steady"
     channels = [(signal, 0, steady or offset) for signal in y]
     channels += [(signal, delay - 1, steady) for signal, delay in zip(u, delays, strict=True)]

@@ -9,7 +9,7 @@ from tests.cases import rng
 
 def dense_regression(experiments, delays, order, window_order, initial):
     rows, targets = [], []
-    for y, u, _ in experiments:
+    for y, u, *_ in experiments:
         first = window_order + max(1, *delays) - 1 if initial == "estimate" else 0
         pad = window_order + max(delays)
         y, u = (np.pad(x, [(0, 0), (pad, 0)]) for x in (y, u))

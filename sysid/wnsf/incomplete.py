@@ -1,0 +1,88 @@
+"""The high-order model where outputs are missing.
+
+Inputs are known at every lag, so an output can still be regressed on them at each instant where
+it was observed. Its own past is then the observations before, however long ago they were made.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.algebra.filters import ONE, filtered
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment, Initial, interpolated
+from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.moments import Moments
+
+_VALUES = 10**7  # these regressors are written out, so beyond this only every so many rows count
+_NARROWEST = 500  # regressors; with fewer too, more than 20,000 rows would add little
+_LAGS = 60  # at most, by default; beyond them a response is smooth enough to interpolate
+_ROWS_PER_REGRESSOR = 5  # with fewer, a regression follows the noise
+
+
+def observed_order(experiments: Sequence[Experiment], output: int) -> int:
+    """The order that the observations of this output support."""
+    rows = sum(int(x.mask[output].sum()) for x in experiments)
+    return max(min(rows // (_ROWS_PER_REGRESSOR * (1 + len(experiments[0].u))), _LAGS), 1)
+
+
+def observed_moments(
+    experiments: Sequence[Experiment],
+    output: int,
+    delays: Sequence[int],
+    order: int,
+    initial: Initial = "steady",
+    own_past: bool = True,
+) -> Moments:
+    """As `moments_of`, for one output at the instants where it was observed.
+
+    Inputs from before a known start are taken to have had their first value.
+    """
+    lags, blocks = np.arange(order + 1), []
+    width = len(lags) * (1 + len(delays))
+    stride = (
+        sum(int(x.mask[output].sum()) for x in experiments) * max(width, _NARROWEST) // _VALUES + 1
+    )
+    for part in experiments:
+        instants = np.flatnonzero(part.mask[output])
+        first = order + max([1, *delays]) - 1 if initial == "estimate" else 0
+        rows = np.flatnonzero(instants >= first)[::stride, None]
+        past = part.y[output, instants][np.maximum(rows - lags, 0)] * (own_past | (lags == 0))
+        inputs = [
+            signal.take(instants[rows] - lags - (delay - 1), mode="clip")
+            for signal, delay in zip(part.u, delays, strict=True)
+        ]
+        blocks.append(np.stack([past, *inputs], axis=-1).reshape(len(rows), width))
+    regressors = np.concatenate(blocks)
+    count = max(len(regressors), 1)
+    regressors -= regressors.sum(axis=0) / count
+    return Moments(regressors.T @ regressors / count, 1, len(delays), [count])
+
+
+def refilled(experiments: Sequence[Experiment], delays: Sequence[int]) -> Sequence[Experiment]:
+    """With each gap filled by the output's response to the inputs, plus the rest interpolated.
+
+    Interpolation alone would smear a fast response, and the ARX model would learn the smear.
+    """
+    if not delays or all(x.observed is None for x in experiments):
+        return experiments
+    filled = [x.y.copy() for x in experiments]
+    for output in range(len(filled[0])):
+        order = observed_order(experiments, output)
+        stage = ArxStage(observed_moments(experiments, output, delays, order, own_past=False))
+        pulses = stage.model(max(stage.best_order(), 1)).B[0, :, 1:]
+        for y, part in zip(filled, experiments, strict=True):
+            response = _response(pulses, delays, part.u)
+            rest = np.where(part.mask[output], y[output] - response, np.nan)
+            y[output] = response + interpolated(rest)
+    return [part._replace(y=y) for y, part in zip(filled, experiments, strict=True)]
+
+
+def _response(pulses: Array, delays: Sequence[int], u: Array) -> Array:
+    """Of a plant that has rested at the first inputs."""
+    total = np.zeros(u.shape[1])
+    for pulse, delay, signal in zip(pulses, delays, u, strict=True):
+        moved = filtered(pulse, ONE, signal - signal[0])
+        total[delay:] += moved[: max(len(total) - delay, 0)]
+        total += pulse.sum() * signal[0]
+    return total
