@@ -7,9 +7,9 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import firwin, oaconvolve
 
 from sysid.arrays import Array
+from sysid.data.interpolation import interpolated
+from sysid.data.limits import MAX_SAMPLES
 from sysid.errors import DataError
-
-MAX_SAMPLES = 100_000_000
 
 # Flat to 0.6 of the new Nyquist frequency, and down by 60 dB from that frequency on.
 _CUTOFF, _WINDOW = 0.8, ("kaiser", 6.0)
@@ -54,7 +54,12 @@ def _channel(x: Array, edges: Array, held: bool) -> Array:
         values = CubicSpline(knots[:-1], smooth)(starts)
         margin = max(ratio - 1, 0) / 2
         first, last = starts - margin, starts + margin + 1
-    return np.where(_any_within(missing, first, last), np.nan, values + level)
+    beside_gap: Array | float = np.nan
+    if ratio > 1 and not held and missing.any():
+        # The filter lacks samples there, so those that exist are taken as they are.
+        present = np.flatnonzero(~missing)
+        beside_gap = interpolated(present / ratio, x[present], len(starts))
+    return np.where(_any_within(missing, first, last), beside_gap, values + level)
 
 
 def _low_passed(x: Array, ratio: float) -> Array:

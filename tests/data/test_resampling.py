@@ -54,10 +54,23 @@ def test_gaps_stay_gaps_and_do_not_spread():
     y[[51, *range(100, 120)]] = u[34] = np.nan
     data = Data(y=[y, np.full(200, np.nan)], u=u).resample(5)
     gaps = np.isnan(data.y[0])
-    assert data.time[gaps].tolist() == [50, 100, 105, 110, 115, 120]
+    assert data.time[gaps].tolist() == [100, 105, 110, 115]
     assert data.time[np.isnan(data.u)].tolist() == [30]
     assert_allclose(data.y[0, ~gaps], data.time[~gaps], atol=1e-9)
     assert np.isnan(data.y[1]).all()
+
+
+def test_a_slow_output_keeps_the_samples_that_exist():
+    y = np.random.default_rng(0).normal(size=200)
+    sparse = np.where(np.arange(200) % 5 == 0, y, np.nan)
+    assert_array_equal(Data(y=sparse, u=y).resample(5).y, y[::5])
+    assert_allclose(Data(y=sparse, dt=0.1).resample(0.5).y, y[::5])
+
+
+def test_a_slow_output_between_the_new_samples_is_not_shifted():
+    time = np.arange(200.0)
+    slow = Data(y=np.where(time % 5 == 2, time, np.nan)).resample(5)
+    assert_allclose(slow.y, [np.nan, *time[5::5]])
 
 
 def test_the_same_sample_time_changes_nothing():
