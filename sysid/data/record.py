@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.arrays import Array, frozen, squeezed
-from sysid.data.readers.objects import frame_record, response_record
-from sysid.data.readers.table import Keys
+from sysid.data.readers.names import Keys, as_keys
+from sysid.data.readers.objects import frame_table, response_record
 from sysid.data.resampling import resampled
 from sysid.data.signals import as_names, as_sample_time, as_signals
 from sysid.errors import DataError
 
 if TYPE_CHECKING:
     import control
-    import pandas as pd
 
 
 class Data:
@@ -71,24 +70,28 @@ class Data:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         outputs: Keys,
         inputs: Keys | None = None,
         time: Keys | None = None,
         dt: float | None = None,
+        regrid: bool = False,
     ) -> Data:
         """A record from the columns of a DataFrame.
 
         Parameters
         ----------
-        frame : pandas.DataFrame
-            One row for each sample.
-        outputs, inputs, time, dt
-            As for `read_data`; `time` may also name the index. Without `time` and `dt`,
-            an index of dates or durations gives the time, in seconds.
+        frame : pandas.DataFrame or polars.DataFrame
+            One row for each sample, or for each time and tag.
+        outputs, inputs, time, dt, regrid
+            As for `read_data`; `time` may also name the index or one of its levels. Without
+            `time`, an index of dates or durations gives the time, in seconds, unless `dt` is
+            given without `regrid`.
         """
-        return cls(**frame_record(frame, outputs, inputs, time, dt))
+        outputs, inputs, time = as_keys(outputs), as_keys(inputs), as_keys(time)
+        table = frame_table(frame, outputs + inputs + time)
+        return cls(**table.record(outputs, inputs, time, dt, regrid))
 
     @classmethod
     def from_response(cls, response: control.TimeResponseData) -> Data:
@@ -158,7 +161,8 @@ class Data:
 
         For a longer `dt`, all signals pass one anti-aliasing filter that has no delay. Inputs
         are taken as held between samples, so each new input sample is the mean over the
-        interval that it starts, which preserves gain and dead time. Gaps stay gaps.
+        interval that it starts, which preserves gain and dead time. Beside a gap, an output is
+        taken from the samples that exist, unfiltered.
 
         Parameters
         ----------

@@ -18,13 +18,17 @@ def as_signals(values: Any, label: str, channels: int | None = None) -> Array:
     Time runs down the rows of a DataFrame. Of any other 2-D input it is the longer axis,
     unless the number of `channels` is known and tells otherwise.
     """
-    is_pandas = hasattr(values, "iloc")
-    if is_pandas:
+    is_frame = hasattr(values, "iloc") or hasattr(values, "get_columns")
+    if hasattr(values, "iloc"):
         missing, values = values.isna().to_numpy().T, values.to_numpy().T
         if values.dtype.kind == "O":
             values = np.where(missing, None, values)
+    elif is_frame:
+        values = [column.to_numpy() for column in values.get_columns()]
+    # NumPy drops the masks of arrays that it finds in a list.
+    has_masks = isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values))
     try:
-        array = np.asanyarray(values)
+        array = np.ma.stack(values) if has_masks else np.asanyarray(values)
     except ValueError:
         raise DataError(f"The channels of {label} differ in length; they must be equal.") from None
     if array.ndim not in (1, 2) or array.size == 0:
@@ -34,7 +38,7 @@ def as_signals(values: Any, label: str, channels: int | None = None) -> Array:
         )
     array = np.atleast_2d(array)
     rows, columns = array.shape
-    if not is_pandas and rows != channels and (columns == channels or rows > columns):
+    if not is_frame and rows != channels and (columns == channels or rows > columns):
         array = array.T
     signals = _as_floats(array, label, values)
     if np.isinf(signals).any():
@@ -71,7 +75,7 @@ def _place(label: str, wrong: Array) -> str:
 def as_names(
     names: str | Iterable[str] | None, values: Any, letter: str, count: int
 ) -> tuple[str, ...]:
-    """Channel names: those given, else a pandas object's own, else ``y`` or ``y1, y2, ...``."""
+    """Channel names: those given, else a frame's own, else ``y`` or ``y1, y2, ...``."""
     if names is None:
         own = list(getattr(values, "columns", [getattr(values, "name", None)]))
         if len(own) == count and all(isinstance(name, str) and name for name in own):

@@ -1,3 +1,5 @@
+import datetime
+
 import control
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from scipy.signal import lfilter
 from sysid import Data, DataError
 
 FRAME = pd.DataFrame({"t": [0, 0.2, 0.4, 0.6], "level": [1.0, 2, 4, 8], "pump": [0, 1, 1, 0]})
+DAYS = pd.date_range("2024-03-30", periods=4, freq="D", tz="CET")  # clocks change on the 31st
 
 
 @pytest.mark.parametrize(
@@ -23,12 +26,49 @@ FRAME = pd.DataFrame({"t": [0, 0.2, 0.4, 0.6], "level": [1.0, 2, 4, 8], "pump": 
         (FRAME.set_index(pd.to_timedelta(FRAME.t, unit="min")), {}, 12),
         (FRAME.set_index(pd.period_range("2024-01-01", periods=4, freq="D")), {}, 86400),
         (FRAME.set_index(pd.date_range("2024-03-31", periods=4, freq="60min", tz="CET")), {}, 3600),
+        (FRAME.set_index(DAYS.date), {}, 86400),
+        (FRAME.set_index(DAYS), {}, 86400),
+        (FRAME.set_index(DAYS.tz_convert("UTC")[0] + pd.to_timedelta(range(4), "D")), {}, 86400),
+        (FRAME.assign(t=DAYS.astype(str)), {"time": "t"}, 86400),
+        (FRAME.assign(t=DAYS.strftime("%d.%m.%Y %H:%M %z")), {"time": "t"}, 86400),
+        (FRAME.assign(run="A").set_index(["run", "t"]), {"time": "t"}, 0.2),
+        (FRAME.set_index(FRAME.t.to_numpy()), {"time": "index"}, 0.2),
     ],
 )
 def test_from_frame(frame, options, dt):
     data = Data.from_frame(frame, outputs="level", inputs=["pump"], **options)
     assert (data.y.tolist(), data.u.tolist(), data.dt) == ([1, 2, 4, 8], [0, 1, 1, 0], dt)
     assert data.output_names + data.input_names == ("level", "pump")
+
+
+def test_a_position_past_the_columns_is_not_the_index():
+    with pytest.raises(DataError, match="no column 2"):
+        Data.from_frame(FRAME.set_index("t"), outputs=2)
+
+
+def test_polars_frames():
+    pl = pytest.importorskip("polars")
+    frame = pl.DataFrame(
+        {
+            "day": [datetime.date(2024, 3, day) for day in (29, 30, 31)],
+            "level": [1, None, 4],
+            "pump": [True, False, None],
+        }
+    )
+    local = pl.col("day").dt.offset_by("1d").cast(pl.Datetime).dt.replace_time_zone("Europe/Oslo")
+    for source in (frame, frame.with_columns(local)):
+        data = Data.from_frame(source, outputs="level", inputs="pump", time="day")
+        assert_array_equal([data.y, data.u], [[1, np.nan, 4], [1, 0, np.nan]])
+        assert data.dt == 86400
+    square = Data(y=pl.DataFrame({"a": [1, 2], "b": [3.0, None]}), u=pl.Series("c", [5, 6]))
+    assert_array_equal(square.y, [[1, 2], [3, np.nan]])
+    assert square.output_names + square.input_names == ("a", "b", "c")
+
+
+def test_masks_in_a_list_are_gaps():
+    masked = np.ma.masked_equal([1, -9999, 3], -9999)
+    assert_array_equal(Data(y=[masked, [4, 5, 6]]).y, [[1, np.nan, 3], [4, 5, 6]])
+    assert_array_equal(Data(y=list(masked)).y, [1, np.nan, 3])
 
 
 def test_rows_are_time_even_in_a_wide_frame():

@@ -43,6 +43,13 @@ LAYOUTS = {
     "comments and empty rows": CLEAN.replace("\n1,", "\n\n# valve 2, open\n,,\n1,") + ",,\nEnd\n",
     "trailing separators": HEADER + BODY.replace("\n", ",\n"),
     "remarks": 'Time,Note,T1,Q1\n0,"a, b",20.5,0\n0.5,,1021.25,50,hot\n1,"c\nd",22,-3.5\n',
+    "brackets for a minus": CLEAN.replace("-3.5", "(3.5)"),
+    "a trailing minus": GERMAN.replace("-3,5", "3,5-"),
+    "numbered columns": HEADER + "(1),(2),(3)\n" + BODY,
+    "units in brackets": HEADER + "(s),(K),(1)\n" + BODY,
+    "labels like comments": "Lot," + HEADER + "".join(f"#A,{x}\n" for x in BODY.split()),
+    "comments, labels and quotes": "Lot,Time,T1,Q1,Note\n#A,0,20.5,0,\n"
+    '# a 3" pipe\n#B,0.5,1021.25,50,"a\n% ""b""\n# c"\n// d\nC,1,22,-3.5,\n# end\n',
     "blanks in stamps": "Time T1 Q1\n"
     + "".join(f"2024-03-01 10:00:0{t:.1f} {y} {u}\n" for t, y, u in zip(T, Y, U, strict=True)),
 }
@@ -105,6 +112,7 @@ def test_date_and_clock_in_two_columns(read):
         ("1,234\t0\n2,500\t1\n", {"decimal": ","}, [1.234, 2.5]),
         ("1,234\t0\n2,500\t1\n", {"decimal": "."}, [1234, 2500]),
         ("1.234;0,5\n987;1\n", {}, [1234, 987]),
+        ('a,b\n"(1,234.5)",1\n2-,1\n(.5),1\n', {}, [-1234.5, -2, -0.5]),
         ("a,b\nON,1\noff,2\n", {}, [1, 0]),
         ("a,b\n,1\nNaN,NaN\n3,3\n\n4,4\nn/a,5\n", {}, [np.nan, np.nan, 3, 4, np.nan]),
         ("a,b\n1,1\n2,2\n3\n4\n", {}, [1, 2, 3, 4]),
@@ -135,7 +143,7 @@ def test_what_is_not_taken_as_written_is_reported(read, content, y, message):
         (HEADER, "no rows of numbers"),
         (bytes(range(256)), "Export it again as CSV"),
         (b"PK\x03\x04 cut", "damaged or not .xlsx"),
-        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM", "Save it with -v7"),
+        (b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM-cut-short", "Save it with -v7"),
         (BODY, "choose them by position"),
         (CLEAN.replace("T1", "T2"), "no column 'T1'. The columns are 0: 'Time', 1: 'T2', 2: 'Q1'"),
         ("Rig\n\n" + CLEAN.replace("20.5", "ca 20"), "log.csv: Row 4 of column 'T1' holds 'ca 20'"),

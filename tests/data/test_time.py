@@ -111,6 +111,38 @@ def test_time_that_is_refused(stamps, message):
         timed(stamps)
 
 
+def ticked(period, tick, count=400):
+    return np.floor((np.arange(count) * period + 3) / tick) * tick
+
+
+@pytest.mark.parametrize("period", [10, 20, 25, 50, 100])
+@pytest.mark.parametrize("digits", [0, 3])
+def test_a_coarse_clock_invents_no_gaps(period, digits):
+    data = timed(ticked(period, 15.625).round(digits))
+    assert (data.dt, len(data)) == (period, 400)
+
+
+def test_a_pause_under_a_coarse_clock_is_a_gap():
+    with pytest.warns(DataWarning, match="30 missing row"):
+        data = timed(np.delete(ticked(20, 15.625), range(200, 230)))
+    assert (data.dt, len(data)) == (20, 400)
+
+
+@pytest.mark.parametrize(
+    "lost", [np.arange(3, 399, 7), np.random.default_rng(0).choice(range(1, 399, 2), 60, False)]
+)
+def test_lost_rows_are_not_taken_for_a_coarse_clock(lost):
+    with pytest.warns(DataWarning, match=f"{len(lost)} missing row"):
+        data = timed(np.delete(np.arange(400.0), lost))
+    assert_array_equal(np.flatnonzero(np.isnan(data.y)), np.sort(lost))
+
+
+def test_dt_tells_a_coarse_clock_from_rows_lost_in_a_rhythm():
+    assert len(timed(ticked(1.5, 1), dt=1.5)) == 400
+    with pytest.warns(DataWarning, match="missing row"):
+        assert timed(ticked(20, 15.625), dt=15.625).dt == 15.625
+
+
 def test_a_nominal_dt_must_agree_with_the_stamps():
     assert timed([0, 3.01, 6.02], dt=3).dt == 3
     with pytest.raises(DataError, match="dt=1 contradicts column 't', which steps by 3"):

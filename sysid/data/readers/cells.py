@@ -18,6 +18,7 @@ from sysid.errors import DataError, DataWarning, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+UNCALCULATED = "#UNCALCULATED!"  # stands for a formula whose value was not saved
 MISSING = ("", "NaN", "nan", "-nan", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT")
 DATE = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
@@ -38,7 +39,10 @@ _WORDS = {word.lower(): np.nan for word in MISSING} | {"true": 1, "false": 0, "o
 _FAULT = re.compile(
     r"#[\w/]+[!?]|#nv|#+|[-–—?.]{1,4}|bad(?: input)?|err(?:or)?|no data|i/o timeout"
 )
+# Accountants and their programs write -3.5 as (3.5) or as 3.5-.
+_NEGATIVE = re.compile(r"\(\s*([.,]?\d[\d.,']*)\s*\)|([.,]?\d[\d.,']*)-")
 _TYPOGRAPHY = str.maketrans("−\u00a0\u202f\u2009’", "-''''")
+_RECALCULATE = " Formulas were saved without their values; open the workbook and save it again."
 
 
 class Kind(Enum):
@@ -75,7 +79,10 @@ def evident_marks(cells: Iterable[str]) -> list[str]:
 
 def _plain(cell: str) -> str:
     cell = cell.strip().lower()
-    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY))
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY))
+    negative = cell.endswith((")", "-")) and _NEGATIVE.fullmatch(cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,17 @@ class Column:
         """Where a cell is and what it holds."""
         cell = str(self.cells.iloc[position]).strip()
         return f"Row {self.cells.index[position]} of column {self.title} holds {cell[:40]!r}"
+
+    def at(self, rows: Array) -> Column:
+        """Some of the cells, by a mask or by their positions."""
+        return Column(self.cells.iloc[rows], self.title, self.decimal)
+
+    def signal(self) -> Array:
+        """The cells as numbers, of which there must be some."""
+        values = self.numbers()
+        if np.isnan(values).all():
+            raise DataError(f"Column {self.title} holds no numbers; choose another.")
+        return values
 
     def numbers(self) -> Array:
         """The cells as finite floats, with NaN where there is no value."""
@@ -125,7 +143,11 @@ class Column:
                 raise DataError(f"{self.place(np.argmax(codes == code))}, {_objection(text)}")
         if faults:
             rows = np.flatnonzero(np.isin(codes, faults))
-            warn(DataWarning(f"{self.place(rows[0])}; {len(rows)} such cell(s) became gaps."))
+            remedy = _RECALCULATE if UNCALCULATED.lower() in texts else ""
+            if remedy and np.isnan(values).all():
+                raise DataError(f"Column {self.title} holds no numbers.{remedy}")
+            found = f"{self.place(rows[0])}; {len(rows)} such cell(s) became gaps."
+            warn(DataWarning(found + remedy))
         return values.take(np.asarray(codes))
 
 

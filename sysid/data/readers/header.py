@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from sysid.data.readers.cells import Kind, kind_of, marks_of
-from sysid.data.readers.table import matches
+from sysid.data.readers.names import matches
 from sysid.errors import DataError, DataWarning, warn
 
 BLANKS = " "
 # Spreadsheet errors such as #N/A and #DIV/0! start like comments.
 COMMENT = r"[ \t]*(?:#(?!\d|N/?A\b|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)"
 
+_INCREMENT = "Increment"  # an oscilloscope writes the sample time under this name
+_STEP = re.compile(r"\+?\d+(?:[.,]\d*)?(?:e[+-]?\d+)?", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _LOOSE_NUMBER = re.compile(r"(?<![\w^/-])\d+(?![\w/])")
 
@@ -30,7 +32,10 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that cuts the lines into values; of several, the least likely by chance."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
         return declared[1]
-    lines = [line.rstrip() for line in lines if line.strip() and not re.match(COMMENT, line)]
+    filled = [line.rstrip() for line in lines if line.strip()]
+    lines = [line for line in filled if not re.match(COMMENT, line)]
+    if len(lines) <= 1 and not any(map(marks_of, re.split(r"[\s,;|]", "".join(lines)))):
+        lines = filled  # every row of data starts like a comment
     counts = {mark: sum(_cuts(line, mark) for line in lines) for mark in ("\t", *";|,", BLANKS)}
     # One column with decimal commas looks like two, but for its name or its whole numbers.
     start = next((i for i, line in enumerate(lines) if marks_of(line.strip('"'))), len(lines))
@@ -57,8 +62,8 @@ def _cuts(line: str, separator: str) -> bool:
 class Row:
     """One line, and which of its cells hold values and which text."""
 
-    def __init__(self, line: str, separator: str) -> None:
-        self.is_comment = bool(re.match(COMMENT, line))
+    def __init__(self, line: str, separator: str, *, literal: bool = False) -> None:
+        self.is_comment = not literal and bool(re.match(COMMENT, line))
         self.line = line.lstrip(" #%/") if self.is_comment else line
         self.cells = [cell.strip() for cell in next(split([self.line], separator))]
         kinds = [kind_of(cell) for cell in self.cells]
@@ -76,12 +81,17 @@ class Shape:
     values: frozenset[int]
 
     @classmethod
-    def of(cls, rows: list[Row], separator: str) -> "Shape":
+    def of(cls, lines: list[str], separator: str) -> "Shape":
         """The shape that holds most of the values."""
+        rows = [Row(line, separator) for line in lines]
+        filled = [row for row in rows if row.values and not row.is_comment]
+        labelled = [
+            Row(line, separator, literal=True)
+            for line, row in zip(lines, rows, strict=True)
+            if row.values and 0 in row.texts and re.match(r"[#%/]+\w", line)
+        ]
         shapes = Counter(
-            cls(separator, len(row.cells), row.values)
-            for row in reversed(rows)
-            if row.values and not row.is_comment
+            cls(separator, len(row.cells), row.values) for row in reversed(filled or labelled)
         )
         if not shapes:
             raise DataError(
@@ -89,6 +99,16 @@ class Shape:
                 "cell holds one plain number without its unit."
             )
         return max(shapes, key=lambda shape: shapes[shape] * len(shape.values))
+
+    def row(self, line: str) -> Row:
+        """A line as a row. In a first column of labels, ``#B`` is a label and not a comment."""
+        row = Row(line, self.separator)
+        if row.is_comment and 0 not in self.values:
+            literal = Row(line, self.separator, literal=True)
+            is_label = literal.cells[0].strip("#%/") and literal.values & self.values
+            if is_label and self.is_data(literal):
+                return literal
+        return row
 
     def is_full(self, row: Row) -> bool:
         return self.values <= row.values and not row.is_comment
@@ -115,8 +135,10 @@ class Shape:
         return next((cells for cells in cuts if len(cells) == self.width), [])
 
 
-def find_header(rows: list[Row], shape: Shape, wanted: list[str]) -> tuple[list[str], int]:
-    """The names of the columns, if any, and the index of the first row of data."""
+def find_header(
+    rows: list[Row], shape: Shape, wanted: list[str]
+) -> tuple[list[str], int, float | None]:
+    """The names of the columns, the index of the first row of data, and any stated sample time."""
     first = next(i for i, row in enumerate(rows) if shape.is_full(row))
     header = _named_row(rows, shape, wanted, first)
     if header is None:
@@ -126,9 +148,12 @@ def find_header(rows: list[Row], shape: Shape, wanted: list[str]) -> tuple[list[
         for i, row in enumerate(rows[:start]):
             if len(row.cells) >= shape.width:
                 warn_left_out(row, i + 1)
-        return [], start
-    below = takewhile(lambda row: _is_annotation(row, shape), rows[header + 1 :])
-    return shape.names(rows[header]), header + 1 + len(list(below))
+        return [], start, None
+    names = shape.names(rows[header])
+    below = list(takewhile(lambda row: _is_annotation(row, shape), rows[header + 1 :]))
+    stated = [row.cells[i] for row in below for i in matches(_INCREMENT, names) if i in row.values]
+    step = float(stated[0].replace(",", ".")) if stated and _STEP.fullmatch(stated[0]) else None
+    return names, header + 1 + len(below), step
 
 
 def warn_left_out(row: Row, number: int) -> None:
@@ -140,13 +165,20 @@ def warn_left_out(row: Row, number: int) -> None:
 def _named_row(rows: list[Row], shape: Shape, wanted: list[str], first: int) -> int | None:
     """The row that holds most of the names asked for."""
     hits = {
-        i: sum(bool(matches(name, shape.names(row))) for name in wanted)
+        i: sum(bool(matches(name, _possible_names(row, shape))) for name in wanted)
         for i, row in enumerate(rows)
         if i <= first or not row.values
     }
     best = [i for i, count in hits.items() if count == max(hits.values()) > 0]
     # The export details may list the names too, but a header below data is a repeat.
     return max((i for i in best if i <= first), default=best[0]) if best else None
+
+
+def _possible_names(row: Row, shape: Shape) -> list[str]:
+    """Numbers may be names, but the text in a row of data is a tag or a remark."""
+    if row.values and shape.is_data(row):
+        return [row.cells[i] for i in shape.values]
+    return shape.names(row)
 
 
 def _likely_row(above: list[Row], shape: Shape) -> int | None:
@@ -166,7 +198,13 @@ def _is_annotation(row: Row, shape: Shape) -> bool:
     """Whether a row under the header is blank, a comment or units, such as ``s, m3/h, 1``."""
     if row.is_comment or not any(row.cells):
         return True
-    if shape.is_data(row) or len(row.texts) <= len(row.values):
+    if len(row.cells) > 1 and row.cells == [f"({k + 1})" for k in range(len(row.cells))]:
+        return True  # the numbers of the columns, which look like negative ones
+    # Past the columns of data, an instrument may note its settings.
+    columns = set(range(max(shape.values) + 1))
+    texts, values = row.texts & columns, row.values & columns
+    if shape.is_data(row) or len(texts) <= len(values):
         return False
-    numeric = [i for i, cell in enumerate(row.cells) if _LOOSE_NUMBER.search(cell) and cell != "1"]
-    return row.values.isdisjoint(numeric) and len(numeric) < len(shape.values)
+    cells = [cell.strip("()") for cell in row.cells[: len(columns)]]
+    numeric = [i for i, cell in enumerate(cells) if _LOOSE_NUMBER.search(cell) and cell != "1"]
+    return values.isdisjoint(numeric) and len(numeric) < len(shape.values)

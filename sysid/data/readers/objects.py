@@ -1,24 +1,28 @@
-"""Records from the objects of pandas and python-control, as arguments for `Data`."""
+"""Records from the objects of pandas, polars and python-control."""
 
 from typing import Any
 
 import numpy as np
 
-from sysid.data.readers.table import Keys, Table, as_keys, matches
+from sysid.data.readers.names import Key, matches
+from sysid.data.readers.table import Table
 from sysid.errors import DataError
 
+_TEMPORAL = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64")
 
-def frame_record(
-    frame: Any, outputs: Keys, inputs: Keys | None, time: Keys | None, dt: float | None
-) -> dict[str, Any]:
-    """The chosen columns of a DataFrame."""
+
+def frame_table(frame: Any, keys: list[Key]) -> Table:
+    """The columns of a DataFrame, and after them the levels of its index."""
     import pandas as pd
 
+    if hasattr(frame, "get_columns"):
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in frame.get_columns()})
     if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"from_frame takes a DataFrame; got {type(frame).__name__}.")
-    outputs, inputs, time = as_keys(outputs), as_keys(inputs), as_keys(time)
+        raise DataError(
+            f"from_frame takes a DataFrame of pandas or polars; got {type(frame).__name__}."
+        )
     labels = list(frame.columns)
-    for key in outputs + inputs + time:
+    for key in keys:
         if isinstance(key, int) and key in labels and labels.index(key) != key:
             raise DataError(
                 f"{key} is a position, and also the label of column {labels.index(key)}. "
@@ -27,13 +31,29 @@ def frame_record(
     numbered = labels == list(range(len(labels)))
     names = ["" if numbered else str(label).strip() for label in labels]
     columns = [frame.iloc[:, i] for i in range(len(labels))]
-    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if not time and dt is None and index.dtype.kind in "mM":
-        time = [len(names)]
-    if any(not matches(key, names) if isinstance(key, str) else key == len(names) for key in time):
-        names.append(str(index.name or "index"))
-        columns.append(pd.Series(index.to_flat_index(), index=frame.index))
-    return Table(names, columns).record(outputs, inputs, time, dt)
+    looks_further = any(isinstance(key, str) and not matches(key, names) for key in keys)
+    clocks = {}
+    for k, label in enumerate(frame.index.names):
+        level = frame.index.get_level_values(k)
+        level = level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level
+        name = "index" if label is None else str(label)
+        is_time = level.dtype.kind in "mM" or pd.api.types.infer_dtype(level) in _TEMPORAL
+        if is_time and frame.index.nlevels == 1:
+            clocks = dict.fromkeys(range(len(labels)), len(labels))
+        if is_time or name in keys or (looks_further and label is not None):
+            # A column of the same name comes first.
+            names.append("" if matches(name, names) else name)
+            columns.append(pd.Series(level, index=frame.index))
+    return Table(names, columns, clocks=clocks)
+
+
+def _from_polars(column: Any) -> Any:
+    """A column for pandas. The conversion of polars itself would need pyarrow."""
+    import pandas as pd
+
+    cells = pd.Series(column.to_numpy())
+    zone = getattr(column.dtype, "time_zone", None)
+    return cells.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else cells
 
 
 def response_record(response: Any) -> dict[str, Any]:

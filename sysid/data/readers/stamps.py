@@ -9,7 +9,7 @@ import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.readers.cells import CLOCK, Column, Kind, kind_of, marks_of
-from sysid.data.readers.grid import DRIFT, typical_step
+from sysid.data.readers.clock import DRIFT, JITTER, typical_step
 from sysid.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ def times_of(stamps: Column, dt: float | None) -> Array:
     """The time of each row, NaN where it has none. `dt` decides between readings."""
     cells = stamps.cells
     if cells.dtype.kind in "mM":
-        return _seconds(cells)
+        local = cells.dt.tz_localize(None) if getattr(cells.dtype, "tz", None) else cells
+        return _steadier(_seconds(cells), _seconds(local))
     filled = [str(cell) for cell in cells.dropna().iloc[:9] if kind_of(str(cell)) != Kind.MISSING]
     if 2 * sum(bool(marks_of(cell)) for cell in filled) >= len(filled):
         readings = _numeric(stamps.numbers())
@@ -53,6 +54,19 @@ def _seconds(moments: pd.Series) -> Array:
     return seconds
 
 
+def _steadier(absolute: Array, local: Array) -> Array:
+    """Absolute time, unless slow samples follow the local clock through its changes."""
+    if not _is_slow(absolute):
+        return absolute
+    off_beat = [np.sum(np.diff(times) != typical_step(times)) for times in (absolute, local)]
+    return local if off_beat[1] < off_beat[0] else absolute
+
+
+def _is_slow(times: Array) -> bool:
+    """Whether a change of clocks is no more than jitter."""
+    return JITTER * typical_step(times) >= _HOUR
+
+
 def _numeric(times: Array) -> Readings:
     """Numbers as they stand and, where they could be, as a spreadsheet's count of days."""
     plain, step = {"plain numbers": times}, typical_step(times)
@@ -75,7 +89,12 @@ def _textual(stamps: Column) -> Readings:
     if re.match(r"\d{4}\D", text.iloc[0]):
         moments = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
         if (text[moments.isna().to_numpy()] == "").all():
-            return {"dates": _seconds(moments)}
+            times = _seconds(moments)
+            if _is_slow(times):
+                local = text.str.replace(r"(:\d\d[.\d]*) ?[+-][\d:]+$", r"\1", regex=True)
+                moments = pd.to_datetime(local, format="ISO8601", utc=True, errors="coerce")
+                times = _steadier(times, _seconds(moments))
+            return {"dates": times}
     if re.match(r"\d+ days? ", text.iloc[0]):
         durations = pd.to_timedelta(text, errors="coerce")
         _require((durations.notna() | (text == "")).to_numpy(), stamps)
@@ -88,7 +107,8 @@ def _textual(stamps: Column) -> Readings:
     if has_date.sum() > has_clock.sum() / 2:
         _require(has_date | ~has_clock, stamps)
         # Spreadsheets leave out the clock at midnight.
-        return {"dates": _dated(dates, np.nan_to_num(clock), stamps)}
+        times = _dated(dates, np.nan_to_num(clock), stamps)
+        return {"dates": _steadier(times, times + np.nan_to_num(zone))}
     _require(~has_date, stamps)
     of_day = {"hours:minutes": _unwrapped(clock, _DAY)}
     if not np.isnan([third, afternoon]).all():

@@ -2,52 +2,26 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sysid.arrays import Array
+from sysid.data.limits import check_rows
 from sysid.data.readers.cells import Column
-from sysid.data.readers.grid import sample_grid
-from sysid.data.readers.stamps import times_of
+from sysid.data.readers.grid import on_grid, stamped
+from sysid.data.readers.names import Key, Keys, as_keys, matches
+from sysid.data.readers.regrid import regridded
+from sysid.data.readers.tags import Tags
 from sysid.data.signals import as_sample_time
 from sysid.errors import DataError, DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Key = str | int
-Keys = Key | Iterable[Key]
-
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
-
-
-def as_keys(keys: Keys | None) -> list[Key]:
-    """One column, several or none, as a list of names and positions."""
-    if keys is None:
-        return []
-    listed = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
-    for key in listed:
-        if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
-            raise DataError(f"Choose a column by its name or its 0-based position; got {key!r}.")
-    return [str(key) if isinstance(key, str) else int(key) for key in listed]
-
-
-def matches(name: str, header: Sequence[str]) -> list[int]:
-    """Where a name stands: exactly, else but for case and blanks, else but for a unit."""
-    exact = [i for i, cell in enumerate(header) if cell.strip() == name.strip()]
-    key, cells = _folded(name), [_folded(cell) for cell in header]
-    alike = [i for i, cell in enumerate(cells) if cell == key]
-    return exact or alike or [i for i, cell in enumerate(cells) if _UNIT.sub("", cell) == key]
-
-
-def _folded(name: str) -> str:
-    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", name))
-    return " ".join(visible.casefold().split()).lstrip("#% ")
+_TIME_NAMES = ("time", "timestamp", "datetime", "_time", "date")  # in long exports
 
 
 @dataclass(frozen=True)
@@ -57,104 +31,162 @@ class Table:
     names: Sequence[str]
     columns: Sequence[pd.Series]
     decimal: str | None = None
+    # Further names, each for one column or several.
+    aliases: Sequence[tuple[str, list[int]]] = ()
+    # What the source says of time: a sample time, or the column that stamps each other column.
+    dt: float | None = None
+    clocks: Mapping[int, int] = field(default_factory=dict)
 
     def record(
-        self, outputs: Keys, inputs: Keys | None, time: Keys | None, dt: float | None
+        self,
+        outputs: Keys,
+        inputs: Keys | None,
+        time: Keys | None,
+        dt: float | None,
+        regrid: bool = False,
     ) -> dict[str, Any]:
         """The arguments for a `Data` of the chosen columns, on an even grid of time."""
         import pandas as pd
 
-        y_keys, u_keys, time_keys = as_keys(outputs), as_keys(inputs), as_keys(time)
+        if not isinstance(regrid, bool | np.bool_):
+            raise DataError(f"regrid must be True or False; got {regrid!r}. The step is dt=.")
+        y_keys, u_keys = self._expanded(outputs), self._expanded(inputs)
         if not y_keys:
             raise DataError(f"Choose at least one column with outputs=. {self._listing()}")
         keys, ny = y_keys + u_keys, len(y_keys)
-        chosen = self._distinct(keys, time_keys)
         dt = None if dt is None else as_sample_time(dt)
-        signals = np.array([_signal(column) for column in chosen[: len(keys)]])
-        if time_keys:
-            signals, dt = _on_grid(signals, _joined(chosen[len(keys) :]), dt)
+        signals, times, stamps = self._rows(keys, as_keys(time), dt, regrid)
         names = [key.strip() if isinstance(key, str) else self.names[key] for key in keys]
+        if regrid:
+            if not stamps:
+                dt = dt or self.dt or 1.0
+                times, stamps = times * (self.dt or dt), Column(pd.Series(times), "of row numbers")
+            signals, dt = regridded(signals, ny, times, stamps, dt)
+        else:
+            blank = np.isnan(signals[ny:]).mean(axis=1)
+            if stamps:
+                signals, dt = on_grid(signals, times, stamps, dt)
+            _warn_of_blank_inputs(u_keys, blank)
         named = all(names) and len(set(names)) == len(names)
         return {
             "y": pd.DataFrame(signals[:ny].T),
             "u": pd.DataFrame(signals[ny:].T) if u_keys else None,
-            "dt": dt or 1.0,
+            "dt": dt or self.dt or 1.0,
             "output_names": names[:ny] if named else None,
             "input_names": names[ny:] if named else None,
         }
 
-    def _distinct(self, signals: list[Key], time: list[Key]) -> list[Column]:
-        positions = [self._position(key) for key in signals + time]
-        chosen = [Column(self.columns[i], self._title(i), self.decimal) for i in positions]
-        for position, column in zip(positions, chosen, strict=True):
-            if positions[: len(signals)].count(position) > 1:
+    def _rows(
+        self, keys: list[Key], time: list[Key], dt: float | None, regrid: bool
+    ) -> tuple[Array, Array, Column | None]:
+        """The chosen signals, the time of each row, and its stamp. Without stamps, its number."""
+        timing = [self._position(key) for key in time]
+        if not all(map(self._found, keys)) and (long := self._long(keys, timing)):
+            tags, stamps = long
+            return tags.side_by_side(keys, stamps, dt, regrid)
+        positions = [self._position(key) for key in keys]
+        if not timing and (dt is None or regrid):
+            timing = self._clock(positions)
+        self._check_choice(positions, timing)
+        signals = np.array([self._column(i).signal() for i in positions])
+        if not timing:
+            return signals, np.arange(signals.shape[1], dtype=float), None
+        return stamped(signals, self._stamps(timing), dt)
+
+    def _long(self, keys: list[Key], timing: list[int]) -> tuple[Tags, Column] | None:
+        """The tags and stamps of a long export. None for any other table."""
+        if len(set(map(len, self.columns))) > 1:
+            return None
+        named = [i for name in _TIME_NAMES for i in matches(name, self.names)]
+        timing = timing or self._clock([0]) or (named if len(named) == 1 else [])
+        others = [i for i in range(len(self.names)) if i not in timing]
+        tags = Tags.find(keys, [self.names[i] for i in others], list(map(self._column, others)))
+        if tags is None:
+            return None
+        if not timing:
+            raise DataError(f"Tagged rows need their stamps; give time=. {self._listing()}")
+        return tags, self._stamps(timing)
+
+    def _clock(self, positions: list[int]) -> list[int]:
+        """The column that the source gives as the time of all these, if there is one."""
+        clocks = [self.clocks[i] for i in positions if i in self.clocks]
+        if not all(self.columns[i].equals(self.columns[clocks[0]]) for i in clocks[1:]):
+            raise DataError(
+                f"The signals have different times, in {[self.names[i] for i in clocks]}. "
+                "Save them on one time base, or name the one that holds for all with time=."
+            )
+        return clocks[:1]
+
+    def _check_choice(self, signals: list[int], timing: list[int]) -> None:
+        first = self._column(signals[0])
+        check_rows(len(first.cells))
+        for position in signals + timing:
+            column = self._column(position)
+            if signals.count(position) > 1:
                 raise DataError(f"Column {column.title} is chosen twice; choose each only once.")
-            if len(column.cells) != len(chosen[0].cells):
+            if len(column.cells) != len(first.cells):
                 raise DataError(
-                    f"Column {column.title} has {len(column.cells)} samples and {chosen[0].title} "
-                    f"has {len(chosen[0].cells)}; cut them to the same stretch of time."
+                    f"Column {column.title} has {len(column.cells)} samples and {first.title} "
+                    f"has {len(first.cells)}; cut them to the same stretch of time."
                 )
-        return chosen
+
+    def _stamps(self, timing: list[int]) -> Column:
+        """One column of stamps from one, or from a date and a clock."""
+        if len(timing) == 1:
+            return self._column(timing[0])
+        if len(timing) > 2:
+            raise DataError("time= takes one column, or two: the date and the clock.")
+        date, clock = (self.columns[i] for i in timing)
+        stamps = date.astype(str).str.removesuffix(" 00:00:00") + " " + clock.astype(str)
+        return Column(stamps.where(date.notna() & clock.notna()), self._column(timing[1]).title)
+
+    def _found(self, key: Key) -> list[list[int]]:
+        """The columns of each name or alias that the key could mean."""
+        if isinstance(key, int):
+            return [[key]] if 0 <= key < len(self.names) else []
+        known = [*((name, [i]) for i, name in enumerate(self.names)), *self.aliases]
+        hits = matches(key, [name for name, _ in known]) if key.strip() else []
+        return [known[i][1] for i in hits]
+
+    def _expanded(self, keys: Keys | None) -> list[Key]:
+        """A name for several columns stands for all of them."""
+        expanded: list[Key] = []
+        for key in as_keys(keys):
+            found = self._found(key)
+            expanded += found[0] if len(found) == 1 and len(found[0]) > 1 else [key]
+        return expanded
 
     def _position(self, key: Key) -> int:
-        if isinstance(key, str):
-            found = matches(key, self.names) if key.strip() else []
-        else:
-            found = [key] if 0 <= key < len(self.names) else []
+        found = [i for columns in self._found(key) for i in columns]
         if not found:
             raise DataError(f"There is no column {key!r}. {self._listing()}")
         if len(found) > 1:
             raise DataError(f"{key!r} names columns {found}; choose one by its position.")
         return found[0]
 
-    def _title(self, position: int) -> str:
-        return repr(self.names[position]) if self.names[position] else str(position)
+    def _column(self, position: int) -> Column:
+        title = repr(self.names[position]) if self.names[position] else str(position)
+        return Column(self.columns[position], title, self.decimal)
 
     def _listing(self) -> str:
-        if any(self.names):
-            listed = ", ".join(f"{i}: {name!r}" for i, name in enumerate(self.names))
-            return f"The columns are {listed}."
-        return (
-            f"No row names the {len(self.names)} column(s) one by one; "
-            "choose them by position, counted from 0."
-        )
-
-
-def _signal(column: Column) -> Array:
-    values = column.numbers()
-    if np.isnan(values).all():
-        raise DataError(f"Column {column.title} holds no numbers; choose another.")
-    return values
-
-
-def _joined(parts: list[Column]) -> Column:
-    """One column of stamps from one, or from a date and a clock."""
-    if len(parts) == 1:
-        return parts[0]
-    if len(parts) > 2:
-        raise DataError("time= takes one column, or two: the date and the clock.")
-    date, clock = (part.cells for part in parts)
-    stamps = date.astype(str).str.removesuffix(" 00:00:00") + " " + clock.astype(str)
-    return Column(stamps.where(date.notna() & clock.notna()), parts[1].title)
-
-
-def _on_grid(signals: Array, stamps: Column, dt: float | None) -> tuple[Array, float]:
-    """The signals with NaN in the rows that the stamps skip, and the sample time."""
-    times = times_of(stamps, dt)
-    timed = ~np.isnan(times)
-    if not timed.any():
-        raise DataError(f"Column {stamps.title} holds no times; choose another, or give dt=.")
-    if not timed.all():
-        if (lost := ~timed & ~np.isnan(signals).all(axis=0)).any():
-            warn(
-                DataWarning(
-                    f"Row {stamps.cells.index[np.argmax(lost)]} has no time in column "
-                    f"{stamps.title}; {lost.sum()} such row(s) were left out."
-                )
+        if not any(self.names):
+            return (
+                f"No row names the {len(self.names)} column(s) one by one; "
+                "choose them by position, counted from 0."
             )
-        signals, times = signals[:, timed], times[timed]
-        stamps = Column(stamps.cells[timed], stamps.title)
-    samples, dt = sample_grid(times, stamps, dt)
-    spread = np.full((len(signals), samples[-1] + 1), np.nan)
-    spread[:, samples] = signals
-    return spread, dt
+        listed = ", ".join(f"{i}: {name!r}" for i, name in enumerate(self.names))
+        further = (
+            f" Further names are {[name for name, _ in self.aliases]}." if self.aliases else ""
+        )
+        return f"The columns are {listed}.{further}"
+
+
+def _warn_of_blank_inputs(keys: list[Key], shares: Array) -> None:
+    if len(keys) and 2 * shares.max() > 1:
+        warn(
+            DataWarning(
+                f"The input {keys[np.argmax(shares)]!r} is blank in {shares.max():.0%} of the "
+                "rows, which became gaps. If it is logged only when it changes, give regrid=True "
+                "to hold each value until the next."
+            )
+        )

@@ -8,6 +8,7 @@ import re
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from sysid.data.limits import MAX_CELLS, check_rows
 from sysid.data.readers.cells import CLOCK, DATE, MISSING, evident_marks, marks_of
 from sysid.data.readers.header import (
     BLANKS,
@@ -42,7 +43,9 @@ def decode(raw: bytes, wanted: list[str]) -> str:
     """The text of a file, with Unix line ends."""
     text = raw.decode(_encoding(raw, wanted), errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise DataError("The file is damaged, or not text, .xlsx or .mat. Export it again as CSV.")
+        raise DataError(
+            "The file is damaged, or of a format not read here. Export it again as CSV."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
@@ -70,11 +73,12 @@ def parse(
     text: str, wanted: list[str], *, timed: bool, decimal: str | None, separator: str | None = None
 ) -> Table:
     """The table in a text, indexed by line number. `wanted` are the names to look for."""
+    check_rows(text.count("\n"))
     lines = _head(text)
     separator = separator or find_separator(lines, decimal)
-    rows = [Row(line, separator) for line in lines]
-    shape = Shape.of(rows, separator)
-    names, start = find_header(rows, shape, wanted)
+    shape = Shape.of(lines, separator)
+    rows = [shape.row(line) for line in lines]
+    names, start, dt = find_header(rows, shape, wanted)
     if wanted and not names and separator == BLANKS:
         # One name may stand over a date and a clock.
         joined = re.sub(rf"({DATE}) +(?={CLOCK})", r"\1T", text)
@@ -83,9 +87,9 @@ def parse(
     body = _body(text, start, shape)
     names = names or [""] * shape.width
     mark = decimal or _decimal_mark(rows[start:], separator)
-    frame = _frame(body, start, separator, len(names), mark)
+    frame = read_rows(body, start, separator, len(names), mark)
     frame = _without_blank_lines(frame, body, shape, timed)
-    return Table(names, [frame[label] for label in frame], mark)
+    return Table(names, [frame[label] for label in frame], mark, dt=dt)
 
 
 def _head(text: str) -> list[str]:
@@ -93,7 +97,7 @@ def _head(text: str) -> list[str]:
     for i, line in enumerate(lines):
         if re.search(r'(?:^|[,;\t])"[^"]*$', line) and line.count('"') % 2:
             # Join a cell that wraps inside its quotes; comments keep the lines' numbers.
-            last = next((j for j in range(i + 1, len(lines)) if '"' in lines[j]), i)
+            last = next((j for j in range(i + 1, len(lines)) if lines[j].count('"') % 2), i)
             lines[i : last + 1] = [" ".join(lines[i : last + 1])] + ["#"] * (last - i)
     return lines
 
@@ -101,10 +105,10 @@ def _head(text: str) -> list[str]:
 def _body(text: str, start: int, shape: Shape) -> str:
     """The lines from the first row of data to the last, with comments blanked."""
     body = text.split("\n", start)[-1]
-    end, footers = len(body), []
+    end, footers = len(body.rstrip("\n")), []
     while end > 0:
         begin = body.rfind("\n", 0, end)
-        row = Row(body[begin + 1 : end], shape.separator)
+        row = shape.row(body[begin + 1 : end])
         cut_short = end == len(body) and len(row.cells) <= max(shape.values)
         # An odd quote ends a cell of several lines.
         if not (shape.is_footer(row) or cut_short) or row.line.count('"') % 2:
@@ -114,10 +118,25 @@ def _body(text: str, start: int, shape: Shape) -> str:
         end = max(begin, 0)
     for number, row in reversed(footers):
         warn_left_out(row, number)
-    body = body[:end]
-    if any(mark in body for mark in "#%/"):
-        return re.sub(rf"\n{COMMENT}.*", "\n", body)
-    return body
+    return _without_comments(body[:end], shape)
+
+
+def _without_comments(body: str, shape: Shape) -> str:
+    """Blank the comments. A line inside a quoted cell is none, however it starts."""
+    if not any(mark in body for mark in "#%/") or not re.search(rf"\n{COMMENT}", body):
+        return body
+    quoted = rf'(?<![^\s{re.escape(shape.separator)}])"[^"]*(?:""[^"]*)*"'
+
+    pattern = re.compile(rf"{quoted}|(?<=\n)({COMMENT}.*)")
+    kept, start, position = [], 0, 0
+    while match := pattern.search(body, position):
+        position = match.end()
+        if match[1] and shape.row(match[1]).is_comment:
+            kept.append(body[start : match.start()])
+            start = match.end()
+        elif match[1]:
+            position = match.start() + 1  # a row of data, which may open a quoted cell
+    return "".join(kept) + body[start:]
 
 
 def _decimal_mark(rows: list[Row], separator: str) -> str | None:
@@ -129,9 +148,16 @@ def _decimal_mark(rows: list[Row], separator: str) -> str | None:
     return "," if separator == ";" and any("," in cell for cell in cells) else None
 
 
-def _frame(body: str, start: int, separator: str, width: int, mark: str | None) -> pd.DataFrame:
+def read_rows(body: str, start: int, separator: str, width: int, mark: str | None) -> pd.DataFrame:
+    """The rows of data that follow line `start`, indexed by line number."""
     import pandas as pd
 
+    # Short rows are padded, whereas a cell that is really there takes at least one character.
+    if body.count("\n") * width > max(MAX_CELLS, 2 * len(body)):
+        raise DataError(
+            f"Most rows lack most of the {width:,} columns, and filling them would pass the limit "
+            f"of {MAX_CELLS:,} cells. Export only the columns that hold data."
+        )
     # One column more than there are names catches the rows that an extra separator has shifted.
     header = separator.join(map(str, range(width + 1)))
     try:
