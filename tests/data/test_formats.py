@@ -103,6 +103,12 @@ def test_long_exports_in_any_order_and_among_other_columns():
         read_data(FILES / "long.csv", outputs="FC13.PV", time="time")
 
 
+def test_a_bad_first_value_of_a_long_export_is_not_taken_for_the_header(tmp_path):
+    text = (FILES / "long.csv").read_text().replace("40.0", "about 40", 1)
+    with pytest.raises(DataError, match=r"Row 2 .* 'about 40'"):
+        read_data(saved(tmp_path, text), **TAGS, time="time")
+
+
 def test_a_matrix_beside_a_variable_with_the_name_of_its_column(tmp_path):
     path, u = tmp_path / "log.mat", np.arange(8).reshape(4, 2)
     savemat(path, {"y": [1, 2, 3, 4], "u": u, "u1": [5, 6, 7, 8]})

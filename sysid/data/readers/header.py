@@ -171,7 +171,10 @@ def _named_row(rows: list[Row], shape: Shape, wanted: list[str], first: int) -> 
     }
     best = [i for i, count in hits.items() if count == max(hits.values()) > 0]
     # The export details may list the names too, but a header below data is a repeat.
-    return max((i for i in best if i <= first), default=best[0]) if best else None
+    above = [i for i in best if i <= first]
+    # A row of data can hold a name too, as its tag.
+    unlike_data = [i for i in above if shape.values.isdisjoint(rows[i].values)]
+    return max(unlike_data or above or best[:1], default=None)
 
 
 def _possible_names(row: Row, shape: Shape) -> list[str]:

@@ -21,7 +21,7 @@ from sysid.errors import DataError, DataWarning, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-_TIME_NAMES = ("time", "timestamp", "datetime", "_time", "date")  # in long exports
+_TIME_NAMES = ("time", "timestamp", "datetime", "_time")  # in long exports
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,11 @@ class Table:
         tags = Tags.find(keys, [self.names[i] for i in others], list(map(self._column, others)))
         if tags is None:
             return None
+        if unknown := [key for key in keys if not tags.found(key)]:
+            key = next((key for key in unknown if not self._found(key)), unknown[0])
+            raise DataError(
+                f"There is no column {key!r}, nor such a tag. {self._listing()} {tags.listing()}"
+            )
         if not timing:
             raise DataError(f"Tagged rows need their stamps; give time=. {self._listing()}")
         return tags, self._stamps(timing)

@@ -54,7 +54,7 @@ class Tags:
         """The signals of the chosen tags, with a row for each time, those times and stamps."""
         import pandas as pd
 
-        chosen = np.array([self._rows(key) for key in keys])
+        chosen = np.array([np.isin(self.codes, self.found(key)) for key in keys])
         if chosen.sum(axis=0).max() > 1:
             raise DataError("A tag is chosen twice; choose each only once.")
         used = np.asarray(chosen.any(axis=0))
@@ -84,15 +84,14 @@ class Tags:
             target[row_of[rows]] = signal[rows]
         return wide, times[order[is_new]], stamps.at(order[is_new])
 
-    def _rows(self, key: Key) -> Array:
+    def found(self, key: Key) -> list[int]:
+        """The tag that a key names, once for each way it is padded. Empty unless there is one."""
         found = matches(key, self.names) if isinstance(key, str) else []
-        if len({self.names[i] for i in found}) != 1:
-            more = ", ..." if len(self.names) > _GLANCE else ""
-            raise DataError(
-                f"There is no column {key!r}, nor one tag of that name. "
-                f"The tags are {', '.join(map(repr, self.names[:_GLANCE]))}{more}."
-            )
-        return np.isin(self.codes, found)
+        return found if len({self.names[i] for i in found}) == 1 else []
+
+    def listing(self) -> str:
+        more = ", ..." if len(self.names) > _GLANCE else ""
+        return f"The tags are {', '.join(map(repr, self.names[:_GLANCE]))}{more}."
 
 
 def _holds(column: Column, kind: Kind) -> bool:
