@@ -21,6 +21,7 @@ TOP_DOWN = [
     "model",
     "search",
     "diagnostics",
+    "faults",
     "problem",
     "pem",
     "wnsf",

@@ -195,3 +195,8 @@ class Data:
 def signals_of(data: Data) -> tuple[Array, Array]:
     """Outputs and inputs as the package works on them: always ``(channels, time)``."""
     return frozen(data._y), frozen(data._u)
+
+
+def with_signals(data: Data, y: Array, u: Array) -> Data:
+    """The same channels with other samples, which are ``(channels, time)`` too."""
+    return data._with(y, u, data.dt)

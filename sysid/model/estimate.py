@@ -1,6 +1,6 @@
 """What a solver hands over, and a model is made of."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,9 @@ class Report:
         The message of each warning that the fit raised.
     notes
         How the structure was chosen, if `identify` or `select` chose it.
+    set_aside
+        The samples that the fit distrusted, as ``{signal name: indices}``. For several
+        experiments, a list of those.
     """
 
     method: str
@@ -53,6 +56,9 @@ class Report:
     sandwich: bool
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    set_aside: dict[str, list[int]] | list[dict[str, list[int]]] = field(
+        default_factory=dict, hash=False
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -176,7 +177,7 @@ class Model(Displayed):
     @property
     def report(self) -> Report:
         """How the fit went."""
-        return self._estimate.report
+        return deepcopy(self._estimate.report)  # its set_aside is made of lists
 
     def summary(self) -> str:
         """The equation, the estimates with standard errors, and how the fit went."""
@@ -303,7 +304,7 @@ class Model(Displayed):
     def _criterion(self, penalty: float) -> float:
         values = self._source.samples * len(self.output_names)
         # Higher orders have more states, and over many experiments those alone lower the loss.
-        scored = self.report.samples * len(self.output_names)
+        scored = self._estimate.report.samples * len(self.output_names)
         variance = self.loss * unbiasing(scored, self._estimate.further_states)
         return values * (math.log(2 * math.pi * variance) + 1) + penalty * self._estimate.free
 

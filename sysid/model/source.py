@@ -26,8 +26,9 @@ class Source(NamedTuple):
     checksums: tuple[int, ...] = ()  # of each record's content
 
     @staticmethod
-    def of(records: list[Data]) -> Source:
-        first, samples = records[0], sum(observed_samples(signals_of(x)[0]) for x in records)
+    def of(records: list[Data], trusted: list[Data]) -> Source:
+        """`trusted` are the records without the samples that were set aside."""
+        first, samples = records[0], sum(observed_samples(signals_of(x)[0]) for x in trusted)
         sums, checksums = tuple(map(_sum, records)), tuple(map(_checksum, records))
         return Source(first.dt, first.output_names, first.input_names, samples, sums, checksums)
 
@@ -38,6 +39,11 @@ class Source(NamedTuple):
         # Every record whose mean was removed sums to zero, so that sum tells nothing.
         is_telling = abs(_sum(data)) > _ROUNDING * np.nansum(np.abs(data.y))
         return bool(is_telling and _sum(data) in self.sums)
+
+    def position_of(self, data: Data) -> int | None:
+        """Which of the experiments this record is, if the file's checksums tell."""
+        checksum = _checksum(data)
+        return self.checksums.index(checksum) if checksum in self.checksums else None
 
     def signals(self, data: Data) -> tuple[Array, Array]:
         """The outputs and inputs of a record, checked to suit the model."""

@@ -1,6 +1,6 @@
 """Records, comparisons and residual correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from sysid.data.record import Data, signals_of
 from sysid.plots.canvas import Canvas
 
 _MEASURED = "0.55"
+_BAD = {"color": "tab:red", "linestyle": "", "clip_on": False, "markersize": 4, "zorder": 1.9}
+_BAD_OUTPUT, _BAD_INPUT = _BAD | {"marker": "x"}, _BAD | {"marker": "^", "markersize": 6}
 
 
 class Correlation(NamedTuple):
@@ -21,6 +23,13 @@ class Correlation(NamedTuple):
     lags: Array
     values: Array
     bound: float
+
+
+def _dots(signal: Array) -> dict[str, Any]:
+    """Markers for the samples between two gaps, which a line alone would not show."""
+    missing = np.pad(np.isnan(signal), 1, constant_values=True)
+    alone = ~missing[1:-1] & missing[:-2] & missing[2:]
+    return {"marker": ".", "markersize": 3, "markevery": alone} if alone.any() else {}
 
 
 def plot_record(data: Data, ax: Any) -> ControlPlot:
@@ -36,6 +45,7 @@ def plot_record(data: Data, ax: Any) -> ControlPlot:
             color=canvas.colour(held),
             linewidth=1,
             drawstyle="steps-post" if held else "default",
+            **_dots(signal),
         )
         canvas.label((row, 0), y=name)
     canvas.label((-1, 0), x="Time")
@@ -43,13 +53,23 @@ def plot_record(data: Data, ax: Any) -> ControlPlot:
 
 
 def plot_comparison(
-    data: Data, labels: Sequence[str], outputs: Array, fits: Array, kind: str, ax: Any
+    data: Data,
+    labels: Sequence[str],
+    outputs: Array,
+    fits: Array,
+    kind: str,
+    set_aside: Mapping[str, list[int]],
+    ax: Any,
 ) -> ControlPlot:
     y, _ = signals_of(data)
     canvas = Canvas(ax, len(y), 1, height=2.8)
     for i, name in enumerate(data.output_names):
-        lines = [canvas.line((i, 0), data.time, y[i], color=_MEASURED, linewidth=1)]
-        low, high = np.nanmin(y[i]), np.nanmax(y[i])
+        trusted = y[i].copy()
+        trusted[set_aside.get(name, [])] = np.nan
+        lines = [
+            canvas.line((i, 0), data.time, trusted, color=_MEASURED, linewidth=1, **_dots(trusted))
+        ]
+        low, high = np.nanmin(trusted), np.nanmax(trusted)
         for k, output in enumerate(outputs[:, i]):
             # An output that diverges leaves the picture, and the data stay visible.
             shown = np.where(np.abs(output - low) > 1e6 * (high - low), np.nan, output)
@@ -62,9 +82,18 @@ def plot_comparison(
             max(bottom, low - span), min(top, high + span) + 0.1 * span * len(lines)
         )
         scores = ["diverges" if fit == -np.inf else f"{fit:.1f} %" for fit in fits[:, i]]
-        canvas.legend(
-            (i, 0), lines, ["measured", *map(": ".join, zip(labels, scores, strict=True))]
-        )
+        entries = ["measured", *map(": ".join, zip(labels, scores, strict=True))]
+        bottom, top = canvas.axes[i, 0].get_ylim()
+        for signal in (name, *data.input_names):
+            if samples := set_aside.get(signal):
+                # A sample outside the picture is marked at its edge, and so is an input's.
+                values = (
+                    y[i, samples].clip(bottom, top) if signal == name else [bottom] * len(samples)
+                )
+                style = _BAD_OUTPUT if signal == name else _BAD_INPUT
+                lines.append(canvas.line((i, 0), data.time[samples], np.array(values), **style))
+                entries.append(f"{signal} set aside")
+        canvas.legend((i, 0), lines, entries)
         canvas.label((i, 0), y=name)
     canvas.label((0, 0), title=kind)
     canvas.label((-1, 0), x="Time")

@@ -16,6 +16,7 @@ from sysid.pem.predictor import PredictionErrors
 from sysid.problem import Problem, RecordFit
 from sysid.search import thresholds
 from sysid.search.determinant import state_determinant
+from sysid.search.feedback_gaps import without_feedback_bias
 from sysid.search.starts import Batch, Starts
 from sysid.wnsf.arx import ArxStage
 
@@ -26,8 +27,10 @@ class Search:
     """The best fit so far, and the remedies that may better it."""
 
     def __init__(self, problem: Problem, arx: ArxStage, start: PredictionErrors) -> None:
-        self.problem, self.arx, self.starts = problem, arx, 1
         self.best = descend(problem, start, thresholds.FIRST_STEPS)
+        if problem.layout.outputs == 1:  # a biased fit would never pass the tests below
+            self.best, _ = without_feedback_bias(self.best)
+        self.problem, self.arx, self.starts = self.best.objective, arx, 1
         self._lowest_loss = self.best.loss
         self._tried: dict[Remedy, RecordFit] = {}  # the fit that each last started from
         self._memory = arx.order  # the longest that a start could have shown so far

@@ -85,3 +85,10 @@ MODE_LAGS = 1000  # by then the sharper one has died out
 MODE_BINS = 1024  # frequencies up to π, a few to the width of the sharper one
 MODE_SEPARATION = 8  # bins; closer peaks are one mode
 MODES_PER_RADIUS = 2  # the highest peak may be a mode that the model has, slightly misplaced
+
+# Gaps under feedback
+
+TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
+UNAFFECTED = 0.02  # the share of an innovation's variance that may come from earlier gaps
+VALUES_PER_PARAMETER = 10  # with fewer errors left, a bias is the lesser evil
+LEAST_SHARE = 0.05  # of the errors, for the same reason

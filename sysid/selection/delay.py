@@ -5,34 +5,36 @@ from typing import Any
 
 from sysid.data import Data
 from sysid.data.experiments import as_records
-from sysid.data.moves import may_be_step_test
 from sysid.errors import DataWarning, warn
-from sysid.selection.onset import onsets
+from sysid.faults.screen import Outliers
 from sysid.selection.pool import CandidatePool, penalised
+from sysid.selection.records import onsets_in, screened_blind
 from sysid.selection.screening import Effort
-from sysid.solvers.fitting import pose
-from sysid.solvers.scaling import Scaling
-from sysid.structures import ARX, BJ, ModelStructure
-from sysid.structures.base import specify
+from sysid.structures import BJ, ModelStructure
 
 _SHAPES = ((1, 1), (1, 2), (3, 2), (1, 3))  # nb and nf of the usual gradual responses
 _SPACING, _STEPS_BACK = 1.4, 15  # earlier delays, ever further apart, up to 111 samples back
 _EARLIER_LEAD = 3  # in BIC, that an earlier delay needs over the one that the regression saw
 
 
-def estimate_delay(data: Data | Iterable[Data]) -> Any:
+def estimate_delay(data: Data | Iterable[Data], *, outliers: Outliers = "set_aside") -> Any:
     """The delay `nk` in samples: an int for one input, else a list by input.
 
     It is the shortest to any output, and is sought up to 1,000 samples or a third of the record
     (two thirds of a step test). Under feedback it is at least 1, because feedthrough cannot be
-    told from the controller's own.
+    told from the controller's own. `outliers` is as for `WNSF`.
     """
-    records = as_records(data)
-    problem, _ = pose(specify(ARX(1, 1), records[0]), records)
-    scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
-    found = onsets(scaling.apply(problem))
+    screened = screened_blind(as_records(data), outliers)
+    for warning in screened.warnings():
+        warn(warning)
+    delays = delays_in(screened.records)
+    return delays[0] if len(delays) == 1 else delays
+
+
+def delays_in(records: list[Data]) -> list[int]:
+    found = onsets_in(records)
     delays = [onset.lag for onset in found]
-    for j, (name, onset) in enumerate(zip(problem.input_names, found, strict=True)):
+    for j, (name, onset) in enumerate(zip(records[0].input_names, found, strict=True)):
         if onset.gradual and onset.lag > 1:
             delays[j] = _traced(records, delays, j)
         if not onset.found:
@@ -41,7 +43,7 @@ def estimate_delay(data: Data | Iterable[Data]) -> Any:
                 f"test, so nk={delays[j]} is a guess. If you know the delay, give it."
             )
             warn(DataWarning(message))
-    return delays[0] if len(delays) == 1 else delays
+    return delays
 
 
 def _traced(records: list[Data], delays: list[int], j: int) -> int:

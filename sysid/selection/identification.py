@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
 from sysid.data import Data
-from sysid.data.experiments import as_records
+from sysid.data.experiments import as_records, observed_samples
+from sysid.data.record import signals_of
 from sysid.errors import DataError
+from sysid.faults.screen import Outliers
 from sysid.model import Model
-from sysid.selection.delay import estimate_delay
+from sysid.selection.delay import delays_in
 from sysid.selection.family import Family
 from sysid.selection.pool import CandidatePool
+from sysid.selection.records import screened_blind
 from sysid.selection.screening import Effort, Trial
 from sysid.structures import ModelStructure
 
@@ -20,19 +21,21 @@ _FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
 _LEAST_PENALTY = 5  # for each parameter; with less, short records overfit
 
 
-def identify(data: Data | Iterable[Data]) -> Model:
+def identify(data: Data | Iterable[Data], *, outliers: Outliers = "set_aside") -> Model:
     """Fit a model with nothing to choose. Its summary says how the choice was made.
 
     The candidates are `OE`, `BJ`, `ARX` and `ARMAX`, or `ARMA` for a time series, with orders up
     to 12 and delays near `estimate_delay`'s, ranked much as by BIC. From the best of a coarse
     grid, the search moves to neighbouring orders and delays for as long as that helps.
+    `outliers` is as for `WNSF`.
     """
-    records = as_records(data)
-    if (samples := sum(map(len, records))) < _FEWEST_SAMPLES:
+    screened = screened_blind(as_records(data), outliers)
+    records = screened.records
+    if (samples := sum(observed_samples(signals_of(x)[0]) for x in records)) < _FEWEST_SAMPLES:
         raise DataError(
             f"Too few samples to choose a structure: {samples}, of at least {_FEWEST_SAMPLES}."
         )
-    delays = np.ravel(estimate_delay(records)).tolist() if records[0].input_names else []
+    delays = delays_in(records) if records[0].input_names else []
     family = Family(delays, len(records[0].output_names), samples)
     ladder = list(family.ladder())
     pool = CandidatePool(records, ladder + family.extremes(), _score)
@@ -50,7 +53,7 @@ def identify(data: Data | Iterable[Data]) -> Model:
             pool.polish([*pool.ranked()[:2], *rivals], Effort.FULL)
             if pool.ranked()[0] == best:
                 break
-    return pool.winner([_explanation(pool, delays)])
+    return pool.winner(screened, [_explanation(pool, delays)])
 
 
 def _score(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> float:

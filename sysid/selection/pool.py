@@ -14,6 +14,7 @@ from sysid.data import Data
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError
+from sysid.faults.screen import Screened
 from sysid.model import Model
 from sysid.pem.objective import EXACT
 from sysid.pem.predictor import first_predictable, shortest_record
@@ -148,14 +149,14 @@ class CandidatePool:
             self.polish(family, Effort.BRIEF, leader)
             best = leader
 
-    def winner(self, notes: Sequence[str]) -> Model:
+    def winner(self, screened: Screened, notes: Sequence[str]) -> Model:
         """The best structure's own fit, or the pool's estimate of it where that is better."""
         best, scaling = self.ranked()[0], self.screen.scaling
         specification, layout = specify(best, self.records[0]), self.layout_of(best)
         start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
         solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
         own, other = (
-            fit_quietly(specification, self.records, x, notes, is_guess=True) for x in solvers
+            fit_quietly(specification, screened, x, notes, is_guess=True) for x in solvers
         )
         lead = self.samples * math.log(own[0].loss / other[0].loss)
         return handed_over(*(other if lead > _CLEARLY_LOWER and other[0].report.converged else own))

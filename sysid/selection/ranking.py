@@ -17,14 +17,16 @@ from sysid.data import Data
 from sysid.data.experiments import as_records, experiments_of
 from sysid.data.moves import may_be_step_test
 from sysid.display import Displayed, Section, Table
-from sysid.errors import StructureError
+from sysid.errors import DataWarning, StructureError, warn
+from sysid.faults.screen import Outliers
 from sysid.model import Model
 from sysid.model.source import Source
 from sysid.pem.objective import unbiasing
 from sysid.pem.predictor import Predictor, first_predictable, shortest_record
 from sysid.plots.scores import plot_ranking
-from sysid.selection.delay import estimate_delay
+from sysid.selection.delay import delays_in
 from sysid.selection.pool import CandidatePool, Score, penalised
+from sysid.selection.records import screened_blind
 from sysid.selection.screening import Effort, Trial
 from sysid.structures import Constraint, ModelStructure
 from sysid.structures.base import layout_of
@@ -115,6 +117,7 @@ def select(
     executor: Executor | None = None,
     offset: bool = True,
     constraints: Sequence[Constraint] = (),
+    outliers: Outliers = "set_aside",
     **order_ranges: Any,
 ) -> Ranking:
     """Fit every combination of orders and delays, and rank them.
@@ -132,12 +135,15 @@ def select(
         Shares the work, with the same result.
     offset, constraints
         For every candidate; see `ModelStructure`.
+    outliers : {"set_aside", "keep"}
+        As for `WNSF`. It applies to a validation record too.
     **order_ranges
         One value, or the values to try: ``nb=range(1, 5)``, or by input ``nk=[[3, 0], [4, 0]]``.
         By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, and nk is
         `estimate_delay`'s. At most 20,000 combinations.
     """
-    records = as_records(data)
+    screened = screened_blind(as_records(data), outliers)
+    records = screened.records
     grid = _grid(structure, order_ranges, records)
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
@@ -151,6 +157,11 @@ def select(
             impossible.append(Candidate(name, None, math.inf, 0, False, str(error)))
     if not structures:
         raise StructureError(str(impossible[0].error))
+    if isinstance(criterion, Data):
+        validation = screened_blind([criterion], outliers)
+        for warning in validation.warnings():
+            warn(DataWarning(f"In the validation record: {warning}"))
+        (criterion,) = validation.records
     label, score = _criterion(criterion, records, structures)
     pool = CandidatePool(records, structures, score, executor)
     pool.enter(structures)
@@ -168,7 +179,7 @@ def select(
     candidates += [
         Candidate(repr(x), x, math.inf, 0, False, why) for x, why in pool.failures.items()
     ]
-    best = pool.winner([f"Chosen by {label} among {len(grid)} candidates."])
+    best = pool.winner(screened, [f"Chosen by {label} among {len(grid)} candidates."])
     return Ranking(best, (*candidates, *impossible), label)
 
 
@@ -188,7 +199,8 @@ def _grid(
             f"These ranges give {count} candidates; the limit is {MAX_CANDIDATES}."
         )
     if "nk" in names and "nk" not in ranges and records[0].input_names:
-        values["nk"] = [checked("nk", estimate_delay(records))]
+        delays = delays_in(records)
+        values["nk"] = [checked("nk", delays[0] if len(delays) == 1 else delays)]
     return [dict(zip(names, x, strict=True)) for x in itertools.product(*values.values())]
 
 
@@ -208,7 +220,7 @@ def _criterion(
 ) -> tuple[str, Score]:
     if not isinstance(criterion, Data):
         return criterion.upper(), penalised(2.0 if criterion == "aic" else None)
-    y, u = Source.of(records).signals(criterion)
+    y, u = Source.of(records, records).signals(criterion)
     layouts = [layout_of(structure, len(y), len(u)) for structure in structures]
     start = max(map(first_predictable, layouts))
     shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)

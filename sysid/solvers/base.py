@@ -14,12 +14,13 @@ from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.checks import diagnose
 from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import DataWarning, SysidWarning
+from sysid.faults.screen import Outliers, check_outliers
 from sysid.model.estimate import Estimate, Report
 from sysid.pem.fit import Fit, Stop
 from sysid.pem.restricted import restricted_step
 from sysid.problem import Problem, RecordFit
+from sysid.search.feedback_gaps import without_feedback_bias
 from sysid.search.refinement import Route
-from sysid.solvers.feedback_gaps import without_feedback_bias
 from sysid.solvers.initial import prefers_steady
 from sysid.solvers.scaling import Scaling
 
@@ -32,13 +33,23 @@ class Solver(ABC):
     """Base class of `WNSF` and `PEM`."""
 
     initial: InitialOption
+    outliers: Outliers
+
+    @property
+    def _screens(self) -> bool:
+        return True
 
     @abstractmethod
     def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
         """Fit a problem that is already scaled, and whose initial state is decided."""
 
 
-def check_options(initial: InitialOption, max_iter: int) -> None:
+def outliers_of(solver: Solver) -> Outliers:
+    return solver.outliers if solver._screens else "keep"
+
+
+def check_options(initial: InitialOption, max_iter: int, outliers: Outliers) -> None:
+    check_outliers(outliers)
     allowed = ("auto", *get_args(Initial))
     if initial not in allowed:
         raise ValueError(f"initial must be one of {allowed}; got {initial!r}.")

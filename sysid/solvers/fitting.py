@@ -10,11 +10,12 @@ from sysid.algebra.layout import Layout
 from sysid.data import Data
 from sysid.data.experiments import check_variation, experiments_of
 from sysid.errors import DataWarning, SysidWarning, warn
+from sysid.faults.screen import Screened, delays_of, screen
 from sysid.model import Model
 from sysid.model.source import Source
 from sysid.pem.predictor import first_predictable, shortest_record
 from sysid.problem import Problem
-from sysid.solvers.base import Solver, solve
+from sysid.solvers.base import Solver, outliers_of, solve
 
 if TYPE_CHECKING:
     from sysid.structures import ModelStructure
@@ -41,22 +42,32 @@ def pose(
     return Problem(structure, layout, constraints, experiments, structure.offset, *names), warnings
 
 
+def fit(specification: Specification, records: list[Data], solver: Solver) -> Model:
+    screened = screen(records, delays_of(specification.layout), outliers_of(solver))
+    return handed_over(*fit_quietly(specification, screened, solver))
+
+
 def fit_quietly(
     specification: Specification,
-    records: list[Data],
+    screened: Screened,
     solver: Solver,
     notes: Sequence[str] = (),
     is_guess: bool = False,
 ) -> tuple[Model, list[SysidWarning]]:
     """A model, and the warnings that are due if it is handed to the user."""
-    problem, on_data = pose(specification, records, from_zero=solver.initial == "zero")
+    problem, on_stretches = pose(specification, screened.records, solver.initial == "zero")
     estimate, on_fit = solve(problem, solver, is_guess)
-    if (scored := estimate.report.samples) < problem.observations:
-        tail = f" {scored} of them count in the loss; the others set initial states."
-        on_data = [DataWarning(f"{warning}{tail}") for warning in on_data]
-    warnings = [*on_data, *on_fit]
-    estimate = estimate.with_report(warnings=tuple(map(str, warnings)), notes=tuple(notes))
-    return Model(specification.structure, estimate, Source.of(records)), warnings
+    on_data = [str(warning) for warning in (*screened.warnings(), *on_stretches)]
+    if on_stretches and (scored := estimate.report.samples) < problem.observations:
+        on_data.append(f"{scored} of them count in the loss; the others set initial states.")
+    if any(screened.findings):
+        on_data.insert(1, "model.report.set_aside lists them.")
+    warnings = [DataWarning(" ".join(on_data)), *on_fit] if on_data else on_fit
+    estimate = estimate.with_report(
+        warnings=tuple(map(str, warnings)), notes=tuple(notes), set_aside=screened.set_aside
+    )
+    source = Source.of(screened.originals, screened.records)
+    return Model(specification.structure, estimate, source), warnings
 
 
 def handed_over(model: Model, warnings: list[SysidWarning]) -> Model:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sysid.arrays import Array
 from sysid.errors import StructureError
+from sysid.faults.screen import Outliers
 from sysid.pem.descent import MAX_STEPS, descend
 from sysid.problem import Problem, RecordFit
 from sysid.search.refinement import Route
@@ -41,15 +42,17 @@ class PEM(Solver):
     max_iter : int
         Steps at most.
     initial : {"auto", "zero", "steady", "estimate"}
-        As for `WNSF`.
+    outliers : {"set_aside", "keep"}
+        Both as for `WNSF`.
     """
 
     start: Fitted | ArrayLike
     max_iter: int = MAX_STEPS
     initial: InitialOption = "auto"
+    outliers: Outliers = "set_aside"
 
     def __post_init__(self) -> None:
-        check_options(self.initial, self.max_iter)
+        check_options(self.initial, self.max_iter, self.outliers)
 
     def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
         start = self._start(problem.layout.names) / scaling.of_parameters(problem.layout)

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from sysid.errors import DataError, StructureError
+from sysid.faults.screen import Outliers
 from sysid.pem.descent import MAX_STEPS
 from sysid.pem.fit import Fit, Stop
 from sysid.problem import Problem, RecordFit
@@ -39,6 +40,9 @@ class WNSF(Solver):
     refine : bool
         Polish by prediction-error minimisation, and try further starts where the data say that
         the fit is poor. False is the paper's method alone.
+    outliers : {"set_aside", "keep"}
+        Whether spikes, sentinels, dropouts and frozen or repeated values are looked for and treated
+        as missing; see ``model.report.set_aside``. Without `refine` they are always kept.
     """
 
     arx_order: int | Sequence[int] | None = None
@@ -46,9 +50,10 @@ class WNSF(Solver):
     tol: float = 1e-4
     initial: InitialOption = "auto"
     refine: bool = True
+    outliers: Outliers = "set_aside"
 
     def __post_init__(self) -> None:
-        check_options(self.initial, self.max_iter)
+        check_options(self.initial, self.max_iter, self.outliers)
         if not (isinstance(self.tol, Real) and self.tol >= 0):
             raise ValueError(f"tol must be a number from 0; got {self.tol!r}.")
         if isinstance(self.arx_order, Iterable):
@@ -59,6 +64,10 @@ class WNSF(Solver):
             raise StructureError(
                 f"arx_order must be a whole number from 1, several, or None; got {self.arx_order}."
             )
+
+    @property
+    def _screens(self) -> bool:
+        return self.refine
 
     def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
         given = self._orders(problem)

@@ -1,5 +1,6 @@
 """A model as a versioned document of numbers and text, which files and pickles both hold."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import asdict, fields
 from typing import Any
@@ -64,7 +65,9 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
         layout = layout.changed(D=orders)
     if document["names"] != layout.names:
         raise ValueError(f"its parameter names are not those of {structure!r}.")
-    report = {x.name: document["report"][x.name] for x in fields(Report)}
+    saved = {"set_aside": {}} | document["report"]
+    report = {x.name: saved[x.name] for x in fields(Report)}
+    report["set_aside"] = _set_aside(report["set_aside"])
     texts: dict[str, Any] = {name: tuple(map(str, report[name])) for name in ("warnings", "notes")}
     estimate = Estimate(
         layout,
@@ -101,6 +104,12 @@ def _numbers(document: dict[str, Any], key: str, *shape: int | None) -> Array:
     if not (fits and np.isfinite(values).all()):
         raise KeyError(key)
     return values
+
+
+def _set_aside(saved: Any) -> Any:
+    if isinstance(saved, list):
+        return [_set_aside(dict(item)) for item in saved]
+    return {str(name): list(map(operator.index, samples)) for name, samples in saved.items()}
 
 
 def _source(saved: dict[str, Any]) -> Source:

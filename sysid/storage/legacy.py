@@ -17,6 +17,14 @@ from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
 
 
+class _Report:
+    def __new__(cls) -> Any:
+        """A `Report` for the pickle to fill in, with the fields that have been added since."""
+        report = object.__new__(Report)
+        vars(report)["set_aside"] = {}
+        return report
+
+
 class _Estimate(NamedTuple):
     layout: Any
     theta: Array
@@ -49,7 +57,7 @@ def _model(structure: ModelStructure, estimate: _Estimate, source: Any) -> Model
 
 
 OLD_NAMES: dict[str, dict[str, Any]] = {
-    "sysid.estimate": {"Estimate": _Estimate, "Report": Report},
+    "sysid.estimate": {"Estimate": _Estimate, "Report": _Report},
     "sysid.model.model": {"Model": _model},
     "sysid.model.signals": {"Forecast": Forecast},
     "sysid.algebra.arx": {"HighOrderModel": HighOrderModel},

@@ -16,8 +16,8 @@ from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import StructureError
 from sysid.model import Model
-from sysid.solvers import WNSF, Solver
-from sysid.solvers.fitting import Specification, fit_quietly, handed_over
+from sysid.solvers import WNSF, Solver, fitting
+from sysid.solvers.fitting import Specification
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.wnsf.arx import HighOrderModel
@@ -85,13 +85,14 @@ class ModelStructure(ABC):
     def fit(self, data: Data | Iterable[Data], solver: Solver | None = None) -> Model:
         """Estimate a model from one record, or from a list of experiments on one plant.
 
-        The default solver is ``WNSF()``. Stretches between NaN gaps count as experiments.
+        The default solver is ``WNSF()``. Missing outputs (NaN) are allowed for exactly, and
+        bad samples are set aside with a warning.
         """
         solver = WNSF() if solver is None else solver
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
         records = as_records(data)
-        return handed_over(*fit_quietly(specify(self, records[0]), records, solver))
+        return fitting.fit(specify(self, records[0]), records, solver)
 
     def dense_q(self, arx: HighOrderModel) -> Array:
         """Q_n written out for tests and teaching, with η ordered as in the paper."""

@@ -13,13 +13,16 @@ from sysid.arrays import Array, frozen
 from sysid.data import Data
 from sysid.data.bridging import bridged
 from sysid.data.experiments import stretches
+from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
+from sysid.faults.screen import Outliers, SetAside, without
 from sysid.model.simulation import check_steps
 from sysid.model.source import Source
 from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.pem.predictor import first_predictable
 from sysid.plots.traces import plot_comparison
+from sysid.validation.trust import distrusted
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
 _SHIFT_SHARE, _SHIFT_POINTS = 0.2, 0.5
@@ -50,6 +53,7 @@ class Comparison(Displayed):
     _data: Data
     _fits: Array
     _levelled_fits: Array
+    _set_aside: SetAside | None = None
 
     @property
     def fit(self) -> Any:
@@ -61,7 +65,9 @@ class Comparison(Displayed):
 
     def plot(self, *, ax: Any = None) -> ControlPlot:
         """Draw the measured outputs with each model's."""
-        return plot_comparison(self._data, self.labels, self.outputs, self._fits, self._kind, ax)
+        return plot_comparison(
+            self._data, self.labels, self.outputs, self._fits, self._kind, self._set_aside or {}, ax
+        )
 
     @property
     def _kind(self) -> str:
@@ -80,6 +86,9 @@ class Comparison(Displayed):
                 "Much of the error is a shift in level. With refit_offset=True the fit is "
                 f"{', '.join(f'{fit:.1f}' for fit in self._levelled_fits.flat)}."
             )
+        if self._set_aside:
+            counts = (f"{len(samples)} of {name!r}" for name, samples in self._set_aside.items())
+            advice.append(f"Bad samples are left out: {', '.join(counts)}.")
         return [Table(header, rows, "<" + ">" * (len(header) - 1)), *advice]
 
 
@@ -89,6 +98,7 @@ def compare(
     steps: int | None = None,
     refit_offset: bool = False,
     labels: Sequence[str] | None = None,
+    outliers: Outliers = "set_aside",
 ) -> Comparison:
     """Simulate models on a record, or predict it, and say how close each comes.
 
@@ -106,6 +116,8 @@ def compare(
         the dynamics alone, when the level has moved since the model's data were recorded.
     labels : sequence of str, optional
         Names for the models, by default their structures.
+    outliers : {"set_aside", "keep"}
+        Whether bad samples are left out of the fits, as they are when a model is estimated.
     """
     if not isinstance(data, Data):
         raise TypeError("compare takes one Data, not a list, and then the models.")
@@ -114,21 +126,28 @@ def compare(
         check_steps(steps)
     elif not data.input_names:
         steps = 1
+    for subject in subjects:
+        _check_suits(subject, data)
+    layout = subjects[0].dynamics.system.layout
+    set_aside = distrusted(data, [x.given for x in subjects], layout, outliers)
+    trusted = without(data, set_aside) if set_aside else data
     outputs, fits, levelled = map(
-        np.array, zip(*(_follow(x, data, steps, refit_offset) for x in subjects), strict=True)
+        np.array, zip(*(_follow(x, trusted, steps, refit_offset) for x in subjects), strict=True)
     )
     return Comparison(
-        tuple(x.label for x in subjects), steps, frozen(outputs), data, fits, levelled
+        tuple(x.label for x in subjects), steps, frozen(outputs), data, fits, levelled, set_aside
     )
+
+
+def _check_suits(subject: Subject, data: Data) -> None:
+    Source(subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()).signals(data)
 
 
 def _follow(
     subject: Subject, data: Data, steps: int | None, refit_offset: bool
 ) -> tuple[Array, Array, Array]:
     """The output, its fit, and the fit that it would have at the level of the record."""
-    y, u = Source(
-        subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()
-    ).signals(data)
+    y, u = signals_of(data)
     dynamics = subject.dynamics
     output = dynamics.predictions(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):

@@ -18,6 +18,7 @@ from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
+from sysid.faults.screen import Outliers, without
 from sysid.model import Model
 from sysid.model.linear import estimate_of, source_of
 from sysid.model.simulation import Dynamics, check_steps
@@ -25,6 +26,7 @@ from sysid.model.uncertainty import quantile
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sensitivity import Lagged, Regression
 from sysid.plots.traces import Correlation, plot_correlations
+from sysid.validation.trust import distrusted
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 _LAGS = 20  # by default; more would dilute the evidence of the first few
@@ -83,20 +85,27 @@ class ResidualCheck(Displayed):
 
 
 def check_residuals(
-    model: Model, data: Data, *, lags: int | None = None, level: float = 0.95
+    model: Model,
+    data: Data,
+    *,
+    lags: int | None = None,
+    level: float = 0.95,
+    outliers: Outliers = "set_aside",
 ) -> ResidualCheck:
     """Test whether the one-step errors are white, and independent of past inputs.
 
     Each test regresses the errors on `lags` past values, by default up to 20, and for inputs
     as many again around the delay. Feedback makes only later inputs depend on the errors, so it
     does not disturb them. Both allow for the uncertainty of the parameters, on the data that the
-    model was fitted to and on fresh data.
+    model was fitted to and on fresh data. `outliers` is as for `compare`.
     """
     if not isinstance(model, Model):
         raise TypeError("check_residuals takes the model first and then the Data.")
     source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
     y, u = source.signals(data)
     dynamics, system = Dynamics.of(estimate), estimate.system
+    if set_aside := distrusted(data, [model], system.layout, outliers):
+        y, u = source.signals(without(data, set_aside))
     # As in a fit, the signals are of unit size, so that no tolerance depends on their units.
     y_size, u_size = (_sizes(x) for x in (y, u))
     scales = system.layout.scales(y_size, u_size)

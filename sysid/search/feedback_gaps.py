@@ -13,30 +13,39 @@ from sysid.arrays import Array
 from sysid.diagnostics.feedback import feedback_evidence
 from sysid.errors import DataWarning, SysidWarning
 from sysid.pem.descent import descend
+from sysid.pem.fit import Fit
 from sysid.pem.predictor import Run
 from sysid.problem import RecordFit
-
-_TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
-_UNAFFECTED = 0.02  # the share of an innovation's variance that may come from earlier gaps
-_VALUES_PER_PARAMETER = 10  # with fewer left, a bias is the lesser evil
-_LEAST_SHARE = 0.05  # of the samples, for the same reason
+from sysid.search import thresholds
 
 
 def without_feedback_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]]:
     problem = fit.objective
     if not problem.predictor.has_gaps or fit.exact:
         return fit, []
+    if any(part.scored is not None for part in problem.experiments):
+        # An earlier fit asked for that, and its errors may only have looked like feedback.
+        problem = replace(
+            problem, experiments=[x._replace(scored=None) for x in problem.experiments]
+        )
+        whole = Fit(problem, problem.first_errors([fit.theta], fit.errors.whitener), 0, fit.stop)
+        return (fit if feedback_evidence(whole) else descend(problem, whole.errors)), []
     shares = [_from_gaps(run, fit.errors.whitener) for run in fit.errors.runs]
     # That part of each error is as correlated with the inputs as the errors are seen to be.
     bias = feedback_evidence(fit) * sum(x.sum() for x in shares) / problem.values
-    if bias < _TOLERABLE_BIAS:
+    if bias < thresholds.TOLERABLE_BIAS:
         return fit, []
     experiments = []
     for part, share in zip(problem.experiments, shares, strict=True):
-        affected = np.pad(share > _UNAFFECTED, [(0, 0), (part.y.shape[1] - share.shape[1], 0)])
+        affected = np.pad(
+            share > thresholds.UNAFFECTED, [(0, 0), (part.y.shape[1] - share.shape[1], 0)]
+        )
         experiments.append(part._replace(scored=part.mask & ~affected) if affected.any() else part)
     unbiased = replace(problem, experiments=experiments)
-    needed = max(_VALUES_PER_PARAMETER * problem.basis.shape[1], _LEAST_SHARE * problem.values)
+    needed = max(
+        thresholds.VALUES_PER_PARAMETER * problem.basis.shape[1],
+        thresholds.LEAST_SHARE * problem.values,
+    )
     if unbiased.values < needed:
         message = (
             "The record is from a closed loop, and nearly every output follows a gap. If the "

@@ -1,0 +1,82 @@
+"""Inputs that were logged wrongly: a move that the outputs never answered."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.arrays import Array
+from sysid.data.experiments import interpolated, runs_of
+from sysid.faults import thresholds
+from sysid.faults.pilot import Channel, Pilot, usual_range
+from sysid.faults.spikes import spikes
+
+
+def suspects(signal: Array) -> Array:
+    """The samples that look like faults: far out, a rare zero, or alone between two neighbours."""
+    lowest, highest = signal.min(), signal.max()
+    if lowest == highest:
+        return np.zeros(len(signal), bool)
+    # A sentinel may be frequent, but it is always the same lowest or highest value.
+    marks, spans = np.zeros(len(signal), bool), []
+    for extreme in (lowest, highest):
+        low, high = usual_range(signal[signal != extreme])
+        if high > low:
+            spans.append(high - low)
+            reach = thresholds.FAR * (high - low)
+            marks |= signal < low - reach if extreme == lowest else signal > high + reach
+    zeros = signal == 0
+    if 0 < np.count_nonzero(zeros) < thresholds.RARE * len(signal):
+        zeros[: np.argmin(zeros)] = False  # a rig that was off until the test began
+        marks |= zeros
+    changes = np.diff(signal)
+    turns = np.minimum(np.abs(changes[1:]), np.abs(changes[:-1])) * (changes[1:] * changes[:-1] < 0)
+    if turns.size and turns.max() > thresholds.PULSE * min(spans, default=0):
+        sampled = np.sort(turns[:: len(turns) // thresholds.SCALE_SAMPLES + 1])
+        usual = thresholds.PULSE_RATIO * sampled[int(thresholds.OWN_TURNS * len(sampled))]
+        marks[1:-1] |= turns > max(usual, thresholds.PULSE * min(spans, default=0))
+    return marks if not marks.all() else ~marks
+
+
+def unanswered(channels: Sequence[tuple[Channel, list[int]]], marks: Array) -> Array:
+    """Those runs of `marks` without which the outputs are clearly better explained.
+
+    Each channel comes with the positions of its inputs among the rows of `marks`.
+    """
+    gains = np.zeros(marks.shape)
+    limit = thresholds.beyond_noise(marks.shape[1]) ** 2
+    for channel, inputs in channels:
+        if marks[inputs].any():
+            gains[inputs] += _gains(channel, marks[inputs], limit)
+    return np.asarray(gains > limit)
+
+
+def _gains(channel: Channel, marks: Array, limit: float) -> Array:
+    """At each marked sample, the chi-squared that its run adds to this output's errors."""
+    smoothed = np.array([interpolated(x) for x in np.where(marks, np.nan, channel.u)])
+    believing, doubting = (spikes(x)[1] for x in (channel, channel._replace(u=smoothed)))
+    pilot = (
+        doubting if _deviance(doubting, limit) < _deviance(believing, limit) - limit else believing
+    )
+    noise, gains = pilot.noise(pilot.surprise()), np.zeros(marks.shape)
+    for j in np.flatnonzero(marks.any(axis=1)).tolist():
+        squares = []
+        for version in (channel.u, smoothed):
+            u = np.where(np.arange(len(marks))[:, None] == j, version, pilot.channel.u)
+            squares.append(_trusted_sizes(pilot, u) ** 2 / noise**2)
+        for start, stop in zip(*runs_of(marks[j]), strict=True):
+            answer = slice(start, stop + channel.delays[j] + pilot.lags)
+            gains[j, start:stop] = squares[0][answer].sum() - squares[1][answer].sum()
+    return gains
+
+
+def _trusted_sizes(pilot: Pilot, u: Array | None = None) -> Array:
+    sizes = np.nan_to_num(pilot.surprise(u=u).sizes)
+    return sizes if pilot.marks is None else sizes * ~pilot.marks
+
+
+def _deviance(pilot: Pilot, limit: float) -> float:
+    """``-2 log L``, in which each output that the model had to set aside costs `limit`."""
+    sizes, samples = _trusted_sizes(pilot), np.count_nonzero(~np.isnan(pilot.channel.y))
+    aside = 0 if pilot.marks is None else np.count_nonzero(pilot.marks)
+    variance = sizes @ sizes / (samples - aside) + (thresholds.LEAST_NOISE * pilot.size) ** 2
+    return float(samples * np.log(variance) + aside * limit)

@@ -1,0 +1,92 @@
+"""Outputs that repeat their last value: a frozen sensor, or one that is slower than the logger.
+
+A coarse sensor at rest repeats too. It comes to rest in its smallest steps, and it has no noise
+that is larger than those.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from sysid.arrays import Array
+from sysid.data.experiments import runs_of
+from sysid.faults import thresholds
+from sysid.faults.pilot import Channel, Pilot, usual_range
+
+
+class Repeats(NamedTuple):
+    """Masks of the samples that are not measurements."""
+
+    held: Array  # between the readings of a slow sensor
+    frozen: Array
+
+
+def repeats(channel: Channel) -> Repeats:
+    held, frozen = np.zeros((2, len(channel.y)), bool)
+    instants = np.flatnonzero(~np.isnan(channel.y))
+    steps = np.abs(np.diff(channel.y[instants]))
+    if steps.all() or not steps.any():
+        return Repeats(held, frozen)
+    starts, stops = runs_of(steps == 0)
+    changes, changed_at, repeated_at = steps[steps > 0], instants[1:][steps > 0], instants[1:]
+    resolution = changes.min()
+
+    # By chance, no change is about as likely as the smallest one.
+    chance = np.mean(changes < thresholds.DITHER * resolution)
+    is_improbable = len(steps) * chance ** (stops - starts) < thresholds.FALSE_ALARMS
+    is_mostly = np.mean(steps == 0) > thresholds.MOSTLY_REPEATS + chance
+    beat = _beat(changed_at, channel.u)
+    is_long = stops - starts > thresholds.LAGS
+    if not (is_improbable.any() or is_mostly or beat > 1 or is_long.any()):
+        return Repeats(held, frozen)
+
+    padded = np.r_[np.zeros(thresholds.APPROACH), changes]
+    approaches = sliding_window_view(padded, thresholds.APPROACH)[np.cumsum(steps > 0)[starts]]
+    is_abrupt = np.median(approaches, axis=1) > thresholds.LAST_BITS * resolution
+    pilot = Pilot(channel)
+    errors = pilot.surprise().errors
+    of_readings = np.abs(errors[changed_at[changed_at >= pilot.head]])
+    least = max(thresholds.DITHER * resolution, thresholds.LEAST_NOISE * pilot.size)
+    is_noisy = of_readings.size > 0 and np.median(of_readings) > least
+
+    def samples_of(runs: Array) -> Array:
+        mask = np.zeros(len(channel.y), bool)
+        mask[repeated_at[steps == 0]] = np.repeat(runs, stops - starts)
+        return mask
+
+    if beat > 1:
+        held[instants] = instants % beat != changed_at[0] % beat
+        held &= samples_of(np.ones_like(is_abrupt))
+    is_regular = np.count_nonzero(is_abrupt) >= thresholds.FEWEST_BEATS
+    if is_noisy and is_mostly and is_regular and 2 * is_abrupt.sum() > len(is_abrupt):
+        held = samples_of(np.ones_like(is_abrupt))
+    elif not held.any():
+        stuck = is_abrupt & is_improbable & is_noisy
+        firsts, exits = repeated_at[starts], np.append(repeated_at, len(errors))[stops]
+        jumps = np.abs(np.append(errors, np.inf)[exits]) > thresholds.LAST_BITS * least
+        doubtful = is_long & jumps & ~stuck
+        if doubtful.any():
+            missed = _missed_moves(pilot, samples_of(doubtful), resolution)
+            stuck |= doubtful & (np.add.reduceat(missed, firsts) > 0)
+        frozen = samples_of(stuck)
+    return Repeats(held, frozen)
+
+
+def _beat(changed_at: Array, u: Array) -> int:
+    """The samples between a slow sensor's readings, unless the inputs alone explain that beat."""
+    if len(changed_at) <= thresholds.FEWEST_BEATS:
+        return 1
+    beat = int(np.gcd.reduce(np.diff(changed_at)))
+    if beat == 1 or not len(u):
+        return beat
+    of_inputs = (np.gcd.reduce(np.diff(np.flatnonzero(np.diff(x)))) for x in u)
+    return 1 if all(own % beat == 0 for own in of_inputs) else beat
+
+
+def _missed_moves(pilot: Pilot, marks: Array, resolution: float) -> Array:
+    """The marked samples at which the output should have been far from the value that it kept."""
+    surprise, (low, high) = pilot.surprise(marks=marks), usual_range(pilot.channel.y)
+    limit = thresholds.beyond_noise(len(marks)) * pilot.noise(pilot.surprise(), resolution)
+    is_far = np.abs(surprise.errors) > thresholds.MISSED_MOVE * (high - low)
+    return np.asarray(marks & is_far & (surprise.sizes > limit))
