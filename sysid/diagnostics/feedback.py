@@ -1,27 +1,42 @@
 """Whether the inputs react to the outputs' noise."""
 
-import numpy as np
+import math
 
-from sysid.arrays import TINY
+from scipy.special import chdtri
+
+from sysid.data.experiments import Experiment
 from sysid.problem import RecordFit
+from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.moments import moments_of
 
-_LAGS = 3  # a controller reacts to an error at once, or within two samples
-_DEVIATIONS = 4  # chance gives such a correlation once in ten thousand times
+_LAGS = 6  # of the errors and of the inputs; a controller's memory is short
+_ROWS_PER_REGRESSOR = 10  # with fewer, the test does not keep its level
+_LEVEL = 1e-4
+_ENOUGH = 50_000  # samples of each experiment; the evidence in more follows by proportion
 
 
 def feedback_evidence(fit: RecordFit) -> float:
-    """The strongest correlation of an error with the inputs' next moves, in standard deviations.
+    """By how many standard deviations the errors help to predict the inputs; 0 if by chance.
 
-    Zero if chance could explain it.
+    This is Granger's test. The inputs' own past is allowed for, so a poor fit does not pass it.
     """
-    layout = fit.objective.layout
-    products, variances = np.zeros((2, _LAGS, layout.outputs, layout.inputs))
+    layout, parts = fit.objective.layout, []
     for run, experiment in zip(fit.errors.runs, fit.objective.experiments, strict=True):
-        e = run.whitened[0, :, 1:]
-        moves = np.diff(experiment.u[:, -e.shape[1] - 1 :])
-        for lag in range(min(_LAGS, e.shape[1])):
-            earlier = e[:, : e.shape[1] - lag]
-            products[lag] += earlier @ moves[:, lag:].T
-            variances[lag] += (earlier != 0) @ moves[:, lag:].T ** 2 * fit.errors.variance
-    evidence = float(np.sqrt((products**2 / (variances + TINY)).max(initial=0)))
-    return evidence if evidence > _DEVIATIONS else 0.0
+        e, u = run.whitened[0], experiment.u[:, -run.y.shape[1] :]
+        parts.append(Experiment(u[:, :_ENOUGH], e[:, :_ENOUGH] / math.sqrt(fit.errors.variance)))
+    samples = sum(part.y.shape[1] for part in parts)
+    typical = samples // len(parts)
+    lags = min(_LAGS, samples // (_ROWS_PER_REGRESSOR * fit.objective.channels), typical // 2)
+    if not (lags and layout.inputs):
+        return 0.0
+    alone = [part._replace(u=part.u[:0]) for part in parts]
+    helped, unhelped = (
+        ArxStage(moments_of(x, [0] * len(x[0].u), lags, "estimate", offset=True))
+        for x in (parts, alone)
+    )
+    # The losses allow for their parameters, so without feedback this averages zero.
+    gain = helped.rows * layout.inputs * math.log(unhelped.losses[-1] / helped.losses[-1])
+    tested = lags * layout.inputs * layout.outputs
+    if gain + tested < chdtri(tested, _LEVEL):
+        return 0.0
+    return math.sqrt(gain * sum(run.y.shape[1] for run in fit.errors.runs) / samples)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sysid.arrays import Array
+from sysid.data.bridging import LONGEST_BRIDGE
 from sysid.data.experiments import interpolated, runs_of
 from sysid.faults import thresholds
 from sysid.faults.pilot import Channel, Pilot, usual_range
@@ -52,6 +53,13 @@ def unanswered(channels: Sequence[tuple[Channel, list[int]]], marks: Array) -> A
 
 def _gains(channel: Channel, marks: Array, limit: float) -> Array:
     """At each marked sample, the chi-squared that its run adds to this output's errors."""
+    # Deep inside a long run nothing is known of the input, so only its beginning is tested.
+    untested = np.zeros(len(channel.y), bool)
+    for own, delay in zip(marks, channel.delays, strict=True):
+        for start, stop in zip(*runs_of(own), strict=True):
+            if stop - start > LONGEST_BRIDGE:
+                untested[start + delay + LONGEST_BRIDGE : stop + delay + thresholds.LAGS] = True
+    channel = channel.without(untested) if channel.without(untested).lags else channel
     smoothed = np.array([interpolated(x) for x in np.where(marks, np.nan, channel.u)])
     believing, doubting = (spikes(x)[1] for x in (channel, channel._replace(u=smoothed)))
     pilot = (

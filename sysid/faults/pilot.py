@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,13 +37,14 @@ class Channel(NamedTuple):
         return lags if lags >= thresholds.FEWEST_LAGS else 0
 
 
-class Surprise(NamedTuple):
+@dataclass(frozen=True)
+class Surprise:
     """How far each sample lies from its prediction, in the output's unit."""
 
     errors: Array  # NaN in gaps and in the head, where there is too little past to predict from
     spreads: Array | float  # their standard deviations, in those of an error far from any gap
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         return np.asarray(np.abs(self.errors) / self.spreads)
 
@@ -108,25 +111,33 @@ class Pilot:
     def noise(self, surprise: Surprise, resolution: float = 0.0) -> float:
         """The standard deviation of the errors, which faults do not inflate."""
         sizes = surprise.sizes if self.marks is None else surprise.sizes[~self.marks]
-        typical = _median(sizes[~np.isnan(sizes)]) / thresholds.NORMAL_MEDIAN
+        typical = _median(sizes) / thresholds.NORMAL_MEDIAN
         # A coarse sensor at rest makes most errors zero, and then flickers by a whole step.
         return max(typical, resolution / 2, thresholds.LEAST_NOISE * self.size)
 
 
+def known_of(values: Array) -> Array:
+    missing = np.isnan(values)
+    return values[~missing] if missing.any() else values
+
+
 def _median(values: Array) -> float:
     sampled = values[:: len(values) // thresholds.SCALE_SAMPLES + 1]
-    return float(np.partition(sampled, len(sampled) // 2)[len(sampled) // 2]) if values.size else 0
+    known = sampled[~np.isnan(sampled)]
+    if len(known) < len(sampled) / 2:  # the stride may fall in step with the gaps
+        known = values[~np.isnan(values)]
+    return float(np.partition(known, len(known) // 2)[len(known) // 2]) if known.size else 0
 
 
 def usual_range(values: Array) -> tuple[float, float]:
     """The lowest and the highest value, but for the rarest."""
-    ordered = np.sort(values[:: len(values) // thresholds.SCALE_SAMPLES + 1])
-    known = len(ordered) - np.count_nonzero(np.isnan(ordered))
-    low, high = (float(ordered[int(share * known)]) for share in thresholds.USUAL)
+    known = known_of(values)
+    ordered = np.sort(known[:: len(known) // thresholds.SCALE_SAMPLES + 1])
+    low, high = (float(ordered[int(share * len(ordered))]) for share in thresholds.USUAL)
     return low, high
 
 
 def resolution_of(y: Array) -> float:
     """The smallest change of a signal, which is its sensor's step if it has one."""
-    changes = np.abs(np.diff(y[~np.isnan(y)]))
+    changes = np.abs(np.diff(known_of(y)))
     return float(changes[changes > 0].min()) if changes.any() else 0.0

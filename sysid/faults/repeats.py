@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sysid.arrays import Array
 from sysid.data.experiments import runs_of
 from sysid.faults import thresholds
-from sysid.faults.pilot import Channel, Pilot, usual_range
+from sysid.faults.pilot import Channel, Pilot, known_of, usual_range
 
 
 class Repeats(NamedTuple):
@@ -24,10 +24,10 @@ class Repeats(NamedTuple):
 
 def repeats(channel: Channel) -> Repeats:
     held, frozen = np.zeros((2, len(channel.y)), bool)
-    instants = np.flatnonzero(~np.isnan(channel.y))
-    steps = np.abs(np.diff(channel.y[instants]))
-    if steps.all() or not steps.any():
+    known = known_of(channel.y)
+    if not 0 < np.count_nonzero(known[1:] == known[:-1]) < len(known) - 1:
         return Repeats(held, frozen)
+    instants, steps = np.flatnonzero(~np.isnan(channel.y)), np.abs(np.diff(known))
     starts, stops = runs_of(steps == 0)
     changes, changed_at, repeated_at = steps[steps > 0], instants[1:][steps > 0], instants[1:]
     resolution = changes.min()
@@ -45,8 +45,7 @@ def repeats(channel: Channel) -> Repeats:
     approaches = sliding_window_view(padded, thresholds.APPROACH)[np.cumsum(steps > 0)[starts]]
     is_abrupt = np.median(approaches, axis=1) > thresholds.LAST_BITS * resolution
     pilot = Pilot(channel)
-    errors = pilot.surprise().errors
-    of_readings = np.abs(errors[changed_at[changed_at >= pilot.head]])
+    of_readings = np.abs(pilot.surprise().errors[changed_at[changed_at >= pilot.head]])
     least = max(thresholds.DITHER * resolution, thresholds.LEAST_NOISE * pilot.size)
     is_noisy = of_readings.size > 0 and np.median(of_readings) > least
 
@@ -63,12 +62,9 @@ def repeats(channel: Channel) -> Repeats:
         held = samples_of(np.ones_like(is_abrupt))
     elif not held.any():
         stuck = is_abrupt & is_improbable & is_noisy
-        firsts, exits = repeated_at[starts], np.append(repeated_at, len(errors))[stops]
-        jumps = np.abs(np.append(errors, np.inf)[exits]) > thresholds.LAST_BITS * least
-        doubtful = is_long & jumps & ~stuck
-        if doubtful.any():
-            missed = _missed_moves(pilot, samples_of(doubtful), resolution)
-            stuck |= doubtful & (np.add.reduceat(missed, firsts) > 0)
+        for k in np.flatnonzero(is_long & ~stuck):
+            run = slice(repeated_at[starts[k]], repeated_at[stops[k] - 1] + 1)
+            stuck[k] = _misses_a_move(pilot, run, resolution)
         frozen = samples_of(stuck)
     return Repeats(held, frozen)
 
@@ -84,9 +80,20 @@ def _beat(changed_at: Array, u: Array) -> int:
     return 1 if all(own % beat == 0 for own in of_inputs) else beat
 
 
-def _missed_moves(pilot: Pilot, marks: Array, resolution: float) -> Array:
-    """The marked samples at which the output should have been far from the value that it kept."""
-    surprise, (low, high) = pilot.surprise(marks=marks), usual_range(pilot.channel.y)
-    limit = thresholds.beyond_noise(len(marks)) * pilot.noise(pilot.surprise(), resolution)
-    is_far = np.abs(surprise.errors) > thresholds.MISSED_MOVE * (high - low)
-    return np.asarray(marks & is_far & (surprise.sizes > limit))
+def _misses_a_move(pilot: Pilot, run: slice, resolution: float) -> bool:
+    """An input moved in time for this run to show it, and the output should have followed far."""
+    y, u, delays = pilot.channel
+    in_time = (
+        x[run.start : max(run.stop - nk - pilot.lags, run.start + 1)]
+        for x, nk in zip(u, delays, strict=True)
+    )
+    if not any(
+        np.ptp(x) > thresholds.MISSED_MOVE * np.ptp(whole)
+        for x, whole in zip(in_time, u, strict=True)
+    ):
+        return False
+    marks = np.zeros(len(y), bool)
+    marks[run] = True
+    low, high = usual_range(y)
+    least = max(thresholds.MISSED_MOVE * (high - low), 2 * thresholds.LAST_BITS * resolution)
+    return bool((np.abs(pilot.surprise(marks=marks).errors[run]) > least).any())

@@ -4,21 +4,26 @@ A disturbance or a move of the input also surprises the model, but its effect fa
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaln, stdtr, stdtrit
 
 from sysid.arrays import Array
 from sysid.data.experiments import runs_of
 from sysid.data.moves import first_moves
 from sysid.faults import thresholds
-from sysid.faults.pilot import Channel, Pilot, Surprise, resolution_of, usual_range
+from sysid.faults.pilot import Channel, Pilot, Surprise, known_of, resolution_of, usual_range
 
 
 def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot]:
     """The faulty samples, and the model of the rest. An `excused` one must be far out to count."""
     faults, pilot = _after_the_head(channel, excused)
-    if faults.any() or _head_stands_out(channel.y, pilot.head):
-        in_head = _in_the_head(channel.without(faults), pilot.head)
-        if in_head.any():
+    known = known_of(channel.y)
+    # A sensor that began by repeating one value has no past either.
+    head = max(pilot.head, int(np.argmax(channel.y != known[0])) + 1)
+    stands_out = np.abs(np.diff(known[: thresholds.TRAINING_SAMPLES], 2)).argmax() < head
+    if faults.any() or stands_out:
+        in_head = _in_the_head(channel.without(faults), head)
+        if in_head.any() and channel.without(in_head).lags:
             faults, pilot = _after_the_head(channel.without(in_head), excused)
             faults |= in_head
     return faults, pilot
@@ -48,9 +53,8 @@ def _after_the_head(channel: Channel, excused: Array | None = None) -> tuple[Arr
     if excused is not None:
         is_clear &= ~excused
     faults = np.zeros_like(marks)
-    faults[observed] = _excursions(
-        *(x[observed] for x in (marks, surprise.errors, is_clear | is_far))
-    )
+    judged = marks, surprise.errors, is_clear | is_far, is_far
+    faults[observed] = _excursions(*(x[observed] for x in judged))
     return faults, pilot if (faults == marks).all() else Pilot(channel, faults)
 
 
@@ -65,21 +69,22 @@ def _widened(large: Array, marks: Array) -> Array:
     return widened
 
 
-def _excursions(marks: Array, errors: Array, is_clear: Array) -> Array:
+def _excursions(marks: Array, errors: Array, is_clear: Array, is_far: Array) -> Array:
     """The runs of marks that hold a clear fault, each up to where the output last jumps back."""
     starts, stops = runs_of(marks)
     is_apart = starts[1:] - stops[:-1] > thresholds.PAUSE
+    starts, stops = starts[np.r_[True, is_apart]], stops[np.r_[is_apart, True]]
     sizes, faults, count = np.abs(errors), np.zeros_like(marks), thresholds.RETURN
-    after = np.lib.stride_tricks.sliding_window_view(np.pad(sizes[1:], (0, count), "edge"), count)
-    for start, stop in zip(
-        starts[np.r_[True, is_apart]], stops[np.r_[is_apart, True]], strict=True
-    ):
-        returns = marks[start:stop] & (
-            count * np.median(after[start:stop], axis=1) < sizes[start:stop]
-        )
-        returns[-1] |= stop > len(marks) - count and stop - start <= thresholds.EDGE
-        end = start + len(returns) - np.argmax(returns[::-1])
-        if returns.any() and is_clear[start:end].any():
+    following = sliding_window_view(np.pad(sizes[1:], (0, count), "edge"), count)[marks]
+    returns = np.zeros_like(marks)
+    returns[marks] = (
+        count * np.maximum(following[:, 0], np.median(following, axis=1)) < sizes[marks]
+    )
+    if stops[-1] > len(marks) - count:  # the record ends before a return could show
+        returns[stops[-1] - 1] |= stops[-1] - starts[-1] <= thresholds.EDGE or is_far[starts[-1]]
+    for start, stop in zip(starts, stops, strict=True):
+        end = stop - np.argmax(returns[start:stop][::-1])
+        if returns[end - 1] and is_clear[start:end].any():
             faults[start:end] = marks[start:end]
     return faults
 
@@ -100,11 +105,6 @@ def _beyond_tails(surprise: Surprise, noise: float) -> float:
     return float(noise * max(scales[heaviest] * quantile, limit))
 
 
-def _head_stands_out(y: Array, head: int) -> bool:
-    bends = np.abs(np.diff(y[~np.isnan(y)], 2))
-    return bool(bends.argmax() < head)
-
-
 def _in_the_head(channel: Channel, head: int) -> Array:
     """The first samples have no past to be predicted from, so they are predicted backwards."""
     length = min(thresholds.HEAD_LENGTHS * head, len(channel.y))
@@ -112,8 +112,16 @@ def _in_the_head(channel: Channel, head: int) -> Array:
     faults = np.zeros(len(channel.y), bool)
     if backwards.lags:
         faults[:head] = _after_the_head(backwards)[0][::-1][:head]
-    if len(channel.u):  # before an early step, the output really was elsewhere
-        response = min(first_moves(channel.u[:, :length]) + channel.delays)
-        if response <= head and (faults | np.isnan(channel.y))[:response].all():
-            faults[:] = False
+    if faults.any() and _precedes_a_step(channel, int(np.argmin(faults | np.isnan(channel.y)))):
+        faults[: np.argmin(faults | np.isnan(channel.y))] = False
     return faults
+
+
+def _precedes_a_step(channel: Channel, samples: int) -> bool:
+    """For so many samples the output really was elsewhere, because an input was."""
+    for signal, move, delay in zip(channel.u, first_moves(channel.u), channel.delays, strict=True):
+        if move < len(signal) and move + delay <= samples + thresholds.EARLIER_LAGS:
+            low, high = usual_range(signal[move:])
+            if not low <= signal[0] <= high:
+                return True
+    return False

@@ -4,7 +4,7 @@ import math
 
 # The pilot model
 
-LAGS = 14  # enough to whiten most records roughly, and far cheaper than the fit's own ARX model
+LAGS = 10  # enough to whiten most records roughly; NumPy convolves longer filters far more slowly
 FEWEST_LAGS = 2  # a record too short for these is not judged
 ROWS_PER_REGRESSOR = 10  # with fewer, the model bends towards a fault and hides it
 EARLIER_LAGS = 3  # before the stated delay, in case that is too long
@@ -30,7 +30,7 @@ USUAL = (0.02, 0.98)  # the quantiles between which that range lies
 DEGREES = (1.5, 2, 2.5, 3, 4, 5, 7, 10, 15, 25, 100)
 UPPER_QUARTILE = 0.75  # each is scaled to have the median size that the errors have
 PLAUSIBLE = 2.0  # log-likelihood below the best, within which the heaviest tail is assumed
-FALSE_ALARMS = 1e-3  # for each record
+FALSE_ALARMS = 1e-4  # for each record; a low rate, because real tails follow no formula exactly
 
 # Repeated values
 
@@ -39,7 +39,7 @@ APPROACH = 3  # changes before a run, by which it was entered gently or abruptly
 DITHER = 1.5  # steps of the sensor; with errors above this, it cannot rest on one value
 MOSTLY_REPEATS = 0.25  # of the samples; then the sensor is slow, and even short runs are repeats
 FEWEST_BEATS = 10  # changes that all fall on one beat; chance does that once in 1,000 times
-MISSED_MOVE = 0.2  # of the output's range, that a coarse sensor must miss to be called frozen
+MISSED_MOVE = 0.2  # of the signals' ranges, that a coarse sensor must miss to be called frozen
 
 # Inputs
 

@@ -1,8 +1,8 @@
 """Gaps in an output that a controller went on seeing.
 
 The likelihood takes the noise in a gap to be independent of the inputs. Under feedback the inputs
-have reacted to it, which biases every prediction that the gap leaves uncertain. The other
-predictions are as good as without gaps, so the fit is repeated on those alone.
+have reacted to it, which biases every prediction that the gap leaves uncertain. So the fit is
+repeated on as many of the least uncertain predictions as leave a tolerable bias.
 """
 
 from dataclasses import replace
@@ -23,42 +23,44 @@ def without_feedback_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]
     problem = fit.objective
     if not problem.predictor.has_gaps or fit.exact:
         return fit, []
-    if any(part.scored is not None for part in problem.experiments):
-        # An earlier fit asked for that, and its errors may only have looked like feedback.
+    was_cut = any(part.scored is not None for part in problem.experiments)
+    if was_cut:  # by an earlier fit, whose errors may only have looked like feedback
         problem = replace(
             problem, experiments=[x._replace(scored=None) for x in problem.experiments]
         )
-        whole = Fit(problem, problem.first_errors([fit.theta], fit.errors.whitener), 0, fit.stop)
-        return (fit if feedback_evidence(whole) else descend(problem, whole.errors)), []
+        fit = Fit(problem, problem.first_errors([fit.theta], fit.errors.whitener), 0, fit.stop)
     shares = [_from_gaps(run, fit.errors.whitener) for run in fit.errors.runs]
-    # That part of each error is as correlated with the inputs as the errors are seen to be.
-    bias = feedback_evidence(fit) * sum(x.sum() for x in shares) / problem.values
-    if bias < thresholds.TOLERABLE_BIAS:
-        return fit, []
-    experiments = []
-    for part, share in zip(problem.experiments, shares, strict=True):
-        affected = np.pad(
-            share > thresholds.UNAFFECTED, [(0, 0), (part.y.shape[1] - share.shape[1], 0)]
-        )
-        experiments.append(part._replace(scored=part.mask & ~affected) if affected.any() else part)
-    unbiased = replace(problem, experiments=experiments)
+    ordered = np.sort(np.concatenate([share[~np.isnan(share)] for share in shares]))
+    # That share of each error is as correlated with the inputs as the errors are seen to be.
+    counts = np.arange(1, len(ordered) + 1)
+    biases = feedback_evidence(fit) * ordered.cumsum() / np.sqrt(counts * len(ordered))
+    is_last_of_its_share = np.append(np.diff(ordered) > thresholds.SAME_SHARE, True)
+    kept = counts[is_last_of_its_share & (biases < thresholds.TOLERABLE_BIAS)].max(initial=0)
     needed = max(
         thresholds.VALUES_PER_PARAMETER * problem.basis.shape[1],
-        thresholds.LEAST_SHARE * problem.values,
+        thresholds.LEAST_SHARE * len(ordered),
     )
-    if unbiased.values < needed:
+    if kept == len(ordered) or kept < needed:
         message = (
             "The record is from a closed loop, and nearly every output follows a gap. If the "
             "controller acted on samples that the record lacks, the model is biased. Log the "
             "output as often as the controller reads it."
         )
-        return fit, [DataWarning(message)]
+        warnings: list[SysidWarning] = [DataWarning(message)] if kept < len(ordered) else []
+        return (descend(problem, fit.errors) if was_cut else fit), warnings
+    experiments = []
+    for part, share in zip(problem.experiments, shares, strict=True):
+        unscored = [(0, 0), (part.y.shape[1] - share.shape[1], 0)]
+        affected = np.pad(share > ordered[kept - 1], unscored)
+        experiments.append(part._replace(scored=part.mask & ~affected) if affected.any() else part)
+    unbiased = replace(problem, experiments=experiments)
     return descend(unbiased, unbiased.first_errors([fit.theta], fit.errors.whitener)), []
 
 
 def _from_gaps(run: Run, whitener: Array) -> Array:
-    """The share of each innovation's variance that is there because of gaps."""
+    """The share of each innovation's variance that is there because of gaps; NaN in a gap."""
     if run.gaps is None:
         return np.zeros(run.y.shape)
     without_gaps = 1 / whitener.diagonal()[:, None]
-    return np.asarray((1 - (without_gaps / run.gaps.filter.deviations) ** 2) * run.gaps.scored)
+    shares = np.maximum(1 - (without_gaps / run.gaps.filter.deviations) ** 2, 0)
+    return np.where(run.gaps.scored, shares, np.nan)

@@ -15,6 +15,7 @@ from sysid.pem.fit import Stop
 from sysid.pem.predictor import PredictionErrors
 from sysid.problem import Problem, RecordFit
 from sysid.search import thresholds
+from sysid.search.aliases import unaliased
 from sysid.search.determinant import state_determinant
 from sysid.search.feedback_gaps import without_feedback_bias
 from sysid.search.starts import Batch, Starts
@@ -44,6 +45,7 @@ class Search:
         if self.best.stop is Stop.LIMIT or self.best is not first:
             rest = descend(self.problem, self.best.errors)
             self.best = replace(rest, steps=rest.steps + self.best.steps)
+        self.best = unaliased(self.best)
         return self._off_the_circle()
 
     def _off_the_circle(self) -> RecordFit:

@@ -89,6 +89,10 @@ MODES_PER_RADIUS = 2  # the highest peak may be a mode that the model has, sligh
 # Gaps under feedback
 
 TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
-UNAFFECTED = 0.02  # the share of an innovation's variance that may come from earlier gaps
+SAME_SHARE = 1e-6  # errors whose shares from gaps differ by rounding are kept or left out together
 VALUES_PER_PARAMETER = 10  # with fewer errors left, a bias is the lesser evil
 LEAST_SHARE = 0.05  # of the errors, for the same reason
+
+# A slow sensor
+
+ALIAS_COST = 10.0  # a pole above its Nyquist frequency needs about three deviations in its favour
