@@ -57,6 +57,13 @@ class System:
             error = np.linalg.norm(true - lfilter(model.B, np.convolve(model.A, model.F), pulse))
         return float(np.fmax(100 * (1 - error / np.linalg.norm(true - true.mean())), -100))
 
+    def step_fit(self, model: sysid.Model, samples: int = 150) -> float:
+        """The same for the step response, relative to its size."""
+        step = np.ones(samples)
+        true = lfilter(self.B, self.F, step)
+        error = np.linalg.norm(true - lfilter(model.B, np.convolve(model.A, model.F), step))
+        return float(np.fmax(100 * (1 - error / np.linalg.norm(true)), -100))
+
 
 class Case(NamedTuple):
     system: System

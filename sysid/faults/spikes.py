@@ -19,7 +19,7 @@ def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot
     faults, pilot = _after_the_head(channel, excused)
     known = known_of(channel.y)
     # A sensor that began by repeating one value has no past either.
-    head = max(pilot.head, int(np.argmax(channel.y != known[0])) + 1)
+    head = max(pilot.head, int(np.argmax(channel.y != known[0])))
     stands_out = np.abs(np.diff(known[: thresholds.TRAINING_SAMPLES], 2)).argmax() < head
     if faults.any() or stands_out:
         in_head = _in_the_head(channel.without(faults), head)
@@ -112,6 +112,14 @@ def _in_the_head(channel: Channel, head: int) -> Array:
     faults = np.zeros(len(channel.y), bool)
     if backwards.lags:
         faults[:head] = _after_the_head(backwards)[0][::-1][:head]
+    for signal, delay in zip(channel.u, channel.delays, strict=True):
+        # That model knows no inputs, so the answer to a rare pulse would surprise it.
+        low, high = usual_range(signal)
+        pulses = np.flatnonzero(
+            np.abs(2 * signal[:head] - low - high) > thresholds.FAR * (high - low)
+        )
+        if pulses.size and pulses[0]:
+            faults[pulses[0] + delay :] = False
     if faults.any() and _precedes_a_step(channel, int(np.argmin(faults | np.isnan(channel.y)))):
         faults[: np.argmin(faults | np.isnan(channel.y))] = False
     return faults

@@ -71,6 +71,8 @@ class Gaps:
         for row, k in enumerate(parameters):
             if k is not None:
                 moved = self._filter_at(self._theta + _STEP * (np.arange(len(self._theta)) == k))
+                if not np.isfinite(moved.deviations).all():  # rounding, at a wild trial model
+                    continue
                 w[row] += (moved.moving_average(self.innovations) - own) / _STEP
                 spreads[row] = np.log((moved.deviations / deviations)[self.scored]) / _STEP
         return self._where_scored(self.filter.whiten(w)), spreads

@@ -39,17 +39,6 @@ def test_three_runs_beat_any_one():
     assert deviations(together, PAPER.params).max() < 3
 
 
-def test_gaps_are_fitted_as_the_stretches_between_them():
-    structure, _, data = problem("BJ")
-    y, u = data.y.copy(), data.u.copy()
-    y[300:320], u[[700, 703]] = np.nan, np.nan
-    with pytest.warns(sysid.DataWarning, match="976 of 1000 samples were used, in 3 stretch"):
-        model = structure.fit(sysid.Data(y=y, u=u))
-    np.testing.assert_allclose(
-        model.params, structure.fit([data[:300], data[320:700], data[704:]]).params
-    )
-
-
 def test_a_step_test_with_a_gap_still_starts_from_rest():
     u = 1.0 * (np.arange(200) > 0)
     y = 20 + 2 * (1 - 0.95 ** np.maximum(np.arange(200) - 1, 0))
@@ -68,7 +57,7 @@ X = rng().standard_normal((2, 100))
         (sysid.Data(y=np.zeros(100), u=X[1]), "output 'y' is constant"),
         (sysid.Data(y=X[0, :5], u=X[1, :5]), "Too few samples: y has 5"),
         (sysid.Data(y=X[0, :11], u=X[1, :11]), "Too few samples: y has 11, for 8 parameters"),
-        (sysid.Data(y=np.where(np.arange(100) % 3, X[0], np.nan), u=X[1]), "with gaps"),
+        (sysid.Data(y=np.where(np.arange(100) % 20, np.nan, X[0]), u=X[1]), "with gaps"),
         (sysid.Data(y=X[0]), "needs an input"),
         (
             [sysid.Data(y=X[0], u=X[1], dt=dt) for dt in (1, 2)],

@@ -102,15 +102,16 @@ def test_drifting_noise_leaves_the_simulation_on_the_data():
         assert abs(error.mean()) < 2 * error.std()
 
 
-def test_gaps_stay_gaps_but_a_simulation_runs_through_missing_outputs():
+def test_simulation_and_prediction_run_through_missing_outputs():
     model, data = fitted("BJ")
     y = data.y.copy()
     y[400:410] = np.nan
     gapped = sysid.Data(y=y, u=data.u, dt=0.5)
     np.testing.assert_array_equal(np.isnan(model.residuals(gapped)), np.isnan(y))
     np.testing.assert_allclose(model.simulate(gapped), model.simulate(data))
+    assert not np.isnan(model.predict(gapped)).any()
     with pytest.raises(sysid.DataError, match=r"data\[:400\]"):
-        model.forecast(gapped[:405], 1, [0])
+        model.forecast(sysid.Data(y=data.y, u=data.u + 0 * y, dt=0.5)[:405], 1, [0])
 
 
 @pytest.mark.parametrize(
