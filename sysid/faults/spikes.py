@@ -53,7 +53,7 @@ def _after_the_head(channel: Channel, excused: Array | None = None) -> tuple[Arr
     if excused is not None:
         is_clear &= ~excused
     faults = np.zeros_like(marks)
-    judged = marks, surprise.errors, is_clear | is_far, is_far
+    judged = marks, surprise.errors, is_clear | is_far, is_far, np.arange(len(marks))
     faults[observed] = _excursions(*(x[observed] for x in judged))
     return faults, pilot if (faults == marks).all() else Pilot(channel, faults)
 
@@ -69,7 +69,9 @@ def _widened(large: Array, marks: Array) -> Array:
     return widened
 
 
-def _excursions(marks: Array, errors: Array, is_clear: Array, is_far: Array) -> Array:
+def _excursions(
+    marks: Array, errors: Array, is_clear: Array, is_far: Array, instants: Array
+) -> Array:
     """The runs of marks that hold a clear fault, each up to where the output last jumps back."""
     starts, stops = runs_of(marks)
     is_apart = starts[1:] - stops[:-1] > thresholds.PAUSE
@@ -80,8 +82,11 @@ def _excursions(marks: Array, errors: Array, is_clear: Array, is_far: Array) -> 
     returns[marks] = (
         count * np.maximum(following[:, 0], np.median(following, axis=1)) < sizes[marks]
     )
-    if stops[-1] > len(marks) - count:  # the record ends before a return could show
-        returns[stops[-1] - 1] |= stops[-1] - starts[-1] <= thresholds.EDGE or is_far[starts[-1]]
+    # Before an outage, or the end of the record, no return can show.
+    waits = np.diff(np.append(instants, np.inf))
+    is_last = (waits > thresholds.OUTAGE * np.median(waits))[stops - 1]
+    is_plain = (stops - starts <= thresholds.EDGE) | is_far[starts]
+    returns[stops[is_last] - 1] = is_plain[is_last]
     for start, stop in zip(starts, stops, strict=True):
         end = stop - np.argmax(returns[start:stop][::-1])
         if returns[end - 1] and is_clear[start:end].any():

@@ -21,6 +21,7 @@ ROUNDS = 12  # a burst doubles in each, and the model needs a few more to shed t
 PAUSE = 2  # samples inside a burst that may be right by chance
 RETURN = 3  # samples after a burst, which must be this many times closer to their predictions
 EDGE = 3  # samples at an end of the record that may be faults although no return shows
+OUTAGE = 10  # usual intervals between readings; after a longer wait, any level is plausible
 HEAD_LENGTHS = 20  # times the head, which are enough to model it from behind
 FAR = 3.0  # times a signal's usual range, beyond which no noise excuses a sample
 USUAL = (0.02, 0.98)  # the quantiles between which that range lies

@@ -179,3 +179,11 @@ def test_the_comparison_plot_marks_them(bad):
     assert (of_output.get_xdata().tolist(), of_input.get_xdata().tolist()) == ([0, 250, 999], [600])
     assert 250 < plot.axes[0, 0].get_ylim()[0] == of_output.get_ydata()[0]
     plt.close(plot.figure)
+
+
+def test_a_disturbance_that_runs_into_an_outage_is_no_burst():
+    system, data = logged(rng())
+    y = data.y.copy()
+    y[700:715] += np.linspace(0.3, 2, 15) * y.std()
+    y[715:760] = np.nan
+    assert quietly(system.structure.fit, sysid.Data(y=y, u=data.u)).report.set_aside == {}
