@@ -8,33 +8,23 @@ from sysid.arrays import Array
 from sysid.data.bridging import LONGEST_BRIDGE
 from sysid.data.experiments import interpolated, runs_of
 from sysid.faults import thresholds
-from sysid.faults.pilot import Channel, Pilot, usual_range
+from sysid.faults.pilot import Channel, Pilot, far_out, usual_range
 from sysid.faults.spikes import spikes
 
 
 def suspects(signal: Array) -> Array:
     """The samples that look like faults: far out, a rare zero, or alone between two neighbours."""
-    lowest, highest = signal.min(), signal.max()
-    if lowest == highest:
-        return np.zeros(len(signal), bool)
-    # A sentinel may be frequent, but it is always the same lowest or highest value.
-    marks, spans = np.zeros(len(signal), bool), []
-    for extreme in (lowest, highest):
-        low, high = usual_range(signal[signal != extreme])
-        if high > low:
-            spans.append(high - low)
-            reach = thresholds.FAR * (high - low)
-            marks |= signal < low - reach if extreme == lowest else signal > high + reach
+    marks, (low, high) = far_out(signal), usual_range(signal)
     zeros = signal == 0
     if 0 < np.count_nonzero(zeros) < thresholds.RARE * len(signal):
         zeros[: np.argmin(zeros)] = False  # a rig that was off until the test began
         marks |= zeros
     changes = np.diff(signal)
     turns = np.minimum(np.abs(changes[1:]), np.abs(changes[:-1])) * (changes[1:] * changes[:-1] < 0)
-    if turns.size and turns.max() > thresholds.PULSE * min(spans, default=0):
+    if turns.size and turns.max() > thresholds.PULSE * (high - low):
         sampled = np.sort(turns[:: len(turns) // thresholds.SCALE_SAMPLES + 1])
         usual = thresholds.PULSE_RATIO * sampled[int(thresholds.OWN_TURNS * len(sampled))]
-        marks[1:-1] |= turns > max(usual, thresholds.PULSE * min(spans, default=0))
+        marks[1:-1] |= turns > max(usual, thresholds.PULSE * (high - low))
     return marks if not marks.all() else ~marks
 
 
@@ -74,6 +64,10 @@ def _gains(channel: Channel, marks: Array, limit: float) -> Array:
         for start, stop in zip(*runs_of(marks[j]), strict=True):
             answer = slice(start, stop + channel.delays[j] + pilot.lags)
             gains[j, start:stop] = squares[0][answer].sum() - squares[1][answer].sum()
+        # The record ends before the last moves can be answered, so nothing vouches for them.
+        last = slice(-channel.delays[j] - thresholds.RETURN, None)
+        if not marks[j, last.start - 1]:
+            gains[j, last][far_out(channel.u[j])[last]] = np.inf
     return gains
 
 

@@ -137,6 +137,17 @@ def usual_range(values: Array) -> tuple[float, float]:
     return low, high
 
 
+def far_out(signal: Array) -> Array:
+    """The samples far outside the usual range. A sentinel may be frequent, but it is one value."""
+    known, marks = known_of(signal), np.zeros(len(signal), bool)
+    for extreme, side in ((known.min(), -1), (known.max(), 1)):
+        others = known[known != extreme]
+        low, high = usual_range(others) if others.size else (0, 0)
+        if high > low:
+            marks |= side * (signal - (high if side > 0 else low)) > thresholds.FAR * (high - low)
+    return marks
+
+
 def resolution_of(y: Array) -> float:
     """The smallest change of a signal, which is its sensor's step if it has one."""
     changes = np.abs(np.diff(known_of(y)))

@@ -11,7 +11,15 @@ from sysid.arrays import Array
 from sysid.data.experiments import runs_of
 from sysid.data.moves import first_moves
 from sysid.faults import thresholds
-from sysid.faults.pilot import Channel, Pilot, Surprise, known_of, resolution_of, usual_range
+from sysid.faults.pilot import (
+    Channel,
+    Pilot,
+    Surprise,
+    far_out,
+    known_of,
+    resolution_of,
+    usual_range,
+)
 
 
 def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot]:
@@ -22,7 +30,8 @@ def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot
     head = max(pilot.head, int(np.argmax(channel.y != known[0])))
     stands_out = np.abs(np.diff(known[: thresholds.TRAINING_SAMPLES], 2)).argmax() < head
     if faults.any() or stands_out:
-        in_head = _in_the_head(channel.without(faults), head)
+        is_past_echo = np.arange(len(faults)) > head + thresholds.LONGEST_BURST
+        in_head = _in_the_head(channel.without(faults & is_past_echo), head)
         if in_head.any() and channel.without(in_head).lags:
             faults, pilot = _after_the_head(channel.without(in_head), excused)
             faults |= in_head
@@ -37,7 +46,10 @@ def _after_the_head(channel: Channel, excused: Array | None = None) -> tuple[Arr
         return marks, pilot
     observed, resolution = ~np.isnan(channel.y), resolution_of(channel.y)
     for _ in range(thresholds.ROUNDS):
+        # The worst faults bend the model, so lesser errors wait until those are out of it.
+        worst = np.nanmax(surprise.sizes, where=~marks, initial=0)
         large = surprise.sizes > limit * pilot.noise(surprise, resolution)
+        large &= marks | (surprise.sizes > thresholds.PEEL * worst)
         large[observed] = _widened(large[observed], marks[observed])
         if (large == marks).all() or not channel.without(large).lags:
             break
@@ -64,8 +76,7 @@ def _widened(large: Array, marks: Array) -> Array:
     widened = large.copy()
     is_growing = marks[starts] & ~marks[stops - 1]
     for start, stop in zip(starts[is_growing], stops[is_growing], strict=True):
-        widened[start : stop + (stop - start)] = True
-        widened[start + thresholds.LONGEST_BURST : stop + (stop - start)] = False
+        widened[start : start + min(2 * (stop - start), thresholds.LONGEST_BURST)] = True
     return widened
 
 
@@ -89,7 +100,8 @@ def _excursions(
     returns[stops[is_last] - 1] = is_plain[is_last]
     for start, stop in zip(starts, stops, strict=True):
         end = stop - np.argmax(returns[start:stop][::-1])
-        if returns[end - 1] and is_clear[start:end].any():
+        is_brief = end - start <= thresholds.LONGEST_BURST or is_far[start:end].any()
+        if returns[end - 1] and is_brief and is_clear[start:end].any():
             faults[start:end] = marks[start:end]
     return faults
 
@@ -114,9 +126,9 @@ def _in_the_head(channel: Channel, head: int) -> Array:
     """The first samples have no past to be predicted from, so they are predicted backwards."""
     length = min(thresholds.HEAD_LENGTHS * head, len(channel.y))
     backwards = Channel(channel.y[:length][::-1], channel.u[:0, :length], [])
-    faults = np.zeros(len(channel.y), bool)
-    if backwards.lags:
-        faults[:head] = _after_the_head(backwards)[0][::-1][:head]
+    faults = far_out(channel.y) & (np.arange(len(channel.y)) < head)
+    if backwards.without(faults[:length][::-1]).lags:
+        faults[:head] |= _after_the_head(backwards.without(faults[:length][::-1]))[0][::-1][:head]
     for signal, delay in zip(channel.u, channel.delays, strict=True):
         # That model knows no inputs, so the answer to a rare pulse would surprise it.
         low, high = usual_range(signal)

@@ -17,7 +17,8 @@ LEAST_NOISE = 1e-4  # of an output's size; a record without noise has only the m
 
 MARGIN = 2.0  # deviations beyond the largest that normal noise should give; passed once in 10,000
 LONGEST_BURST = 100  # samples; an excursion that lasts longer is taken for a disturbance
-ROUNDS = 12  # a burst doubles in each, and the model needs a few more to shed the faults
+PEEL = 0.3  # of the largest error; a model that one fault has bent errs by less elsewhere
+ROUNDS = 16  # a burst doubles in each, and the model needs a few more to shed the faults
 PAUSE = 2  # samples inside a burst that may be right by chance
 RETURN = 3  # samples after a burst, which must be this many times closer to their predictions
 EDGE = 3  # samples at an end of the record that may be faults although no return shows

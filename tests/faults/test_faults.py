@@ -187,3 +187,12 @@ def test_a_disturbance_that_runs_into_an_outage_is_no_burst():
     y[700:715] += np.linspace(0.3, 2, 15) * y.std()
     y[715:760] = np.nan
     assert quietly(system.structure.fit, sysid.Data(y=y, u=data.u)).report.set_aside == {}
+
+
+@pytest.mark.parametrize("after", range(0, 12, 3))
+def test_a_sentinel_just_after_a_move_does_not_make_every_move_look_wrong(after):
+    system, data = logged(rng(4))
+    y, sample = data.y.copy(), np.flatnonzero(np.diff(data.u))[2] + system.delay + after
+    y[sample] = -9999
+    model = quietly(system.structure.fit, sysid.Data(y=y, u=data.u))
+    assert model.report.set_aside == {"y": [sample]}
