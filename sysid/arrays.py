@@ -21,3 +21,9 @@ def frozen(values: ArrayLike) -> Array:
 def squeezed(signals: Array) -> Array:
     """Signals ``(channels, time)`` as users see them: 1-D when there is one channel."""
     return signals[0] if len(signals) == 1 else signals
+
+
+def runs_of(mask: Array) -> tuple[Array, Array]:
+    """Where each run of True starts, and where it stops."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sysid.arrays import Array
-from sysid.data.experiments import runs_of
+from sysid.arrays import Array, runs_of
 
 LONGEST_BRIDGE = 10
 """Samples. A longer hole could hide a whole move of the input, which nothing would show."""

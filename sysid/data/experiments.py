@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sysid.arrays import Array
+from sysid.arrays import Array, runs_of
 from sysid.data.record import Data, signals_of
 from sysid.errors import DataError, DataWarning
 
@@ -82,12 +82,6 @@ def same_sample_time(one: float, other: float) -> bool:
     return abs(one - other) <= _JITTER * max(one, other)
 
 
-def runs_of(mask: Array) -> tuple[Array, Array]:
-    """Where each run of True starts, and where it stops."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
 def stretches(u: Array, shortest: int) -> Iterator[slice]:
     """The runs of at least `shortest` samples in which no input is missing."""
     missing = np.isnan(u)
@@ -144,11 +138,19 @@ def experiments_of(
         return experiments, []
     need = f"these orders and delays need at least {shortest} samples in a row"
     if not experiments:
-        gaps = any(np.isnan(signal).any() for record in records for signal in signals_of(record))
+        letters = [
+            x for k, x in enumerate("yu") if any(np.isnan(signals_of(r)[k]).any() for r in records)
+        ]
+        gaps = f", with gaps (NaN) in {' and '.join(letters)}," if letters else ""
         raise DataError(
-            f"Too few samples: y has {total // outputs}{', with gaps (NaN),' if gaps else ''} and "
+            f"Too few samples: y has {total // outputs}{gaps} and "
             f"{need}. Use a longer record or lower orders."
         )
+    if used == total:
+        message = (
+            f"The record was split into {len(experiments)} stretches where an input is unknown."
+        )
+        return experiments, [DataWarning(message)]
     return experiments, [
         DataWarning(
             f"{used // outputs} of {total // outputs} samples were used, in {len(experiments)} "

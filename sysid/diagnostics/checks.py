@@ -17,6 +17,7 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
+from sysid.faults.pilot import resolution_of
 from sysid.pem.fit import Stop
 from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
@@ -115,7 +116,15 @@ def _instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[Sysid
 def _is_poor(fit: RecordFit, arx: ArxStage, whitened: bool = False) -> bool:
     """Without a noise model, the residuals are always whitened first."""
     deviations, ratio = excess(fit, arx, whitened or not fit.objective.layout.has_noise_model)
-    return fit.loss > _NOISELESS and ratio > _POOR_RATIO and deviations > _POOR_DEVIATIONS
+    is_worse = fit.loss > _NOISELESS and ratio > _POOR_RATIO and deviations > _POOR_DEVIATIONS
+    return is_worse and not _is_within_resolution(fit)
+
+
+def _is_within_resolution(fit: RecordFit) -> bool:
+    """The errors are a coarse sensor's own steps, which an ARX model predicts while it rests."""
+    y = np.hstack([np.where(x.mask, x.y, np.nan) for x in fit.objective.experiments])
+    steps = np.array([resolution_of(signal) for signal in y])
+    return bool((np.sqrt(fit.errors.covariance.diagonal()) < steps / 2).all())
 
 
 def _poor_fit(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:

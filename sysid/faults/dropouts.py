@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sysid.arrays import Array
+from sysid.arrays import Array, runs_of
 from sysid.data.bridging import LONGEST_BRIDGE
-from sysid.data.experiments import interpolated, runs_of
+from sysid.data.experiments import interpolated
 from sysid.faults import thresholds
-from sysid.faults.pilot import Channel, Pilot, far_out, usual_range
+from sysid.faults.pilot import Channel, Pilot, far_out, known_of, usual_range
 from sysid.faults.spikes import spikes
 
 
@@ -43,12 +43,24 @@ def unanswered(channels: Sequence[tuple[Channel, list[int]]], marks: Array) -> A
 
 def _gains(channel: Channel, marks: Array, limit: float) -> Array:
     """At each marked sample, the chi-squared that its run adds to this output's errors."""
+    head = max(channel.delays) + thresholds.LAGS
+    if marks[:, :head].any():  # the first samples get a past: rest at their own values
+        earlier = [(0, 0), (head, 0)]
+        y = np.r_[np.full(head, known_of(channel.y)[0]), channel.y]
+        rested = Channel(y, np.pad(channel.u, earlier, mode="edge"), channel.delays)
+        return _gains_after_head(rested, np.pad(marks, earlier, mode="edge"), limit, head)[:, head:]
+    return _gains_after_head(channel, marks, limit, 0)
+
+
+def _gains_after_head(channel: Channel, marks: Array, limit: float, head: int) -> Array:
     # Deep inside a long run nothing is known of the input, so only its beginning is tested.
     untested = np.zeros(len(channel.y), bool)
     for own, delay in zip(marks, channel.delays, strict=True):
         for start, stop in zip(*runs_of(own), strict=True):
-            if stop - start > LONGEST_BRIDGE:
-                untested[start + delay + LONGEST_BRIDGE : stop + delay + thresholds.LAGS] = True
+            if stop - max(start, head) > LONGEST_BRIDGE:
+                untested[
+                    max(start, head) + delay + LONGEST_BRIDGE : stop + delay + thresholds.LAGS
+                ] = True
     channel = channel.without(untested) if channel.without(untested).lags else channel
     smoothed = np.array([interpolated(x) for x in np.where(marks, np.nan, channel.u)])
     believing, doubting = (spikes(x)[1] for x in (channel, channel._replace(u=smoothed)))
@@ -64,10 +76,11 @@ def _gains(channel: Channel, marks: Array, limit: float) -> Array:
         for start, stop in zip(*runs_of(marks[j]), strict=True):
             answer = slice(start, stop + channel.delays[j] + pilot.lags)
             gains[j, start:stop] = squares[0][answer].sum() - squares[1][answer].sum()
-        # The record ends before the last moves can be answered, so nothing vouches for them.
-        last = slice(-channel.delays[j] - thresholds.RETURN, None)
-        if not marks[j, last.start - 1]:
-            gains[j, last][far_out(channel.u[j])[last]] = np.inf
+            # In a gap, or at the record's end, nothing vouches for a move that is far out.
+            seen = ~np.isnan(channel.y[start + channel.delays[j] :][:LONGEST_BRIDGE])
+            is_unseen = np.count_nonzero(seen) < thresholds.RETURN and gains[j, start] > -limit
+            if is_unseen and far_out(channel.u[j])[start]:
+                gains[j, start:stop] = np.inf
     return gains
 
 

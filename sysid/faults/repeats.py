@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sysid.arrays import Array
-from sysid.data.experiments import runs_of
+from sysid.arrays import Array, runs_of
 from sysid.faults import thresholds
 from sysid.faults.pilot import Channel, Pilot, known_of, usual_range
 

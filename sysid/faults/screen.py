@@ -5,15 +5,16 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from sysid.algebra.layout import Layout
-from sysid.arrays import Array
+from sysid.arrays import Array, runs_of
 from sysid.data.bridging import LONGEST_BRIDGE, bridged
-from sysid.data.experiments import interpolated, runs_of
+from sysid.data.experiments import interpolated
 from sysid.data.record import Data, signals_of, with_signals
 from sysid.errors import DataWarning
 from sysid.faults import thresholds
 from sysid.faults.dropouts import suspects, unanswered
-from sysid.faults.pilot import Channel, Pilot
+from sysid.faults.pilot import Channel, Pilot, known_of
 from sysid.faults.repeats import repeats
+from sysid.faults.sentinels import sentinels
 from sysid.faults.spikes import spikes
 
 Outliers = Literal["set_aside", "keep"]
@@ -86,7 +87,7 @@ def screen(records: list[Data], delays: Array, outliers: Outliers) -> Screened:
     check_outliers(outliers)
     # Sentinels may be as large as floats get, and the errors of a gap are NaN.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        screens = [_Screen(record, delays, outliers) for record in records]
+        screens = [_Screen(record, delays, outliers, len(records) == 1) for record in records]
     return Screened(
         records,
         [x.record for x in screens],
@@ -105,16 +106,17 @@ def without(record: Data, set_aside: SetAside) -> Data:
 
 
 class _Screen:
-    """One record. Repeats go first, because they would upset the model that finds the rest."""
+    """One record. The grosser faults go first, because they upset the model that finds the rest."""
 
-    def __init__(self, record: Data, delays: Array, outliers: Outliers) -> None:
+    def __init__(self, record: Data, delays: Array, outliers: Outliers, is_alone: bool) -> None:
         self._y, self._u = signals_of(record)
         self._delays, self._outputs, self._inputs = delays, record.output_names, record.input_names
         self.findings: list[Finding] = []
         self.had_suspects, missing = False, np.isnan(self._u)
         self._prepare_inputs()
         if outliers == "set_aside":
-            self._find_repeats()
+            self._find_sentinels()
+            self._find_repeats(is_alone)
             self._find_dropouts()
             self._find_spikes()
         if np.isnan(self._u).any():
@@ -129,8 +131,8 @@ class _Screen:
             safe = bridged(self._u)
             self._guessed, self._unknown = np.array([interpolated(x) for x in safe]), np.isnan(safe)
 
-    def _channels(self) -> list[tuple[int, Channel, list[int]]]:
-        """Each output that can be judged, with the positions of its inputs."""
+    def _channels(self, modelled: bool = True) -> list[tuple[int, Channel, list[int]]]:
+        """Each output with its inputs' positions; if `modelled`, only those with a pilot."""
         channels = []
         for i, delays in enumerate(self._delays.tolist()):
             inputs = [j for j, delay in enumerate(delays) if delay >= 0]
@@ -138,7 +140,7 @@ class _Screen:
             channel = Channel(self._y[i], u, [delays[j] for j in inputs])
             if self._unknown is not None:
                 channel = channel.without(self._after_holes(channel, inputs, LONGEST_BRIDGE))
-            if channel.lags:
+            if channel.lags or not modelled:
                 channels.append((i, channel, inputs))
         return channels
 
@@ -154,11 +156,27 @@ class _Screen:
 
     def _set_output_aside(self, i: int, kind: str, marks: Array) -> None:
         if marks.any():
-            self.findings.append(Finding(self._outputs[i], kind, np.flatnonzero(marks)))
+            name, samples = self._outputs[i], np.flatnonzero(marks)
+            alike = [x for x in self.findings if (x.signal, x.kind) == (name, kind)]
+            self.findings = [x for x in self.findings if (x.signal, x.kind) != (name, kind)]
+            samples = np.sort(np.concatenate([samples, *(x.samples for x in alike)]))
+            self.findings.append(Finding(name, kind, samples))
             self._y = np.where(marks & (np.arange(len(self._y)) == i)[:, None], np.nan, self._y)
 
-    def _find_repeats(self) -> None:
+    def _find_sentinels(self) -> None:
+        for i, channel, _ in self._channels(modelled=False):
+            self._set_output_aside(i, "spikes", sentinels(channel._replace(y=self._y[i])))
+
+    def _find_repeats(self, is_alone: bool) -> None:
         for i, channel, _ in self._channels():
+            # On its own, a record with a constant output is refused instead.
+            if (
+                not is_alone
+                and np.ptp(known_of(channel.y)) == 0
+                and np.ptp(channel.u, axis=1).any()
+            ):
+                self._set_output_aside(i, "frozen", ~np.isnan(channel.y))
+                continue
             held, frozen = repeats(channel)
             self._set_output_aside(i, "repeats of a slow sensor", held)
             self._set_output_aside(i, "frozen", frozen)

@@ -7,15 +7,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaln, stdtr, stdtrit
 
-from sysid.arrays import Array
-from sysid.data.experiments import runs_of
+from sysid.arrays import Array, runs_of
 from sysid.data.moves import first_moves
 from sysid.faults import thresholds
 from sysid.faults.pilot import (
     Channel,
     Pilot,
     Surprise,
-    far_out,
     known_of,
     resolution_of,
     usual_range,
@@ -23,12 +21,10 @@ from sysid.faults.pilot import (
 
 
 def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot]:
-    """The faulty samples, and the model of the rest. An `excused` one must be far out to count."""
+    """The faulty samples, and the model of the rest. Beside `excused` ones, only the far count."""
     faults, pilot = _after_the_head(channel, excused)
-    known = known_of(channel.y)
-    # A sensor that began by repeating one value has no past either.
-    head = max(pilot.head, int(np.argmax(channel.y != known[0])))
-    stands_out = np.abs(np.diff(known[: thresholds.TRAINING_SAMPLES], 2)).argmax() < head
+    head, bends = pilot.head, np.diff(known_of(channel.y[: thresholds.TRAINING_SAMPLES]), 2)
+    stands_out = bends.size and np.abs(bends).argmax() < head
     if faults.any() or stands_out:
         is_past_echo = np.arange(len(faults)) > head + thresholds.LONGEST_BURST
         in_head = _in_the_head(channel.without(faults & is_past_echo), head)
@@ -63,7 +59,8 @@ def _after_the_head(channel: Channel, excused: Array | None = None) -> tuple[Arr
     is_far = (channel.y < low - reach) | (channel.y > high + reach)
     is_clear = surprise.sizes > _beyond_tails(surprise, pilot.noise(surprise, resolution))
     if excused is not None:
-        is_clear &= ~excused
+        for start, stop in zip(*runs_of(marks | excused), strict=True):
+            is_clear[start:stop] &= not excused[start:stop].any()
     faults = np.zeros_like(marks)
     judged = marks, surprise.errors, is_clear | is_far, is_far, np.arange(len(marks))
     faults[observed] = _excursions(*(x[observed] for x in judged))
@@ -126,9 +123,9 @@ def _in_the_head(channel: Channel, head: int) -> Array:
     """The first samples have no past to be predicted from, so they are predicted backwards."""
     length = min(thresholds.HEAD_LENGTHS * head, len(channel.y))
     backwards = Channel(channel.y[:length][::-1], channel.u[:0, :length], [])
-    faults = far_out(channel.y) & (np.arange(len(channel.y)) < head)
-    if backwards.without(faults[:length][::-1]).lags:
-        faults[:head] |= _after_the_head(backwards.without(faults[:length][::-1]))[0][::-1][:head]
+    faults = np.zeros(len(channel.y), bool)
+    if backwards.lags:
+        faults[:head] = _after_the_head(backwards)[0][::-1][:head]
     for signal, delay in zip(channel.u, channel.delays, strict=True):
         # That model knows no inputs, so the answer to a rare pulse would surprise it.
         low, high = usual_range(signal)

@@ -25,6 +25,7 @@ EDGE = 3  # samples at an end of the record that may be faults although no retur
 OUTAGE = 10  # usual intervals between readings; after a longer wait, any level is plausible
 HEAD_LENGTHS = 20  # times the head, which are enough to model it from behind
 FAR = 3.0  # times a signal's usual range, beyond which no noise excuses a sample
+FEWEST_FOR_RANGE = 12  # samples; with fewer, any value may be usual
 USUAL = (0.02, 0.98)  # the quantiles between which that range lies
 
 # Heavy-tailed noise, as Student's t

@@ -18,11 +18,13 @@ from sysid.data import Data
 from sysid.data.bridging import bridged
 from sysid.display import Displayed, Section
 from sysid.errors import DataError, StabilityWarning, StructureError, warn
+from sysid.faults.screen import Outliers, without
 from sysid.model import conversion, summary, uncertainty
 from sysid.model.estimate import Estimate, Report
 from sysid.model.forecast import Forecast, forecast
 from sysid.model.simulation import Dynamics, as_inputs, check_steps
 from sysid.model.source import Source
+from sysid.model.trust import distrusted
 from sysid.model.uncertainty import FrequencyBand, as_points, quantile
 from sysid.pem.objective import unbiasing
 
@@ -228,18 +230,28 @@ class Model(Displayed):
         return squeezed(y - self._dynamics.predictions(y, u, 1))
 
     def forecast(
-        self, data: Data, steps: int, u: ArrayLike | None = None, *, level: float = 0.95
+        self,
+        data: Data,
+        steps: int,
+        u: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        outliers: Outliers = "set_aside",
     ) -> Forecast:
         """The `steps` outputs after the record's end, for the future inputs `u`.
 
-        The interval holds the noise to come, not the uncertainty of the parameters.
+        The interval holds the noise to come, not the uncertainty of the parameters. Bad samples
+        are left out, as in `compare`.
         """
         check_steps(steps)
         inputs = len(self.input_names)
         future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
         if future.shape != (inputs, steps):
             raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
-        return forecast(self._dynamics, *self._source.signals(data), future, quantile(level))
+        signals, own = self._source.signals(data), [(self._source, self._estimate.report)]
+        if set_aside := distrusted(data, own, self._estimate.system.layout, outliers):
+            signals = self._source.signals(without(data, set_aside))
+        return forecast(self._dynamics, *signals, future, quantile(level))
 
     # Uncertainty
 

@@ -59,7 +59,7 @@ def fit_quietly(
     estimate, on_fit = solve(problem, solver, is_guess)
     on_data = [str(warning) for warning in (*screened.warnings(), *on_stretches)]
     if on_stretches and (scored := estimate.report.samples) < problem.observations:
-        on_data.append(f"{scored} of them count in the loss; the others set initial states.")
+        on_data.append(f"{scored} samples count in the loss; the others set initial states.")
     if any(screened.findings):
         on_data.insert(1, "model.report.set_aside lists them.")
     warnings = [DataWarning(" ".join(on_data)), *on_fit] if on_data else on_fit

@@ -23,7 +23,9 @@ def with_noise_order(problem: Problem, arx: ArxStage, order: int | None = None) 
     if order is None:
         shortest = min(experiment.y.shape[1] for experiment in problem.experiments)
         typical = max(shortest, problem.samples // len(problem.experiments))
-        wanted = max(int(_MARGIN * arx.best_order()), _LEAST_ORDER)
+        # Filled gaps look like colour, and lags between a slow sensor's readings show nothing.
+        share = problem.observations / problem.samples
+        wanted = max(round(share * max(int(_MARGIN * arx.best_order()), _LEAST_ORDER)), 2)
         order = max(min(wanted, arx.order, typical // _SAMPLES_PER_LAG), 1)
     problem = problem.with_noise_model(order * np.eye(problem.layout.outputs, dtype=int))
     problem.check_length()

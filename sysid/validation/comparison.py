@@ -17,12 +17,13 @@ from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
 from sysid.faults.screen import Outliers, SetAside, without
+from sysid.model.linear import Model, source_of
 from sysid.model.simulation import check_steps
 from sysid.model.source import Source
 from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
+from sysid.model.trust import distrusted
 from sysid.pem.predictor import first_predictable
 from sysid.plots.traces import plot_comparison
-from sysid.validation.trust import distrusted
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
 _SHIFT_SHARE, _SHIFT_POINTS = 0.2, 0.5
@@ -129,7 +130,8 @@ def compare(
     for subject in subjects:
         _check_suits(subject, data)
     layout = subjects[0].dynamics.system.layout
-    set_aside = distrusted(data, [x.given for x in subjects], layout, outliers)
+    fitted = [(source_of(x.given), x.given.report) for x in subjects if isinstance(x.given, Model)]
+    set_aside = distrusted(data, fitted, layout, outliers)
     trusted = without(data, set_aside) if set_aside else data
     outputs, fits, levelled = map(
         np.array, zip(*(_follow(x, trusted, steps, refit_offset) for x in subjects), strict=True)

@@ -22,11 +22,11 @@ from sysid.faults.screen import Outliers, without
 from sysid.model import Model
 from sysid.model.linear import estimate_of, source_of
 from sysid.model.simulation import Dynamics, check_steps
+from sysid.model.trust import distrusted
 from sysid.model.uncertainty import quantile
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sensitivity import Lagged, Regression
 from sysid.plots.traces import Correlation, plot_correlations
-from sysid.validation.trust import distrusted
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 _LAGS = 20  # by default; more would dilute the evidence of the first few
@@ -104,7 +104,7 @@ def check_residuals(
     source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
     y, u = source.signals(data)
     dynamics, system = Dynamics.of(estimate), estimate.system
-    if set_aside := distrusted(data, [model], system.layout, outliers):
+    if set_aside := distrusted(data, [(source, estimate.report)], system.layout, outliers):
         y, u = source.signals(without(data, set_aside))
     # As in a fit, the signals are of unit size, so that no tolerance depends on their units.
     y_size, u_size = (_sizes(x) for x in (y, u))

@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -138,3 +139,22 @@ def test_the_uneven_file_is_refused_without_regrid():
 def test_grids_that_are_refused(t, dt, message):
     with pytest.raises(DataError, match=message):
         regridded(t, 1, 1, dt=dt)
+
+
+@pytest.mark.parametrize("cell", ["Bad", ""])
+def test_an_input_is_not_held_through_an_outage(tmp_path, cell):
+    rows = [f"{k},{cell if 30 <= k < 60 else k // 20},{k % 7}" for k in range(100)]
+    (tmp_path / "log.csv").write_text("t,u,y\n" + "\n".join(rows))
+    with pytest.warns(DataWarning, match="became gaps") if cell else nullcontext():
+        data = read_data(tmp_path / "log.csv", outputs="y", inputs="u", time="t", regrid=True)
+    assert np.flatnonzero(np.isnan(data.u)).tolist() == list(range(30, 60))
+
+
+@pytest.mark.parametrize("regrid", [False, True])
+def test_a_tagged_value_of_bad_quality_is_a_gap(tmp_path, regrid):
+    rows = [f"{k},{tag},{k % 7}.5,{'Bad' if k == 9 else 'Good'}" for k in range(30) for tag in "uy"]
+    (tmp_path / "log.csv").write_text("time,tag,value,quality\n" + "\n".join(rows))
+    with pytest.warns(DataWarning, match="became gaps"):
+        data = read_data(tmp_path / "log.csv", outputs="y", inputs="u", regrid=regrid)
+    expected = np.where(np.arange(30) == 9, np.nan, np.arange(30) % 7 + 0.5)
+    np.testing.assert_allclose([data.y, data.u], [expected, expected])

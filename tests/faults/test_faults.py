@@ -196,3 +196,74 @@ def test_a_sentinel_just_after_a_move_does_not_make_every_move_look_wrong(after)
     y[sample] = -9999
     model = quietly(system.structure.fit, sysid.Data(y=y, u=data.u))
     assert model.report.set_aside == {"y": [sample]}
+
+
+LAG = System([0, 0, 0.2], [1, -0.9])
+
+
+def raw(u, seed=0):
+    run = LAG.record(u, rng(seed).normal(0, 0.05, len(u)))
+    return run.y + 60, run.u + 40
+
+
+def gain_and_list(y, u):
+    model = quietly(LAG.structure.fit, sysid.Data(y=y, u=u))
+    return pytest.approx(model.G.dcgain(), abs=0.06), model.report.set_aside
+
+
+@pytest.mark.parametrize("value", [0, -9999])
+@pytest.mark.parametrize(("step", "sample"), [(120, 122), (120, 124), (3, 0), (3, 6)])
+def test_a_sentinel_is_not_taken_for_the_answer_to_a_step(step, sample, value):
+    y, u = raw(1.0 * (np.arange(600) >= step))
+    y[sample] = value
+    assert gain_and_list(y, u) == (2, {"y": [sample]})
+
+
+@pytest.mark.parametrize("hold", [1, 20])
+@pytest.mark.parametrize("samples", [[0], [0, 1, 2], [597, 598, 599]])
+@pytest.mark.parametrize("signals", ["u", "uy"])
+def test_zeros_in_the_first_or_last_rows(signals, samples, hold):
+    record = dict(zip("yu", raw(binary(rng(1), 600, hold)), strict=True))
+    for name in signals:
+        record[name][samples] = 0
+    assert gain_and_list(**record) == (2, dict.fromkeys(signals, samples))
+
+
+def test_a_dropout_that_falls_in_a_gap_of_the_output():
+    y, u = raw(binary(rng(1), 600, 20))
+    y[300:330], u[305] = np.nan, 0
+    assert gain_and_list(y, u) == (2, {"u": [305]})
+
+
+@pytest.mark.parametrize("share", [0.2, 0.35, 0.6])
+def test_every_copy_of_a_frequent_sentinel_goes(share):
+    y, u = raw(binary(rng(1), 600, 20))
+    samples = np.flatnonzero(rng(2).random(600) < share)
+    y[samples] = -9999
+    assert gain_and_list(y, u) == (2, {"y": samples.tolist()})
+
+
+def test_a_sentinel_among_a_few_laboratory_samples():
+    y, u = raw(binary(rng(1), 600, 23))
+    y[np.arange(600) % 20 > 0], y[200] = np.nan, -9999
+    assert gain_and_list(y, u) == (2, {"y": [200]})
+
+
+def test_an_experiment_whose_sensor_was_dead():
+    y, u = raw(binary(rng(1), 600, 20))
+    model = quietly(LAG.structure.fit, [sysid.Data(y=y, u=u), sysid.Data(y=0 * y, u=u)])
+    assert model.report.set_aside == [{}, {"y": list(range(600))}]
+
+
+def test_a_forecast_does_not_start_from_a_sentinel():
+    y, u = raw(binary(rng(1), 600, 20))
+    model = sysid.BJ(1, 0, 1, 1, 2).fit(sysid.Data(y=y, u=u))
+    with pytest.warns(sysid.DataWarning, match="at sample 599"):
+        forecast = model.forecast(sysid.Data(y=np.r_[y[:-1], -9999], u=u), 1, u[-1:])
+    assert forecast.mean == pytest.approx(y[-1], abs=0.5)
+
+
+def test_a_coarse_sensor_is_no_poor_fit():
+    y, u = raw(1.0 * (np.arange(600) >= 20))
+    model = LAG.structure.fit(sysid.Data(y=np.round(y / 0.5) * 0.5, u=u))
+    assert model.G.dcgain() == pytest.approx(2, abs=0.05)

@@ -109,6 +109,18 @@ class Column:
             raise DataError(f"Column {self.title} holds no numbers; choose another.")
         return values
 
+    def marked_signal(self) -> Array:
+        """As `signal`, but infinite in cells such as ``Bad``, which say that a value is unknown."""
+        values = self.signal()
+        if self.cells.dtype.kind in "biuf":
+            return values
+        codes, distinct = self.cells.factorize()
+        is_fault = [
+            len(text) > 1 and bool(_FAULT.fullmatch(text))
+            for text in map(_plain, map(str, distinct))
+        ]
+        return np.where(np.array([*is_fault, False])[np.asarray(codes)], np.inf, values)
+
     def numbers(self) -> Array:
         """The cells as finite floats, with NaN where there is no value."""
         kind = self.cells.dtype.kind

@@ -1,8 +1,11 @@
 """Put rows with uneven stamps, and signals that are logged only on change, on an even grid."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
-from sysid.arrays import Array
+from sysid.arrays import Array, runs_of
 from sysid.data.interpolation import held, interpolated
 from sysid.data.readers.cells import Column
 from sysid.data.readers.clock import JITTER, LONE, mean_step, rounded, without_ticks
@@ -12,15 +15,20 @@ from sysid.errors import DataError, DataWarning, warn
 ANY_GROWTH_BELOW = 10_000_000  # samples; months of seconds, which few changes may describe
 
 _BUSY = 0.1  # the share of steps in which a logger of changes must show its full rate
+_REPEATS = 0.1  # the share of an input's rows that a log of changes could owe to heartbeats
+_BLANK_ROWS = 10  # fewer in a row may be other signals' own stamps
 _ROUNDING = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
 
 
 def regridded(
     signals: Array, outputs: int, times: Array, stamps: Column, dt: float | None
 ) -> tuple[Array, float]:
-    """The signals on a grid from the first stamp, and its sample time. Outputs come first."""
+    """The signals on a grid from the first stamp, and its sample time. Outputs come first.
+
+    NaN marks a blank cell, and infinity one that says that the value is unknown.
+    """
     check_order(times, stamps)
-    present = ~np.isnan(signals)
+    present = np.isfinite(signals)
     if present.all(axis=1).any():
         times = without_ticks(times, dt)
     if dt is None:
@@ -35,6 +43,8 @@ def regridded(
         overwritten[rows[~last]] = True
         onto_grid = interpolated if k < outputs else held
         grid[k] = onto_grid(positions[rows[last]], signal[rows[last]], count)
+        for start, stop in _outages(signal, positions) if k >= outputs else ():
+            grid[k, start:stop] = np.nan
     if overwritten.any():
         warn(
             DataWarning(
@@ -43,6 +53,20 @@ def regridded(
             )
         )
     return grid, dt
+
+
+def _outages(signal: Array, positions: Array) -> Iterator[tuple[int, int | None]]:
+    """The samples through which an input must not be held, because it may have moved."""
+    known = np.isfinite(signal)
+    # An input that is in most rows even when it has not changed is not blank for that reason.
+    values = signal[known]
+    is_always_logged = 2 * len(values) > len(signal) and np.mean(np.diff(values) == 0) > _REPEATS
+    for start, stop in zip(*runs_of(~known), strict=True):
+        is_long = is_always_logged and stop - start > _BLANK_ROWS
+        unknown = np.flatnonzero(np.isinf(signal[start:stop]) | is_long)
+        if unknown.size:
+            end = math.ceil(positions[stop]) if stop < len(signal) else None
+            yield math.floor(positions[start + unknown[0]]), end
 
 
 def _natural_step(times: Array) -> float:

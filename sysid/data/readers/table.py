@@ -88,7 +88,8 @@ class Table:
         if not timing and (dt is None or regrid):
             timing = self._clock(positions)
         self._check_choice(positions, timing)
-        signals = np.array([self._column(i).signal() for i in positions])
+        read = Column.marked_signal if regrid else Column.signal
+        signals = np.array([read(self._column(i)) for i in positions])
         if not timing:
             return signals, np.arange(signals.shape[1], dtype=float), None
         return stamped(signals, self._stamps(timing), dt)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from sysid.data.readers.names import Key, matches
 from sysid.errors import DataError
 
 _VALUE_NAMES = ("value", "_value", "val")
+_QUALITY_NAMES = ("quality", "status")
 _GLANCE = 20  # cells, which show what a column holds; also the tags that a message lists
 
 
@@ -46,7 +47,11 @@ class Tags:
                 f"The rows are tagged, but it is not clear which of {names} holds their values. "
                 "Name that column 'value'."
             )
-        return cls(tags, np.asarray(codes), columns[(named or numeric)[0]])
+        return cls(
+            tags,
+            np.asarray(codes),
+            _of_good_quality(columns[(named or numeric)[0]], names, columns),
+        )
 
     def side_by_side(
         self, keys: list[Key], stamps: Column, dt: float | None, regrid: bool
@@ -61,9 +66,8 @@ class Tags:
         signals = np.full((len(keys), used.sum()), np.nan)
         for signal, key, rows in zip(signals, keys, chosen, strict=True):
             title = f"{self.values.title} for tag {key!r}"
-            signal[rows[used]] = Column(
-                self.values.cells[rows], title, self.values.decimal
-            ).signal()
+            column = Column(self.values.cells[rows], title, self.values.decimal)
+            signal[rows[used]] = column.marked_signal() if regrid else column.signal()
         signals, times, stamps = stamped(signals, stamps.at(used), dt)
         present = ~np.isnan(signals)
         # A tag that repeats a stamp starts another row.
@@ -92,6 +96,15 @@ class Tags:
     def listing(self) -> str:
         more = ", ..." if len(self.names) > _GLANCE else ""
         return f"The tags are {', '.join(map(repr, self.names[:_GLANCE]))}{more}."
+
+
+def _of_good_quality(values: Column, names: list[str], columns: list[Column]) -> Column:
+    """The values, with ``Bad`` in place of those that a column of quality calls so."""
+    for i in (i for name in _QUALITY_NAMES for i in matches(name, names)):
+        is_bad = columns[i].cells.astype(str).str.match(r"\s*bad", case=False, na=False)
+        if is_bad.any():
+            values = replace(values, cells=values.cells.astype(object).mask(is_bad, "Bad"))
+    return values
 
 
 def _holds(column: Column, kind: Kind) -> bool:
