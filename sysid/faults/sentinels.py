@@ -23,13 +23,13 @@ def _unexplained(channel: Channel) -> Array:
         return is_far
     instants = np.flatnonzero(~np.isnan(channel.y))
     low, high = usual_range(channel.y[~is_far])
-    is_near = np.abs(2 * channel.y[instants] - low - high) <= thresholds.FAR * (high - low)
-    is_near = np.pad(is_near, 1, constant_values=True)
+    distances, count = np.abs(channel.y[instants] - (low + high) / 2), thresholds.RETURN
+    of_others = np.pad(distances * ~is_far[instants], count)
     unusual = [_unusual(x, nk, is_far) for x, nk in zip(channel.u, channel.delays, strict=True)]
     marks = np.zeros_like(is_far)
     for first, last in zip(*runs_of(is_far[instants]), strict=True):
         run = slice(instants[first], instants[last - 1] + 1)
-        is_abrupt = is_near[first] and is_near[last + 1]
+        is_abrupt = distances[first:last].min() > count * of_others[first : last + 2 * count].max()
         causes = zip(unusual, channel.delays, strict=True)
         if is_abrupt and not any(_explains(x, delay, run) for x, delay in causes):
             marks[run] = is_far[run]

@@ -136,7 +136,7 @@ def test_a_short_hole_in_the_input_is_bridged_and_a_long_one_splits():
     np.testing.assert_allclose(model.params, LAG.structure.fit([data[:800], data[850:]]).params)
 
 
-@pytest.mark.parametrize(("noise", "message"), [(1, "1 missing input"), (0.001, "into 2 stretch")])
+@pytest.mark.parametrize(("noise", "message"), [(1, "1 missing input"), (0.001, "in 2 stretch")])
 def test_a_bridge_must_not_err_by_much_more_than_the_noise(noise, message):
     data = PLANT.record(*rng().normal(0, [[1], [noise]], (2, 1000)))
     with pytest.warns(sysid.DataWarning, match=message):
