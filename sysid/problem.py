@@ -13,6 +13,7 @@ import numpy as np
 from sysid.algebra.feasible import Constraints, FeasibleSet
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress, whitener_of
+from sysid.algebra.states import most_states
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError, StructureError
@@ -22,7 +23,6 @@ from sysid.pem.objective import Objective, Sandwich
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sandwich import ColouredSandwich
 from sysid.pem.sensitivity import Regression
-from sysid.pem.transients import most_states
 from sysid.wnsf.arx import ArxStage, HighOrderModel
 from sysid.wnsf.arx_order import affordable_order, least_order, order_grid, usual_order
 from sysid.wnsf.blocks import Equations

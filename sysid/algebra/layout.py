@@ -134,6 +134,14 @@ class Layout:
             for j in range(self.inputs)
         ]
 
+    @property
+    def channel_delays(self) -> Array:
+        """The shortest delay from each input to each output, and -1 where it does not act."""
+        if self.couples_outputs:
+            acts = self.orders["B"].any(axis=0)
+            return np.tile(np.where(acts, self.input_delays, -1), (self.outputs, 1))
+        return np.where(self.orders["B"] > 0, self.delays, -1)
+
     @cached_property
     def _template(self) -> list[Array]:
         template = [np.zeros((*self.orders[x].shape, self.degree[x] + 1)) for x in LETTERS]

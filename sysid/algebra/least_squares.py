@@ -15,7 +15,7 @@ from sysid.arrays import Array
 
 RANK_TOLERANCE = 1e-12  # of unit columns; the rounding of long sums reaches nearly this far
 NEGLIGIBLE_VARIANCE = 1e-32  # the rounding error of a signal of unit size
-_SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
+SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
 _FEW = 16  # regressors; for these the normal equations are quickest, and use no threads
 _WELL_CONDITIONED = 1e-2  # the volume of unit regressors at which they keep ten digits
 _FLOOR_GROWTH = 100  # so that a few attempts lift any floor above the rounding
@@ -72,7 +72,7 @@ def triangular_factor(blocks: Callable[[], Iterable[Array]]) -> Array:
     """
     gram: Array = np.asarray(sum(block @ block.T for block in blocks()))
     factor = cholesky(gram)
-    if factor is not None and (factor.diagonal() > _SAFE_PIVOT * np.sqrt(gram.diagonal())).all():
+    if factor is not None and (factor.diagonal() > SAFE_PIVOT * np.sqrt(gram.diagonal())).all():
         return factor
     upper: Any = np.zeros_like(gram)
     for block in blocks():

@@ -1,8 +1,11 @@
 """The seam between a parameter vector and the linear system that it describes."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Protocol, Self
 
 from sysid.algebra.rational import Ratio
+from sysid.algebra.roots import Roots
 from sysid.arrays import Array
 
 if TYPE_CHECKING:
@@ -20,6 +23,10 @@ class System(Protocol):
     def shape(self) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
 
+    @property
+    def delays(self) -> Array:
+        """The samples from each input to each output, at least; -1 where it does not act."""
+
     def moved(self, step: Array) -> Self:
         """The system with `step` added to its coefficients."""
 
@@ -29,17 +36,44 @@ class System(Protocol):
     def noise_response(self, angles: Array) -> tuple[Array, Array]:
         """H as ``(frequency, output, output)``, and its derivative."""
 
+    def noise_pulses(self, length: int) -> Array:
+        """The impulse response of H, as ``(noise, output, lag)``."""
+
     def simulated(self, u: Array) -> Array:
         """``G u`` from a zero state."""
 
     def simulation_derivative(self, u: Array) -> Array:
         """The derivative of `simulated`."""
 
-    def plant_ratios(self) -> list[list[Ratio]]:
-        """G entry by entry, for its poles and zeros."""
+    def free_responses(self, longest: int) -> Array:
+        """What an initial state adds to the outputs until it fades: ``(state, output, time)``."""
 
-    def noise_ratios(self) -> list[list[Ratio]]:
-        """H entry by entry."""
+    def resting(self, inputs: Array) -> Array | None:
+        """What constant inputs sustain, as coefficients of 1, t, ...; None if unknown."""
+
+    def poles(self) -> tuple[Array, Array]:
+        """The poles of the plant, or of a time series, and their derivatives."""
+
+    def radius(self) -> float:
+        """The largest modulus of the plant's poles."""
+
+    def roots(self, noise: bool = False) -> list[list[Roots]]:
+        """Of each channel of G or, with `noise`, of each output's own entry of H."""
+
+    def ratios(self, noise: bool = False) -> list[list[Ratio]]:
+        """G or H entry by entry, for python-control's transfer functions."""
+
+    def matrices(self, noise: bool = False) -> tuple[Array, Array, Array, Array]:
+        """A state-space form. With `noise`, the noises follow the inputs."""
+
+    def kalman_gain(self) -> Array:
+        """How the innovations enter the states of the plant's `matrices`."""
+
+    def in_polynomials(self) -> PolynomialSystem:
+        """The same system as ``A y = B/F u + C/D e``, which predicts through gaps."""
+
+    def polynomial_root(self, root: Array) -> Array:
+        """From a root of the covariance of the coefficients, that of `in_polynomials`."""
 
 
 class Parametrisation(Protocol):
@@ -56,7 +90,7 @@ class Parametrisation(Protocol):
     def scales(self, y_size: Array, u_size: Array) -> Array:
         """What each parameter is multiplied by when the signals are multiplied by these."""
 
-    def system(self, theta: Array) -> "PolynomialSystem":
+    def system(self, theta: Array) -> System:
         """The system that θ describes."""
 
     def jacobian(self, theta: Array) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd, polytrim
 
 from sysid.algebra.filters import ONE, is_diagonal, product
-from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials
+from sysid.algebra.polynomials import Polynomials, from_roots
+from sysid.algebra.roots import Roots, connected_part
 from sysid.arrays import Array
 
 
@@ -21,34 +22,23 @@ class Ratio(NamedTuple):
     def delay(self) -> int:
         return int(np.argmax(self.num != 0))
 
-    def poles(self) -> Array:
-        """The roots of the denominator, without the poles at the origin that a delay adds."""
-        return np.roots(self.den).astype(complex)
-
-    def zeros(self) -> Array:
-        return np.roots(self.num).astype(complex)
-
-    def phase(self, angles: Array, response: Array) -> Array:
-        """The phase of `response`, this ratio's own, on the branch that is continuous from 0.
-
-        The roots give the branch, so it is right on any grid and for any delay.
-        """
-        guide = (
-            _turning(self.zeros(), angles) - _turning(self.poles(), angles) - self.delay * angles
-        )
-        wrapped = np.angle(response)
-        # The guide misses only a negative sign, which is to count as +180°.
-        return np.asarray(
-            wrapped + 2 * np.pi * np.round((guide + np.pi / 2 - wrapped) / (2 * np.pi))
+    def roots(self) -> Roots:
+        return Roots(
+            np.roots(self.den).astype(complex), np.roots(self.num).astype(complex), self.delay
         )
 
 
-def _turning(roots: Array, angles: Array) -> Array:
-    shift = np.exp(-1j * angles)[:, None]
-    outside = np.abs(roots) > 1 + ROOT_ROUNDING
-    inner = np.angle(1 - roots[~outside] * shift).sum(axis=1)
-    outer = np.angle(1 - 1 / (roots[outside] * shift)).sum(axis=1) - outside.sum() * angles
-    return np.asarray(inner + outer)
+def ratio_of(A: Array, b: Array, c: Array, d: float) -> Ratio:
+    """``c (zI - A)⁻¹ b + d``. For a continuous system, these are descending powers of s."""
+    A, b, c = connected_part(A, b, c)
+    den = from_roots(np.linalg.eigvals(A))
+    if not len(A):
+        return Ratio(d * den, den)
+    # Feedback through the channel adds its numerator to den. This much of it loses no digits.
+    loop = np.outer(b, c)
+    gain = (np.linalg.norm(A) or 1) / np.linalg.norm(loop)
+    closed = from_roots(np.linalg.eigvals(A - gain * loop))
+    return Ratio((closed - den) / gain + d * den, den)
 
 
 def plant_ratios(polynomials: Polynomials) -> list[list[Ratio]]:

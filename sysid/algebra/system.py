@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,13 +10,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sysid.algebra import rational
-from sysid.algebra.filters import ONE, delayed, divide, filtered, on_channel
-from sysid.algebra.polynomials import Polynomials
+from sysid.algebra.filters import ONE, delayed, divide, filtered, impulse, on_channel, ratio
+from sysid.algebra.observer import Matrices, plant_kalman_gain, realised
+from sysid.algebra.polynomials import Polynomials, companion, plant_radius, settling_trend
 from sysid.algebra.rational import Ratio
+from sysid.algebra.roots import Roots, eigenvalue_derivatives
+from sysid.algebra.states import first_predictable, settling_samples, state_counts, state_responses
 from sysid.arrays import Array
 
 if TYPE_CHECKING:
-    from sysid.algebra.layout import Layout
+    from sysid.algebra.layout import Layout, Term
 
 _NEARLY_ZERO = 1e-20  # rad/sample; here an integrator's response is huge but finite
 
@@ -35,6 +39,10 @@ class PolynomialSystem:
     def shape(self) -> tuple[int, int]:
         return self.layout.outputs, self.layout.inputs
 
+    @property
+    def delays(self) -> Array:
+        return self.layout.channel_delays
+
     def moved(self, step: Array) -> PolynomialSystem:
         return PolynomialSystem(self.layout, self.coefficients + step)
 
@@ -44,7 +52,7 @@ class PolynomialSystem:
         G = inverse @ (B / F)
         derivative = np.zeros((self.layout.size, *G.shape), complex)
         for letter, i, j, lags, place in self.layout.terms_of("ABF"):
-            entering = _shifts(lags, angles)[..., None] * inverse[:, :, i]
+            entering = shifts(lags, angles)[..., None] * inverse[:, :, i]
             if letter == "A":
                 derivative[place] = -entering[..., None] * G[:, None, j, :]
             else:
@@ -62,9 +70,13 @@ class PolynomialSystem:
         derivative = np.zeros((self.layout.size, *H.shape), complex)
         for letter, i, j, lags, place in self.layout.terms_of("ACD"):
             left, right = sides[letter]
-            shifts = _shifts(lags, angles)[..., None, None]
-            derivative[place] = shifts * left[:, :, i, None] * right[:, None, j, :]
+            delays = shifts(lags, angles)[..., None, None]
+            derivative[place] = delays * left[:, :, i, None] * right[:, None, j, :]
         return H, derivative
+
+    def noise_pulses(self, length: int) -> Array:
+        A, _, C, D, _ = self.polynomials
+        return noise_pulses(A, C, D, length)
 
     def simulated(self, u: Array) -> Array:
         A, _, _, _, F = self.polynomials
@@ -87,17 +99,73 @@ class PolynomialSystem:
             derivative[place] = [delayed(response, lag) for lag in lags]
         return derivative
 
-    def plant_ratios(self) -> list[list[Ratio]]:
-        return rational.plant_ratios(self.polynomials)
+    def free_responses(self, longest: int) -> Array:
+        A, B, _, _, F = self.polynomials
+        orders, start = self.layout.orders, first_predictable(self.layout)
+        states = state_counts(self.layout.changed(C=orders["A"], D=0 * orders["D"]), start)
+        plant = Polynomials(A, B, A, A[..., :1], F)  # with C = A, the errors are output errors
+        length = int(min(settling_samples(plant_radius(plant), states), longest))
+        return state_responses(plant, states, max(length, 1))
 
-    def noise_ratios(self) -> list[list[Ratio]]:
-        return rational.noise_ratios(self.polynomials)
+    def resting(self, inputs: Array) -> Array:
+        forcing = self.polynomials.B.sum(-1) * inputs
+        return settling_trend(self.polynomials, forcing, np.zeros(self.layout.outputs))
+
+    def poles(self) -> tuple[Array, Array]:
+        layout, values, derivatives = self.layout, [np.empty(0, complex)], []
+        F = self.polynomials.F
+        matrices: list[tuple[Array, Sequence[Term]]] = [
+            (F[x.row, x.column][None, None, : x.lags.stop], [x]) for x in layout.terms_of("F")
+        ]
+        for letter in "A" if layout.inputs else "AD":
+            matrices.append((self.polynomials.of(letter), layout.terms_of(letter)))
+        for P, terms in matrices:
+            if terms:
+                found, by_entry = eigenvalue_derivatives(companion(P))
+                derivative = np.zeros((layout.size, len(found)), complex)
+                for letter, i, j, lags, place in terms:
+                    i, j = (0, 0) if letter == "F" else (i, j)
+                    derivative[place] = -by_entry[i, (np.array(lags) - 1) * len(P) + j]
+                values.append(found)
+                derivatives.append(derivative)
+        return np.concatenate(values), np.hstack([np.empty((layout.size, 0)), *derivatives])
+
+    def radius(self) -> float:
+        return plant_radius(self.polynomials)
+
+    def roots(self, noise: bool = False) -> list[list[Roots]]:
+        rows = self.ratios(noise)
+        return [[x.roots() for x in ([row[i]] if noise else row)] for i, row in enumerate(rows)]
+
+    def ratios(self, noise: bool = False) -> list[list[Ratio]]:
+        return (rational.noise_ratios if noise else rational.plant_ratios)(self.polynomials)
+
+    def matrices(self, noise: bool = False) -> Matrices:
+        return realised(self.polynomials, noise)
+
+    def kalman_gain(self) -> Array:
+        if not self.layout.inputs:
+            return self.matrices(noise=True)[1]
+        return plant_kalman_gain(self.polynomials)
+
+    def in_polynomials(self) -> PolynomialSystem:
+        return self
+
+    def polynomial_root(self, root: Array) -> Array:
+        return root
 
     def _on_unit_circle(self, angles: Array) -> list[Array]:
         return [
-            np.moveaxis(P @ _shifts(range(P.shape[-1]), angles), -1, 0) for P in self.polynomials
+            np.moveaxis(P @ shifts(range(P.shape[-1]), angles), -1, 0) for P in self.polynomials
         ]
 
 
-def _shifts(lags: range, angles: Array) -> Array:
+def shifts(lags: Sequence[int], angles: Array) -> Array:
+    """``q^-lag`` on the unit circle, as ``(lag, frequency)``."""
     return np.exp(-1j * np.outer(lags, np.maximum(angles, _NEARLY_ZERO)))
+
+
+def noise_pulses(A: Array, C: Array, D: Array, length: int) -> Array:
+    """The impulse response of ``A⁻¹ D⁻¹ C``, as ``(noise, output, lag)``."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return divide(A, ratio(C, D, np.eye(len(A))[..., None] * impulse(length)))

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import integrates, radius
 from sysid.arrays import Array
-from sysid.diagnostics.excess import excess
+from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.identifiability import examine
 from sysid.diagnostics.instability import unstable_modulus
 from sysid.errors import (
@@ -19,7 +20,7 @@ from sysid.errors import (
 )
 from sysid.faults.pilot import resolution_of
 from sysid.pem.fit import Stop
-from sysid.problem import RecordFit
+from sysid.problem import Problem, RecordFit
 from sysid.wnsf.arx import ArxStage
 
 _POOR_RATIO = 1.25  # of the high-order loss; less is a flaw that few designs would notice
@@ -41,25 +42,23 @@ def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     root, undetermined = examine(fit, arx)
     is_poor = _is_poor(fit, arx)
     # No descent converges along a direction that the data leave open.
-    warnings = [*(undetermined or _convergence(fit)), *_instability(fit, arx, is_poor)]
+    warnings = [*(undetermined or convergence(fit.stop)), *_instability(fit, arx, is_poor)]
     if is_poor and not any(isinstance(warning, StabilityWarning) for warning in warnings):
         warnings += _poor_fit(fit, arx)
-    if warnings and not fit.objective.offset and _has_level(fit):
-        warnings.append(
-            DataWarning(
-                "The output is far from zero on average, but offset=False. That may be the cause."
-            )
+    warnings += level_without_offset(fit.objective) if warnings else []
+    return root, [*warnings, *short_experiments(fit)]
+
+
+def level_without_offset(problem: Problem) -> Iterator[SysidWarning]:
+    """A likely cause of other warnings."""
+    levels = ((np.abs(x.y.mean(axis=1)) > x.y.std(axis=1)).any() for x in problem.experiments)
+    if not problem.offset and any(levels):
+        yield DataWarning(
+            "The output is far from zero on average, but offset=False. That may be the cause."
         )
-    return root, [*warnings, *_short_experiments(fit)]
 
 
-def _has_level(fit: RecordFit) -> bool:
-    return any(
-        (np.abs(x.y.mean(axis=1)) > x.y.std(axis=1)).any() for x in fit.objective.experiments
-    )
-
-
-def _short_experiments(fit: RecordFit) -> Iterator[SysidWarning]:
+def short_experiments(fit: RecordFit) -> Iterator[SysidWarning]:
     """Many experiments that are over before the predictor has forgotten their start."""
     predictor = fit.objective.predictor
     bias = (
@@ -74,10 +73,9 @@ def _short_experiments(fit: RecordFit) -> Iterator[SysidWarning]:
         yield DataWarning(message)
 
 
-def _convergence(fit: RecordFit) -> Iterator[SysidWarning]:
-    if fit.stop in _REMEDIES:
-        remedy = _REMEDIES[fit.stop]
-        yield ConvergenceWarning(f"The fit did not converge: {fit.stop.value}. {remedy}")
+def convergence(stop: Stop) -> Iterator[SysidWarning]:
+    if stop in _REMEDIES:
+        yield ConvergenceWarning(f"The fit did not converge: {stop.value}. {_REMEDIES[stop]}")
 
 
 def _instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidWarning]:
@@ -115,16 +113,22 @@ def _instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[Sysid
 
 def _is_poor(fit: RecordFit, arx: ArxStage, whitened: bool = False) -> bool:
     """Without a noise model, the residuals are always whitened first."""
-    deviations, ratio = excess(fit, arx, whitened or not fit.objective.layout.has_noise_model)
-    is_worse = fit.loss > _NOISELESS and ratio > _POOR_RATIO and deviations > _POOR_DEVIATIONS
-    return is_worse and not _is_within_resolution(fit)
+    above = excess(fit, arx, whitened or not fit.objective.layout.has_noise_model)
+    return is_poor_fit(fit.objective, fit.errors.covariance, above)
 
 
-def _is_within_resolution(fit: RecordFit) -> bool:
+def is_poor_fit(problem: Problem, covariance: Array, above: Excess) -> bool:
+    """For errors of this covariance, which lie so far `above` a high-order model's."""
+    is_worse = above.ratio > _POOR_RATIO and above.deviations > _POOR_DEVIATIONS
+    is_noisy = is_worse and loss_of(covariance) > _NOISELESS
+    return is_noisy and not _is_within_resolution(problem, covariance)
+
+
+def _is_within_resolution(problem: Problem, covariance: Array) -> bool:
     """The errors are a coarse sensor's own steps, which an ARX model predicts while it rests."""
-    y = np.hstack([np.where(x.mask, x.y, np.nan) for x in fit.objective.experiments])
+    y = np.hstack([np.where(x.mask, x.y, np.nan) for x in problem.experiments])
     steps = np.array([resolution_of(signal) for signal in y])
-    return bool((np.sqrt(fit.errors.covariance.diagonal()) < steps / 2).all())
+    return bool((np.sqrt(covariance.diagonal()) < steps / 2).all())
 
 
 def _poor_fit(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:

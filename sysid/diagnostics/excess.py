@@ -1,10 +1,12 @@
 """How far a fit's loss lies above that of high-order ARX models."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sysid.algebra.least_squares import gram, loss_of
+from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
@@ -23,16 +25,18 @@ def excess(fit: RecordFit, arx: ArxStage, whitened: bool) -> Excess:
     """Compare the residuals, as they are or whitened, with the order that beats them most."""
     if fit.objective.predictor.has_gaps:
         return max(_of_innovations(fit, output, whitened) for output in range(arx.outputs))
-    tails = [
-        e[:, max(e.shape[1] - rows, 0) :]
-        for e, rows in zip(fit.errors.residuals(), arx.windows, strict=True)
-    ]
-    on_window = np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails)
     # The states took their share from the first samples, which are not in the window.
-    loss = loss_of(on_window) * fit.inflation / fit.objective.inflation()
+    loss = loss_on_window(fit.errors.residuals(), arx) * fit.inflation / fit.objective.inflation()
     if whitened:
         loss *= fit.errors.colour.whitening
-    return _worst(loss, arx)
+    return excess_of(loss, arx)
+
+
+def loss_on_window(residuals: Sequence[Array], arx: ArxStage) -> float:
+    """On the samples that the high-order model was fitted to."""
+    pairs = zip(residuals, arx.windows, strict=True)
+    tails = [e[:, max(e.shape[1] - rows, 0) :] for e, rows in pairs]
+    return loss_of(np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails))
 
 
 def _of_innovations(fit: RecordFit, output: int, whitened: bool) -> Excess:
@@ -46,13 +50,13 @@ def _of_innovations(fit: RecordFit, output: int, whitened: bool) -> Excess:
     order = observed_order(innovations, output)
     arx = ArxStage(observed_moments(innovations, output, problem.layout.input_delays, order))
     if not whitened:
-        return _worst(arx.losses[0], arx)
+        return excess_of(arx.losses[0], arx)
     alone = [x._replace(u=x.u[:0]) for x in innovations]
     colour = ArxStage(observed_moments(alone, output, [], order))
-    return _worst(colour.losses[colour.best_order()], arx)
+    return excess_of(colour.losses[colour.best_order()], arx)
 
 
-def _worst(loss: float, arx: ArxStage) -> Excess:
+def excess_of(loss: float, arx: ArxStage) -> Excess:
     regressors = arx.channels * np.arange(1, arx.order + 1)
     freedom = np.maximum(arx.rows - regressors, _NO_FREEDOM)
     spread = np.sqrt(2 * (regressors + _EXTRA_FREEDOM) / (arx.outputs * arx.rows * freedom))

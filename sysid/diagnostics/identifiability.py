@@ -6,19 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.layout import Layout
-from sysid.algebra.least_squares import gram
 from sysid.arrays import Array
 from sysid.diagnostics.cancellation import overlaps
+from sysid.diagnostics.excitation import poor_inputs
 from sysid.diagnostics.reduction import drift_of_factor, is_redundant
 from sysid.errors import IdentifiabilityWarning
 from sysid.pem.covariance import UNDETERMINED
 from sysid.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 
-_UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
-_MOST_LAGS = 64  # of that covariance; larger orders are rare, and its eigenvalues cost their cube
-_WELL_EXCITED = 1e-6  # on an input of unit size, far above anything that rounding leaves
-_INVOLVED = 1e-3  # an input with a smaller share in a dependence is not part of it
 _LISTED = 8  # names in one message
 
 
@@ -29,11 +25,16 @@ class Finding(NamedTuple):
 
 def examine(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[IdentifiabilityWarning]]:
     """The root of the covariance, widened where nothing is determined, and the deepest causes."""
-    findings = [*_excitation(fit, arx), *_copied_inputs(fit)]
+    layout = fit.objective.layout
+    coefficients = (layout.orders["B"] + layout.orders["F"]).max(axis=0).tolist()
+    findings = [
+        Finding(warning, _unknown(_of_inputs(layout, inputs)))
+        for warning, inputs in poor_inputs(fit.objective, arx, coefficients)
+    ]
     findings = findings or [*_cancellation(fit)] or [*_undetermined(fit)]
     spreads = [finding.spread for finding in findings if finding.spread is not None]
     if fit.exact:  # there was no noise to learn its model from
-        spreads.append(_unknown(fit.objective.layout.mask("CD")))
+        spreads.append(_unknown(layout.mask("CD")))
     basis = fit.objective.feasible.basis
     allowed = [basis @ np.linalg.lstsq(basis, x, rcond=None)[0] for x in spreads if basis.size]
     return np.hstack([fit.root, *allowed]), [finding.warning for finding in findings]
@@ -48,46 +49,6 @@ def _of_inputs(layout: Layout, inputs: list[int]) -> Array:
     for term in layout.terms_of("BF"):
         mask[term.place] = term.column in inputs
     return mask
-
-
-def _excitation(fit: RecordFit, arx: ArxStage) -> Iterator[Finding]:
-    """Inputs with too few frequencies in them."""
-    layout = fit.objective.layout
-    for j, name in enumerate(fit.objective.input_names):
-        needed = int((layout.orders["B"] + layout.orders["F"])[:, j].max())
-        lags = slice(layout.outputs + j, None, arx.channels)
-        covariance = arx.R[lags, lags][:_MOST_LAGS, :_MOST_LAGS]
-        if not 0 < needed <= len(covariance) <= arx.rows / 2:
-            continue
-        if np.linalg.eigvalsh(covariance[:needed, :needed])[0] > _WELL_EXCITED:
-            continue  # plainly enough, without the larger problem below
-        values = np.linalg.eigvalsh(covariance)
-        rank = np.count_nonzero(values > _UNEXCITED * values[-1])
-        # A step before the window shows no variation there, yet it excites every order.
-        if values[-1] > _UNEXCITED and rank < needed:
-            message = (
-                f"The input {name!r} excites too little: it can determine {rank} "
-                f"coefficient(s), and these orders have {needed}. Use an input with more "
-                "frequencies, such as a random binary signal, or lower the orders."
-            )
-            yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, [j])))
-
-
-def _copied_inputs(fit: RecordFit) -> Iterator[Finding]:
-    layout, names = fit.objective.layout, fit.objective.input_names
-    used = sorted({term.column for term in layout.terms_of("B")})
-    if len(used) < 2:
-        return
-    products = np.asarray(sum(gram(part.u) for part in fit.objective.experiments))
-    values, vectors = np.linalg.eigh(products[np.ix_(used, used)])
-    involved = np.linalg.norm(vectors[:, values < _UNEXCITED * values[-1]], axis=1) > _INVOLVED
-    if copies := [j for j, is_copy in zip(used, involved, strict=True) if is_copy]:
-        message = (
-            f"The inputs {' and '.join(repr(names[j]) for j in copies)} are identical or "
-            "linearly dependent, so their effects cannot be told apart. Leave one out, or "
-            "record an experiment in which they move independently."
-        )
-        yield Finding(IdentifiabilityWarning(message), _unknown(_of_inputs(layout, copies)))
 
 
 def _cancellation(fit: RecordFit) -> Iterator[Finding]:

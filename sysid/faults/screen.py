@@ -4,7 +4,6 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from sysid.algebra.layout import Layout
 from sysid.arrays import Array, runs_of
 from sysid.data.bridging import LONGEST_BRIDGE, bridged
 from sysid.data.experiments import interpolated
@@ -74,16 +73,8 @@ def check_outliers(outliers: Outliers) -> None:
         raise ValueError(f"outliers must be one of {get_args(Outliers)}; got {outliers!r}.")
 
 
-def delays_of(layout: Layout) -> Array:
-    """Each channel's delay, and -1 where the input does not act on the output."""
-    if layout.couples_outputs:
-        acts = layout.orders["B"].any(axis=0)
-        return np.tile(np.where(acts, layout.input_delays, -1), (layout.outputs, 1))
-    return np.where(layout.orders["B"] > 0, layout.delays, -1)
-
-
 def screen(records: list[Data], delays: Array, outliers: Outliers) -> Screened:
-    """`delays` are as from `delays_of`."""
+    """`delays` are ``(outputs, inputs)``, and -1 where an input does not act."""
     check_outliers(outliers)
     # Sentinels may be as large as floats get, and the errors of a gap are NaN.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

@@ -7,8 +7,11 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm, matrix_balance
 from scipy.optimize import brentq
 
+from sysid.algebra.least_squares import row_norms
+from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import companion, from_roots, without_integrators
-from sysid.algebra.rational import Ratio
+from sysid.algebra.rational import Ratio, ratio_of
+from sysid.algebra.state_space import StateSpaceSystem
 from sysid.arrays import Array
 from sysid.errors import StructureError
 
@@ -25,6 +28,28 @@ class Continuous(NamedTuple):
     num: Array
     den: Array
     dead_time: float
+
+
+def continuous_channels(system: System, dt: float) -> list[list[Continuous]]:
+    if isinstance(system, StateSpaceSystem):
+        return _of_state_space(system, dt)
+    return [[from_zero_order_hold(ratio, dt) for ratio in row] for row in system.ratios()]
+
+
+def _of_state_space(system: StateSpaceSystem, dt: float) -> list[list[Continuous]]:
+    """Each input's dead time is its whole samples of delay, less the one of the hold."""
+    A, B, C, D, _ = system.layout.matrices(system.coefficients)
+    _check(np.linalg.eigvals(A).astype(complex), 0, len(A))
+    sizes = row_norms(B.T)
+    change = np.pad(np.hstack([A - np.eye(len(A)), B / sizes]), [(0, B.shape[1]), (0, 0)])
+    A, B = np.split(_generator(change)[: len(A)], [len(A)], axis=1)
+
+    def channel(i: int, j: int) -> Continuous:
+        num, den = ratio_of(A, B[:, j] * sizes[j], C[i], D[i, j])
+        per_sample = dt ** -np.arange(float(len(den)))
+        return Continuous(num * per_sample, den * per_sample, system.layout.shifts[j] * dt)
+
+    return [[channel(i, j) for j in range(B.shape[1])] for i in range(len(C))]
 
 
 def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
@@ -93,13 +118,18 @@ def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     change[:-1, :-1], change[0, -1] = companion(den), 1
     change, (scale, _) = matrix_balance(change, permute=False, separate=True)
     output = np.r_[num[1:] - num[0] * den[1:], num[0]] * scale / scale[-1]
+    return _generator(change), output
+
+
+def _generator(change: Array) -> Array:
+    """M, with ``expm(M) = I + change``."""
     generator = _log_of_one_plus(change)
-    if not np.allclose(expm(generator), np.eye(order + 1) + change, atol=_ROUND_TRIP):
+    if not np.allclose(expm(generator), np.eye(len(change)) + change, atol=_ROUND_TRIP):
         raise StructureError(
             "A pole is too close to z = 0 or to the negative real axis to be converted. Such a "
             "pole usually fits noise: lower the order, or sample faster."
         )
-    return generator, output
+    return generator
 
 
 def _log_of_one_plus(X: Array) -> Array:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sysid.algebra.parametrisation import Parametrisation
-from sysid.algebra.system import PolynomialSystem
+from sysid.algebra.parametrisation import Parametrisation, System
 from sysid.arrays import Array
 
 
@@ -77,7 +76,7 @@ class Estimate:
     further_states: int = 0  # fitted initial states beyond those of one experiment
 
     @cached_property
-    def system(self) -> PolynomialSystem:
+    def system(self) -> System:
         return self.parametrisation.system(self.theta)
 
     @cached_property

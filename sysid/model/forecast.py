@@ -6,10 +6,12 @@ import numpy as np
 
 from sysid.algebra.filters import ONE, carried_over, divide, filtered, product
 from sysid.algebra.least_squares import covariance_root
+from sysid.algebra.state_space import StateSpaceSystem
 from sysid.arrays import Array, squeezed
 from sysid.data.experiments import Experiment
 from sysid.errors import DataError
-from sysid.model.simulation import Dynamics, noise_pulses
+from sysid.model.simulation import Dynamics
+from sysid.model.states import continued, filtered_states
 from sysid.pem.kalman import KalmanFilter
 
 
@@ -37,8 +39,11 @@ def forecast(dynamics: Dynamics, y: Array, u: Array, future: Array, quantile: fl
 
 def _mean(dynamics: Dynamics, experiment: Experiment, future: Array) -> Array:
     """Continue each of the predictor's recursions, with no more noise."""
-    A, B, C, D, F = dynamics.system.polynomials
     steps, inputs, ahead = future.shape[1], np.hstack([experiment.u, future]), 0
+    if isinstance(dynamics.system, StateSpaceSystem) and experiment.observed is None:
+        state = filtered_states(dynamics.system, experiment, dynamics.whitener).state
+        return continued(dynamics.system, state, inputs, steps)
+    A, B, C, D, F = dynamics.in_polynomials.polynomials
     if experiment.observed is not None:
         # The first samples to come are gaps like any other. After them, no innovation lingers.
         ahead = min(steps, max(A.shape[-1] + D.shape[-1] - 1, C.shape[-1]))
@@ -64,8 +69,8 @@ def _continued(P: Array, past: Array, forcing: Array) -> Array:
 
 def _variance(dynamics: Dynamics, experiment: Experiment, steps: int) -> Array:
     """Of the noise to come, and of what recent gaps have left unknown."""
-    A, _, C, D, _ = dynamics.system.polynomials
-    h, noise = noise_pulses(A, C, D, steps), dynamics.noise_covariance
+    A, _, C, D, _ = dynamics.in_polynomials.polynomials
+    h, noise = dynamics.system.noise_pulses(steps), dynamics.noise_covariance
     variance: Array = np.einsum("jit,jk,kit->it", h, noise, h).cumsum(axis=1)
     if experiment.observed is None:
         return variance

@@ -12,7 +12,6 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
 from sysid.data.bridging import bridged
@@ -22,6 +21,7 @@ from sysid.faults.screen import Outliers, without
 from sysid.model import conversion, summary, uncertainty
 from sysid.model.estimate import Estimate, Report
 from sysid.model.forecast import Forecast, forecast
+from sysid.model.modes import Gain, modes, static_gain
 from sysid.model.simulation import Dynamics, as_inputs, check_steps
 from sysid.model.source import Source
 from sysid.model.trust import distrusted
@@ -29,6 +29,8 @@ from sysid.model.uncertainty import FrequencyBand, as_points, quantile
 from sysid.pem.objective import unbiasing
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from sysid.structures import ModelStructure
 
 Polynomial = Any
@@ -40,7 +42,8 @@ class Model(Displayed):
     """``A (y - offset) = B/F u + C/D e``, with its uncertainty. Immutable and picklable.
 
     Made by ``structure.fit(data)``, `identify` or `load`. Everything is in the data's units.
-    Polynomials are in ascending powers of q⁻¹, and the delay is B's leading zeros.
+    Polynomials are in ascending powers of q⁻¹, and the delay is B's leading zeros. Those of an
+    `SS` model are its equivalent ARMAX, and its matrices are in `to_ss` and `kalman_gain`.
     """
 
     structure: ModelStructure
@@ -52,12 +55,12 @@ class Model(Displayed):
     @property
     def G(self) -> control.TransferFunction | None:
         """The plant ``B/(A F)``; None without inputs. Each access gives a new system."""
-        return conversion.plant(self._polynomials, self._source) if self.input_names else None
+        return conversion.plant(self._estimate.system, self._source) if self.input_names else None
 
     @property
     def H(self) -> control.TransferFunction:
         """The monic noise model ``C/(A D)``, driven by white noise of `noise_variance`."""
-        return conversion.noise(self._polynomials, self._source)
+        return conversion.noise(self._estimate.system, self._source)
 
     def to_ss(self, *, noise: bool = False) -> control.StateSpace:
         """The plant in state space, which python-control can connect for any number of channels.
@@ -65,7 +68,7 @@ class Model(Displayed):
         With `noise`, and always for a time series, the noises e follow the inputs.
         """
         return conversion.state_space(
-            self._polynomials, self._source, noise or not self.input_names
+            self._estimate.system, self._source, noise or not self.input_names
         )
 
     def to_continuous(self) -> tuple[control.TransferFunction, Any]:
@@ -74,8 +77,39 @@ class Model(Displayed):
         With several channels the dead times are an array ``(outputs, inputs)``.
         """
         self._need_inputs("to_continuous")
-        system, dead_times = conversion.continuous(self._polynomials, self._source)
+        system, dead_times = conversion.continuous(self._estimate.system, self._source)
         return system, _plain(dead_times)
+
+    @property
+    def kalman_gain(self) -> Array:
+        """K in ``x⁺ = A x + B u + K (y - offset - C x - D u)``, for the matrices of `to_ss`.
+
+        Noise with poles of its own, as in `BJ`, needs the further states of ``to_ss(noise=True)``.
+        """
+        return frozen(self._estimate.system.kalman_gain())
+
+    # Gains and modes
+
+    @property
+    def static_gain(self) -> Gain | None:
+        """The gain G(1) as `value` and `std_err`; None without inputs.
+
+        With several channels both are arrays ``[output, input]``. An integrator's is infinite.
+        """
+        if not self.input_names:
+            return None
+        return Gain(*map(_plain, static_gain(self._estimate.system, self._estimate.system_root)))
+
+    def modes(self) -> pd.DataFrame:
+        """A row for each real pole or complex pair of the plant, from the slowest up.
+
+        With s as the pole in continuous time, `time_constant` is ``-1 / Re s``, `frequency` is
+        ``|s|`` in radians per unit of time, and `damping` is ``-Re s / |s|``. Each has a column
+        ``*_std_err``. For a time series the poles are those of H.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(modes(self._estimate.system, self._estimate.system_root, self.dt))
 
     # Polynomials and estimates
 
@@ -106,7 +140,7 @@ class Model(Displayed):
 
     @property
     def params(self) -> Array:
-        """The polynomial coefficients, in the order a, b, c, d, f."""
+        """The coefficients in the order a, b, c, d, f; for `SS`, the entries of A, B, C, D, K."""
         return frozen(self._estimate.theta[self._reported])
 
     @property
@@ -249,7 +283,7 @@ class Model(Displayed):
         if future.shape != (inputs, steps):
             raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
         signals, own = self._source.signals(data), [(self._source, self._estimate.report)]
-        if set_aside := distrusted(data, own, self._estimate.system.layout, outliers):
+        if set_aside := distrusted(data, own, self._estimate.system.delays, outliers):
             signals = self._source.signals(without(data, set_aside))
         return forecast(self._dynamics, *signals, future, quantile(level))
 
@@ -279,29 +313,31 @@ class Model(Displayed):
         return uncertainty.step_band(system, root, samples, level).limits()
 
     def sample(
-        self, n: int, rng: np.random.Generator | int | None = None
-    ) -> list[control.TransferFunction]:
-        """`n` plausible plants, drawn from the covariance; for a time series, noise models."""
+        self, n: int, rng: np.random.Generator | int | None = None, *, state_space: bool = False
+    ) -> list[control.LTI]:
+        """`n` plausible plants, drawn from the covariance; for a time series, noise models.
+
+        They are transfer functions or, with `state_space`, systems like that of `to_ss`.
+        """
         theta, root = self._estimate.theta, self._estimate.root
         draws = theta + np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
-        convert = conversion.plant if self.input_names else conversion.noise
         systems = map(self._estimate.parametrisation.system, draws)
-        return [convert(system.polynomials, self._source) for system in systems]
+        if state_space:
+            return [conversion.state_space(x, self._source, not self.input_names) for x in systems]
+        convert = conversion.plant if self.input_names else conversion.noise
+        return [convert(system, self._source) for system in systems]
 
     @property
     def _reported(self) -> Array:
         return self._estimate.parametrisation.reported
-
-    @property
-    def _polynomials(self) -> Polynomials:
-        return self._estimate.system.polynomials
 
     @cached_property
     def _dynamics(self) -> Dynamics:
         return Dynamics.of(self._estimate)
 
     def _polynomial(self, letter: str) -> Polynomial:
-        matrix, terms = self._polynomials.of(letter), self._estimate.system.layout.terms
+        system = self._dynamics.in_polynomials
+        matrix, terms = system.polynomials.of(letter), system.layout.terms
         if not matrix.size:
             return frozen([float(letter == "F")])
         entries = [

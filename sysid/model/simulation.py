@@ -1,16 +1,19 @@
 """Simulation and prediction, in the user's units."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
-from sysid.algebra.filters import delayed, divide, impulse, ratio
-from sysid.algebra.least_squares import regress, whitener_of
-from sysid.algebra.polynomials import Polynomials, plant_radius, settling_trend
-from sysid.algebra.system import PolynomialSystem
+from sysid.algebra.filters import delayed
+from sysid.algebra.least_squares import regress, row_norms, whitener_of
+from sysid.algebra.parametrisation import System
+from sysid.algebra.state_space import StateSpaceSystem
+from sysid.algebra.states import shortest_record
+from sysid.algebra.system import PolynomialSystem, noise_pulses
 from sysid.arrays import Array
 from sysid.data.bridging import bridged
 from sysid.data.experiments import Experiment, stretches
@@ -18,8 +21,9 @@ from sysid.data.signals import as_signals
 from sysid.errors import DataError
 from sysid.model.estimate import Estimate
 from sysid.model.source import check_channels
-from sysid.pem.predictor import PredictionErrors, Predictor, first_predictable, shortest_record
-from sysid.pem.transients import Transients, settling_samples, state_counts
+from sysid.model.states import filtered_states
+from sysid.pem.gaps import Gaps
+from sysid.pem.predictor import PredictionErrors, Predictor
 
 _DIVERGENCE = 1e3  # growth of the free response over a record
 
@@ -50,12 +54,11 @@ class Dynamics:
     """
 
     def __init__(
-        self, system: PolynomialSystem, offset: Array, drift: Array, noise_covariance: Array
+        self, system: System, offset: Array, drift: Array, noise_covariance: Array
     ) -> None:
         self.system, sizes = system, np.sqrt(noise_covariance.diagonal())
         correlation = noise_covariance / np.outer(sizes, sizes)
         self.whitener = whitener_of(correlation) * (sizes[0] / sizes)
-        self._layout, self._polynomials = system.layout, system.polynomials
         self._offset, self._drift, self.noise_covariance = offset, drift, noise_covariance
 
     @staticmethod
@@ -63,10 +66,19 @@ class Dynamics:
         return Dynamics(estimate.system, estimate.offset, estimate.drift, estimate.noise_covariance)
 
     @staticmethod
-    def of_plant(system: PolynomialSystem) -> "Dynamics":
+    def of_plant(system: System) -> "Dynamics":
         """A plant that comes with no offset and no noise model."""
         outputs, _ = system.shape
         return Dynamics(system, np.zeros(outputs), np.zeros((outputs, 0)), np.eye(outputs))
+
+    @cached_property
+    def in_polynomials(self) -> PolynomialSystem:
+        return self.system.in_polynomials()
+
+    @property
+    def unpredictable(self) -> int:
+        """The samples at the head of a record that depend only on inputs from before it."""
+        return int(self.system.delays.max(initial=1)) - 1
 
     def simulate(self, u: Array, rest: Array) -> Array:
         """The output of a plant that has settled with its inputs at `rest`."""
@@ -76,8 +88,10 @@ class Dynamics:
 
     def resting(self, rest: Array, samples: int) -> Array:
         """The outputs under constant inputs: a level, or a ramp if the plant integrates."""
-        forcing = self._polynomials.B.sum(-1) * rest
-        trend = settling_trend(self._polynomials, forcing, np.zeros_like(self._offset))
+        trend = self.system.resting(rest)
+        if trend is None and (rest.any() or self._drift.size):
+            trend = self.in_polynomials.resting(rest)
+        trend = np.zeros((len(self._offset), 1)) if trend is None else trend
         trend[:, 0] += self._offset
         time = np.arange(samples if trend.shape[1] > 1 else 1, dtype=float)
         trend[:, 1 : 1 + self._drift.shape[1]] += self._drift
@@ -86,32 +100,23 @@ class Dynamics:
         )
 
     def diverges(self, samples: int) -> bool:
-        return bool(plant_radius(self._polynomials) > _DIVERGENCE ** (1 / samples))
+        return bool(self.system.radius() > _DIVERGENCE ** (1 / samples))
 
     def simulate_along(self, y: Array, u: Array) -> Array:
         """The simulation from the state that fits `y` best. It restarts after long holes in u."""
-        A, B, _, _, F = self._polynomials
-        orders, start = self._layout.orders, first_predictable(self._layout)
-        states = state_counts(self._layout.changed(C=orders["A"], D=0 * orders["D"]), start)
-        plant = Polynomials(A, B, A, A[..., :1], F)  # with C = A, the errors are output errors
-        settling = settling_samples(plant_radius(plant), states)
-        result, u = np.full(y.shape, np.nan), bridged(u)
+        result, u, start = np.full(y.shape, np.nan), bridged(u), self.unpredictable
         for part in self._stretches(y[:0], u, start + 1):
-            result[:, part] = self.simulate(u[:, part], u[:, part.start])
+            rest = u[:, part.start]
+            result[:, part] = self.simulate(
+                u[:, part], rest * (self.system.resting(rest) is not None)
+            )
             if self.diverges(part.stop - part.start):
                 continue
             first = part.start + start
             result[:, part.start : first] = y[:, part.start : first]
-            head = slice(first, int(min(first + settling, part.stop)))
-            # Whitening would spread one output's gaps to the others.
-            has_gaps = np.isnan(y[:, head]).any()
-            weights = np.diag(self.whitener.diagonal()) if has_gaps else self.whitener
-            misfit = y[:, head] - result[:, head]
-            error = np.where(np.isnan(misfit), np.nan, weights @ np.nan_to_num(misfit)).ravel()
-            if states and (known := ~np.isnan(error)).any():
-                basis = Transients(plant, states, weights, head.stop - first).basis
-                correction = (regress(basis[:, known], error[known]) @ basis).reshape(len(y), -1)
-                result[:, head] += np.linalg.solve(weights, correction)
+            free = self.system.free_responses(part.stop - first)
+            head = slice(first, first + free.shape[-1])
+            result[:, head] += _closest(free, y[:, head] - result[:, head], _sizes(y))
         return result
 
     def _stretches(self, y: Array, u: Array, shortest: int) -> list[slice]:
@@ -125,44 +130,61 @@ class Dynamics:
     def experiments(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment, Array]]:
         """Each stretch of known inputs, as deviations from rest, and the inputs at that rest."""
         u = bridged(u)
-        for part in self._stretches(y, u, shortest_record(self._layout)):
+        for part in self._stretches(y, u, shortest_record(self.in_polynomials.layout)):
             rest = u[:, part].mean(axis=1)
             deviation = y[:, part] - self.resting(rest, part.stop - part.start)
             yield part, Experiment.of(deviation, u[:, part] - rest[:, None]), rest
 
     def errors(self, experiment: Experiment) -> PredictionErrors:
-        predictor = Predictor(self._layout, [experiment], "estimate", offset=False)
-        return predictor.errors(self.system.coefficients, self.whitener)
+        system = self.in_polynomials
+        predictor = Predictor(system.layout, [experiment], "estimate", offset=False)
+        return predictor.errors(system.coefficients, self.whitener)
 
     def predictions(self, y: Array, u: Array, steps: int) -> Array:
         """``ŷ(t | t - steps)``, also where y is missing."""
         result = np.full(y.shape, np.nan)
         for part, experiment, rest in self.experiments(y, u):
-            errors = self.errors(experiment)
-            outputs, samples = errors.runs[0].y, part.stop - part.start
-            predicted = outputs - self._unforeseen(errors, min(steps, outputs.shape[1]))
+            predicted, samples = self._predicted(experiment, steps), part.stop - part.start
             result[:, part] = y[:, part]  # unknown earlier inputs explain those within the delay
-            resting = self.resting(rest, samples)[:, -outputs.shape[1] :]
-            result[:, part][:, -outputs.shape[1] :] = predicted + resting
+            resting = self.resting(rest, samples)[:, -predicted.shape[1] :]
+            result[:, part][:, -predicted.shape[1] :] = predicted + resting
         return result
 
-    def _unforeseen(self, errors: PredictionErrors, steps: int) -> Array:
-        """What the innovations of the last `steps` samples add to each output."""
-        A, _, C, D, _ = self._polynomials
-        gaps = errors.runs[0].gaps
-        if gaps is None:
-            e = errors.residuals()[0]
-            return e if steps == 1 else _convolved(noise_pulses(A, C, D, steps), e)
+    def _predicted(self, experiment: Experiment, steps: int) -> Array:
+        """Each output, less what the innovations of the last `steps` samples add to it."""
+        if isinstance(self.system, StateSpaceSystem) and experiment.observed is None:
+            e = filtered_states(self.system, experiment, self.whitener).errors
+            y = experiment.y[:, -e.shape[1] :]
+        else:
+            errors = self.errors(experiment)
+            (run,), (e,) = errors.runs, errors.residuals()
+            if run.gaps:
+                return run.y - self._unforeseen_through(run.gaps, min(steps, run.y.shape[1]))
+            y = run.y
+        pulses = self.system.noise_pulses(min(steps, y.shape[1]))
+        return np.asarray(y - (e if steps == 1 else _convolved(pulses, e)))
+
+    def _unforeseen_through(self, gaps: Gaps, steps: int) -> Array:
+        A, _, _, D, _ = self.in_polynomials.polynomials
         pulses = noise_pulses(A, A[..., :1], D, steps)
         by_lag = enumerate(gaps.filter.contributions(gaps.innovations)[:steps])
         terms = (_convolved(pulses[..., : steps - lag], delayed(x, lag)) for lag, x in by_lag)
         return np.asarray(sum(terms))
 
 
-def noise_pulses(A: Array, C: Array, D: Array, length: int) -> Array:
-    """The impulse response of ``A⁻¹ D⁻¹ C``, as ``(noise, output, lag)``."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return divide(A, ratio(C, D, np.eye(len(A))[..., None] * impulse(length)))
+def _sizes(y: Array) -> Array:
+    """How much each output varies."""
+    deviations = np.ma.masked_invalid(y).anom(axis=1)
+    return np.asarray(row_norms(deviations.filled(0)) / np.sqrt(deviations.count(axis=1) + 1))
+
+
+def _closest(responses: Array, misfit: Array, sizes: Array) -> Array:
+    """The combination of responses that explains most of the misfit, each output by its size."""
+    known = ~np.isnan(misfit)
+    if not (len(responses) and known.any()):
+        return np.zeros(misfit.shape)
+    amounts = regress((responses / sizes[:, None])[:, known], (misfit / sizes[:, None])[known])
+    return np.asarray(np.tensordot(amounts, responses, 1))
 
 
 def _convolved(pulses: Array, e: Array) -> Array:

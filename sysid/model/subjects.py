@@ -1,16 +1,17 @@
 """Models and plain python-control systems in one form, so that they can be shown together."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import control
 import numpy as np
 
-from sysid.algebra.layout import output_error_system
 from sysid.algebra.parametrisation import System
-from sysid.algebra.rational import Ratio
+from sysid.algebra.roots import Roots, channel_roots
 from sysid.arrays import Array
-from sysid.model.conversion import ratios_of
+from sysid.model.conversion import system_of
 from sysid.model.linear import Model, estimate_of
 from sysid.model.simulation import Dynamics
 
@@ -19,37 +20,63 @@ ModelOrSystem: TypeAlias = Model | control.LTI
 _FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response looks smooth
 
 
-class Subject(NamedTuple):
-    """One system to compare or to draw. A plain one has no noise, offset or uncertainty."""
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One system to compare or to draw. A plain one has no noise, offset or uncertainty.
 
-    given: ModelOrSystem
+    A continuous one is sampled at `dt`, and only if its samples are needed.
+    """
+
+    given: Any
     label: str
-    dynamics: Dynamics
-    root: Array  # of the covariance of the system's coefficients
     dt: float
     output_names: Sequence[str]
     input_names: Sequence[str]
     shows_noise: bool = False
 
     @property
+    def is_model(self) -> bool:
+        return isinstance(self.given, Model)
+
+    @property
+    def is_measured(self) -> bool:
+        return isinstance(self.given, control.FrequencyResponseData)
+
+    @property
+    def is_continuous(self) -> bool:
+        return not self.is_model and bool(self.given.isctime(strict=True))
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        if self.is_model:
+            return Dynamics.of(estimate_of(self.given))
+        return Dynamics.of_plant(system_of(self.given, self.dt))
+
+    @property
     def system(self) -> System:
         return self.dynamics.system
 
     @property
-    def is_continuous(self) -> bool:
-        return not isinstance(self.given, Model) and self.given.isctime(strict=True)
+    def root(self) -> Array:
+        """Of the covariance of the system's coefficients."""
+        return estimate_of(self.given).system_root if self.is_model else np.empty((0, 0))
 
     def as_noise(self) -> "Subject":
         """A model's noise in place of its plant. A plain system stays as it is."""
-        is_model = isinstance(self.given, Model)
-        return self._replace(input_names=["noise"], shows_noise=True) if is_model else self
+        return replace(self, input_names=["noise"], shows_noise=True) if self.is_model else self
 
-    def ratios(self, step: Array | None = None) -> list[list[Ratio]]:
-        """G entry by entry, or each output's own entry of H, after a `step` in the coefficients."""
-        system = self.system if step is None else self.system.moved(step)
-        if self.shows_noise:
-            return [[row[i]] for i, row in enumerate(system.noise_ratios())]
-        return system.plant_ratios()
+    def roots(self, step: Array | None = None) -> list[list[Roots]]:
+        """In z, of G or of each output's own entry of H, after a `step` in the coefficients."""
+        return (self.system if step is None else self.system.moved(step)).roots(self.shows_noise)
+
+    def continuous_roots(self, i: int, j: int) -> tuple[Roots, int]:
+        """In s, of one channel of a continuous system, and its number of integrators."""
+        if isinstance(self.given, control.StateSpace):
+            A, B, C, D = control.ssdata(self.given)
+            return channel_roots(A, B[:, j], C[i], D[i, j])
+        zeros, poles = (np.roots(P[i][j]).astype(complex) for P in control.tfdata(self.given))
+        integrators = np.count_nonzero(poles == 0) - np.count_nonzero(zeros == 0)
+        return Roots(poles[poles != 0], zeros[zeros != 0], 0), int(integrators)
 
 
 def subjects_of(
@@ -61,9 +88,7 @@ def subjects_of(
     systems: list[Any] = [
         x for item in given for x in (item if isinstance(item, list | tuple) else [item])
     ]
-    if not systems or not all(
-        isinstance(x, Model | control.TransferFunction | control.StateSpace) for x in systems
-    ):
+    if not systems or not all(isinstance(x, Model | control.LTI) for x in systems):
         kinds = [type(x).__name__ for x in systems]
         raise TypeError(f"Give one or more models or python-control systems; got {kinds}.")
     if labels is None:
@@ -72,7 +97,7 @@ def subjects_of(
     labels = [labels] if isinstance(labels, str) else list(map(str, labels))
     if len(labels) != len(systems):
         raise ValueError(f"There are {len(systems)} systems and {len(labels)} labels.")
-    common = dt or min((x.dt for x in systems if _is_timed(x)), default=0) or _fine_step(systems)
+    common = dt or min((x.dt for x in systems if _is_timed(x)), default=0) or _own_step(systems)
     return [_subject(x, label, common) for x, label in zip(systems, labels, strict=True)]
 
 
@@ -80,19 +105,16 @@ def _is_timed(given: ModelOrSystem) -> bool:
     return bool(given.dt) and given.dt is not True
 
 
-def _fine_step(systems: list[ModelOrSystem]) -> float:
-    poles = [abs(p) for x in systems if not isinstance(x, Model) and x.dt == 0 for p in x.poles()]
-    return float(_FINE_STEP / max(poles)) if any(poles) else 1.0
+def _own_step(systems: list[Any]) -> float:
+    """Where no system has a sample time. python-control takes ``dt=True`` as 1."""
+    has_poles = [x for x in systems if not isinstance(x, control.FrequencyResponseData)]
+    poles = [abs(p) for x in has_poles if x.dt == 0 for p in x.poles()]
+    is_continuous = any(poles) and not any(x.dt is True for x in systems)
+    return float(_FINE_STEP / max(poles)) if is_continuous else 1.0
 
 
 def _subject(given: ModelOrSystem, label: str, dt: float) -> Subject:
     if isinstance(given, Model):
-        estimate = estimate_of(given)
-        dynamics, root = Dynamics.of(estimate), estimate.system_root
-        return Subject(
-            given, label, dynamics, root, given.dt, given.output_names, given.input_names
-        )
+        return Subject(given, label, given.dt, given.output_names, given.input_names)
     dt = given.dt if _is_timed(given) else dt
-    system = output_error_system(ratios_of(given, dt))
-    dynamics, root = Dynamics.of_plant(system), np.empty((len(system.coefficients), 0))
-    return Subject(given, label, dynamics, root, dt, given.output_labels, given.input_labels)
+    return Subject(given, label, dt, given.output_labels, given.input_labels)

@@ -7,17 +7,19 @@ from itertools import product
 
 import numpy as np
 
-from sysid.algebra.polynomials import ROOT_ROUNDING, plant_radius
+from sysid.algebra.polynomials import ROOT_ROUNDING
+from sysid.algebra.state_space import StateSpaceSystem
+from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import Array
 from sysid.display import Section, Table
 from sysid.model.estimate import Estimate, Report
+from sysid.model.modes import modes, static_gain
 from sysid.model.source import Source
-from sysid.model.uncertainty import quantile, static_gain
+from sysid.model.uncertainty import quantile
 
 _WIDTH = 96  # characters, which a notebook cell shows without scrolling
 _LEVEL = 0.95  # of the intervals
 _FEWEST_DIGITS, _EXACT_DIGITS, _MOST_DIGITS = 3, 6, 9  # the second for a value with no error
-_IMPOSED = 1e-12  # a relative error this small is the rounding of a constraint
 
 
 def sections(structure: object, estimate: Estimate, source: Source, criteria: str) -> list[Section]:
@@ -26,13 +28,15 @@ def sections(structure: object, estimate: Estimate, source: Source, criteria: st
     channels += f"; inputs: {', '.join(source.input_names)}" if source.input_names else ""
     heading = [repr(structure), f"{channels}; dt = {source.dt:g}; {source.samples} samples"]
     notes = [*report.notes, *(f"Warning: {message}" for message in report.warnings)]
+    closing = [_levels(estimate, source), criteria, *_method(report)]
+    if isinstance(estimate.system, StateSpaceSystem):
+        body = [*_in_state_space(estimate, source), "\n".join(closing)]
+    else:
+        equations = "\n".join(_equations(estimate, estimate.system.in_polynomials()))
+        body = [equations, _parameters(estimate), "\n".join([*_gains(estimate, source), *closing])]
     return [
         "\n".join(heading),
-        "\n".join(_equations(estimate)),
-        _parameters(estimate),
-        "\n".join(
-            [*_gains(estimate, source), _levels(estimate, source), criteria, *_method(report)]
-        ),
+        *body,
         *(textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes),
     ]
 
@@ -45,8 +49,33 @@ def _digits(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, _FEWEST_DIGITS), _MOST_DIGITS)}g}".rstrip(".")
 
 
-def _equations(estimate: Estimate) -> list[str]:
-    layout = estimate.system.layout
+def _with_error(value: float, error: float) -> str:
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return f"{value:g}"
+    return _digits(value, error) + f" ± {error:.2g}" * bool(error)
+
+
+def _in_state_space(estimate: Estimate, source: Source) -> Iterator[Section]:
+    """The matrices depend on the basis, so the modes and the gains stand in for them."""
+    system, root = estimate.system, estimate.system_root
+    driven, direct = " + B u" * bool(source.input_names), " + D u" * (0 in system.delays)
+    yield f"x⁺ = A x{driven} + K e\ny{' - offset' * bool(estimate.offset.any())} = C x{direct} + e"
+    table, names = modes(system, root, source.dt), ("time_constant", "frequency", "damping")
+    columns = [map(_with_error, table[x], table[f"{x}_std_err"]) for x in names]
+    rows = [(str(k), *row) for k, row in enumerate(zip(*columns, strict=True), 1)]
+    yield Table(
+        ("mode", "time constant", "frequency, rad per unit of time", "damping"), rows, "<<<<"
+    )
+    if system.radius() > 1 + ROOT_ROUNDING:
+        yield "The plant is unstable: a mode with a negative time constant grows."
+    elif source.input_names:
+        by_output = zip(source.output_names, *static_gain(system, root), strict=True)
+        gains = [(name, *map(_with_error, values, errors)) for name, values, errors in by_output]
+        yield Table(("static gain", *source.input_names), gains, "<" * len(gains[0]))
+
+
+def _equations(estimate: Estimate, system: PolynomialSystem) -> list[str]:
+    layout = system.layout
     A, B, C, D, F = (bool(layout.terms_of(letter)) for letter in "ABCDF")
     noises = {(True, True): "C/D e", (True, False): "C e", (False, True): "1/D e"}
     noise = "v" if layout.free_noise else noises.get((C, D), "e")
@@ -59,12 +88,12 @@ def _equations(estimate: Estimate) -> list[str]:
     if layout.free_noise:
         lines.append(f"  v is autoregressive, of order {layout.degree['D']}")
     if layout.outputs == 1:
-        lines += [f"  {line}" for line in _polynomials(estimate)]
+        lines += [f"  {line}" for line in _polynomials(estimate, system)]
     return lines
 
 
-def _polynomials(estimate: Estimate) -> Iterator[str]:
-    layout, values = estimate.system.layout, estimate.system.coefficients
+def _polynomials(estimate: Estimate, system: PolynomialSystem) -> Iterator[str]:
+    layout, values = system.layout, system.coefficients
     errors = np.linalg.norm(estimate.system_root, axis=1)
     for term in layout.terms_of("ABCF" if layout.free_noise else "ABCDF"):
         text = "" if term.letter == "B" else "1"
@@ -91,10 +120,9 @@ def _parameters(estimate: Estimate) -> Table:
 
 
 def _gains(estimate: Estimate, source: Source) -> Iterator[str]:
-    if not source.input_names or plant_radius(estimate.system.polynomials) >= 1 - ROOT_ROUNDING:
+    if not source.input_names or estimate.system.radius() >= 1 - ROOT_ROUNDING:
         return
     gain, error = static_gain(estimate.system, estimate.system_root)
-    error[error < _IMPOSED * np.abs(gain)] = 0
     for i, j in product(*map(range, gain.shape)):
         yield (
             f"Static gain from {source.input_names[j]} to {source.output_names[i]}: "

@@ -1,5 +1,6 @@
 """Confidence bands, by carrying the covariance of the parameters through to first order."""
 
+import math
 from numbers import Real
 from typing import NamedTuple
 
@@ -8,11 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from sysid.algebra.parametrisation import System
-from sysid.algebra.rational import Ratio
+from sysid.algebra.roots import Roots
 from sysid.arrays import Array
 from sysid.model.estimate import Estimate
 
 _ON_SAMPLE = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
+_AT_ONCE = 10**7  # derivatives, which then take a few hundred megabytes
 _WIDEST = 50.0  # in nepers: keeps the band of an undetermined model finite
 
 
@@ -50,17 +52,24 @@ def quantile(level: float) -> float:
     return float(ndtri((1 + float(level)) / 2))
 
 
-def _deviation(root: Array, derivative: Array) -> Array:
+def deviation(root: Array, derivative: Array) -> Array:
     """The standard error of a quantity. `root` is a square root of the coefficients' covariance."""
+    if not root.size:
+        return np.zeros(derivative.shape[1:])
     return np.asarray(np.linalg.norm(np.tensordot(root.T, derivative, 1), axis=0))
 
 
 def plant_bands(system: System, root: Array, angles: Array, level: float) -> tuple[Band, Band]:
     """The magnitude and phase of G at frequencies in rad/sample."""
-    G, derivative = (np.einsum("...wij->...ijw", x) for x in system.plant_response(angles))
-    relative = derivative / np.where(G == 0, 1, G)
-    phase = _phases(system.plant_ratios(), angles, G)
-    spread, turn = _deviation(root, relative.real), _deviation(root, relative.imag)
+
+    def at(angles: Array) -> Array:
+        G, derivative = (np.einsum("...wij->...ijw", x) for x in system.plant_response(angles))
+        relative = derivative / np.where(G == 0, 1, G)
+        return np.array([G, deviation(root, relative.real) + 1j * deviation(root, relative.imag)])
+
+    pieces = len(angles) * len(root) * math.prod(system.shape) // _AT_ONCE + 1
+    G, errors = np.concatenate([at(part) for part in np.array_split(angles, pieces)], axis=-1)
+    phase, spread, turn = _phases(system.roots(), angles, G), errors.real, errors.imag
     return _bands(np.abs(G), spread, phase, turn, level)
 
 
@@ -72,19 +81,18 @@ def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, 
     spectrum = (H * weighted).sum(-1).real
     relative = (derivative * weighted).sum(-1).real / spectrum
     of_noise_size = 1 / (2 * estimate.report.samples)  # the variance of log σ
-    spread = np.sqrt(_deviation(root, relative) ** 2 + of_noise_size)
+    spread = np.sqrt(deviation(root, relative) ** 2 + of_noise_size)
     own = H.diagonal(axis1=1, axis2=2)
-    turn = _deviation(root, (derivative.diagonal(axis1=-2, axis2=-1) / own).imag)
-    ratios = [[row[i]] for i, row in enumerate(system.noise_ratios())]
-    phase = _phases(ratios, angles, own.T[:, None])
+    turn = deviation(root, (derivative.diagonal(axis1=-2, axis2=-1) / own).imag)
+    phase = _phases(system.roots(noise=True), angles, own.T[:, None])
     return _bands(np.sqrt(spectrum).T[:, None], spread.T[:, None], phase, turn.T[:, None], level)
 
 
-def _phases(ratios: list[list[Ratio]], angles: Array, response: Array) -> Array:
+def _phases(roots: list[list[Roots]], angles: Array, response: Array) -> Array:
     return np.array(
         [
             [r.phase(angles, response[i, j]) for j, r in enumerate(row)]
-            for i, row in enumerate(ratios)
+            for i, row in enumerate(roots)
         ]
     )
 
@@ -108,14 +116,9 @@ def step_band(system: System, root: Array, samples: Array, level: float) -> Band
     for j, unit in enumerate(np.eye(inputs)):
         u = np.outer(unit, np.ones(samples.max(initial=0) + 1))
         centre[:, j] = system.simulated(u)[:, samples]
-        spread[:, j] = _deviation(root, system.simulation_derivative(u)[..., samples])
+        if root.size:
+            spread[:, j] = deviation(root, system.simulation_derivative(u)[..., samples])
     return Band(centre, centre - quantile(level) * spread, centre + quantile(level) * spread)
-
-
-def static_gain(system: System, root: Array) -> tuple[Array, Array]:
-    """G(1) and its standard error."""
-    gain, derivative = system.plant_response(np.zeros(1))
-    return gain[0].real, _deviation(root, derivative[:, 0].real)
 
 
 def samples_at(times: Array, dt: float) -> Array:

@@ -13,7 +13,7 @@ from sysid.pem.objective import EXACT, E, Objective
 MAX_STEPS = 200
 """Far more than an identifiable problem takes, so reaching it deserves a warning."""
 
-_TOLERANCE = 2e-3  # a step of a twentieth of a standard error changes no conclusion
+TOLERANCE = 2e-3  # a step of a twentieth of a standard error changes no conclusion
 _SLUGGISH = 0.25  # of the tolerance: a step that gains less is creeping along a flat valley
 _LONG = 100_000  # errors; with fewer, another step costs too little to be worth saving
 _CURVATURE_ERROR = 10  # bounds the share of a step that ψᵀψ misses, in parameters / errors
@@ -33,7 +33,7 @@ def descend(
     objective: AnyObjective,
     errors: E,
     max_iter: int = MAX_STEPS,
-    tol: float = _TOLERANCE,
+    tol: float = TOLERANCE,
     target: float = np.inf,
 ) -> Fit[AnyObjective, E]:
     """Minimise the loss from `errors`.

@@ -14,17 +14,12 @@ from sysid.algebra.filters import ONE, filtered, multiply, on_channel, ratio
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed, regress
 from sysid.algebra.polynomials import Polynomials, integrates
+from sysid.algebra.states import first_predictable, most_states, settling_samples, state_counts
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.pem.colour import Colour
 from sysid.pem.gaps import Gaps
-from sysid.pem.transients import (
-    Transients,
-    burn_in_for,
-    most_states,
-    settling_samples,
-    state_counts,
-)
+from sysid.pem.transients import Transients, burn_in_for
 
 EntryPoints = list[Literal["output", "errors"] | int]
 Channels = dict[tuple[int, int], Array]
@@ -100,17 +95,6 @@ class PredictionErrors:
     def of_run(self, run: Run) -> Array:
         e = run.whitened[0]
         return e if len(e) == 1 else np.linalg.solve(self.whitener, e)
-
-
-def first_predictable(layout: Layout) -> int:
-    """The samples at the head of a record that depend only on inputs from before it."""
-    return max([0] + [term.lags.start - 1 for term in layout.terms_of("B")])
-
-
-def shortest_record(layout: Layout) -> int:
-    """The fewest samples in a row that tell more than their own initial state."""
-    start = first_predictable(layout)
-    return start + most_states(state_counts(layout, start)) + 2
 
 
 class Predictor:

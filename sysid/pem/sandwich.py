@@ -24,13 +24,13 @@ class ColouredSandwich:
         self.factor = self._regression.factor()
 
     def around(self, root: Array) -> Array:
-        score = self._score_root(root)
+        score = self.score_root(root)
         has_curvature = self._errors.colour.is_strong and self._predictor.layout.degree["F"]
         if has_curvature and self._predictor.samples * len(root) <= _AFFORDABLE:
             root = self._with_true_curvature(root)
         return np.asarray(root @ score)
 
-    def _score_root(self, root: Array) -> Array:
+    def score_root(self, root: Array) -> Array:
         """A root of the covariance of ``rootᵀ ψᵀ e``."""
         noise, order = self._errors.colour.models, self._errors.colour.order
         A = noise.model(order).A

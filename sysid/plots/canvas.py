@@ -7,9 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from sysid.arrays import Array
+
+_BELOW = "sysid-legend"  # marks a legend of ours under all the axes of a figure
 
 
 class Canvas:
@@ -24,7 +28,7 @@ class Canvas:
         width: float = 4.2,
         sharex: bool = True,
     ) -> None:
-        self._own = ax is None
+        self._own, self._legends = ax is None, list[Legend]()
         if ax is None:
             size = (max(7.0, width * columns), max(4.0, height * rows + 0.8))
             _, ax = plt.subplots(rows, columns, figsize=size, sharex=sharex, layout="constrained")
@@ -71,23 +75,41 @@ class Canvas:
         labels: Sequence[str],
         below: bool = False,
     ) -> None:
-        """A legend in these axes or, if the figure is ours, `below` them all."""
-        if below and self._own:
-            legend = self.axes[cell].figure.legend(
-                lines,
-                labels,
+        """A legend in these axes or, if the figure is ours, `below` them all.
+
+        It keeps the entries of one that is already there.
+        """
+        axes, handles, texts = self.axes[cell], list[Any](lines), list(labels)
+        under = [x for x in axes.figure.legends if below and x.get_gid() == _BELOW]
+        if earlier := next(iter(under), axes.get_legend()):
+            handles = [*earlier.legend_handles, *handles]
+            texts = [*(text.get_text() for text in earlier.get_texts()), *texts]
+            earlier.remove()
+        if under or (below and self._own):
+            legend = axes.figure.legend(
+                handles,
+                texts,
                 loc="outside lower center",
                 frameon=False,
                 fontsize="small",
-                ncols=min(len(lines), 2),
+                ncols=min(len(handles), 2),
             )
+            legend.set_gid(_BELOW)
         else:
-            legend = self.axes[cell].legend(lines, labels, loc="best", fontsize="small")
+            legend = axes.legend(handles, texts, loc="best", fontsize="small")
         for text in legend.get_texts():
             text.set_parse_math(False)
+        self._legends.append(legend)
+
+    def whole_ticks(self, cell: tuple[int, int]) -> None:
+        """On the x axis, unless the user has set ticks of their own."""
+        if isinstance(locator := self.axes[cell].xaxis.get_major_locator(), MaxNLocator):
+            locator.set_params(integer=True)
 
     def finish(self, title: str = "") -> ControlPlot:
         figure = self.axes[0, 0].figure
         if self._own and title:
             figure.suptitle(title, parse_math=False)
-        return ControlPlot(self._lines, self.axes, figure)
+        legends = np.array(self._legends, object) if self._legends else None
+        only = self._legends[0] if len(self._legends) == 1 else legends
+        return ControlPlot(self._lines, self.axes, figure, legend=only)

@@ -1,34 +1,66 @@
 """The numbers behind the Bode, step and pole-zero plots, on ranges chosen from the poles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polysub
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from sysid.algebra.rational import Ratio
-from sysid.arrays import Array
+from sysid.algebra.roots import on_branch
+from sysid.arrays import TINY, Array
 from sysid.model import uncertainty
 from sysid.model.linear import estimate_of
 from sysid.model.subjects import Subject
 from sysid.model.uncertainty import Band, as_points, quantile
 
 _LONGEST = 50_000  # samples of a step response, unless the user asks for more
+_SMOOTH = 1000  # points of a continuous step response, at least
+_TURN = 0.2  # radians that its fastest oscillation may turn between two of them
 _STILL = 1e-6  # per sample: a pole slower than this counts as an integrator
+_STEP = 1e-5  # standard errors, over which a root moves in a straight line
+
+
+class _Channel(NamedTuple):
+    """Poles and zeros in continuous time, without those of integrators and delays."""
+
+    poles: Array
+    zeros: Array
+    integrates: bool
+    delay: float
+
+
+def _channels(subject: Subject) -> Iterator[_Channel]:
+    if subject.is_measured:
+        return
+    if subject.is_continuous:
+        for cell in np.ndindex(subject.given.noutputs, subject.given.ninputs):
+            roots, integrators = subject.continuous_roots(*cell)
+            yield _Channel(roots.poles, roots.zeros, integrators > 0, 0)
+        return
+    for roots in chain.from_iterable(subject.roots()):
+        poles, zeros = (np.log(x[x != 0]) for x in (roots.poles, roots.zeros))
+        moving = [x[np.abs(x) > _STILL] / subject.dt for x in (poles, zeros)]
+        delay = (roots.delay + len(zeros) + 1) * subject.dt
+        yield _Channel(moving[0], moving[1], len(moving[0]) < len(poles), delay)
 
 
 def _roots_in_s(subjects: Sequence[Subject]) -> Array:
-    """Poles and zeros as continuous-time ones, without those of integrators and delays."""
-    found = []
-    for subject in subjects:
-        for ratio in chain.from_iterable(subject.ratios()):
-            roots = np.concatenate([ratio.poles(), ratio.zeros()])
-            rates = np.log(roots[roots != 0])
-            found += list(rates[np.abs(rates) > _STILL] / subject.dt)
+    found = [x for subject in subjects for c in _channels(subject) for x in (*c.poles, *c.zeros)]
     return np.array(found, complex)
+
+
+def _frequency_range(subject: Subject) -> tuple[float, float]:
+    if subject.is_measured:
+        omega = subject.given.omega[subject.given.omega > 0]
+        return omega.min(), omega.max()
+    sizes, nyquist = np.abs(_roots_in_s([subject])), np.pi / subject.dt
+    if not sizes.size:
+        return nyquist / 100, nyquist
+    high = 30 * sizes.max() if subject.is_continuous else min(nyquist, 30 * sizes.max())
+    return min(sizes.min() / 10, high / 100), high
 
 
 def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Array:
@@ -36,10 +68,10 @@ def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Arra
 
     Two frequencies are limits, as in python-control. Sharp resonances get points of their own.
     """
-    roots, nyquist = _roots_in_s(subjects), np.pi / min(x.dt for x in subjects)
+    roots = _roots_in_s(subjects)
     if omega is None:
-        high = min(nyquist, 30 * np.abs(roots).max()) if roots.size else nyquist
-        low = min(np.abs(roots).min(initial=nyquist) / 10, high / 100)
+        lows, highs = np.transpose([_frequency_range(subject) for subject in subjects])
+        low, high = lows.min(), highs.max()
     else:
         given = np.sort(as_points(omega, "omega"))
         if len(given) != 2:
@@ -52,10 +84,14 @@ def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Arra
 
 def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array, Band, Band]:
     """The frequencies that the system has, with the magnitude and the phase there."""
-    if subject.is_continuous and callable(subject.given):
+    if subject.is_measured:
+        own = subject.given.omega
+        kept = np.flatnonzero((own >= omega.min(initial=np.inf)) & (own <= omega.max(initial=0)))
+        response = subject.given.eval(own, squeeze=False)[..., kept]
+        return own[kept], *_certain(response, _measured_phase(own[kept], response))
+    if subject.is_continuous:
         response = subject.given(1j * omega, squeeze=False)
-        magnitude, phase = np.abs(response), np.unwrap(np.angle(response))
-        return omega, Band(magnitude, magnitude, magnitude), Band(phase, phase, phase)
+        return omega, *_certain(response, _continuous_phase(subject, omega, response))
     omega = omega[omega <= np.pi / subject.dt * (1 + 1e-9)]
     angles = omega * subject.dt
     if subject.shows_noise:
@@ -63,61 +99,94 @@ def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array
     return omega, *uncertainty.plant_bands(subject.system, subject.root, angles, level)
 
 
+def _certain(response: Array, phase: Array) -> tuple[Band, Band]:
+    magnitude = np.abs(response)
+    return Band(magnitude, magnitude, magnitude), Band(phase, phase, phase)
+
+
+def _continuous_phase(subject: Subject, omega: Array, response: Array) -> Array:
+    """On the branch that a sampled version of the system has."""
+    guide = np.empty(response.shape)
+    for cell in np.ndindex(response.shape[:2]):
+        roots, integrators = subject.continuous_roots(*cell)
+        zeros, poles = (
+            np.angle(1 - 1j * omega[:, None] / x).sum(axis=1) for x in (roots.zeros, roots.poles)
+        )
+        guide[cell] = zeros - poles - integrators * np.pi / 2
+    return on_branch(response, guide)
+
+
+def _measured_phase(omega: Array, response: Array) -> Array:
+    """With no roots to go by, the magnitude's slope over the lowest points gives the branch."""
+    phase, later = np.unwrap(np.angle(response)), len(omega) // 10 + 1
+    if later >= len(omega):
+        return phase
+    rise = np.log((np.abs(response[..., [later]]) + TINY) / (np.abs(response[..., :1]) + TINY))
+    guide = np.round(rise / np.log(omega[later] / omega[0])) * np.pi / 2
+    return np.asarray(phase + on_branch(response[..., :1], guide) - phase[..., :1])
+
+
 def settling_time(subjects: Sequence[Subject]) -> float:
     """Long enough for the delay to pass and the response to settle, or to show that it grows."""
     horizon = 0.0
     for subject in subjects:
-        for ratio in chain.from_iterable(subject.ratios()):
-            radii = np.abs(ratio.poles())
-            rates = np.log(radii[radii > 0])
-            decay = np.sort(-1 / rates[rates < -_STILL])[::-1]
-            settling = 5 * decay[:1].sum() + decay[1:].sum() + 50 * (np.abs(rates) <= _STILL).any()
-            if rates.max(initial=0) > _STILL:
-                settling = min(3 / rates.max(), max(settling, 100))
-            samples = 1.2 * len(ratio.num) + min(max(settling, 10), _LONGEST)
-            horizon = max(horizon, samples * subject.dt)
-    return horizon
+        for channel in _channels(subject):
+            rates, dt = channel.poles.real, subject.dt
+            is_lasting = np.abs(rates) <= _STILL * np.abs(channel.poles)
+            decay = np.sort(-1 / rates[~is_lasting & (rates < 0)])[::-1]
+            settling = 5 * decay[:1].sum() + decay[1:].sum() + 50 * dt * channel.integrates
+            settling = max(settling, 30 / np.abs(channel.poles[is_lasting]).min(initial=np.inf))
+            if (growth := rates[~is_lasting].max(initial=0)) > 0:
+                settling = (
+                    3 / growth
+                    if subject.is_continuous
+                    else min(3 / growth, max(settling, 100 * dt))
+                )
+            if not subject.is_continuous:
+                settling = min(max(settling, 10 * dt), _LONGEST * dt)
+            horizon = max(horizon, 1.2 * channel.delay + settling)
+    return horizon or 1.0
 
 
 def step_band(subject: Subject, horizon: float, level: float) -> tuple[Array, Band]:
+    if subject.is_continuous and horizon:  # a step is held, so its samples are exact at any rate
+        fastest = np.abs(_roots_in_s([subject]).imag).max(initial=0)
+        points = min(max(round(horizon * fastest / _TURN), _SMOOTH), _LONGEST)
+        subject = replace(subject, dt=horizon / points)
     samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), subject.dt)) + 1)
     return samples * subject.dt, uncertainty.step_band(subject.system, subject.root, samples, level)
 
 
-class Roots(NamedTuple):
+class Located(NamedTuple):
     """Poles or zeros, and the outline of each one's confidence region."""
 
     values: Array
     outlines: list[Array]
 
 
-def poles_and_zeros(subject: Subject, level: float) -> dict[tuple[int, int], tuple[Roots, Roots]]:
+def poles_and_zeros(
+    subject: Subject, level: float
+) -> dict[tuple[int, int], tuple[Located, Located]]:
     """For each channel. A real root has an interval, and a complex one an ellipse."""
-    centre = subject.ratios()
-    steps = 1e-6 / np.maximum(np.abs(subject.root).max(axis=0, initial=0), 1e-2)
-    moved = [subject.ratios(move) for move in (subject.root * steps).T]
+    moved = [subject.roots(_STEP * column) for column in subject.root.T]
 
-    def located(ratio: Ratio, others: list[Ratio], part: int) -> Roots:
-        P, values = ratio[part], np.roots(ratio[part]).astype(complex)
-        changes: list[Array] = [
-            np.pad(polysub(other[part], P), (0, len(P)))[: len(P)] for other in others
-        ]
-        slopes = np.polyval(np.polyder(P), values) + 1e-300 if len(P) > 1 else values
-        shifts = [
-            -np.polyval(dP, values) / (slopes * h) for dP, h in zip(changes, steps, strict=True)
-        ]
-        outlines = [
-            _outline(x, dx, level) for x, dx in zip(values, np.transpose(shifts), strict=False)
-        ]
-        return Roots(values, outlines)
+    def located(values: Array, others: list[Array]) -> Located:
+        others = [x for x in others if x.size]
+        if not others:
+            return Located(values, [])
+        nearest = [x[np.abs(values[:, None] - x).argmin(axis=1)] for x in others]
+        shifts = (np.array(nearest) - values).T / _STEP
+        return Located(
+            values, [_outline(x, dx, level) for x, dx in zip(values, shifts, strict=True)]
+        )
 
     return {
         (i, j): (
-            located(ratio, [x[i][j] for x in moved], 1),
-            located(ratio, [x[i][j] for x in moved], 0),
+            located(roots.poles, [x[i][j].poles for x in moved]),
+            located(roots.zeros, [x[i][j].zeros for x in moved]),
         )
-        for i, row in enumerate(centre)
-        for j, ratio in enumerate(row)
+        for i, row in enumerate(subject.roots())
+        for j, roots in enumerate(row)
     }
 
 

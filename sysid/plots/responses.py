@@ -14,7 +14,7 @@ from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.model import Model
 from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
-from sysid.model.uncertainty import as_points
+from sysid.model.uncertainty import as_points, quantile
 from sysid.plots import curves
 from sysid.plots.canvas import Canvas
 
@@ -35,6 +35,7 @@ def bode_plot(
     Parameters
     ----------
     *models : Model or python-control system
+        Frequency-response data are drawn at their own frequencies.
     omega : array_like, optional
         Frequencies in radians per unit of time, or their two limits.
     level : float
@@ -47,15 +48,16 @@ def bode_plot(
         Magnitude above phase for each output, and a column for each input.
     """
     dB, Hz, deg = (control.config.defaults[f"freqplot.{name}"] for name in ("dB", "Hz", "deg"))
-    subjects = _subjects(models, labels, noise)
+    subjects = _subjects(models, labels, level, noise)
     grid = curves.frequency_grid(subjects, omega)
+    # Whatever can fail comes before the figure is opened.
+    bands = [curves.frequency_bands(subject, grid, level) for subject in subjects]
     outputs, inputs = _names(subjects)
     canvas, lines = (
         Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8),
         [],
     )
-    for k, subject in enumerate(subjects):
-        frequencies, magnitude, phase = curves.frequency_bands(subject, grid, level)
+    for k, (frequencies, magnitude, phase) in enumerate(bands):
         x = frequencies / (2 * np.pi if Hz else 1)
         for i, j in np.ndindex(len(outputs), len(inputs)):
             gains = np.array(
@@ -119,14 +121,15 @@ def step_plot(
     `horizon` is the final time, by default when the slowest model has settled. `ax` has a row for
     each output and a column for each input. The rest is as for `bode_plot`.
     """
-    subjects = _subjects(models, labels, noise=False)
+    subjects = _subjects(models, labels, level, noise=False)
     if any(subject.shows_noise for subject in subjects):
         raise StructureError("A time series has no step response; bode_plot draws its spectrum.")
     end = curves.settling_time(subjects) if horizon is None else as_points(horizon, "horizon").max()
+    bands = [curves.step_band(subject, end, level) for subject in subjects]
     outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs)), []
     for k, subject in enumerate(subjects):
-        time, (centre, lower, upper) = curves.step_band(subject, end, level)
+        time, (centre, lower, upper) = bands[k]
         style = "default" if subject.is_continuous else "steps-post"
         for i, j in np.ndindex(len(outputs), len(inputs)):
             line = canvas.line((i, j), time, centre[i, j], color=canvas.colour(k), drawstyle=style)
@@ -153,12 +156,13 @@ def pole_zero_plot(
     out, and a continuous system is shown sampled. The arguments are as for `step_plot`; with
     `noise` the roots are those of H.
     """
-    subjects = _subjects(models, labels, noise)
+    subjects = _subjects(models, labels, level, noise)
+    roots = [curves.poles_and_zeros(subject, level) for subject in subjects]
     outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False), []
-    for k, subject in enumerate(subjects):
+    for k, channels in enumerate(roots):
         colour = canvas.colour(k)
-        for cell, pair in curves.poles_and_zeros(subject, level).items():
+        for cell, pair in channels.items():
             for (values, outlines), marker in zip(pair[::-1], "ox", strict=True):
                 line = canvas.line(
                     cell,
@@ -189,9 +193,10 @@ def pole_zero_plot(
 
 
 def _subjects(
-    models: Sequence[ModelOrSystem], labels: Sequence[str] | None, noise: bool
+    models: Sequence[ModelOrSystem], labels: Sequence[str] | None, level: float, noise: bool
 ) -> list[Subject]:
     """The systems, as their noise models if that is asked for or one is a time series."""
+    quantile(level)  # checks it
     subjects = subjects_of(models, labels)
     if noise or any(not subject.input_names for subject in subjects):
         subjects = [subject.as_noise() for subject in subjects]

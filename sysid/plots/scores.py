@@ -18,7 +18,7 @@ def plot_ranking(sizes: Array, excess: Array, best: str, criterion: str, ax: Any
     axes = canvas.axes[0, 0]
     axes.set_yscale("symlog", linthresh=10)
     axes.set_ylim(-1, 2 * max(excess.max(), 10))
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    canvas.whole_ticks((0, 0))
     canvas.label((0, 0), x="Parameters", y=f"{criterion} above the best")
     canvas.legend((0, 0), [first, others], [best, "other candidates"], below=True)
     return canvas.finish()

@@ -112,7 +112,7 @@ def plot_correlations(rows: Sequence[Sequence[Correlation]], ax: Any) -> Control
                     line = canvas.line(
                         (i, j), lags[part], values[part], color=colour, marker=".", linestyle=""
                     )
-            axes.xaxis.get_major_locator().set_params(integer=True)
+            canvas.whole_ticks((i, j))
             title = f"Residuals of {output} with " + (
                 f"{source} earlier" if source else "their own past"
             )

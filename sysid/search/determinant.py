@@ -10,9 +10,9 @@ import numpy as np
 
 from sysid.algebra.filters import delayed, divide, impulse
 from sysid.algebra.polynomials import radius, roots
+from sysid.algebra.states import settling_samples
 from sysid.arrays import Array
 from sysid.pem.predictor import PredictionErrors
-from sysid.pem.transients import settling_samples
 from sysid.problem import Problem
 
 _INSIDE = 1e-9  # keeps the geometric sums defined for poles at 0 and on the unit circle
@@ -23,7 +23,7 @@ def state_determinant(problem: Problem, errors: PredictionErrors) -> float:
     _, _, C, _, F = errors.polynomials
     lengths, burn_in = [run.y.shape[1] for run in errors.runs], problem.predictor.burn_in
     poles = [roots(F[term.row, term.column]) for term in problem.layout.terms_of("F")]
-    return _of_noise(C, lengths, burn_in) + sum(_of_modes(x, lengths, burn_in) for x in poles)
+    return _of_noise(C, lengths, burn_in) + sum(of_modes(x, lengths, burn_in) for x in poles)
 
 
 def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
@@ -44,7 +44,7 @@ def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
     return sum(count * over(n) for n, count in counts.items()) - counts.total() * over(given)
 
 
-def _of_modes(poles: Array, lengths: list[int], burn_in: int) -> float:
+def of_modes(poles: Array, lengths: list[int], burn_in: int) -> float:
     """The plant's modes count one by one.
 
     Its first few samples cannot tell slow modes apart, so their joint determinant would charge a

@@ -15,7 +15,7 @@ from sysid.errors import DataWarning, SysidWarning
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.predictor import Run
-from sysid.problem import RecordFit
+from sysid.problem import Problem, RecordFit
 from sysid.search import thresholds
 
 
@@ -29,6 +29,15 @@ def without_feedback_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]
             problem, experiments=[x._replace(scored=None) for x in problem.experiments]
         )
         fit = Fit(problem, problem.first_errors([fit.theta], fit.errors.whitener), 0, fit.stop)
+    unbiased, warnings = unaffected_by_feedback(fit)
+    if unbiased is None:
+        return (descend(problem, fit.errors) if was_cut else fit), warnings
+    return descend(unbiased, unbiased.first_errors([fit.theta], fit.errors.whitener)), warnings
+
+
+def unaffected_by_feedback(fit: RecordFit) -> tuple[Problem | None, list[SysidWarning]]:
+    """The problem with fewer errors scored; None if that is not needed, or would leave too few."""
+    problem = fit.objective
     shares = [_from_gaps(run, fit.errors.whitener) for run in fit.errors.runs]
     ordered = np.sort(np.concatenate([share[~np.isnan(share)] for share in shares]))
     # That share of each error is as correlated with the inputs as the errors are seen to be.
@@ -47,14 +56,13 @@ def without_feedback_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]
             "output as often as the controller reads it."
         )
         warnings: list[SysidWarning] = [DataWarning(message)] if kept < len(ordered) else []
-        return (descend(problem, fit.errors) if was_cut else fit), warnings
+        return None, warnings
     experiments = []
     for part, share in zip(problem.experiments, shares, strict=True):
         unscored = [(0, 0), (part.y.shape[1] - share.shape[1], 0)]
         affected = np.pad(share > ordered[kept - 1], unscored)
         experiments.append(part._replace(scored=part.mask & ~affected) if affected.any() else part)
-    unbiased = replace(problem, experiments=experiments)
-    return descend(unbiased, unbiased.first_errors([fit.theta], fit.errors.whitener)), []
+    return replace(problem, experiments=experiments), []
 
 
 def _from_gaps(run: Run, whitener: Array) -> Array:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from sysid.algebra.layout import Layout
+from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
@@ -17,7 +18,6 @@ from sysid.errors import DataError, StructureError
 from sysid.faults.screen import Screened
 from sysid.model import Model
 from sysid.pem.objective import EXACT
-from sysid.pem.predictor import first_predictable, shortest_record
 from sysid.problem import Problem
 from sysid.selection.screening import Effort, Screen, Trial
 from sysid.solvers import PEM, WNSF

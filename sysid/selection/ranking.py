@@ -13,28 +13,32 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from control import ControlPlot
 
+from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import as_records, experiments_of
 from sysid.data.moves import may_be_step_test
 from sysid.display import Displayed, Section, Table
-from sysid.errors import DataWarning, StructureError, warn
-from sysid.faults.screen import Outliers
+from sysid.errors import DataError, DataWarning, StructureError, warn
+from sysid.faults.screen import Outliers, Screened
 from sysid.model import Model
 from sysid.model.source import Source
 from sysid.pem.objective import unbiasing
-from sysid.pem.predictor import Predictor, first_predictable, shortest_record
+from sysid.pem.predictor import Predictor
 from sysid.plots.scores import plot_ranking
 from sysid.selection.delay import delays_in
 from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.records import screened_blind
 from sysid.selection.screening import Effort, Trial
-from sysid.structures import Constraint, ModelStructure
+from sysid.selection.states import Scored, scored_fits
+from sysid.solvers.fitting import handed_over
+from sysid.structures import SS, Constraint, ModelStructure
 from sysid.structures.base import layout_of
 from sysid.structures.constraints import as_constraints
 from sysid.structures.orders import NAMES, checked
 
 MAX_CANDIDATES = 20_000  # about a minute's work; more is surely a mistyped range
 _DEFAULT_RANGES = {
+    "nx": range(1, 11),
     "na": range(1, 5),
     "nb": range(1, 5),
     "nc": range(3),
@@ -139,7 +143,7 @@ def select(
         As for `WNSF`. It applies to a validation record too.
     **order_ranges
         One value, or the values to try: ``nb=range(1, 5)``, or by input ``nk=[[3, 0], [4, 0]]``.
-        By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, and nk is
+        By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, nx from 1 to 10, and nk is
         `estimate_delay`'s. At most 20,000 combinations.
     """
     screened = screened_blind(as_records(data), outliers)
@@ -162,7 +166,45 @@ def select(
         for warning in validation.warnings():
             warn(DataWarning(f"In the validation record: {warning}"))
         (criterion,) = validation.records
-    label, score = _criterion(criterion, records, structures)
+    label = "validation deviance" if isinstance(criterion, Data) else criterion.upper()
+    note = f"Chosen by {label} among {len(grid)} candidates."
+    rank = _rank_in_state_space if issubclass(structure, SS) else _rank
+    best, candidates = rank(screened, structures, criterion, note, executor)
+    return Ranking(best, (*candidates, *impossible), label)
+
+
+def _rank_in_state_space(
+    screened: Screened,
+    structures: list[ModelStructure],
+    criterion: str | Data,
+    note: str,
+    executor: Executor | None,
+) -> tuple[Model, list[Candidate]]:
+    outcomes = list(
+        zip(structures, scored_fits(screened, structures, criterion, note, executor), strict=True)
+    )
+    fitted = [(x, fit) for x, fit in outcomes if isinstance(fit, Scored)]
+    failed = [
+        Candidate(repr(x), x, math.inf, 0, False, why)
+        for x, why in outcomes
+        if isinstance(why, str)
+    ]
+    if not fitted:
+        raise DataError(f"No candidate could be fitted. {failed[0].error}")
+    fitted.sort(key=lambda pair: pair[1].score)
+    candidates = [Candidate(repr(x), x, fit.score, fit.parameters, True) for x, fit in fitted]
+    return handed_over(fitted[0][1].model, fitted[0][1].warnings), candidates + failed
+
+
+def _rank(
+    screened: Screened,
+    structures: list[ModelStructure],
+    criterion: str | Data,
+    note: str,
+    executor: Executor | None,
+) -> tuple[Model, list[Candidate]]:
+    records = screened.records
+    score = _criterion(criterion, records, structures)
     pool = CandidatePool(records, structures, score, executor)
     pool.enter(structures)
     pool.settle(_LEADERS)
@@ -179,8 +221,7 @@ def select(
     candidates += [
         Candidate(repr(x), x, math.inf, 0, False, why) for x, why in pool.failures.items()
     ]
-    best = pool.winner(screened, [f"Chosen by {label} among {len(grid)} candidates."])
-    return Ranking(best, (*candidates, *impossible), label)
+    return pool.winner(screened, [note]), candidates
 
 
 def _grid(
@@ -217,9 +258,9 @@ def _values(name: str, given: Any) -> list[Any]:
 
 def _criterion(
     criterion: str | Data, records: list[Data], structures: list[ModelStructure]
-) -> tuple[str, Score]:
+) -> Score:
     if not isinstance(criterion, Data):
-        return criterion.upper(), penalised(2.0 if criterion == "aic" else None)
+        return penalised(2.0 if criterion == "aic" else None)
     y, u = Source.of(records, records).signals(criterion)
     layouts = [layout_of(structure, len(y), len(u)) for structure in structures]
     start = max(map(first_predictable, layouts))
@@ -236,4 +277,4 @@ def _criterion(
         loss = predictor.errors(trial.theta, trial.whitener).loss * inflation
         return pool.deviance(loss, predictor.samples)
 
-    return "validation deviance", deviance
+    return deviance

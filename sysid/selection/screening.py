@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.polynomials import Polynomials, from_roots, roots
+from sysid.algebra.states import first_predictable
 from sysid.arrays import Array
 from sysid.data.experiments import Initial
 from sysid.pem.descent import descend
-from sysid.pem.predictor import PredictionErrors, first_predictable
+from sysid.pem.predictor import PredictionErrors
 from sysid.pem.transients import burn_in_for
 from sysid.problem import Problem
 from sysid.search.determinant import state_determinant

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, Protocol, TypeVar, get_args
 
 import numpy as np
 
@@ -27,6 +27,22 @@ from sysid.solvers.scaling import Scaling
 InitialOption = Initial | Literal["auto"]
 
 _TRUSTED_STEP = 4.0  # chi-squared; a correction that costs more has left the quadratic region
+
+
+class Attempt(Protocol):
+    """A fit from one kind of initial state."""
+
+    @property
+    def fit(self) -> RecordFit: ...
+
+
+A = TypeVar("A", bound=Attempt)
+
+
+class _Attempt(NamedTuple):
+    fit: RecordFit
+    route: Route
+    scaling: Scaling
 
 
 class Solver(ABC):
@@ -65,26 +81,32 @@ def solve(
     `is_guess` says that the solver's initial state is the toolkit's choice and not the user's.
     """
 
-    def attempt(initial: Initial) -> tuple[RecordFit, Route, Scaling]:
+    def attempt(initial: Initial) -> _Attempt:
         scaling = Scaling(problem, initial)
         scaled = scaling.apply(problem)
         scaled.check_length()
-        return *solver._minimise(scaled, scaling), scaling
+        return _Attempt(*solver._minimise(scaled, scaling), scaling)
 
     # Wild trial parameters overflow; their loss is infinite, and they are dropped.
     with np.errstate(over="ignore", invalid="ignore"):
-        if solver.initial != "auto":
-            if not all(experiment.resumed for experiment in problem.experiments):
-                return _in_users_units(problem, *attempt(solver.initial), is_guess)
-            estimate, warnings = _in_users_units(problem, *attempt("estimate"), is_guess)
-            return estimate, [*warnings, *_lost_start(solver.initial)]
-        chosen = attempt("estimate")
-        is_step_test = may_be_step_test(problem.experiments)
-        if is_step_test:
-            steady = attempt("steady")
-            if prefers_steady(steady[0], chosen[0]):
-                chosen = steady
-        return _in_users_units(problem, *chosen, is_guess=is_step_test)
+        chosen, is_guess, on_start = from_best_start(problem, solver, attempt, is_guess)
+        estimate, warnings = _in_users_units(problem, *chosen, is_guess)
+    return estimate, [*warnings, *on_start]
+
+
+def from_best_start(
+    problem: Problem, solver: Solver, attempt: Callable[[Initial], A], is_guess: bool
+) -> tuple[A, bool, list[SysidWarning]]:
+    """The attempt from the right initial state, whether that is a guess, and any warning."""
+    if solver.initial != "auto":
+        if all(experiment.resumed for experiment in problem.experiments):
+            return attempt("estimate"), is_guess, [*_lost_start(solver.initial)]
+        return attempt(solver.initial), is_guess, []
+    estimated = attempt("estimate")
+    if not may_be_step_test(problem.experiments):
+        return estimated, False, []
+    steady = attempt("steady")
+    return (steady if prefers_steady(steady.fit, estimated.fit) else estimated), True, []
 
 
 def _lost_start(initial: Initial) -> Iterator[SysidWarning]:

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
+from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import check_variation, experiments_of
 from sysid.errors import DataWarning, SysidWarning, warn
-from sysid.faults.screen import Screened, delays_of, screen
+from sysid.faults.screen import Screened, screen
 from sysid.model import Model
+from sysid.model.estimate import Estimate
 from sysid.model.source import Source
-from sysid.pem.predictor import first_predictable, shortest_record
 from sysid.problem import Problem
-from sysid.solvers.base import Solver, outliers_of, solve
+from sysid.solvers.base import Solver, outliers_of
 
 if TYPE_CHECKING:
     from sysid.structures import ModelStructure
+
+
+Solve = Callable[[Problem, Solver, bool], tuple[Estimate, list[SysidWarning]]]
 
 
 class Specification(NamedTuple):
@@ -27,13 +31,15 @@ class Specification(NamedTuple):
     structure: ModelStructure
     layout: Layout
     constraints: Constraints
+    solve: Solve
+    as_fitted: Callable[[Estimate], ModelStructure]
 
 
 def pose(
     specification: Specification, records: list[Data], from_zero: bool = False
 ) -> tuple[Problem, list[DataWarning]]:
     """The problem on the usable parts of the records, and a warning if those are not all."""
-    structure, layout, constraints = specification
+    structure, layout, constraints, *_ = specification
     experiments, warnings = experiments_of(
         records, first_predictable(layout), shortest_record(layout), from_zero
     )
@@ -43,7 +49,7 @@ def pose(
 
 
 def fit(specification: Specification, records: list[Data], solver: Solver) -> Model:
-    screened = screen(records, delays_of(specification.layout), outliers_of(solver))
+    screened = screen(records, specification.layout.channel_delays, outliers_of(solver))
     return handed_over(*fit_quietly(specification, screened, solver))
 
 
@@ -56,7 +62,7 @@ def fit_quietly(
 ) -> tuple[Model, list[SysidWarning]]:
     """A model, and the warnings that are due if it is handed to the user."""
     problem, on_stretches = pose(specification, screened.records, solver.initial == "zero")
-    estimate, on_fit = solve(problem, solver, is_guess)
+    estimate, on_fit = specification.solve(problem, solver, is_guess)
     on_data = [str(warning) for warning in (*screened.warnings(), *on_stretches)]
     if on_stretches and (scored := estimate.report.samples) < problem.observations:
         on_data.append(f"{scored} samples count in the loss; the others set initial states.")
@@ -64,10 +70,12 @@ def fit_quietly(
         on_data.insert(1, "model.report.set_aside lists them.")
     warnings = [DataWarning(" ".join(on_data)), *on_fit] if on_data else on_fit
     estimate = estimate.with_report(
-        warnings=tuple(map(str, warnings)), notes=tuple(notes), set_aside=screened.set_aside
+        warnings=tuple(map(str, warnings)),
+        notes=(*estimate.report.notes, *notes),
+        set_aside=screened.set_aside,
     )
     source = Source.of(screened.originals, screened.records)
-    return Model(specification.structure, estimate, source), warnings
+    return Model(specification.as_fitted(estimate), estimate, source), warnings
 
 
 def handed_over(model: Model, warnings: list[SysidWarning]) -> Model:

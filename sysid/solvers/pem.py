@@ -55,7 +55,7 @@ class PEM(Solver):
         check_options(self.initial, self.max_iter, self.outliers)
 
     def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
-        start = self._start(problem.layout.names) / scaling.of_parameters(problem.layout)
+        start = start_of(self, problem.layout.names) / scaling.of_parameters(problem.layout)
         arx = problem.arx(problem.first_arx_order())
         polynomials = problem.layout.polynomials(start)
         problem = with_noise_order(problem, arx)
@@ -64,14 +64,15 @@ class PEM(Solver):
         fit = couple_noise(descend(problem, errors, self.max_iter), self.max_iter)
         return fit, Route(arx, "PEM", iterations=fit.steps, starts=1)
 
-    def _start(self, names: list[str]) -> Array:
-        if isinstance(self.start, Fitted):
-            values, given = self.start.params, list(self.start.param_names)
-        else:
-            values, given = np.asarray(self.start, float), names
-        if given != names or values.shape != (len(names),) or not np.isfinite(values).all():
-            raise StructureError(
-                f"start must hold a finite value for each of {', '.join(names)}; "
-                f"got {values.tolist() if given == names else ', '.join(given)}."
-            )
-        return values
+
+def start_of(solver: PEM, names: list[str]) -> Array:
+    if isinstance(solver.start, Fitted):
+        values, given = solver.start.params, list(solver.start.param_names)
+    else:
+        values, given = np.asarray(solver.start, float), names
+    if given != names or values.shape != (len(names),) or not np.isfinite(values).all():
+        raise StructureError(
+            f"start must hold a finite value for each of {', '.join(names)}; "
+            f"got {values.tolist() if given == names else ', '.join(given)}."
+        )
+    return values

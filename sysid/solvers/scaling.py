@@ -68,6 +68,12 @@ class Scaling:
         """Each parameter in the user's units, for a scaled value of 1."""
         return parametrisation.scales(self.y_size, self.u_size)
 
+    def offset_of(self, level: Array, gain: Array) -> Array:
+        """The output at zero input, from a scaled plant's static gain and its level at zero."""
+        return np.asarray(
+            self._y_centre + self.y_size * (level - gain @ (self._u_centre / self.u_size))
+        )
+
     def offset_and_drift(
         self, predictor: Predictor, errors: PredictionErrors
     ) -> tuple[Array, Array]:

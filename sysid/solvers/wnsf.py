@@ -70,7 +70,7 @@ class WNSF(Solver):
         return self.refine
 
     def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
-        given = self._orders(problem)
+        given = arx_orders(self, problem)
         # The search turns to the grid of orders only if it must.
         one_order = self.refine or problem.layout.free_noise
         orders = given or ([problem.first_arx_order()] if one_order else problem.arx_grid())
@@ -105,25 +105,26 @@ class WNSF(Solver):
                 fit = Fit(problem, errors, 0, stop.unless_exact(errors))
                 yield fit, Route(arx, "WNSF", order, steps)
 
-    def _orders(self, problem: Problem) -> list[int] | None:
-        """The user's ARX orders, checked against the structure and the record."""
-        if self.arx_order is None:
-            return None
-        orders = sorted({int(order) for order in np.atleast_1d(self.arx_order)})
-        regressors = orders[-1] * problem.channels
-        if orders[0] < problem.least_arx_order:
-            raise StructureError(
-                f"arx_order={orders[0]} gives too few equations for these orders; "
-                f"it must be at least {problem.least_arx_order}."
-            )
-        if regressors >= (rows := problem.arx_rows(orders[-1])):
-            raise DataError(
-                f"Too few samples for arx_order={orders[-1]}: {rows} are left for its "
-                f"{regressors} coefficients. Lower arx_order, or leave it out."
-            )
-        if regressors > MAX_REGRESSORS:
-            raise StructureError(
-                f"arx_order={orders[-1]} has {regressors} coefficients for each output; "
-                f"the limit is {MAX_REGRESSORS}."
-            )
-        return orders
+
+def arx_orders(solver: WNSF, problem: Problem) -> list[int] | None:
+    """The user's ARX orders, checked against the structure and the record."""
+    if solver.arx_order is None:
+        return None
+    orders = sorted({int(order) for order in np.atleast_1d(solver.arx_order)})
+    regressors = orders[-1] * problem.channels
+    if orders[0] < problem.least_arx_order:
+        raise StructureError(
+            f"arx_order={orders[0]} gives too few equations for these orders; "
+            f"it must be at least {problem.least_arx_order}."
+        )
+    if regressors >= (rows := problem.arx_rows(orders[-1])):
+        raise DataError(
+            f"Too few samples for arx_order={orders[-1]}: {rows} are left for its "
+            f"{regressors} coefficients. Lower arx_order, or leave it out."
+        )
+    if regressors > MAX_REGRESSORS:
+        raise StructureError(
+            f"arx_order={orders[-1]} has {regressors} coefficients for each output; "
+            f"the limit is {MAX_REGRESSORS}."
+        )
+    return orders

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sysid.algebra.parametrisation import Parametrisation
+from sysid.algebra.state_space import StateSpaceLayout
 from sysid.arrays import Array
 from sysid.data.signals import as_names, as_sample_time
 from sysid.errors import DataError, StructureError
@@ -14,11 +16,12 @@ from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import estimate_of, source_of
 from sysid.model.source import Source
-from sysid.structures import Constraint, Fixed, Integrator, Linear, ModelStructure, StaticGain
+from sysid.structures import SS, Constraint, Fixed, Integrator, Linear, ModelStructure, StaticGain
 from sysid.structures.base import layout_of
 from sysid.structures.orders import checked
 
-FORMAT, VERSION = "sysid-model", 1
+FORMAT, VERSION = "sysid-model", 2
+_READABLE = (1, VERSION)  # version 2 added state-space models, and changed nothing else
 _CONSTRAINTS: dict[str, Any] = {
     "Fixed": lambda values: Fixed(**dict(values)),
     "Linear": lambda coefficients, value: Linear(dict(coefficients), value),
@@ -39,7 +42,7 @@ def document_of(model: Model) -> dict[str, Any]:
             "constraints": [{"type": type(x).__name__, **vars(x)} for x in structure.constraints],
         },
         "source": source_of(model)._asdict(),
-        "noise_orders": estimate.system.layout.orders["D"].tolist(),
+        "noise_orders": estimate.system.in_polynomials().layout.orders["D"].tolist(),
         "names": estimate.parametrisation.names,
         "values": estimate.theta.tolist(),
         "covariance_root": estimate.root.tolist(),
@@ -59,10 +62,7 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     structure = structure or _structure(document["structure"])
     source = _source(document["source"])
     outputs = len(source.output_names)
-    layout = layout_of(structure, outputs, len(source.input_names))
-    if layout.free_noise:
-        orders = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
-        layout = layout.changed(D=orders)
+    layout = _parametrisation(document, structure, source)
     if document["names"] != layout.names:
         raise ValueError(f"its parameter names are not those of {structure!r}.")
     saved = {"set_aside": {}} | document["report"]
@@ -71,8 +71,8 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     texts: dict[str, Any] = {name: tuple(map(str, report[name])) for name in ("warnings", "notes")}
     estimate = Estimate(
         layout,
-        _numbers(document, "values", layout.size),
-        _numbers(document, "covariance_root", layout.size, None),
+        _numbers(document, "values", len(layout.names)),
+        _numbers(document, "covariance_root", len(layout.names), None),
         int(document["free"]),
         _numbers(document, "offset", outputs),
         _numbers(document, "drift", outputs, None),
@@ -86,13 +86,28 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     return Model(structure, estimate, source)
 
 
+def _parametrisation(
+    document: dict[str, Any], structure: ModelStructure, source: Source
+) -> Parametrisation:
+    outputs = len(source.output_names)
+    layout = layout_of(structure, outputs, len(source.input_names))
+    if isinstance(structure, SS):
+        if not structure.nx:
+            raise KeyError("nx")
+        return StateSpaceLayout(structure.nx, outputs, layout.input_delays)
+    if layout.free_noise:
+        orders = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
+        return layout.changed(D=orders)
+    return layout
+
+
 def _check_version(version: object) -> None:
     if isinstance(version, int) and version > VERSION:
         raise DataError(
             f"its format version {version} is newer than this release reads ({VERSION}). "
             "Upgrade sysid-wnsf."
         )
-    if version != VERSION:
+    if version not in _READABLE:
         raise DataError(f"its format version is {version!r}.")
 
 

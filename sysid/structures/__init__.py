@@ -4,6 +4,7 @@ from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
 from sysid.structures.equation_error import ARMA, ARMAX, ARX
 from sysid.structures.output_error import BJ, OE, SemiParametric
+from sysid.structures.state_space import SS
 
 __all__ = [
     "ARMA",
@@ -11,6 +12,7 @@ __all__ = [
     "ARX",
     "BJ",
     "OE",
+    "SS",
     "Constraint",
     "Fixed",
     "Integrator",

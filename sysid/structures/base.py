@@ -16,8 +16,10 @@ from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import StructureError
 from sysid.model import Model
+from sysid.model.estimate import Estimate
 from sysid.solvers import WNSF, Solver, fitting
-from sysid.solvers.fitting import Specification
+from sysid.solvers.base import solve
+from sysid.solvers.fitting import Solve, Specification
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.wnsf.arx import HighOrderModel
@@ -71,6 +73,9 @@ class ModelStructure(ABC):
             raise StructureError(f"offset must be True or False; got {self.offset!r}.")
         object.__setattr__(self, "constraints", as_constraints(self.constraints))
         object.__setattr__(self, "offset", bool(self.offset))
+        self._check_is_a_model()
+
+    def _check_is_a_model(self) -> None:
         present = {name for name, order in self.orders.items() if np.any(order)}
         if not present - {"nk"} or ("nf" in present and "nb" not in present):
             raise StructureError(
@@ -80,7 +85,8 @@ class ModelStructure(ABC):
     @property
     def orders(self) -> dict[str, Order]:
         """The orders and delays by name."""
-        return {name: getattr(self, name) for name in NAMES if hasattr(self, name)}
+        names = [name for name in NAMES if hasattr(self, name)]
+        return {x: getattr(self, x) for x in names if x != "nx" or getattr(self, x) is not None}
 
     def fit(self, data: Data | Iterable[Data], solver: Solver | None = None) -> Model:
         """Estimate a model from one record, or from a list of experiments on one plant.
@@ -114,17 +120,28 @@ class ModelStructure(ABC):
         parts += [f"constraints={list(self.constraints)}"] if self.constraints else []
         return f"{type(self).__name__}({', '.join(parts)})"
 
+    def _layout(self, outputs: int, inputs: int) -> Layout:
+        orders = {"nk": 1} | self.orders
+        return spread(orders, outputs, inputs, self.couples_outputs, self._free_noise)
+
+    def _solve(self) -> Solve:
+        return solve
+
+    def _as_fitted(self, estimate: Estimate) -> ModelStructure:
+        """With any order filled in that was left to the data."""
+        return self
+
     def _unit_delay_layout(self, outputs: int, inputs: int) -> Layout:
         layout = layout_of(self, outputs, inputs)
         return layout.shifted(layout.input_delays)
 
 
 def layout_of(structure: ModelStructure, outputs: int, inputs: int) -> Layout:
-    orders = {"nk": 1} | structure.orders
-    return spread(orders, outputs, inputs, structure.couples_outputs, structure._free_noise)
+    return structure._layout(outputs, inputs)
 
 
 def specify(structure: ModelStructure, record: Data) -> Specification:
     """The structure on the channels of this record."""
     layout = layout_of(structure, len(record.output_names), len(record.input_names))
-    return Specification(structure, layout, linear_system(structure.constraints, layout))
+    constraints = linear_system(structure.constraints, layout)
+    return Specification(structure, layout, constraints, structure._solve(), structure._as_fitted)

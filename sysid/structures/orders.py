@@ -13,7 +13,7 @@ from sysid.errors import DataError, StructureError
 Order = int | Sequence[int] | Sequence[Sequence[int]]
 """One number for all channels, a list by input, or a nested list ``[output][input]``."""
 
-NAMES = ("na", "nb", "nc", "nd", "nf", "nk")
+NAMES = ("nx", "na", "nb", "nc", "nd", "nf", "nk")
 # Past these, a fit would take hours or gigabytes, and the number is surely a mistake.
 MAX_ORDER, MAX_DELAY, MAX_PARAMETERS = 1000, 100_000, 5000
 

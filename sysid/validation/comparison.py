@@ -17,12 +17,12 @@ from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
 from sysid.faults.screen import Outliers, SetAside, without
+from sysid.model.conversion import labels_of
 from sysid.model.linear import Model, source_of
 from sysid.model.simulation import check_steps
 from sysid.model.source import Source
 from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.model.trust import distrusted
-from sysid.pem.predictor import first_predictable
 from sysid.plots.traces import plot_comparison
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
@@ -129,9 +129,8 @@ def compare(
         steps = 1
     for subject in subjects:
         _check_suits(subject, data)
-    layout = subjects[0].dynamics.system.layout
     fitted = [(source_of(x.given), x.given.report) for x in subjects if isinstance(x.given, Model)]
-    set_aside = distrusted(data, fitted, layout, outliers)
+    set_aside = distrusted(data, fitted, subjects[0].system.delays, outliers)
     trusted = without(data, set_aside) if set_aside else data
     outputs, fits, levelled = map(
         np.array, zip(*(_follow(x, trusted, steps, refit_offset) for x in subjects), strict=True)
@@ -142,7 +141,14 @@ def compare(
 
 
 def _check_suits(subject: Subject, data: Data) -> None:
-    Source(subject.dt, tuple(subject.output_names), tuple(subject.input_names), 0, ()).signals(data)
+    """A python-control system carries the data's names in the form that python-control allows."""
+    outputs, inputs, _ = labels_of(Source(data.dt, data.output_names, data.input_names, 0, ()))
+    names = dict(zip(outputs + inputs, data.output_names + data.input_names, strict=True))
+    own_outputs, own_inputs = (
+        tuple(x if subject.is_model else names.get(x, x) for x in labels)
+        for labels in (subject.output_names, subject.input_names)
+    )
+    Source(subject.dt, own_outputs, own_inputs, 0, ()).signals(data)
 
 
 def _follow(
@@ -151,13 +157,14 @@ def _follow(
     """The output, its fit, and the fit that it would have at the level of the record."""
     y, u = signals_of(data)
     dynamics = subject.dynamics
+    steps = steps if subject.is_model else None  # without a noise model, past outputs tell nothing
     output = dynamics.predictions(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):
         warn(StabilityWarning(_DIVERGES.format(subject.label)))
         return output, np.full(len(y), -np.inf), np.full(len(y), -np.inf)
     error = y - output
     for part in stretches(bridged(u), 1):  # within the delay, any model is right
-        error[:, part][:, : first_predictable(dynamics.system.layout)] = np.nan
+        error[:, part][:, : dynamics.unpredictable] = np.nan
     scored, shift = np.ma.masked_array(y, np.isnan(error)), np.nanmean(error, axis=1)[:, None]
     with np.errstate(over="ignore"):
         squares = np.nanmean(np.array([error, error - shift]) ** 2, axis=2)

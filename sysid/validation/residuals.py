@@ -103,8 +103,8 @@ def check_residuals(
         raise TypeError("check_residuals takes the model first and then the Data.")
     source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
     y, u = source.signals(data)
-    dynamics, system = Dynamics.of(estimate), estimate.system
-    if set_aside := distrusted(data, [(source, estimate.report)], system.layout, outliers):
+    dynamics, system = Dynamics.of(estimate), estimate.system.in_polynomials()
+    if set_aside := distrusted(data, [(source, estimate.report)], system.delays, outliers):
         y, u = source.signals(without(data, set_aside))
     # As in a fit, the signals are of unit size, so that no tolerance depends on their units.
     y_size, u_size = (_sizes(x) for x in (y, u))
@@ -130,7 +130,7 @@ def check_residuals(
         test = _ScoreTest(
             predictor,
             errors,
-            estimate.system_root / scales[:, None],
+            estimate.system.polynomial_root(estimate.system_root) / scales[:, None],
             fresh=not source.includes(data),
         )
         p_values = [test.whiteness(lags), test.independence(inputs, reach) if len(u) else 1.0]

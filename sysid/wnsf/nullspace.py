@@ -1,5 +1,6 @@
 """Steps 2 and 3 of weighted null-space fitting. They cost nothing in the record's length."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,29 @@ from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Equations, Toeplitz, assemble_q, stacked
 
 
-class NullSpaceFit:
+class NullSpaceSteps(ABC):
+    """Equations that are linear in θ, and whose error is a filter of the high-order model's."""
+
+    @abstractmethod
+    def least_squares(self) -> Array:
+        """Step 2."""
+
+    @abstractmethod
+    def weighted_least_squares(self, theta: Array) -> Array:
+        """Step 3, with the weight taken at `theta`."""
+
+    def iterates(self, max_iter: int, tol: float) -> list[Array]:
+        """Step 2's estimate, then step 3's until they have settled to within `tol`."""
+        thetas = [self.least_squares()]
+        while len(thetas) <= max_iter and not has_settled(thetas, tol):
+            theta = self.weighted_least_squares(thetas[-1])
+            if not np.isfinite(theta).all():
+                break
+            thetas.append(theta)
+        return thetas
+
+
+class NullSpaceFit(NullSpaceSteps):
     """The equations ``η - Q_n(η) θ = 0`` of one high-order model, with ``θ = θ₀ + Z β``.
 
     `delays` are the input delays of the high-order model.
@@ -40,16 +63,6 @@ class NullSpaceFit:
         """Step 3: ``θ = (QᵀWQ)⁻¹ QᵀW η``, where ``W = T⁻ᵀ R T⁻¹`` at `theta` and ``R = UᵀU``."""
         T = Toeplitz(self._equations, self._layout.polynomials(theta))
         return self._solve(self._times_u(T.solve(self._system)))
-
-    def iterates(self, max_iter: int, tol: float) -> list[Array]:
-        """Step 2's estimate, then step 3's until they have settled to within `tol`."""
-        thetas = [self.least_squares()]
-        while len(thetas) <= max_iter and not has_settled(thetas, tol):
-            theta = self.weighted_least_squares(thetas[-1])
-            if not np.isfinite(theta).all():
-                break
-            thetas.append(theta)
-        return thetas
 
     def _times_u(self, columns: Array) -> Array:
         """Multiply each output's equations by U, and weigh the outputs by their noise."""

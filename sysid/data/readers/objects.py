@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from sysid.arrays import TINY, Array
 from sysid.data.readers.names import Key, matches
 from sysid.data.readers.table import Table
-from sysid.errors import DataError
+from sysid.errors import DataError, DataWarning, warn
 
 _TEMPORAL = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64")
+_RAMPED = 10  # times the error that a solver or a mild nonlinearity leaves in the states
+_ROUNDING = 1e-10  # of states of unit size
 
 
 def frame_table(frame: Any, keys: list[Key]) -> Table:
@@ -76,7 +79,31 @@ def response_record(response: Any) -> dict[str, Any]:
         np.reshape(np.asarray([] if signals is None else signals), (-1, len(response.t)))
         for signals in (response.y, response.u)
     )
+    if response.x is not None and _interpolates(np.reshape(response.x, (-1, len(response.t))), u):
+        message = (
+            "This is a simulation of a continuous system, in which python-control ramps the input "
+            "from each sample to the next. A model takes it to be held, and would be half a sample "
+            "early. Sample the system first: forced_response(system.sample(dt), ...)."
+        )
+        warn(DataWarning(message))
     names = [*(response.output_labels or [""] * len(y)), *(response.input_labels or [""] * len(u))]
     time = len(y) + len(u)
     table = Table([*names[:time], "time"], [pd.Series(signal) for signal in (*y, *u, response.t)])
     return table.record(range(len(y)), range(len(y), time), time, None)
+
+
+def _interpolates(x: Array, u: Array) -> bool:
+    """The next state follows from the present one only once the next input is known too."""
+    held, ramped = np.vstack([x[:, :-1], u[:, :-1]]), np.vstack([x[:, :-1], u[:, :-1], u[:, 1:]])
+    if not (x.size and np.isfinite(ramped).all() and np.isfinite(x).all()):
+        return False
+
+    def unexplained(regressors: Array) -> float:
+        rows = regressors.T / (np.abs(regressors).max(axis=1) + TINY)
+        following = x[:, 1:].T / (np.abs(x).max(axis=1) + TINY)
+        return float(
+            np.abs(following - rows @ np.linalg.lstsq(rows, following, rcond=None)[0]).max()
+        )
+
+    has_freedom = ramped.shape[1] > 2 * len(ramped)
+    return has_freedom and unexplained(held) > max(_RAMPED * unexplained(ramped), _ROUNDING)

@@ -1,0 +1,76 @@
+"""State-space matrices of a system in polynomial form."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial.polynomial import polytrim
+from scipy.linalg import block_diag
+
+from sysid.algebra.polynomials import Polynomials
+from sysid.arrays import Array
+
+Matrices = tuple[Array, Array, Array, Array]
+
+
+def realised(polynomials: Polynomials, with_noise: bool) -> Matrices:
+    """``y = A⁻¹ ([B/F] u + D⁻¹ C e)`` in observer forms, with no copies of A's poles."""
+    A, B, C, D, F = polynomials
+    inputs = B.shape[1]
+    identity, units = np.eye(len(A))[..., None], np.eye(inputs + with_noise * len(A))
+    if not F[..., 1:].any() and not (with_noise and D[..., 1:].any()):
+        numerators = padded([B, C], max(B.shape[-1], C.shape[-1]))[: 1 + with_noise]
+        return observer_form(A, np.concatenate(numerators, axis=1))
+    parts = [
+        (identity[:, [i], 0], observer_form(F[i, j][None, None], B[i, j][None, None]), units[[j]])
+        for i, j in np.ndindex(B.shape[:2])
+    ]
+    parts += [(identity[..., 0], observer_form(D, C), units[inputs:])] * with_noise
+    return _series(parallel(parts), observer_form(A, identity))
+
+
+def plant_kalman_gain(polynomials: Polynomials) -> Array:
+    """How e enters the states of `realised` without noise. It never reaches those of ``B/F``."""
+    A, B, C, D, F = polynomials
+    identity = np.eye(len(A))[..., None]
+    if F[..., 1:].any():
+        of_a = observer_form(A, identity)[1]
+        return np.pad(of_a, [(len(realised(polynomials, False)[0]) - len(of_a), 0), (0, 0)])
+    length = max(A.shape[-1], B.shape[-1], C.shape[-1])
+    A, B, C = padded([A, B, identity if D[..., 1:].any() else C], length)
+    degrees = _row_degrees(np.concatenate([A, B], axis=1))
+    return np.concatenate([row.T[1 : n + 1] for row, n in zip(C - A, degrees, strict=True)])
+
+
+def padded(polynomials: Sequence[Array], length: int) -> list[Array]:
+    return [np.pad(P, [(0, 0)] * (P.ndim - 1) + [(0, length - P.shape[-1])]) for P in polynomials]
+
+
+def _row_degrees(rows: Array) -> list[int]:
+    return [len(polytrim(np.abs(row).sum(axis=0))) - 1 for row in rows]
+
+
+def observer_form(den: Array, num: Array) -> Matrices:
+    """``den y = num u``, with as many states for each output as its row has lags."""
+    rows = np.concatenate(padded([den, num], max(den.shape[-1], num.shape[-1])), axis=1)
+    degrees = _row_degrees(rows)
+    lagged = np.concatenate([row.T[1 : n + 1] for row, n in zip(rows, degrees, strict=True)])
+    on_y, on_u = np.split(lagged, [len(den)], axis=1)
+    shift = block_diag(*(np.eye(n, k=1) for n in degrees))
+    first = block_diag(*(np.eye(1, n) for n in degrees))
+    return shift - on_y @ first, on_u - on_y @ num[..., 0], first, num[..., 0]
+
+
+def parallel(parts: list[tuple[Array, Matrices, Array]]) -> Matrices:
+    """The sum of ``left @ system @ right`` over the parts."""
+    return (
+        block_diag(*(system[0] for _, system, _ in parts)),
+        np.vstack([system[1] @ right for _, system, right in parts]),
+        np.hstack([left @ system[2] for left, system, _ in parts]),
+        np.sum([left @ D @ right for left, (*_, D), right in parts], axis=0),
+    )
+
+
+def _series(first: Matrices, second: Matrices) -> Matrices:
+    (a, b, c, d), (A, B, C, D) = first, second
+    transition = np.block([[a, np.zeros((len(a), len(A)))], [B @ c, A]])
+    return transition, np.vstack([b, B @ d]), np.hstack([D @ c, C]), D @ d

@@ -1,0 +1,65 @@
+"""Inputs that cannot determine a model of any structure."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.least_squares import gram
+from sysid.errors import IdentifiabilityWarning
+from sysid.problem import Problem
+from sysid.wnsf.arx import ArxStage
+
+_UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
+_MOST_LAGS = 64  # of that covariance; larger orders are rare, and its eigenvalues cost their cube
+_WELL_EXCITED = 1e-6  # on an input of unit size, far above anything that rounding leaves
+_INVOLVED = 1e-3  # an input with a smaller share in a dependence is not part of it
+
+
+class PoorInputs(NamedTuple):
+    warning: IdentifiabilityWarning
+    inputs: list[int]
+
+
+def poor_inputs(problem: Problem, arx: ArxStage, coefficients: Sequence[int]) -> list[PoorInputs]:
+    """`coefficients` says how many each input must determine in one channel."""
+    used = np.flatnonzero(coefficients).tolist()
+    return [*_with_few_frequencies(problem, arx, coefficients), *_copied(problem, used)]
+
+
+def _with_few_frequencies(
+    problem: Problem, arx: ArxStage, coefficients: Sequence[int]
+) -> Iterator[PoorInputs]:
+    for j, (name, needed) in enumerate(zip(problem.input_names, coefficients, strict=True)):
+        lags = slice(arx.outputs + j, None, arx.channels)
+        covariance = arx.R[lags, lags][:_MOST_LAGS, :_MOST_LAGS]
+        if not 0 < needed <= len(covariance) <= arx.rows / 2:
+            continue
+        if np.linalg.eigvalsh(covariance[:needed, :needed])[0] > _WELL_EXCITED:
+            continue  # plainly enough, without the larger problem below
+        values = np.linalg.eigvalsh(covariance)
+        rank = np.count_nonzero(values > _UNEXCITED * values[-1])
+        # A step before the window shows no variation there, yet it excites every order.
+        if values[-1] > _UNEXCITED and rank < needed:
+            message = (
+                f"The input {name!r} excites too little: it can determine {rank} "
+                f"coefficient(s), and these orders have {needed}. Use an input with more "
+                "frequencies, such as a random binary signal, or lower the orders."
+            )
+            yield PoorInputs(IdentifiabilityWarning(message), [j])
+
+
+def _copied(problem: Problem, used: list[int]) -> Iterator[PoorInputs]:
+    if len(used) < 2:
+        return
+    products = np.asarray(sum(gram(part.u) for part in problem.experiments))
+    values, vectors = np.linalg.eigh(products[np.ix_(used, used)])
+    involved = np.linalg.norm(vectors[:, values < _UNEXCITED * values[-1]], axis=1) > _INVOLVED
+    if copies := [j for j, is_copy in zip(used, involved, strict=True) if is_copy]:
+        names = " and ".join(repr(problem.input_names[j]) for j in copies)
+        message = (
+            f"The inputs {names} are identical or "
+            "linearly dependent, so their effects cannot be told apart. Leave one out, or "
+            "record an experiment in which they move independently."
+        )
+        yield PoorInputs(IdentifiabilityWarning(message), copies)

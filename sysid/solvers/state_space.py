@@ -1,0 +1,192 @@
+"""From a problem in the user's units to a state-space estimate, with its warnings."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
+from sysid.algebra.state_space import StateSpaceLayout, StateSpaceSystem
+from sysid.arrays import Array
+from sysid.data.experiments import Initial
+from sysid.diagnostics.checks import (
+    convergence,
+    is_poor_fit,
+    level_without_offset,
+    short_experiments,
+)
+from sysid.diagnostics.excess import excess
+from sysid.diagnostics.rest import doubts_about_rest
+from sysid.diagnostics.states import examine_states, spurious_loss, too_many_states
+from sysid.errors import PoorFitWarning, SysidWarning
+from sysid.model.estimate import Estimate, Report
+from sysid.pem.colour import Colour
+from sysid.pem.descent import descend
+from sysid.pem.fit import Stop
+from sysid.pem.objective import EXACT
+from sysid.problem import Problem
+from sysid.search import thresholds
+from sysid.search.states import best_order, objective_of, state_excess
+from sysid.solvers.base import Solver, from_best_start
+from sysid.solvers.scaling import Scaling
+from sysid.solvers.state_fit import StateAttempt, fit_states
+from sysid.wnsf.arx import ArxStage
+
+
+def solve_in_state_space(
+    states: int | None, problem: Problem, solver: Solver, is_guess: bool = False
+) -> tuple[Estimate, list[SysidWarning]]:
+    """As `solve`. The problem's layout gives only the channels and their delays."""
+
+    def attempt(initial: Initial) -> StateAttempt:
+        scaling = Scaling(problem, initial)
+        scaled = scaling.apply(problem)
+        if not states:
+            scaled.check_length()
+        return fit_states(scaled, scaling, solver, states)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        chosen, is_guess, on_start = from_best_start(problem, solver, attempt, is_guess)
+        estimate, warnings = _in_users_units(chosen)
+        warnings += doubts_about_rest(chosen.fit) if is_guess else []
+    return estimate, [*warnings, *on_start]
+
+
+def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]]:
+    problem, scaling, final = attempt.problem, attempt.scaling, attempt.final
+    outputs = problem.layout.outputs
+    layout = StateSpaceLayout(final.objective.states, outputs, problem.layout.input_delays)
+    system, scales = layout.of_predictor(attempt.chart.form), scaling.of_parameters(layout)
+    is_coloured = _is_coloured(attempt)
+    root, undetermined = examine_states(
+        problem, attempt.route.arx, system, _root(attempt, layout, is_coloured)
+    )
+    has_gaps = problem.observations < problem.samples
+    judged = attempt.in_armax if has_gaps else final
+    covariance = (
+        attempt.fit.errors.covariance
+        if has_gaps or attempt.exact
+        else attempt.filled.errors.covariance
+    )
+    noise = covariance * judged.inflation + NEGLIGIBLE_VARIANCE * np.eye(outputs)
+    offset, drift = _offset_and_drift(attempt, system)
+    estimate = Estimate(
+        parametrisation=layout,
+        theta=system.coefficients * scales,
+        root=root * scales[:, None],
+        free=len(final.objective.basis) + problem.offset * outputs,
+        offset=offset,
+        drift=drift,
+        noise_covariance=noise * np.outer(scaling.y_size, scaling.y_size),
+        loss=judged.loss * scaling.of_loss,
+        report=_report(attempt, judged.objective.values // outputs, is_coloured),
+        further_states=max(
+            judged.objective.nuisances - problem.offset * outputs - layout.states, 0
+        ),
+    )
+    # No descent converges along a direction that the data leave open.
+    warnings: list[SysidWarning] = [*(undetermined or _spare_state(attempt))]
+    warnings = warnings or [*convergence(_stop(attempt))]
+    warnings += _poor_fit(attempt, covariance)
+    warnings += level_without_offset(problem) if warnings else []
+    warnings += short_experiments(attempt.fit) if attempt.exact else []
+    return estimate, [*warnings, *attempt.warnings]
+
+
+def _is_coloured(attempt: StateAttempt) -> bool:
+    """Whether the covariance takes the sandwich form."""
+    if attempt.exact:
+        return attempt.exact.errors.errors.colour.order > 0
+    errors = attempt.filled.errors
+    colour = Colour([x.errors for x in errors.trajectories], errors.loss, has_noise_model=True)
+    if not (colour.order and attempt.in_armax.objective.is_affordable):
+        return False
+    return attempt.fit.errors.colour.order > 0
+
+
+def _root(attempt: StateAttempt, layout: StateSpaceLayout, is_coloured: bool) -> Array:
+    """Of the matrices' covariance. It holds no change of the state's basis."""
+    fit = attempt.in_armax if is_coloured else attempt.final
+    fit = replace(fit, factor=None)  # the last step's was in another chart
+    tangents = [layout.parameters(attempt.chart.tangent(step)) for step in fit.objective.basis]
+    return np.asarray(np.transpose(tangents) @ fit.root)
+
+
+def _offset_and_drift(attempt: StateAttempt, system: StateSpaceSystem) -> tuple[Array, Array]:
+    outputs, inputs = system.shape
+    if attempt.exact or system.resting(np.zeros(inputs)) is None:
+        return attempt.scaling.offset_and_drift(attempt.fit.objective.predictor, attempt.fit.errors)
+    gain = system.plant_response(np.zeros(1))[0][0].real
+    offset = attempt.scaling.offset_of(attempt.filled.errors.offset, gain)
+    return offset * attempt.problem.offset, np.zeros((outputs, 0))
+
+
+def _spare_state(attempt: StateAttempt) -> Iterator[SysidWarning]:
+    """Whether an order that the user gave is too high."""
+    fit, states = attempt.filled, attempt.filled.objective.states
+    if attempt.scores or states == 1:
+        return
+    objective, target = (
+        objective_of(attempt.problem, states - 1),
+        spurious_loss(attempt.problem, fit.loss),
+    )
+    errors = objective.errors(fit.errors.reduced(states - 1), attempt.chart.whitener)
+    if errors and errors.loss < thresholds.NEARLY_RIGHT_RATIO * max(target, EXACT):
+        smaller = descend(objective, errors, *thresholds.ROUGH, target)
+        if smaller.loss < target or smaller.exact:
+            yield too_many_states(states)
+
+
+def _poor_fit(attempt: StateAttempt, covariance: Array) -> Iterator[SysidWarning]:
+    arx, has_gaps = attempt.route.arx, attempt.problem.observations < attempt.problem.samples
+    above = excess(attempt.fit, arx, False) if has_gaps else state_excess(attempt.filled, arx)
+    if not has_gaps and max(attempt.problem.layout.input_delays, default=1) > 1:
+        above = max(above, state_excess(attempt.filled, _with_earlier_inputs(attempt.problem, arx)))
+    if is_poor_fit(attempt.problem, covariance, above):
+        remedy = "" if attempt.scores else ", and raise nx or leave it out"
+        yield PoorFitWarning(
+            f"The loss is {above.ratio:.3g} times that of a high-order ARX model. Check the "
+            f"delays with estimate_delay{remedy}."
+        )
+
+
+def _with_earlier_inputs(problem: Problem, arx: ArxStage) -> ArxStage:
+    """A high-order model that can show a delay to be too long."""
+    leads = [min(max(x - 1, 0), arx.order // 2) for x in problem.layout.input_delays]
+    return problem.with_layout(problem.layout.shifted([x + 1 for x in leads])).arx(arx.order)
+
+
+def _stop(attempt: StateAttempt) -> Stop:
+    is_own_limit = attempt.final.stop is Stop.LIMIT and attempt.route.method != "PEM"
+    return Stop.POLISH_LIMIT if is_own_limit else attempt.final.stop
+
+
+def _report(attempt: StateAttempt, samples: int, is_coloured: bool) -> Report:
+    route, stop = attempt.route, _stop(attempt)
+    return Report(
+        method=route.method,
+        arx_order=route.arx_order,
+        iterations=route.iterations,
+        refinements=attempt.final.steps,
+        starts=route.starts,
+        initial=attempt.problem.initial,
+        converged=stop in (Stop.CONVERGED, Stop.EXACT),
+        stop_reason=stop.value,
+        samples=samples,
+        sandwich=is_coloured,
+        notes=(_on_order(attempt.scores),) if attempt.scores else (),
+    )
+
+
+def _on_order(scores: dict[int, float]) -> str:
+    best = best_order(scores)
+    near = [n for n in sorted(scores) if 0 < abs(n - best) <= thresholds.ORDER_REACH]
+    behind = {n: scores[n] - scores[best] for n in near}
+    chosen = f"The order nx={best} was chosen from the data"
+    limit = "" if best + 1 in scores else " It is the highest order that was tried."
+    if not behind:
+        return f"{chosen}.{limit}"
+    verdict = "a close call" if min(behind.values()) < thresholds.CLOSE_CALL else "a clear choice"
+    listed = ", ".join(f"nx={n} by {margin:.1f}" for n, margin in behind.items())
+    margins = f"In -2 log L plus the charge for parameters, it beats {listed}."
+    return f"{chosen}, and it is {verdict}. {margins}{limit}"
