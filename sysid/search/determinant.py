@@ -23,7 +23,7 @@ def state_determinant(problem: Problem, errors: PredictionErrors) -> float:
     _, _, C, _, F = errors.polynomials
     lengths, burn_in = [run.y.shape[1] for run in errors.runs], problem.predictor.burn_in
     poles = [roots(F[term.row, term.column]) for term in problem.layout.terms_of("F")]
-    return _of_noise(C, lengths, burn_in) + sum(of_modes(x, lengths, burn_in) for x in poles)
+    return _of_noise(C, lengths, burn_in) + sum(_of_modes(x, lengths, burn_in) for x in poles)
 
 
 def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
@@ -44,7 +44,7 @@ def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
     return sum(count * over(n) for n, count in counts.items()) - counts.total() * over(given)
 
 
-def of_modes(poles: Array, lengths: list[int], burn_in: int) -> float:
+def _of_modes(poles: Array, lengths: list[int], burn_in: int) -> float:
     """The plant's modes count one by one.
 
     Its first few samples cannot tell slow modes apart, so their joint determinant would charge a

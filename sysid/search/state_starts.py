@@ -1,6 +1,7 @@
 """Starting points for a state-space model, from one high-order model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from sysid.algebra.predictor_form import PredictorForm
 from sysid.problem import Problem
 from sysid.search import thresholds
+from sysid.search.refinement import Route, refine
+from sysid.search.starts import rough_estimate
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.echelon import EchelonFit
 from sysid.wnsf.moments import moments_of
@@ -16,9 +19,13 @@ from sysid.wnsf.subspace import SubspaceStart
 
 
 class StateStarts:
-    """From the ARX models up to `order`. The problem's layout gives only the delays."""
+    """From the ARX models up to `order`. The problem's layout gives only the delays.
 
-    def __init__(self, problem: Problem, order: int) -> None:
+    With `whole_past` the starts use all those lags, which a weak and sharp mode needs to show.
+    """
+
+    def __init__(self, problem: Problem, order: int, whole_past: bool = False) -> None:
+        self._whole_past = whole_past
         delays = problem.layout.input_delays
         self.order, self._outputs = order, problem.layout.outputs
         self._problem, self._feeds_through = problem, np.array(delays, int) == 0
@@ -68,8 +75,31 @@ class StateStarts:
 
     def _short(self, states: int) -> int:
         least = -(-states // self._outputs) + thresholds.SPARE_LAGS
-        return min(max(self._aic_order, least), self.order)
+        wanted = self.order // 2 if self._whole_past else self._aic_order
+        return min(max(wanted, least), self.order)
 
     @cached_property
     def _aic_order(self) -> int:
         return self.arx.best_order()
+
+
+def from_armax(problem: Problem, states: int) -> Iterator[PredictorForm]:
+    """With one output the model is an ARMAX model, whose own search knows many more starts."""
+    if problem.layout.outputs > 1:
+        return
+    delays, order = np.array([problem.layout.input_delays], int), np.full((1, 1), states)
+    problem = problem.with_layout(
+        problem.layout.changed(A=order, B=states + (delays == 0), C=order)
+    )
+    problem = replace(
+        problem, experiments=[x._replace(observed=None) for x in problem.filled_experiments]
+    )
+    arx = problem.arx(problem.first_arx_order())
+    start = problem.first_errors([rough_estimate(problem, arx.model(arx.order))], arx.whitener)
+    theta = refine(problem, start, Route(arx))[0].theta
+    undelayed = problem.layout.shifted([max(x, 1) for x in problem.layout.input_delays])
+    A, entries, C, direct = undelayed.system(theta).matrices(noise=True)
+    if len(A) == states:
+        yield PredictorForm.of_innovation_form(
+            A, entries[:, :-1], C, direct[:, :-1], entries[:, -1:]
+        )

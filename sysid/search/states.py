@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sysid.algebra.predictor_form import PredictorForm, coordinates
+from sysid.algebra.recursion import spectral_radius
 from sysid.diagnostics.excess import Excess, excess_of, loss_on_window
 from sysid.errors import DataError
 from sysid.pem.descent import descend
@@ -17,8 +18,7 @@ from sysid.pem.innovations import Innovations, StateSpaceObjective
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem
 from sysid.search import thresholds
-from sysid.search.determinant import of_modes
-from sysid.search.state_starts import StateStarts
+from sysid.search.state_starts import StateStarts, from_armax
 from sysid.wnsf.arx import ArxStage
 
 StateFit: TypeAlias = Fit[StateSpaceObjective, Innovations]
@@ -37,19 +37,21 @@ def state_excess(fit: StateFit, arx: ArxStage) -> Excess:
 class OrderScore:
     """``N log det Λ`` of the errors, and a charge for each state.
 
-    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`. A slow pole of
-    the predictor costs more, because its free response alone can fit noise in every experiment.
+    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`. A predictor pole
+    on the unit circle costs more, because its free response alone can fit noise.
     """
 
     def __init__(self, problem: Problem) -> None:
         outputs, inputs = problem.layout.outputs, problem.layout.inputs
         self._values = problem.observations * outputs
-        self._lengths = [part.y.shape[1] for part in problem.experiments]
+        self._samples, further = problem.samples, len(problem.experiments) - 1
         of_parameter = max(math.log(problem.observations / (2 * math.pi)), 2)
-        self._charge = of_parameter * (2 * outputs + inputs) + len(self._lengths) - 1
+        self._charge = of_parameter * (2 * outputs + inputs) + further
 
     def __call__(self, form: PredictorForm, loss: float) -> float:
-        slowness = of_modes(np.linalg.eigvals(form.A), self._lengths, 0)
+        time_constants = (1 - np.abs(np.linalg.eigvals(form.A))) * self._samples
+        lasting = np.count_nonzero(time_constants < thresholds.HELD)
+        slowness = lasting * thresholds.LASTING_POLE * math.log(self._samples)
         return self._values * math.log(max(loss, EXACT)) + len(form.A) * self._charge + slowness
 
     def loss_at(self, states: int, score: float) -> float:
@@ -124,7 +126,8 @@ class StateSearch:
         scores = self._walk(self._scan())
         if not self._is_adequate(self.fits[best_order(scores)]):
             self._look_further(best_order(scores))
-            self._scanned.clear()
+            score = OrderScore(self.problem)
+            scores = {n: score(fit.errors.chart.form, fit.loss) for n, fit in self.fits.items()}
             scores = self._walk(best_order(scores))
         return scores
 
@@ -150,7 +153,7 @@ class StateSearch:
 
     def _walk(self, first: int) -> dict[int, float]:
         def polish(states: int, target: float) -> StateFit | None:
-            if states == first:
+            if not self.fits:
                 return self.rough(states)
             self._polish(states, [*self._from_scan(states), *self._reductions(states)], target)
             return self.fits.get(states)
@@ -180,26 +183,29 @@ class StateSearch:
         """Descend from the best of these starts."""
         if errors := self._best(self.problem, states, forms):
             known = self.fits.get(states)
-            target = min(target, known.loss) if known else target
+            score = OrderScore(self.problem)
+            rival = score(known.errors.chart.form, known.loss) if known else math.inf
+            target = min(target, score.loss_at(states, rival))
             fit = descend(
                 objective_of(self.problem, states), errors, *thresholds.ORDER_TRIAL, target
             )
             self.polished += 1
-            if not known or fit.loss < known.loss:
+            if score(fit.errors.chart.form, fit.loss) < rival:
                 self.fits[states] = fit
 
     def _is_adequate(self, fit: StateFit) -> bool:
+        """It is as good as a high-order model that outlasts its predictor's memory."""
         deviations = state_excess(fit, self.starts.arx).deviations
-        return fit.exact or deviations < thresholds.ADEQUATE_DEVIATIONS
+        has_faded = spectral_radius(fit.errors.chart.form.A) ** self.starts.order < thresholds.FADED
+        return fit.exact or (has_faded and deviations < thresholds.ADEQUATE_DEVIATIONS)
 
     def _look_further(self, states: int) -> None:
         """Polish each start of a longer high-order model, and a larger model's reduction."""
-        longest = self.problem.arx_grid()[-1]
-        if longest > self.starts.order:
-            self.starts = StateStarts(self.problem, longest)
-        for form in chain(self.starts.subspace(states), self.starts.echelon(states)):
-            self._polish(states, [form])
+        longest = max(self.problem.arx_grid()[-1], self.starts.order)
+        self.starts = StateStarts(self.problem, longest, whole_past=True)
+        self._scanned.clear()
         larger = states + thresholds.ORDER_REACH
-        if larger in self.orders:
-            self._polish(larger, self.starts.subspace(larger))
-            self._polish(states, self._reductions(states))
+        for order in [states, larger] if larger in self.orders else [states]:
+            for form in chain(self.starts.subspace(order), from_armax(self._excerpt, order)):
+                self._polish(order, [form])
+        self._polish(states, self._reductions(states))

@@ -102,6 +102,7 @@ ALIAS_COST = 10.0  # a pole above its Nyquist frequency needs about three deviat
 SPARE_LAGS = 2  # of a start's past and future, beyond the fewest that could hold the states
 MOST_STATES = 60  # unless the user asks for more
 VALUES_PER_COORDINATE = 3  # of an order that is tried; with fewer it fits the noise
+LASTING_POLE = 2.0  # times log N: once for the likelihood's determinant, once for finding its place
 ORDERS_AHEAD = 4  # the scan goes this far past its best order, which spans two weak modes
 ORDER_REACH = 2  # orders on each side that are polished, because a mode takes two states
 CLOSE_CALL = 10.0  # an order this close to the best is polished to the end, to say how close

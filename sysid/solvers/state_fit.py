@@ -159,7 +159,7 @@ def _through_gaps(
     predictor = objective.problem.predictor
     if not (predictor.has_gaps or predictor.burn_in):
         return attempt
-    if not objective.is_affordable:
+    if not objective.is_affordable or (not predictor.burn_in and _has_few_gaps(problem)):
         return _refilled(attempt) if predictor.has_gaps else attempt
     if rivals:
         attempt = _order_through_gaps(attempt, rivals)
@@ -202,7 +202,7 @@ def _order_through_gaps(attempt: StateAttempt, rivals: dict[int, StateFit]) -> S
 
 
 def _refilled(attempt: StateAttempt) -> StateAttempt:
-    """For a model too large for the exact likelihood, close the gaps by its own predictions."""
+    """Close the gaps by the model's own predictions, where they are few or the model is large."""
     for _ in range(thresholds.REFILLS):
         closed = with_predictions(attempt.problem, attempt.fit.errors)
         objective = objective_of(closed, attempt.filled.objective.states)
@@ -213,11 +213,16 @@ def _refilled(attempt: StateAttempt) -> StateAttempt:
     return replace(attempt, warnings=_on_filled_gaps(attempt.problem, "a model of this size"))
 
 
-def _on_filled_gaps(problem: Problem, cause: str) -> tuple[SysidWarning, ...]:
-    """The bias is about the share that is missing, and a standard error about 1 / √N."""
+def _has_few_gaps(problem: Problem) -> bool:
+    """Filling biases by about the share that is missing, and a standard error is about 1 / √N."""
     missing = problem.samples - problem.observations
-    if missing < thresholds.TOLERABLE_BIAS * math.sqrt(problem.samples):
+    return missing < thresholds.TOLERABLE_BIAS * math.sqrt(problem.samples)
+
+
+def _on_filled_gaps(problem: Problem, cause: str) -> tuple[SysidWarning, ...]:
+    if _has_few_gaps(problem):
         return ()
+    missing = problem.samples - problem.observations
     message = (
         f"{100 * missing / problem.samples:.2g} % of the outputs are missing, and with {cause} "
         "the gaps are filled and not allowed for exactly. The model may be biased, its order too "
