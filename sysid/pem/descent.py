@@ -35,11 +35,12 @@ def descend(
     max_iter: int = MAX_STEPS,
     tol: float = TOLERANCE,
     target: float = np.inf,
+    patience: int = _STEPS_ON_TRUST,
 ) -> Fit[AnyObjective, E]:
     """Minimise the loss from `errors`.
 
     Stops when the next step is predicted to gain less than `tol`. Gives up when the loss is not
-    heading below `target`.
+    heading below `target`, but not within the first `patience` steps.
     """
     values, length = objective.values, 1.0
     for steps in range(1, max_iter + 1):
@@ -69,7 +70,7 @@ def descend(
         if is_near and achieved < _SLUGGISH * tol:
             return Fit(objective, errors, steps, Stop.CONVERGED)
         pace = 1 - max(achieved, predicted) / values
-        if steps > _STEPS_ON_TRUST and errors.loss * pace**_STEPS_AHEAD > target:
+        if steps > patience and errors.loss * pace**_STEPS_AHEAD > target:
             return Fit(objective, errors, steps, Stop.LIMIT)
     return Fit(objective, errors, max_iter, Stop.LIMIT.unless_exact(errors))
 

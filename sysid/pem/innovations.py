@@ -20,6 +20,7 @@ from sysid.pem.objective import Objective
 
 _FADED = 1e-12  # of a free response; beside the noise, less cannot be seen
 _SLOWEST = 0.3  # time constants in the record; a slower predictor could not be told from this
+OFF_THE_FLOOR = 1.1  # times the loss; a step that costs less is merely too long
 _ABSURD = 1e12  # for a matrix entry, on signals of unit size
 
 
@@ -83,7 +84,7 @@ class StateSpaceObjective(Objective[Innovations]):
     def evaluate(self, theta: Array, previous: Innovations) -> Innovations | None:
         whitener = whitener_of(previous.covariance)
         trial = self.errors(previous.chart.moved(theta), whitener, clip=True)
-        if trial is None or trial.loss < previous.loss * (1 + 1 / self.values):
+        if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
             return trial
         return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
 

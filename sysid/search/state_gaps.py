@@ -18,7 +18,7 @@ from sysid.algebra.predictor_form import Chart, PredictorForm, coordinates
 from sysid.arrays import Array
 from sysid.pem.edge import along_chart_edge
 from sysid.pem.fit import Fit
-from sysid.pem.innovations import chart_of, slowest_pole, with_best_gains
+from sysid.pem.innovations import OFF_THE_FLOOR, chart_of, slowest_pole, with_best_gains
 from sysid.pem.objective import Objective, Sandwich
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.sandwich import ColouredSandwich
@@ -81,7 +81,7 @@ class ThroughArmax(Objective[ArmaxErrors]):
         errors, has_gaps = previous.errors, self.problem.predictor.has_gaps
         whitener = errors.whitener if has_gaps else whitener_of(errors.covariance)
         trial = self.errors(previous.chart.moved(theta), whitener, clip=True)
-        if trial is None or trial.loss < previous.loss * (1 + 1 / self.values):
+        if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
             return trial
         return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
 

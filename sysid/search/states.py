@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, TypeAlias
@@ -162,7 +163,8 @@ class StateSearch:
 
     def _from_scan(self, states: int) -> list[PredictorForm]:
         if states not in self._scanned:
-            self._scanned[states] = self._best(self._excerpt, states, self.starts.subspace(states))
+            best = self._best(self._excerpt, states, self.starts.subspace(states))
+            self._scanned[states] = best and replace(best, trajectories=[])  # these are large
         errors = self._scanned[states]
         return [errors.chart.form] if errors else []
 
@@ -186,9 +188,8 @@ class StateSearch:
             score = OrderScore(self.problem)
             rival = score(known.errors.chart.form, known.loss) if known else math.inf
             target = min(target, score.loss_at(states, rival))
-            fit = descend(
-                objective_of(self.problem, states), errors, *thresholds.ORDER_TRIAL, target
-            )
+            objective = objective_of(self.problem, states)
+            fit = descend(objective, errors, *thresholds.ORDER_TRIAL, target, patience=1)
             self.polished += 1
             if score(fit.errors.chart.form, fit.loss) < rival:
                 self.fits[states] = fit
