@@ -12,6 +12,7 @@ from scipy.signal import fftconvolve
 
 from sysid.algebra.armax_form import ArmaxForm
 from sysid.algebra.filters import delayed
+from sysid.algebra.least_squares import RANK_TOLERANCE
 from sysid.algebra.observer import Matrices
 from sysid.algebra.predictor_form import PredictorForm
 from sysid.algebra.rational import Ratio, ratio_of
@@ -111,6 +112,23 @@ class StateSpaceSystem:
 
     def predictor(self) -> PredictorForm:
         return PredictorForm.of_innovation_form(*self._own)
+
+    def without_change_of_basis(self, steps: Array) -> Array:
+        """Columns that do to the system what `steps` do, to first order, but move the plant least.
+
+        A step that also changes the basis is long, so its second order would spoil a sample.
+        """
+        A, B, C, D, K = self._own
+        identity = np.eye(len(A))
+        of_b, of_k = (np.einsum("ai,jb->abij", identity, x) for x in (B, K))
+        of_a = np.einsum("ai,jb->abij", identity, A) - np.einsum("ai,jb->abij", A, identity)
+        of_c, of_d = -np.einsum("ai,jb->abij", C, identity), np.zeros(D.shape + A.shape)
+        changes = self.layout.parameters([of_a, of_b, of_c, of_d, of_k]).reshape(len(steps), -1)
+        plant = slice(-K.size if B.size else None)
+        own = changes[plant]
+        products = own.T @ own
+        products += RANK_TOLERANCE * np.diag(products.diagonal())
+        return np.asarray(steps - changes @ np.linalg.solve(products, own.T @ steps[plant]))
 
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         _, B, _, D, K = self._own

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,11 +17,13 @@ from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.pem.curvature import Trajectory, linearised
 from sysid.pem.edge import along_chart_edge
+from sysid.pem.lasting import charge, with_charge
 from sysid.pem.objective import Objective
 
 _FADED = 1e-12  # of a free response; beside the noise, less cannot be seen
 _SLOWEST = 0.3  # time constants in the record; a slower predictor could not be told from this
 OFF_THE_FLOOR = 1.1  # times the loss; a step that costs less is merely too long
+_QUIETEST = 1e-9  # of the loudest variance; one clean output must not make the loss zero
 _ABSURD = 1e12  # for a matrix entry, on signals of unit size
 
 
@@ -39,7 +42,7 @@ class Innovations:
     trajectories: list[Trajectory]
     offset: Array  # the outputs where the inputs are zero
     covariance: Array
-    loss: float
+    loss: float  # with the charge for lasting poles
     theta: Array  # zeros: every evaluation is the origin of its own chart
 
     def residuals(self) -> list[Array]:
@@ -89,7 +92,8 @@ class StateSpaceObjective(Objective[Innovations]):
         return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
 
     def linearise(self, errors: Innovations) -> Array:
-        return linearised(errors.chart, errors.trajectories)
+        factor = linearised(errors.chart, errors.trajectories)
+        return with_charge(factor, errors.chart, self.samples, errors.loss)
 
     def directions(self, errors: Innovations, factor: Array) -> Array:
         return along_chart_edge(errors.chart, self.limit, factor)
@@ -110,11 +114,13 @@ class StateSpaceObjective(Objective[Innovations]):
         colouring = np.linalg.inv(whitener)
         covariance = colouring @ sum(gram(x.errors) for x in trajectories) @ colouring.T
         covariance /= self.samples
+        covariance += _QUIETEST * covariance.diagonal().max() * np.eye(self.outputs)
         if not np.isfinite(covariance).all():
             return None
         offset = constants if self._at_output else _sustained(chart.form, constants)
         origin = np.zeros(len(self.basis))
-        return Innovations(chart, trajectories, offset, covariance, loss_of(covariance), origin)
+        loss = loss_of(covariance) * math.exp(charge(chart, self.samples) / self.values)
+        return Innovations(chart, trajectories, offset, covariance, loss, origin)
 
     @property
     def _at_output(self) -> bool:
@@ -142,7 +148,10 @@ def chart_of(
 ) -> Chart | None:
     if not all((np.abs(matrix) < _ABSURD).all() for matrix in form):
         return None
-    return Chart(form.stabilised(limit, clip).output_normal(whitener), whitener, feeds_through)
+    try:
+        return Chart(form.stabilised(limit, clip).output_normal(whitener), whitener, feeds_through)
+    except np.linalg.LinAlgError:  # rounding let the powers of a wild trial overflow
+        return None
 
 
 def stretch_of(experiment: Experiment, delays: Sequence[int], initial: Initial) -> Stretch:

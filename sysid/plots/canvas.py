@@ -45,6 +45,8 @@ class Canvas:
         self._first_colour = len(
             {x.get_color() for x in self.axes[0, 0].lines if str(x.get_color())[0] == "C"}
         )
+        for one in axes.flat if self._first_colour else ():
+            one.autoscale(axis="y")  # the earlier plot's limits could hide the new lines
 
     def colour(self, k: int) -> str:
         return f"C{(self._first_colour + k) % 10}"
@@ -62,6 +64,8 @@ class Canvas:
 
     def label(self, cell: tuple[int, int], *, x: str = "", y: str = "", title: str = "") -> None:
         axes = self.axes[cell]
+        if self._first_colour:  # an earlier plot has named the signals
+            y, title = y * (not axes.get_ylabel()), title * (not axes.get_title())
         for write, text in ((axes.set_xlabel, x), (axes.set_ylabel, y)):
             if text:
                 write(text, parse_math=False)

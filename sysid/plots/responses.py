@@ -1,6 +1,7 @@
 """Bode, step and pole-zero plots with confidence regions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import control
@@ -189,6 +190,10 @@ def pole_zero_plot(
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
         canvas.label((i, j), y="Imaginary" * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
         canvas.label((-1, j), x="Real")
+    subjects = [
+        replace(x, label=f"{x.label}, sampled at {x.dt:.3g}") if x.is_continuous else x
+        for x in subjects
+    ]
     return _finish(canvas, lines, subjects, "Poles and zeros", level)
 
 

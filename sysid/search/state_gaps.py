@@ -5,6 +5,7 @@ The exact likelihood of such records is that of the equivalent ARMAX model.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -19,6 +20,7 @@ from sysid.arrays import Array
 from sysid.pem.edge import along_chart_edge
 from sysid.pem.fit import Fit
 from sysid.pem.innovations import OFF_THE_FLOOR, chart_of, slowest_pole, with_best_gains
+from sysid.pem.lasting import charge, with_charge
 from sysid.pem.objective import Objective, Sandwich
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.sandwich import ColouredSandwich
@@ -35,10 +37,7 @@ class ArmaxErrors:
     chart: Chart
     errors: PredictionErrors
     theta: Array
-
-    @property
-    def loss(self) -> float:
-        return self.errors.loss
+    loss: float  # with the charge for lasting poles
 
 
 class ThroughArmax(Objective[ArmaxErrors]):
@@ -75,7 +74,10 @@ class ThroughArmax(Objective[ArmaxErrors]):
     ) -> ArmaxErrors | None:
         chart = chart_of(form, whitener, self._feeds_through, self._limit, clip)
         errors = chart and self.problem.errors(self._armax.coefficients(chart.form), whitener, clip)
-        return ArmaxErrors(chart, errors, np.zeros(len(self.basis))) if chart and errors else None
+        if not (chart and errors):
+            return None
+        loss = errors.loss * math.exp(charge(chart, self.problem.samples) / self.values)
+        return ArmaxErrors(chart, errors, np.zeros(len(self.basis)), loss)
 
     def evaluate(self, theta: Array, previous: ArmaxErrors) -> ArmaxErrors | None:
         errors, has_gaps = previous.errors, self.problem.predictor.has_gaps
@@ -86,7 +88,8 @@ class ThroughArmax(Objective[ArmaxErrors]):
         return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
 
     def linearise(self, errors: ArmaxErrors) -> Array:
-        return _in_chart(self.problem.linearise(errors.errors), self._jacobian(errors.chart))
+        factor = _in_chart(self.problem.linearise(errors.errors), self._jacobian(errors.chart))
+        return with_charge(factor, errors.chart, self.problem.samples, errors.loss)
 
     def directions(self, errors: ArmaxErrors, factor: Array) -> Array:
         return along_chart_edge(errors.chart, self._limit, factor)

@@ -35,25 +35,27 @@ def state_excess(fit: StateFit, arx: ArxStage) -> Excess:
     return excess_of(loss * fit.inflation / fit.objective.inflation(), arx)
 
 
+def lasting_poles(form: PredictorForm, samples: int) -> int:
+    """How many of the predictor's poles hardly decay within the record."""
+    time_constants = (1 - np.abs(np.linalg.eigvals(form.A))) * samples
+    return int(np.count_nonzero(time_constants < thresholds.HELD))
+
+
 class OrderScore:
     """``N log det Λ`` of the errors, and a charge for each state.
 
-    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`. A predictor pole
-    on the unit circle costs more, because its free response alone can fit noise.
+    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`.
     """
 
     def __init__(self, problem: Problem) -> None:
         outputs, inputs = problem.layout.outputs, problem.layout.inputs
         self._values = problem.observations * outputs
-        self._samples, further = problem.samples, len(problem.experiments) - 1
+        further = len(problem.experiments) - 1
         of_parameter = max(math.log(problem.observations / (2 * math.pi)), 2)
         self._charge = of_parameter * (2 * outputs + inputs) + further
 
-    def __call__(self, form: PredictorForm, loss: float) -> float:
-        time_constants = (1 - np.abs(np.linalg.eigvals(form.A))) * self._samples
-        lasting = np.count_nonzero(time_constants < thresholds.HELD)
-        slowness = lasting * thresholds.LASTING_POLE * math.log(self._samples)
-        return self._values * math.log(max(loss, EXACT)) + len(form.A) * self._charge + slowness
+    def __call__(self, states: int, loss: float) -> float:
+        return self._values * math.log(max(loss, EXACT)) + states * self._charge
 
     def loss_at(self, states: int, score: float) -> float:
         """The loss that a model must be below to have this score."""
@@ -75,7 +77,7 @@ class OrderScore:
         while pending:
             rival = min(scores.values(), default=math.inf) + thresholds.CLOSE_CALL
             fit = polish(pending[0], self.loss_at(pending[0], rival))
-            scores[pending[0]] = self(fit.errors.chart.form, fit.loss) if fit else math.inf
+            scores[pending[0]] = self(pending[0], fit.loss) if fit else math.inf
             best = best_order(scores)
             near = [n for n in orders if abs(n - best) <= reach and n not in scores]
             pending = sorted(near, key=lambda n: abs(n - best))
@@ -128,13 +130,13 @@ class StateSearch:
         if not self._is_adequate(self.fits[best_order(scores)]):
             self._look_further(best_order(scores))
             score = OrderScore(self.problem)
-            scores = {n: score(fit.errors.chart.form, fit.loss) for n, fit in self.fits.items()}
+            scores = {n: score(n, fit.loss) for n, fit in self.fits.items()}
             scores = self._walk(best_order(scores))
         return scores
 
     def finished(self, states: int) -> StateFit:
         rough = self.fits[states]
-        fit = descend(rough.objective, rough.errors)
+        fit = descend(rough.objective, rough.errors, thresholds.LAST_STEPS)
         return Fit(fit.objective, fit.errors, rough.steps + fit.steps, fit.stop, fit.factor)
 
     def _scan(self) -> int:
@@ -144,7 +146,7 @@ class StateSearch:
         for states in self.orders:
             self._from_scan(states)
             errors = self._scanned[states]
-            scores[states] = score(errors.chart.form, errors.loss) if errors else math.inf
+            scores[states] = score(states, errors.loss) if errors else math.inf
             best = best_order(scores)
             # Far below the plant's order, a further state may gain nothing for many orders.
             is_near = (leader := self._scanned[best]) and leader.loss < nearly_right
@@ -185,13 +187,11 @@ class StateSearch:
         """Descend from the best of these starts."""
         if errors := self._best(self.problem, states, forms):
             known = self.fits.get(states)
-            score = OrderScore(self.problem)
-            rival = score(known.errors.chart.form, known.loss) if known else math.inf
-            target = min(target, score.loss_at(states, rival))
+            target = min(target, known.loss) if known else target
             objective = objective_of(self.problem, states)
             fit = descend(objective, errors, *thresholds.ORDER_TRIAL, target, patience=1)
             self.polished += 1
-            if score(fit.errors.chart.form, fit.loss) < rival:
+            if not known or fit.loss < known.loss:
                 self.fits[states] = fit
 
     def _is_adequate(self, fit: StateFit) -> bool:

@@ -100,13 +100,13 @@ ALIAS_COST = 10.0  # a pole above its Nyquist frequency needs about three deviat
 # State-space models
 
 SPARE_LAGS = 2  # of a start's past and future, beyond the fewest that could hold the states
-MOST_STATES = 60  # unless the user asks for more
+MOST_STATES = 60  # the work grows with their sixth power, and more would take many minutes
 VALUES_PER_COORDINATE = 3  # of an order that is tried; with fewer it fits the noise
-LASTING_POLE = 2.0  # times log N: once for the likelihood's determinant, once for finding its place
 ORDERS_AHEAD = 4  # the scan goes this far past its best order, which spans two weak modes
 ORDER_REACH = 2  # orders on each side that are polished, because a mode takes two states
 CLOSE_CALL = 10.0  # an order this close to the best is polished to the end, to say how close
 ROUGH_ECHELON = Budget(3, 1e-2)  # weighted steps; beyond these, the polish gains more in the time
 ORDER_TRIAL = Budget(30, 0.3)  # far finer than the charge for a state
+LAST_STEPS = 50  # after a trial; a model that needs more has states that the data leave open
 AFFORDABLE_GAPS = 3e9  # the work of one exact step through gaps, which then takes about a second
 REFILLS = 3  # of gaps by the model's predictions; a further one changes the fit by less than noise

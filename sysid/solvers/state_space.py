@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, loss_of
 from sysid.algebra.state_space import StateSpaceLayout, StateSpaceSystem
 from sysid.arrays import Array
 from sysid.data.experiments import Initial
@@ -17,7 +17,12 @@ from sysid.diagnostics.checks import (
 )
 from sysid.diagnostics.excess import excess
 from sysid.diagnostics.rest import doubts_about_rest
-from sysid.diagnostics.states import examine_states, spurious_loss, too_many_states
+from sysid.diagnostics.states import (
+    examine_states,
+    missed_feedthrough,
+    spurious_loss,
+    too_many_states,
+)
 from sysid.errors import PoorFitWarning, SysidWarning
 from sysid.model.estimate import Estimate, Report
 from sysid.pem.colour import Colour
@@ -26,7 +31,7 @@ from sysid.pem.fit import Stop
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem
 from sysid.search import thresholds
-from sysid.search.states import best_order, objective_of, state_excess
+from sysid.search.states import best_order, lasting_poles, objective_of, state_excess
 from sysid.solvers.base import Solver, from_best_start
 from sysid.solvers.scaling import Scaling
 from sysid.solvers.state_fit import StateAttempt, fit_states
@@ -59,7 +64,7 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
     system, scales = layout.of_predictor(attempt.chart.form), scaling.of_parameters(layout)
     is_coloured = _is_coloured(attempt)
     root, undetermined = examine_states(
-        problem, attempt.route.arx, system, _root(attempt, layout, is_coloured)
+        problem, attempt.route.arx, system, _root(attempt, system, is_coloured)
     )
     has_gaps = problem.observations < problem.samples
     judged = attempt.in_armax if has_gaps else final
@@ -78,7 +83,8 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
         offset=offset,
         drift=drift,
         noise_covariance=noise * np.outer(scaling.y_size, scaling.y_size),
-        loss=judged.loss * scaling.of_loss,
+        loss=(attempt.fit.loss if has_gaps or attempt.exact else loss_of(covariance))
+        * scaling.of_loss,
         report=_report(attempt, judged.objective.values // outputs, is_coloured),
         further_states=max(
             judged.objective.nuisances - problem.offset * outputs - layout.states, 0
@@ -88,6 +94,9 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
     warnings: list[SysidWarning] = [*(undetermined or _spare_state(attempt))]
     warnings = warnings or [*convergence(_stop(attempt))]
     warnings += _poor_fit(attempt, covariance)
+    warnings += (
+        [] if final.exact else missed_feedthrough(problem, attempt.filled.errors.residuals())
+    )
     warnings += level_without_offset(problem) if warnings else []
     warnings += short_experiments(attempt.fit) if attempt.exact else []
     return estimate, [*warnings, *attempt.warnings]
@@ -104,12 +113,14 @@ def _is_coloured(attempt: StateAttempt) -> bool:
     return attempt.fit.errors.colour.order > 0
 
 
-def _root(attempt: StateAttempt, layout: StateSpaceLayout, is_coloured: bool) -> Array:
+def _root(attempt: StateAttempt, system: StateSpaceSystem, is_coloured: bool) -> Array:
     """Of the matrices' covariance. It holds no change of the state's basis."""
     fit = attempt.in_armax if is_coloured else attempt.final
     fit = replace(fit, factor=None)  # the last step's was in another chart
-    tangents = [layout.parameters(attempt.chart.tangent(step)) for step in fit.objective.basis]
-    return np.asarray(np.transpose(tangents) @ fit.root)
+    tangents = [
+        system.layout.parameters(attempt.chart.tangent(step)) for step in fit.objective.basis
+    ]
+    return system.without_change_of_basis(np.transpose(tangents) @ fit.root)
 
 
 def _offset_and_drift(attempt: StateAttempt, system: StateSpaceSystem) -> tuple[Array, Array]:
@@ -174,19 +185,30 @@ def _report(attempt: StateAttempt, samples: int, is_coloured: bool) -> Report:
         stop_reason=stop.value,
         samples=samples,
         sandwich=is_coloured,
-        notes=(_on_order(attempt.scores),) if attempt.scores else (),
+        notes=(*_on_order(attempt.scores), *_on_predictor(attempt)),
     )
 
 
-def _on_order(scores: dict[int, float]) -> str:
+def _on_predictor(attempt: StateAttempt) -> Iterator[str]:
+    if lasting_poles(attempt.chart.form, attempt.problem.samples):
+        yield (
+            "A - K C has a pole next to the unit circle, so an observer with this kalman_gain "
+            "hardly forgets its initial error. For a design, add some noise on the states."
+        )
+
+
+def _on_order(scores: dict[int, float]) -> Iterator[str]:
+    if not scores:
+        return
     best = best_order(scores)
     near = [n for n in sorted(scores) if 0 < abs(n - best) <= thresholds.ORDER_REACH]
     behind = {n: scores[n] - scores[best] for n in near}
-    chosen = f"The order nx={best} was chosen from the data"
-    limit = "" if best + 1 in scores else " It is the highest order that was tried."
-    if not behind:
-        return f"{chosen}.{limit}"
-    verdict = "a close call" if min(behind.values()) < thresholds.CLOSE_CALL else "a clear choice"
-    listed = ", ".join(f"nx={n} by {margin:.1f}" for n, margin in behind.items())
-    margins = f"In -2 log L plus the charge for parameters, it beats {listed}."
-    return f"{chosen}, and it is {verdict}. {margins}{limit}"
+    text = f"The order nx={best} was chosen from the data"
+    if behind:
+        verdict = (
+            "a close call" if min(behind.values()) < thresholds.CLOSE_CALL else "a clear choice"
+        )
+        listed = ", ".join(f"nx={n} by {margin:.1f}" for n, margin in behind.items())
+        text += f", and it is {verdict}. "
+        text += f"In -2 log L plus the charge for parameters, it beats {listed}"
+    yield text + ("." if best + 1 in scores else ". It is the highest order that was tried.")

@@ -9,13 +9,12 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.predictor_form import coordinates
 from sysid.errors import StructureError
 from sysid.model.estimate import Estimate
+from sysid.search.thresholds import MOST_STATES
 from sysid.solvers.fitting import Solve
 from sysid.solvers.state_space import solve_in_state_space
 from sysid.structures.constraints import as_constraints
 from sysid.structures.equation_error import EquationErrorStructure
 from sysid.structures.orders import MAX_PARAMETERS, Order, spread
-
-MAX_STATES = 200  # past this a fit would take hours, and the number is surely a mistake
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,15 +46,16 @@ class SS(EquationErrorStructure):
                 "state. Use ARMAX or BJ, whose coefficients, gains and integrators can be fixed."
             )
         is_count = isinstance(self.nx, int | np.integer) and not isinstance(self.nx, bool)
-        if self.nx is not None and not (is_count and 1 <= self.nx <= MAX_STATES):
+        if self.nx is not None and not (is_count and 1 <= self.nx <= MOST_STATES):
             raise StructureError(
-                f"nx must be a whole number from 1 to {MAX_STATES}, or None; got {self.nx!r}."
+                f"nx must be a whole number from 1 to {MOST_STATES}, or None; got {self.nx!r}. "
+                "To try several, use select(data, SS, nx=range(1, 9))."
             )
-        super().__post_init__()
-        if np.ndim(self.nk) > 1:
+        if self.nk is None or np.array(self.nk, object).ndim > 1:
             raise StructureError(
                 f"SS takes one delay for each input, which all outputs share; got nk={self.nk}."
             )
+        super().__post_init__()
 
     def _check_is_a_model(self) -> None:
         """Any order that it allows gives one."""

@@ -26,6 +26,10 @@ def test_the_last_resorts_find_what_the_remedies_miss():
     assert_as_good_as_from_the_truth(*systems.random_system(np.random.default_rng(6204)))
 
 
+def test_a_mode_that_the_noise_model_took_is_handed_to_the_plant():
+    assert_as_good_as_from_the_truth(*systems.random_system(np.random.default_rng(8033)))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_minimum_on_the_edge_of_stability_is_reached(seed):
     """Noise that was differenced has a root of C at 1."""

@@ -207,6 +207,35 @@ def test_a_wrong_structure_warns(structure, category, message):
         structure.fit(known()[1])
 
 
+def test_forgotten_feedthrough_warns():
+    plant = known()[0]._replace(D=np.array([[0.5, 0], [1.0, 0]]))
+    u, e = rng().standard_normal((2, 2, 2000))
+    y = control.forced_response(plant.system, inputs=u).outputs + 0.3 * e
+    with pytest.warns(sysid.PoorFitWarning, match="nk=0"):
+        SS().fit(Data(y=y, u=u))
+
+
+def slow_tanks(seed, noise):
+    A = np.diag(np.exp(-5 / np.array([62, 90, 23, 30]))) + 0.1 * np.eye(4, k=2)
+    true = control.ss(A, [[0.4, 0], [0, 0.3], [0, 0.2], [0.15, 0]], np.eye(2, 4), 0, 1)
+    u = np.array([binary(rng(seed + k), 1000, 10) for k in (0, 50)])
+    y = control.forced_response(true, inputs=u).outputs + rng(seed).normal(0, noise, (2, 1000))
+    return true, Data(y=y, u=u)
+
+
+def test_samples_scatter_as_the_errors_say_where_the_noise_is_only_the_sensors():
+    for seed in range(2):
+        model = SS(4).fit(slow_tanks(seed, 0.05)[1])
+        gains = [x.dcgain() for x in model.sample(200, 0, state_space=True)]
+        np.testing.assert_allclose(np.std(gains, axis=0), model.static_gain.std_err, rtol=0.3)
+
+
+def test_one_clean_output_does_not_excuse_the_other():
+    true, data = slow_tanks(0, [[0], [0.05]])
+    model = quietly(SS().fit, data)
+    np.testing.assert_allclose(model.static_gain.value, true.dcgain(), rtol=0.01)
+
+
 def test_inputs_that_cannot_be_told_apart():
     data = known()[1]
     with pytest.warns(sysid.IdentifiabilityWarning, match="'u1' and 'u3' are identical"):
@@ -223,9 +252,9 @@ def test_a_loop_whose_setpoint_never_moves():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: SS(0), "from 1 to 200"),
+        (lambda: SS(0), "from 1 to 60"),
         (lambda: SS(2.5), "whole number"),
-        (lambda: SS(201), "from 1 to 200"),
+        (lambda: SS(61), "from 1 to 60"),
         (lambda: SS(nk=[[1, 2], [1, 2]]), "one delay for each input"),
         (lambda: SS(constraints=[sysid.Integrator()]), "cannot hold constraints"),
         (lambda: SS(nk=[1, 1, 1]).fit(known()[1]), "2 input"),
