@@ -29,6 +29,12 @@ def charge(chart: Chart, samples: int) -> float:
     return float(np.sum(_errors(np.linalg.eigvals(chart.form.A), samples)[0] ** 2))
 
 
+def full_charge(chart: Chart, samples: int) -> float:
+    """As if every charged pole were on the circle. Near it, a further mode gains nearly as much."""
+    charged = np.count_nonzero(_errors(np.linalg.eigvals(chart.form.A), samples)[0])
+    return float(charged * _ON_CIRCLE * math.log(samples))
+
+
 def with_charge(factor: Array, chart: Chart, samples: int, variance: float) -> Array:
     """The factor of a regression whose errors have this variance, with the charge's rows added."""
     poles, by_entry = eigenvalue_derivatives(chart.form.A)

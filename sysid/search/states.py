@@ -9,13 +9,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sysid.algebra.predictor_form import PredictorForm, coordinates
+from sysid.algebra.predictor_form import Chart, PredictorForm, coordinates
 from sysid.algebra.recursion import spectral_radius
 from sysid.diagnostics.excess import Excess, excess_of, loss_on_window
 from sysid.errors import DataError
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.innovations import Innovations, StateSpaceObjective
+from sysid.pem.lasting import charge, full_charge
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem
 from sysid.search import thresholds
@@ -44,18 +45,22 @@ def lasting_poles(form: PredictorForm, samples: int) -> int:
 class OrderScore:
     """``N log det Λ`` of the errors, and a charge for each state.
 
-    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`.
+    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`. Poles that
+    hardly decay are charged in full.
     """
 
     def __init__(self, problem: Problem) -> None:
         outputs, inputs = problem.layout.outputs, problem.layout.inputs
         self._values = problem.observations * outputs
-        further = len(problem.experiments) - 1
+        self._samples, further = problem.samples, len(problem.experiments) - 1
         of_parameter = max(math.log(problem.observations / (2 * math.pi)), 2)
         self._charge = of_parameter * (2 * outputs + inputs) + further
 
-    def __call__(self, states: int, loss: float) -> float:
-        return self._values * math.log(max(loss, EXACT)) + states * self._charge
+    def __call__(self, chart: Chart, loss: float) -> float:
+        lasting = full_charge(chart, self._samples) - charge(chart, self._samples)
+        return (
+            self._values * math.log(max(loss, EXACT)) + len(chart.form.A) * self._charge + lasting
+        )
 
     def loss_at(self, states: int, score: float) -> float:
         """The loss that a model must be below to have this score."""
@@ -77,7 +82,7 @@ class OrderScore:
         while pending:
             rival = min(scores.values(), default=math.inf) + thresholds.CLOSE_CALL
             fit = polish(pending[0], self.loss_at(pending[0], rival))
-            scores[pending[0]] = self(pending[0], fit.loss) if fit else math.inf
+            scores[pending[0]] = self(fit.errors.chart, fit.loss) if fit else math.inf
             best = best_order(scores)
             near = [n for n in orders if abs(n - best) <= reach and n not in scores]
             pending = sorted(near, key=lambda n: abs(n - best))
@@ -130,7 +135,7 @@ class StateSearch:
         if not self._is_adequate(self.fits[best_order(scores)]):
             self._look_further(best_order(scores))
             score = OrderScore(self.problem)
-            scores = {n: score(n, fit.loss) for n, fit in self.fits.items()}
+            scores = {n: score(fit.errors.chart, fit.loss) for n, fit in self.fits.items()}
             scores = self._walk(best_order(scores))
         return scores
 
@@ -146,7 +151,7 @@ class StateSearch:
         for states in self.orders:
             self._from_scan(states)
             errors = self._scanned[states]
-            scores[states] = score(states, errors.loss) if errors else math.inf
+            scores[states] = score(errors.chart, errors.loss) if errors else math.inf
             best = best_order(scores)
             # Far below the plant's order, a further state may gain nothing for many orders.
             is_near = (leader := self._scanned[best]) and leader.loss < nearly_right

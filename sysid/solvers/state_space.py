@@ -95,7 +95,9 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
     warnings = warnings or [*convergence(_stop(attempt))]
     warnings += _poor_fit(attempt, covariance)
     warnings += (
-        [] if final.exact else missed_feedthrough(problem, attempt.filled.errors.residuals())
+        []
+        if final.exact or undetermined
+        else missed_feedthrough(problem, attempt.filled.errors.residuals())
     )
     warnings += level_without_offset(problem) if warnings else []
     warnings += short_experiments(attempt.fit) if attempt.exact else []
