@@ -60,7 +60,7 @@ def test_constraints_names_and_warnings_survive(path):
 
 def test_there_is_a_released_file_of_every_structure():
     kinds = {type(sysid.load(file).structure).__name__ for file in SAVED}
-    assert kinds == {"BJ", "OE", "ARMAX", "ARX", "ARMA", "SemiParametric"}
+    assert kinds == {"BJ", "OE", "ARMAX", "ARX", "ARMA", "SemiParametric", "SS"}
 
 
 @pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
