@@ -26,6 +26,8 @@ from sysid.wnsf.arx import ArxStage
 _POOR_RATIO = 1.25  # of the high-order loss; less is a flaw that few designs would notice
 _POOR_DEVIATIONS = 5.0  # and chance never explains this much
 _NOISELESS = 1e-10  # beside such a loss, that of the high-order model is mostly rounding
+_CLEAN = 2e-9  # of the loudest output's noise variance; no real sensor is that much quieter
+_INVOLVED = 0.05  # an output with a smaller share in a combination is not part of it
 _TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
 _IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
 _ON_CIRCLE = 0.3  # time constants in the whole record: it shows no decay of such a pole
@@ -46,7 +48,23 @@ def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     if is_poor and not any(isinstance(warning, StabilityWarning) for warning in warnings):
         warnings += _poor_fit(fit, arx)
     warnings += level_without_offset(fit.objective) if warnings else []
+    if fit.objective.layout.couples_outputs:
+        warnings += clean_outputs(fit.objective, fit.errors.covariance)
     return root, [*warnings, *short_experiments(fit)]
+
+
+def clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]:
+    """An output without noise outweighs all others in a joint fit, which then neglects them."""
+    variances, directions = np.linalg.eigh(covariance)
+    if variances[-1] > _NOISELESS and variances[0] < _CLEAN * variances[-1]:
+        involved = np.flatnonzero(np.abs(directions[:, 0]) > _INVOLVED).tolist()
+        names = ", ".join(repr(problem.output_names[i]) for i in involved)
+        subject = f"A combination of {names}" if len(involved) > 1 else f"The output {names}"
+        yield DataWarning(
+            f"{subject} has no noise, as if it were computed and not measured. Beside noisy "
+            "outputs, that makes the model and its standard errors unreliable. Leave such an "
+            "output out, or fit it on its own."
+        )
 
 
 def level_without_offset(problem: Problem) -> Iterator[SysidWarning]:

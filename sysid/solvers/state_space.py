@@ -10,6 +10,7 @@ from sysid.algebra.state_space import StateSpaceLayout, StateSpaceSystem
 from sysid.arrays import Array
 from sysid.data.experiments import Initial
 from sysid.diagnostics.checks import (
+    clean_outputs,
     convergence,
     is_poor_fit,
     level_without_offset,
@@ -94,6 +95,7 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
     warnings: list[SysidWarning] = [*(undetermined or _spare_state(attempt))]
     warnings = warnings or [*convergence(_stop(attempt))]
     warnings += _poor_fit(attempt, covariance)
+    warnings += clean_outputs(problem, covariance)
     warnings += (
         []
         if final.exact or undetermined

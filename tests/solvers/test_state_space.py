@@ -237,6 +237,12 @@ def test_one_clean_output_does_not_excuse_the_other():
     assert "exactly" not in model.report.stop_reason
 
 
+@pytest.mark.parametrize("structure", [SS(4), sysid.ARMAX(2, 2, 2)])
+def test_a_clean_output_beside_a_noisy_one_warns(structure):
+    model = quietly(structure.fit, slow_tanks(0, [[0], [0.05]])[1])
+    assert any("'y1' has no noise" in message for message in model.report.warnings)
+
+
 def test_inputs_that_cannot_be_told_apart():
     data = known()[1]
     with pytest.warns(sysid.IdentifiabilityWarning, match="'u1' and 'u3' are identical"):
