@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -55,6 +56,7 @@ class Problem(Objective[PredictionErrors]):
     start: int = 0  # these two are the predictor's, set so that several problems' losses compare
     burn_in: int | None = None
     radius: float = 1.0  # bounds the poles of the predictor
+    deadline: float = math.inf  # by `time.time`; after it, no further start or order is tried
 
     @cached_property
     def feasible(self) -> FeasibleSet:
@@ -81,6 +83,10 @@ class Problem(Objective[PredictionErrors]):
     @property
     def channels(self) -> int:
         return self.layout.outputs + self.layout.inputs
+
+    @property
+    def is_overdue(self) -> bool:
+        return time.time() > self.deadline
 
     def check_length(self) -> None:
         predictor, free = self.predictor, self.feasible.basis.shape[1]

@@ -13,6 +13,7 @@ import sysid
 ROOT = Path(sysid.__file__).parent
 TOP_DOWN = [
     "selection",
+    "candidates",
     "validation",
     "storage",
     "plots",

@@ -8,6 +8,7 @@ import numpy as np
 
 from sysid.algebra.parametrisation import Parametrisation, System
 from sysid.arrays import Array
+from sysid.data.experiments import Initial
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Report:
     iterations: int
     refinements: int
     starts: int
-    initial: str
+    initial: Initial
     converged: bool
     stop_reason: str
     samples: int

@@ -98,7 +98,7 @@ class Search:
 
     def _apply(self, starts: Starts, remedies: Sequence[Remedy], until: Callable[[], bool]) -> None:
         for remedy in remedies:
-            if until():
+            if until() or self.problem.is_overdue:
                 return
             if self._tried.get(remedy) is self.best:
                 continue

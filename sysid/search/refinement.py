@@ -55,6 +55,18 @@ def refine(
     return _joined(problem, theta, fits, route.arx.whitener), route._replace(starts=starts)
 
 
+def polish(problem: Problem, start: PredictionErrors) -> RecordFit:
+    """As `refine`, from a start that needs no search."""
+    if problem.layout.outputs == 1 or problem.layout.couples_outputs:
+        return descend(problem, start)
+    theta, fits = start.theta.copy(), []
+    for part, mask in map(problem.of_output, range(problem.layout.outputs)):
+        if mask.any():
+            fits.append(descend(part, part.first_errors([theta[mask]], np.eye(1))))
+            theta[mask] = fits[-1].theta
+    return _joined(problem, theta, fits, start.whitener)
+
+
 def _joined(problem: Problem, theta: Array, fits: list[RecordFit], whitener: Array) -> RecordFit:
     held = min(fit.objective.radius for fit in fits)
     if max(fit.errors.slowest for fit in fits) <= held:

@@ -96,7 +96,10 @@ def best_order(scores: Mapping[int, float]) -> int:
 class StateSearch:
     """Keeps the best fit so far of each order. Gaps are taken as filled."""
 
-    def __init__(self, problem: Problem, arx_order: int) -> None:
+    def __init__(
+        self, problem: Problem, arx_order: int, most: int = thresholds.MOST_STATES
+    ) -> None:
+        self._most = most
         self.problem, self.starts = problem, StateStarts(problem, arx_order)
         self.fits: dict[int, StateFit] = {}
         self.polished = 0
@@ -111,7 +114,7 @@ class StateSearch:
         of_state += len(self.problem.experiments)
         values = self.problem.observations * layout.outputs
         supported = values // (thresholds.VALUES_PER_COORDINATE * of_state)
-        highest = min(thresholds.MOST_STATES, supported, self.starts.order * layout.outputs)
+        highest = min(self._most, supported, self.starts.order * layout.outputs)
         return range(1, max(highest, 1) + 1)
 
     def given(self, states: int) -> StateFit:
@@ -155,7 +158,7 @@ class StateSearch:
             best = best_order(scores)
             # Far below the plant's order, a further state may gain nothing for many orders.
             is_near = (leader := self._scanned[best]) and leader.loss < nearly_right
-            if is_near and states >= best + thresholds.ORDERS_AHEAD:
+            if (is_near and states >= best + thresholds.ORDERS_AHEAD) or self.problem.is_overdue:
                 break
         return best_order(scores)
 
@@ -190,6 +193,8 @@ class StateSearch:
         self, states: int, forms: Iterable[PredictorForm], target: float = math.inf
     ) -> None:
         """Descend from the best of these starts."""
+        if self.fits and self.problem.is_overdue:
+            return
         if errors := self._best(self.problem, states, forms):
             known = self.fits.get(states)
             target = min(target, known.loss) if known else target
@@ -207,6 +212,8 @@ class StateSearch:
 
     def _look_further(self, states: int) -> None:
         """Polish each start of a longer high-order model, and a larger model's reduction."""
+        if self.problem.is_overdue:
+            return
         longest = max(self.problem.arx_grid()[-1], self.starts.order)
         self.starts = StateStarts(self.problem, longest, whole_past=True)
         self._scanned.clear()

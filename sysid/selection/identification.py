@@ -1,82 +1,141 @@
 """Choose the structure, the orders and the delays."""
 
 import math
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from numbers import Real
+from typing import get_args
 
+from sysid.candidates import thresholds
+from sysid.candidates.family import Family
+from sysid.candidates.loop import Feedback, Loop
+from sysid.candidates.survey import Brief
 from sysid.data import Data
-from sysid.data.experiments import as_records, observed_samples
-from sysid.data.record import signals_of
-from sysid.errors import DataError
-from sysid.faults.screen import Outliers
+from sysid.data.experiments import as_records
+from sysid.faults.screen import Outliers, Screened
 from sysid.model import Model
-from sysid.selection.delay import delays_in
-from sysid.selection.family import Family
-from sysid.selection.pool import CandidatePool
-from sysid.selection.records import screened_blind
-from sysid.selection.screening import Effort, Trial
-from sysid.structures import ModelStructure
+from sysid.model.linear import estimate_of, source_of
+from sysid.selection.finalists import Finalist, Finalists
+from sysid.selection.focus import Focus, choose
+from sysid.selection.records import excerpt_of, loops_in, problem_of, screened_blind
+from sysid.selection.verdict import Verdict
+from sysid.selection.workers import Workers
+from sysid.solvers.fitting import fit_quietly, handed_over
+from sysid.solvers.pem import Polish
+from sysid.structures import Constraint, ModelStructure
+from sysid.structures.base import specify
+from sysid.structures.constraints import as_constraints
 
-_ROUNDS = 12  # moves to a neighbour, enough to cross the whole range of orders
-_FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
-_LEAST_PENALTY = 5  # for each parameter; with less, short records overfit
 
-
-def identify(data: Data | Iterable[Data], *, outliers: Outliers = "set_aside") -> Model:
+def identify(
+    data: Data | Iterable[Data],
+    *,
+    focus: Focus | None = None,
+    structures: Iterable[type[ModelStructure]] | None = None,
+    constraints: Sequence[Constraint] = (),
+    max_time: float | None = None,
+    executor: Executor | None = None,
+    outliers: Outliers = "set_aside",
+) -> Model:
     """Fit a model with nothing to choose. Its summary says how the choice was made.
 
-    The candidates are `OE`, `BJ`, `ARX` and `ARMAX`, or `ARMA` for a time series, with orders up
-    to 12 and delays near `estimate_delay`'s, ranked much as by BIC. From the best of a coarse
-    grid, the search moves to neighbouring orders and delays for as long as that helps.
-    `outliers` is as for `WNSF`.
+    Each channel gets its own delay and orders, or is left out. Channels that share their poles
+    get a state-space model. A warning says when the result is not to be trusted.
+
+    Parameters
+    ----------
+    data : Data or list of Data
+    focus : {"simulation", "prediction"}, optional
+        What the model should be best at. By default it is the best predictor, unless another
+        model simulates clearly better and the loop was open. ``"simulation"`` takes the loop to
+        have been open.
+    structures : list of classes, optional
+        To choose among. By default `OE`, `BJ`, `ARX`, `ARMAX`, `ARMA` and `SS`.
+    constraints : sequence of Constraint
+        For every candidate, which then has at least the coefficients that they name.
+    max_time : float, optional
+        Seconds after which no further candidate is tried. The best so far is then finished.
+    executor : concurrent.futures.Executor, optional
+        Shares the outputs among its workers, with the same result.
+    outliers : {"set_aside", "keep"}
+        As for `WNSF`.
     """
-    screened = screened_blind(as_records(data), outliers)
-    records = screened.records
-    if (samples := sum(observed_samples(signals_of(x)[0]) for x in records)) < _FEWEST_SAMPLES:
-        raise DataError(
-            f"Too few samples to choose a structure: {samples}, of at least {_FEWEST_SAMPLES}."
-        )
-    delays = delays_in(records) if records[0].input_names else []
-    family = Family(delays, len(records[0].output_names), samples)
-    ladder = list(family.ladder())
-    pool = CandidatePool(records, ladder + family.extremes(), _score)
-    pool.enter(ladder)
-    pool.settle(2)
-    for _ in range(_ROUNDS):
-        best = pool.ranked()[0]
-        neighbours = list(family.neighbours(best))
-        pool.enter(neighbours)
-        pool.polish(neighbours, Effort.BRIEF, best)
-        if pool.ranked()[0] == best:
-            # Only the full search finds a weak mode, or tells which one is spurious.
-            rivals = list(family.with_other_modes(best))
-            pool.enter(rivals)
-            pool.polish([*pool.ranked()[:2], *rivals], Effort.FULL)
-            if pool.ranked()[0] == best:
-                break
-    return pool.winner(screened, [_explanation(pool, delays)])
-
-
-def _score(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> float:
-    """BIC with the 2π that is usually dropped, which lets it keep a weak resonance.
-
-    Short records overfit easily, so the penalty has a floor and AICc's allowance. Poles that
-    barely decay are charged for too.
-    """
-    values = pool.samples * len(trial.whitener)
-    penalty = (
-        max(math.log(pool.samples / (2 * math.pi)), _LEAST_PENALTY)
-        * values
-        / max(values - 2 * trial.free, 1)
+    deadline = _deadline(max_time)
+    if focus not in (None, *get_args(Focus)):
+        raise ValueError(f"focus must be one of {get_args(Focus)} or None; got {focus!r}.")
+    records = as_records(data)
+    family = Family.of(structures, as_constraints(constraints), len(records[0].input_names))
+    screened = screened_blind(records, outliers)
+    excerpt = screened._replace(records=excerpt_of(screened.records))
+    problem = replace(problem_of(excerpt.records), deadline=deadline)
+    loops = loops_in(problem)
+    loops = [_as_told(x, focus) for x in loops]
+    brief = Brief(
+        problem,
+        family,
+        [int(not x.feeds_through) for x in loops],
+        excerpt,
     )
-    return pool.deviance(trial.loss) + penalty * trial.free + trial.state_determinant
+    feedback = max(
+        (Feedback.CLEAR if x.is_closed else x.feedback for x in loops), default=Feedback.NONE
+    )
+    with Workers(brief, executor) as workers:
+        winner, note, warning = choose(brief, Finalists(brief, workers), focus, feedback)
+    notes = [" ".join(_explanation(brief, winner, workers.models)), note]
+    if problem.is_overdue:
+        notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
+    if excerpt.records is not screened.records:
+        notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
+        winner = _refitted(winner, screened)
+    verdict = Verdict(brief, winner, loops)
+    warnings = verdict.warnings() + ([warning] if warning else [])
+    estimate = estimate_of(winner.model)
+    estimate = estimate.with_report(
+        warnings=tuple(map(str, warnings)),
+        notes=(*filter(None, notes), *estimate.report.notes, *verdict.notes()),
+    )
+    return handed_over(Model(winner.model.structure, estimate, source_of(winner.model)), warnings)
 
 
-def _explanation(pool: CandidatePool, delays: list[int]) -> str:
-    best, *others = pool.ranked()
-    rivals = others[:1] + [x for x in others if type(x) is not type(best)][:1]
-    behind = [f"{x!r} by {pool.scores[x] - pool.scores[best]:.1f}" for x in dict.fromkeys(rivals)]
-    text = f"Chosen among {len(pool.scores)} candidates by an information criterion close to BIC"
-    text += f", with delays sought around {', '.join(map(str, delays))}." if delays else "."
-    if behind:
-        text += f" It beat {' and '.join(behind)}; a lead below about 5 is a close call."
-    return text
+def _deadline(max_time: float | None) -> float:
+    if max_time is None:
+        return math.inf
+    if not (isinstance(max_time, Real) and max_time >= 0):
+        raise ValueError(f"max_time must be a number of seconds, or None; got {max_time!r}.")
+    return time.time() + max_time
+
+
+def _as_told(loop: Loop, focus: Focus | None) -> Loop:
+    """A focus settles any doubt between feedthrough and feedback."""
+    if focus is None or loop.feedback is not Feedback.FAINT:
+        return loop
+    if focus == "simulation":
+        return Loop(Feedback.NONE, loop.moves_with_outputs, feeds_through=loop.moves_with_outputs)
+    return Loop(Feedback.CLEAR, loop.moves_with_outputs)
+
+
+def _refitted(winner: Finalist, screened: Screened) -> Finalist:
+    model = winner.model
+    solver = Polish(start=model, initial=model.report.initial)
+    specification = specify(model.structure, screened.records[0])
+    refit, warnings = fit_quietly(
+        specification, screened, solver, model.report.notes, is_guess=True
+    )
+    return winner._replace(model=refit, warnings=warnings)
+
+
+def _explanation(brief: Brief, winner: Finalist, models: int) -> Iterator[str]:
+    yield f"Chosen among {models} fitted candidates by an information criterion close to BIC."
+    if len(winner.surveys) != 1 or not winner.surveys[0].rivals:
+        return
+    draft, margin = winner.surveys[0].rivals[0]
+    rival = brief.family.structure(draft)
+    if margin < 0:
+        yield (
+            f"{rival!r} scores better, but its response differs by less than "
+            f"{100 * thresholds.ALIKE:g} %, which the standard errors do not include."
+        )
+    else:
+        yield f"It beat {rival!r} by {margin:.1f}; a lead below about 5 is a close call."

@@ -1,7 +1,7 @@
 """Rank structures on one record, spending effort only on those that might win."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -136,18 +136,6 @@ class CandidatePool:
         self.polish(self.ranked()[: None if gain > _UNRELIABLE else _SHORTLIST], Effort.BRIEF, best)
         while due := [x for x in self.ranked()[:leaders] if self.trials[x].effort < Effort.FULL]:
             self.polish(due, Effort.FULL)
-
-    def climb(self, family: Collection[ModelStructure]) -> None:
-        """Fit structures that differ in delay only, each from the poles of the best so far."""
-        self.enter(family)
-        best = None
-        while True:
-            leader = next((x for x in self.ranked() if x in family), None)
-            if leader is None or leader == best:
-                return
-            self.polish([leader], Effort.BRIEF if best else Effort.FULL)
-            self.polish(family, Effort.BRIEF, leader)
-            best = leader
 
     def winner(self, screened: Screened, notes: Sequence[str]) -> Model:
         """The best structure's own fit, or the pool's estimate of it where that is better."""

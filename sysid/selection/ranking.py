@@ -147,8 +147,7 @@ def select(
         `estimate_delay`'s. At most 20,000 combinations.
     """
     screened = screened_blind(as_records(data), outliers)
-    records = screened.records
-    grid = _grid(structure, order_ranges, records)
+    grid = _grid(structure, order_ranges, screened)
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
     constraints = as_constraints(constraints)
@@ -225,7 +224,7 @@ def _rank(
 
 
 def _grid(
-    structure: type[ModelStructure], ranges: dict[str, Any], records: list[Data]
+    structure: type[ModelStructure], ranges: dict[str, Any], screened: Screened
 ) -> list[dict[str, Any]]:
     if not (inspect.isclass(structure) and issubclass(structure, ModelStructure)):
         raise TypeError(f"Give the class of a structure, such as sysid.BJ; got {structure!r}.")
@@ -239,8 +238,8 @@ def _grid(
         raise StructureError(
             f"These ranges give {count} candidates; the limit is {MAX_CANDIDATES}."
         )
-    if "nk" in names and "nk" not in ranges and records[0].input_names:
-        delays = delays_in(records)
+    if "nk" in names and "nk" not in ranges and screened.records[0].input_names:
+        delays = delays_in(screened)
         values["nk"] = [checked("nk", delays[0] if len(delays) == 1 else delays)]
     return [dict(zip(names, x, strict=True)) for x in itertools.product(*values.values())]
 

@@ -17,7 +17,7 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     is_level = not starts_moving(steady, noise_size(estimated))
     if is_level and begins_with_the_step(steady.objective.experiments):
         return True  # only a start from rest says anything about the plant
-    if estimated.errors.colour.is_marked and all(map(_starts_flat, steady.objective.experiments)):
+    if estimated.errors.colour.is_marked and all(map(starts_flat, steady.objective.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model
     # Compare on the samples that both have; the first ones would be free states anyway.
     samples = estimated.objective.predictor.samples
@@ -32,7 +32,7 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     return bool(gain < (states - skipped) * math.log(samples) + 2 * skipped)
 
 
-def _starts_flat(experiment: Experiment) -> bool:
+def starts_flat(experiment: Experiment) -> bool:
     """The outputs show no trend before the inputs first move."""
     y, lead = np.where(experiment.mask, experiment.y, np.nan), min(first_moves(experiment.u))
     is_flat = SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level

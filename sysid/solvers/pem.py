@@ -10,8 +10,9 @@ from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.faults.screen import Outliers
 from sysid.pem.descent import MAX_STEPS, descend
+from sysid.pem.predictor import PredictionErrors
 from sysid.problem import Problem, RecordFit
-from sysid.search.refinement import Route
+from sysid.search.refinement import Route, polish
 from sysid.solvers.base import InitialOption, Solver, check_options
 from sysid.solvers.free_noise import couple_noise, with_noise_order
 from sysid.solvers.scaling import Scaling
@@ -61,8 +62,18 @@ class PEM(Solver):
         problem = with_noise_order(problem, arx)
         theta = problem.feasible.nearest(problem.layout.parameters(polynomials))
         errors = problem.first_errors([theta], arx.whitener)
-        fit = couple_noise(descend(problem, errors, self.max_iter), self.max_iter)
+        fit = couple_noise(self._descend(problem, errors), self.max_iter)
         return fit, Route(arx, "PEM", iterations=fit.steps, starts=1)
+
+    def _descend(self, problem: Problem, start: PredictionErrors) -> RecordFit:
+        return descend(problem, start, self.max_iter)
+
+
+class Polish(PEM):
+    """For a start that a search has found. Several outputs are weighed as `WNSF` weighs them."""
+
+    def _descend(self, problem: Problem, start: PredictionErrors) -> RecordFit:
+        return polish(problem, start)
 
 
 def start_of(solver: PEM, names: list[str]) -> Array:

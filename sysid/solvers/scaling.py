@@ -129,4 +129,5 @@ def _equation_bias(errors: PredictionErrors, constant: Array) -> Array:
     spread = np.diag(sum(np.einsum("it,it->i", v, v) for v in runs) / samples - mean**2)
     gain, noise = D.sum(-1), C.sum(-1) @ errors.covariance @ C.sum(-1).T / samples
     surprise = np.linalg.lstsq(gain @ spread @ gain.T + noise, target - gain @ mean, rcond=None)[0]
-    return np.asarray(mean + spread @ gain.T @ surprise)
+    reach = np.sqrt(np.abs(spread.diagonal()))  # a steady trend would point to a level far beyond
+    return np.asarray(mean + (spread @ gain.T @ surprise).clip(-reach, reach))

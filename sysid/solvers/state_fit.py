@@ -70,8 +70,9 @@ class StateAttempt:
 
 
 def fit_states(
-    problem: Problem, scaling: Scaling, solver: Solver, states: int | None
+    problem: Problem, scaling: Scaling, solver: Solver, states: int | None, most: int
 ) -> StateAttempt:
+    """Without `states`, the order is chosen among those up to `most`."""
     if states:
         _check_length(problem, states)
     if isinstance(solver, PEM):
@@ -81,7 +82,7 @@ def fit_states(
     given = arx_orders(solver, problem)
     if states and not solver.refine:
         return _null_space(problem, scaling, solver, states, given)
-    search = StateSearch(problem, given[-1] if given else problem.first_arx_order())
+    search = StateSearch(problem, given[-1] if given else problem.first_arx_order(), most)
     scores = {} if states else search.chosen()
     if not solver.refine:
         return replace(

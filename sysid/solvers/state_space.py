@@ -40,7 +40,11 @@ from sysid.wnsf.arx import ArxStage
 
 
 def solve_in_state_space(
-    states: int | None, problem: Problem, solver: Solver, is_guess: bool = False
+    states: int | None,
+    problem: Problem,
+    solver: Solver,
+    is_guess: bool = False,
+    most: int = thresholds.MOST_STATES,
 ) -> tuple[Estimate, list[SysidWarning]]:
     """As `solve`. The problem's layout gives only the channels and their delays."""
 
@@ -49,7 +53,7 @@ def solve_in_state_space(
         scaled = scaling.apply(problem)
         if not states:
             scaled.check_length()
-        return fit_states(scaled, scaling, solver, states)
+        return fit_states(scaled, scaling, solver, states, most)
 
     with np.errstate(over="ignore", invalid="ignore"):
         chosen, is_guess, on_start = from_best_start(problem, solver, attempt, is_guess)

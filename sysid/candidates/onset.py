@@ -5,23 +5,19 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from sysid.algebra.least_squares import loss_of
+from sysid.candidates import thresholds
 from sysid.problem import Problem
 from sysid.wnsf.incomplete import observed_moments
 from sysid.wnsf.moments import moments_of
 
-MAX_DELAY = 1000  # a longer one means a record that should be resampled
 _MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
-_PARTS = 3  # lags reach over one such part of the record, so that two are left to regress on
 _WIDTH = 12  # lags of each channel, which hold the dynamics of most plants
 _ROWS_PER_REGRESSOR = 6  # with fewer, BIC keeps lags by chance
 _WIDTHS_BACK = 4  # a gradual response may begin this many windows before its strongest one ends
 _SHARP = 20  # times BIC's charge: a first lag that explains this much hides no earlier ones
-_ADJACENT = 4  # feedthrough is not believed if the response then pauses for longer
 _RIDGE = 1e-10  # on signals of unit size; it keeps a noise-free regression solvable
-_FEEDTHROUGH_LEVEL, _FEEDBACK_LEVEL = 1e-4, 1e-2  # in doubt, there is no feedthrough
 
 
 class Onset(NamedTuple):
@@ -59,8 +55,8 @@ class LagRegression:
         return self.rows * len(targets) * math.log(loss_of(left @ left.T))
 
 
-def onsets(problem: Problem) -> list[Onset]:
-    """For each input of a scaled problem.
+def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset]:
+    """For each input of a scaled problem, within about these delays.
 
     A window of the input's lags slides along until it explains the outputs best. Its first lags
     are then dropped, or earlier ones added, for as long as BIC gains by it. The outputs' own past
@@ -68,13 +64,16 @@ def onsets(problem: Problem) -> list[Onset]:
     """
     layout = problem.layout
     if layout.outputs > 1 and problem.predictor.has_gaps:  # each has its own instants
-        by_output = [onsets(problem.of_output(row)[0]) for row in range(layout.outputs)]
+        by_output = [
+            onsets(problem.of_output(row)[0], earliest, latest) for row in range(layout.outputs)
+        ]
         return [min(x, key=lambda x: (not x.found, x.lag)) for x in zip(*by_output, strict=True)]
     channels = layout.outputs + layout.inputs
     longest = max(experiment.y.shape[1] for experiment in problem.experiments)
     share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples
     reach = max(
-        min(longest * share // _PARTS, MAX_DELAY + _WIDTH + 1, _MAX_REGRESSORS // channels), 2
+        min(longest * share // thresholds.PARTS, latest + 2 * _WIDTH, _MAX_REGRESSORS // channels),
+        2,
     )
     regression = LagRegression(problem, reach)
     width = max(min(_WIDTH, regression.rows // (_ROWS_PER_REGRESSOR * channels), reach // 2), 1)
@@ -87,7 +86,10 @@ def onsets(problem: Problem) -> list[Onset]:
     within = {c: window.stop < reach for c, window in lags.items()}
     if (needed := max(window.stop for window in lags.values())) < reach:
         regression = LagRegression(problem, needed)
-    found = {c: _onset(regression, lags, c) for c in range(layout.outputs, channels)}
+    inputs = zip(range(layout.outputs, channels), earliest, strict=True)
+    found = {
+        c: _onset(regression, lags, c) if least else Onset(0, False, True) for c, least in inputs
+    }
     return [onset._replace(found=onset.found and within[c]) for c, onset in found.items()]
 
 
@@ -98,31 +100,8 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
     charge = outputs * (math.log(regression.rows) + 2)
     best = int(np.argmin(deviances - charge * np.arange(len(deviances))))
     found = first + best < stop
-    early = lags | {c: range(1, min(stop, _WIDTHS_BACK * width))}
-    if (not found or first + best <= _ADJACENT) and _feeds_through(regression, early, c):
-        return Onset(0, gradual=False, found=True)
     if not found:
         return Onset(1, gradual=False, found=False)
     later = regression.deviance(lags | {c: range(first + best + 1, stop + 1)})
     sharp = best > 0 and later - deviances[best] > _SHARP * charge
     return Onset(first + best, gradual=not sharp, found=True)
-
-
-def _feeds_through(regression: LagRegression, lags: dict[int, range], c: int) -> bool:
-    """The input explains the outputs of the same instant, and it is not they that drive it."""
-    outputs, own = regression.outputs, range(c, c + 1)
-    past = {k: [*window] for k, window in lags.items()}
-    now = {k: [0] * (k >= outputs) + window for k, window in past.items()}
-    instant = regression.deviance(now | {c: past[c]}) - regression.deviance(now)
-    if instant < chdtri(outputs, _FEEDTHROUGH_LEVEL):
-        return False
-
-    def helps(known: dict[int, list[int]], more: dict[int, list[int]]) -> bool:
-        both = {k: known.get(k, []) + more.get(k, []) for k in known | more}
-        gain = regression.deviance(known, own) - regression.deviance(both, own)
-        return bool(gain > chdtri(sum(map(len, more.values())), _FEEDBACK_LEVEL))
-
-    # Under feedback the outputs' past helps to predict the input, or their present replaces it.
-    of_outputs = {k: past.pop(k) for k in range(outputs)}
-    present = {k: [0] for k in range(outputs)}
-    return not (helps(past, of_outputs) or (helps({}, past) and not helps(present, past)))

@@ -1,0 +1,107 @@
+"""A candidate: its orders and delays, with the coefficients that its fit starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sysid.algebra.layout import LETTERS, Entry, Layout
+from sysid.arrays import Array
+
+Channel = tuple[int, int]
+"""An output and an input."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """`coefficients` are the unknown ones, so the orders are their numbers.
+
+    `integrators` are the entries of F or A that are held to a root at 1.
+    """
+
+    coefficients: Mapping[Entry, Array]
+    delays: Array
+    integrators: frozenset[Entry] = frozenset()
+
+    @staticmethod
+    def empty(outputs: int, inputs: int) -> Draft:
+        return Draft({}, np.zeros((outputs, inputs), int))
+
+    @staticmethod
+    def stacked(rows: Sequence[Draft]) -> Draft:
+        """One output from each."""
+
+        def moved(entry: Entry, row: int) -> Entry:
+            return entry[0], row, entry[2] if entry[0] in "BF" else row
+
+        return Draft(
+            {moved(x, i): v for i, row in enumerate(rows) for x, v in row.coefficients.items()},
+            np.vstack([row.delays for row in rows]),
+            frozenset(moved(x, i) for i, row in enumerate(rows) for x in row.integrators),
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        outputs, inputs = self.delays.shape
+        orders = {x: np.zeros((outputs, inputs if x in "BF" else outputs), int) for x in LETTERS}
+        for (letter, i, j), values in self.coefficients.items():
+            orders[letter][i, j] = len(values)
+        return Layout(orders, self.delays * (orders["B"] > 0))
+
+    @property
+    def theta(self) -> Array:
+        return np.concatenate([np.empty(0), *map(self.coefficients.__getitem__, self.layout.terms)])
+
+    @cached_property
+    def key(self) -> Hashable:
+        """What makes it another structure."""
+        sizes = frozenset((x, len(values)) for x, values in self.coefficients.items())
+        return sizes, tuple(self.delays[x] for x in self.channels), self.integrators
+
+    @property
+    def channels(self) -> list[Channel]:
+        """Those that act."""
+        return sorted((i, j) for letter, i, j in self.coefficients if letter == "B")
+
+    @property
+    def letters(self) -> set[str]:
+        return {letter for letter, _, _ in self.coefficients}
+
+    @property
+    def plant(self) -> Draft:
+        """Without C and D."""
+        return replace(
+            self, coefficients={x: v for x, v in self.coefficients.items() if x[0] not in "CD"}
+        )
+
+    @property
+    def plant_size(self) -> int:
+        """The free parameters of the plant."""
+        sizes = (len(values) for x, values in self.coefficients.items() if x[0] in "ABF")
+        return sum(sizes) - len(self.integrators)
+
+    def order(self, entry: Entry) -> int:
+        return len(self.coefficients.get(entry, ()))
+
+    def polynomial(self, entry: Entry) -> Array:
+        """B without its delay, or one of the monic polynomials."""
+        values = self.coefficients.get(entry, np.empty(0))
+        return values if entry[0] == "B" else np.concatenate([[1], values])
+
+    def with_polynomials(self, polynomials: Mapping[Entry, Array]) -> Draft:
+        """They are given as `polynomial` gives them."""
+        changed = {x: P if x[0] == "B" else P[1:] for x, P in polynomials.items()}
+        coefficients = {x: v for x, v in {**self.coefficients, **changed}.items() if len(v)}
+        return Draft(coefficients, self.delays, self.integrators.intersection(coefficients))
+
+    def with_delay(self, channel: Channel, delay: int) -> Draft:
+        delays = self.delays.copy()
+        delays[channel] = delay
+        return replace(self, delays=delays)
+
+    def with_theta(self, theta: Array) -> Draft:
+        terms = self.layout.terms
+        return replace(self, coefficients={x: theta[term.place] for x, term in terms.items()})

@@ -1,0 +1,279 @@
+"""The few models that get a full fit, one from each kind of search."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.least_squares import loss_of
+from sysid.candidates import thresholds
+from sysid.candidates.draft import Draft
+from sysid.candidates.growth import Growth
+from sysid.candidates.onset import onsets
+from sysid.candidates.survey import Aim, Brief, Survey, Tick, sketches_of, survey
+from sysid.data.experiments import Initial
+from sysid.data.moves import begins_with_the_step, may_be_step_test
+from sysid.errors import DataError, StructureError, SysidWarning
+from sysid.model import Model
+from sysid.model.estimate import Estimate
+from sysid.model.linear import estimate_of
+from sysid.pem.objective import EXACT, unbiasing
+from sysid.problem import Problem
+from sysid.search.thresholds import ADEQUATE_DEVIATIONS, MOST_STATES
+from sysid.selection.workers import Workers
+from sysid.solvers import WNSF, Solver
+from sysid.solvers.fitting import fit_quietly
+from sysid.solvers.initial import starts_flat
+from sysid.solvers.pem import Polish
+from sysid.solvers.scaling import Scaling
+from sysid.solvers.state_space import solve_in_state_space
+from sysid.structures import SS
+from sysid.structures.base import specify
+
+
+class Finalist(NamedTuple):
+    model: Model
+    warnings: list[SysidWarning]
+    score: float
+    surveys: tuple[Survey, ...] = ()  # behind a polynomial model, one for each output or for all
+
+
+class Finalists:
+    """Runs the searches. Each output has its own, unless constraints or shared poles tie them."""
+
+    def __init__(self, brief: Brief, workers: Workers) -> None:
+        self._brief, self._workers, family = brief, workers, brief.family
+        outputs, has_channels = brief.problem.layout.outputs, family.separate().classes
+        is_split = outputs > 1 and has_channels and not family.constraints
+        self._rows: list[int | None] = [*range(outputs)] if is_split else [None]
+        self._may_share = family.has_state_space and (outputs > 1 or not family.classes)
+        self._sketches = cache(partial(sketches_of, brief))
+        self._initials = self._plausible_initials()
+        self.initial = self._initials[-1]
+        coordinates = thresholds.COORDINATES * math.sqrt(brief.problem.observations * outputs)
+        self._most_states = min(
+            max(int(coordinates) // (outputs + brief.problem.channels), 1), MOST_STATES
+        )
+
+    def by_prediction(self) -> list[Finalist]:
+        """The best comes first."""
+        brief = self._brief
+        if not brief.family.classes:
+            return self._in_state_space(None, self._most_states)
+        if not self._may_share:
+            finalists = [self._by_channel(Aim.PREDICTION)]
+            if self._rows != [None] and brief.family.shared().classes:
+                finalists += self._workers.map(with_shared_poles, [(self.initial,)])
+        elif all(x.rest.var() < thresholds.LAGS_SUFFICE for x in self._sketches("estimate", False)):
+            finalists = self._from_channels()
+        else:
+            finalists = self._from_shared_poles()
+        return sorted(finalists, key=lambda x: x.score)
+
+    def by_simulation(self, known: Sequence[Survey]) -> Finalist:
+        return fitted(self._brief, self.initial, self._surveys(self.initial, Aim.SIMULATION, known))
+
+    def _from_channels(self) -> list[Finalist]:
+        """Low orders by channel first, then shared poles, then higher orders if they could win."""
+        channels = self._by_channel(Aim.LOW_ORDERS)
+        shared = self._in_state_space(channels.surveys, self._useful_states(channels.surveys))
+        hope = channels.score - sum(x.room for x in channels.surveys)
+        may_grow = hope < channels.score and not self._brief.problem.is_overdue
+        if may_grow and all(hope < x.score for x in shared):
+            surveys = self._surveys(self.initial, Aim.PREDICTION, channels.surveys)
+            channels = fitted(self._brief, self.initial, surveys)
+        return [channels, *shared]
+
+    def _from_shared_poles(self) -> list[Finalist]:
+        """Separate channels are searched only if the outputs' own high-order models give hope."""
+        shared = self._in_state_space(None, self._most_states, is_optional=True)
+        if shared and (self._brief.problem.is_overdue or shared[0].score < self._hope(shared[0])):
+            return shared
+        is_coupled = not self._brief.earliest
+        return [
+            self._by_channel(Aim.PREDICTION if is_coupled or not shared else Aim.LOW_ORDERS),
+            *shared,
+        ]
+
+    def _hope(self, shared: Finalist) -> float:
+        """A score that no model of each output on its own could reach."""
+        scaling, layout = Scaling(self._brief.problem, self.initial), self._brief.problem.layout
+        delays = np.tile(estimate_of(shared.model).system.delays.max(axis=0), (layout.outputs, 1))
+        problem = scaling.apply(self._brief.problem.with_layout(layout.changed(delays=delays)))
+        parts = [problem.of_output(row)[0] for row in range(layout.outputs)]
+        losses = np.array([x.arx(x.first_arx_order()).losses.min() for x in parts])
+        noise = np.atleast_2d(shared.model.noise_variance)
+        together = loss_of(noise / np.sqrt(np.outer(noise.diagonal(), noise.diagonal())))
+        loss = scaling.of_loss * together * np.exp(np.log(losses).mean())
+        least = (
+            thresholds.parameter_charge(problem.observations) * estimate_of(shared.model).free / 2
+        )
+        return float(problem.observations * layout.outputs * np.log(loss)) + least
+
+    def _by_channel(self, aim: Aim) -> Finalist:
+        surveys = self._from_best_initial(aim)
+        return fitted(self._brief, self.initial, surveys)
+
+    def _from_best_initial(self, aim: Aim) -> list[Survey]:
+        """From the kind of initial state that scores best, which becomes `initial`."""
+        found: dict[Initial, list[Survey]] = {}
+        for initial in self._initials:
+            if not (found and self._brief.problem.is_overdue):
+                found[initial] = self._surveys(initial, aim, next(iter(found.values()), []))
+        self.initial = min(found, key=lambda initial: sum(x.score for x in found[initial]))
+        return found[self.initial]
+
+    def _surveys(self, initial: Initial, aim: Aim, known: Sequence[Survey]) -> list[Survey]:
+        starts = (
+            [x.best for x in known] if len(known) == len(self._rows) else [None] * len(self._rows)
+        )
+        tasks = [(row, initial, aim, x) for row, x in zip(self._rows, starts, strict=True)]
+        return self._workers.map(survey, tasks)
+
+    def _plausible_initials(self) -> list[Initial]:
+        """A known state is worth trying where free ones could swallow much of the response."""
+        experiments = self._brief.problem.experiments
+        if not self._brief.earliest or all(x.resumed for x in experiments):
+            return ["estimate"]
+        is_step_test = may_be_step_test(experiments)
+        if is_step_test and all(map(starts_flat, experiments)):
+            return ["steady"]
+        slowest = max((x.pole for s in self._sketches("estimate") for x in s.lags if x), default=0)
+        if (
+            not is_step_test
+            and (1 - slowest) * max(x.y.shape[1] for x in experiments) > thresholds.SHORT_RECORD
+        ):
+            return ["estimate"]
+
+        def left(initial: Initial) -> float:
+            return statistics.geometric_mean(
+                x.rest.var() + EXACT for x in self._sketches(initial, False)
+            )
+
+        if begins_with_the_step(experiments):
+            return ["steady"]
+        known: Initial = "zero" if left("zero") < left("steady") / 2 else "steady"
+        may_rest = known == "zero" or is_step_test or all(map(starts_flat, experiments))
+        return (
+            [known, "estimate"]
+            if may_rest and left(known) < thresholds.PLAUSIBLE_START * left("estimate")
+            else ["estimate"]
+        )
+
+    def _useful_states(self, surveys: Sequence[Survey]) -> int:
+        """Where the channels leave nothing to explain, shared poles can win only by being fewer."""
+        draft = joined(surveys)
+        trials = self._brief.trials(draft, self.initial)
+        with np.errstate(all="ignore"):
+            trial = trials.fit([trials.scaled(draft)])
+            is_complete = trial and Growth(trials).excess(trial).deviations < ADEQUATE_DEVIATIONS
+        outputs, inputs = draft.delays.shape
+        states = (draft.layout.size + len(draft.channels)) // (2 * outputs + inputs)
+        states = min(states, self._most_states) if is_complete else self._most_states
+        later = np.where(draft.layout.orders["B"], draft.delays - draft.layout.input_delays, 0)
+        return states if later.max(initial=0) <= states else 0
+
+    def delays(self) -> list[int | None]:
+        """The shortest from each input to any output; None if it seems to have no effect."""
+        is_plain = all(
+            x.rest.var() < thresholds.LAGS_SUFFICE for x in self._sketches("estimate", False)
+        )
+        if len(self._rows) > 1 and not is_plain:
+            return self._delays(())
+        return self._delays(
+            self._from_best_initial(Aim.LOW_ORDERS if len(self._rows) > 1 else Aim.PREDICTION)
+        )
+
+    def _delays(self, surveys: Sequence[Survey]) -> list[int | None]:
+        """Those of models that leave nothing to explain. Else a regression may see earlier ones."""
+        if not self._brief.earliest:
+            return []
+        by_output = [[x and x.delay for x in s.lags] for s in self._sketches(self.initial)]
+        if surveys and (
+            any(map(any, by_output))
+            or 0 in self._brief.earliest
+            or len(joined(surveys).channels) > len(surveys)
+        ):
+            by_output = [
+                [x if x >= 0 else None for x in row]
+                for row in joined(surveys).layout.channel_delays.tolist()
+            ]
+        seen = [
+            min((x for x in own if x is not None), default=None)
+            for own in zip(*by_output, strict=True)
+        ]
+        if surveys and not any(x.room for x in surveys):
+            return seen
+        problem = Scaling(self._brief.problem, self.initial).apply(self._brief.problem)
+        found = onsets(problem, self._brief.earliest, max(x or 1 for x in seen))
+        return [
+            min(x.lag, x.lag if lag is None else lag) if x.found else lag
+            for x, lag in zip(found, seen, strict=True)
+        ]
+
+    def _in_state_space(
+        self, surveys: Sequence[Survey] | None, most: int, is_optional: bool = False
+    ) -> list[Finalist]:
+        brief = self._brief
+        if not most or (surveys and brief.problem.is_overdue):
+            return []
+        delays = [1 if x is None else x for x in self._delays(surveys or ())]
+        nk = delays if len(set(delays)) > 1 else max(delays, default=1)
+        try:
+            return self._workers.map(in_state_space, [(self.initial, nk, most)])
+        except (DataError, StructureError):
+            if surveys or is_optional:
+                return []
+            raise
+
+
+def with_shared_poles(brief: Brief, tick: Tick, initial: Initial) -> Finalist:
+    brief = brief._replace(family=brief.family.shared())
+    return fitted(brief, initial, [survey(brief, tick, None, initial, Aim.PREDICTION, None)])
+
+
+def joined(surveys: Sequence[Survey]) -> Draft:
+    drafts = [x.best for x in surveys]
+    return Draft.stacked(drafts) if len(drafts) > 1 else drafts[0]
+
+
+def fitted(brief: Brief, initial: Initial, surveys: Sequence[Survey]) -> Finalist:
+    draft = joined(surveys)
+    specification = specify(brief.family.structure(draft), brief.screened.records[0])
+    start = specification.layout.parameters(draft.layout.polynomials(draft.theta))
+    solver = Polish(start=start, initial=initial)
+    model, warnings = fit_quietly(specification, brief.screened, solver, is_guess=True)
+    return Finalist(model, warnings, _score(brief.problem, estimate_of(model)), tuple(surveys))
+
+
+def in_state_space(
+    brief: Brief, tick: Tick, initial: Initial, nk: int | list[int], most: int
+) -> Finalist:
+    def solve(
+        problem: Problem, solver: Solver, is_guess: bool
+    ) -> tuple[Estimate, list[SysidWarning]]:
+        problem = replace(problem, deadline=brief.problem.deadline)
+        return solve_in_state_space(None, problem, solver, is_guess, most)
+
+    specification = specify(SS(nk=nk), brief.screened.records[0])._replace(solve=solve)
+    model, warnings = fit_quietly(
+        specification, brief.screened, WNSF(initial=initial), is_guess=True
+    )
+    tick()
+    return Finalist(model, warnings, _score(brief.problem, estimate_of(model)))
+
+
+def _score(problem: Problem, estimate: Estimate) -> float:
+    """As that of a trial, but in the user's units."""
+    values = problem.observations * problem.layout.outputs
+    states = len(estimate.system.poles()[0]) * (estimate.report.initial == "estimate")
+    inflation = unbiasing(values, states + estimate.further_states)
+    floor = EXACT * Scaling(problem, "estimate").of_loss
+    charge = thresholds.parameter_charge(problem.observations) * estimate.free
+    return values * math.log(max(estimate.loss * inflation, floor)) + charge * unbiasing(
+        values, 2 * estimate.free
+    )

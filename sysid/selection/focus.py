@@ -1,0 +1,218 @@
+"""Choose between the model that predicts best and the one that simulates best.
+
+If the structure holds the plant, they are the same but for chance, and the first is the more
+accurate. If it does not, one-step errors neglect the slow response that a controller depends on.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sysid.algebra.least_squares import gram, loss_of
+from sysid.algebra.polynomials import ROOT_ROUNDING
+from sysid.arrays import Array
+from sysid.candidates.bartlett import evidence
+from sysid.candidates.loop import Feedback
+from sysid.candidates.sketch import LagBank, reach_of
+from sysid.candidates.survey import Brief
+from sysid.data.experiments import Experiment
+from sysid.diagnostics.excess import excess_of
+from sysid.errors import DataWarning, StabilityWarning, SysidWarning
+from sysid.model.linear import estimate_of
+from sysid.model.simulation import Dynamics
+from sysid.pem.colour import Colour
+from sysid.search.thresholds import ADEQUATE_DEVIATIONS
+from sysid.selection.finalists import Finalist, Finalists, fitted
+from sysid.selection.steps import UNDETERMINED, Steps
+from sysid.solvers.scaling import Scaling
+
+Focus = Literal["simulation", "prediction"]
+
+_POINT = 0.01  # of an output's size: one point of fit, below which nothing is worth a change
+_MARKED = 0.85  # of the errors; a fit to the simulation gains nearly this much from drift alone
+_BEYOND_CHANCE = 9.0  # chi-squared; with a gain and a lag to adjust, noise gives this once in 100
+_SAME_LOSS = 1.02  # models within this ratio of each other predict about as well
+_NEAR = 0.05  # of an output's size: so near the best one-step errors, a stable model is preferred
+_FAITHFUL = 1 / 3  # of its size, that such a model may miss in simulation, which is 11 % in power
+
+
+class Choice(NamedTuple):
+    winner: Finalist
+    note: str = ""
+    warning: SysidWarning | None = None
+
+
+class _Simulation:
+    """A finalist's errors on the record, in units of each output's size."""
+
+    def __init__(self, brief: Brief, finalist: Finalist) -> None:
+        self.finalist, self._problem = finalist, brief.problem
+        self.estimate = estimate_of(finalist.model)
+        self._scaling = Scaling(brief.problem, "estimate")
+
+    @cached_property
+    def parts(self) -> list[Array]:
+        dynamics, parts = Dynamics.of(self.estimate), []
+        for x in self._problem.experiments:
+            y = np.where(x.mask, x.y, np.nan)
+            is_long = x.y.shape[1] > dynamics.unpredictable + 1
+            simulated = dynamics.simulate_along(y, x.u) if is_long else y * np.nan
+            parts.append((y - simulated) / self._scaling.y_size[:, None])
+        return parts
+
+    @cached_property
+    def errors(self) -> Array:
+        return np.hstack(self.parts)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Of each output's errors; infinite if they diverge."""
+        if Dynamics.of(self.estimate).diverges(
+            max(x.y.shape[1] for x in self._problem.experiments)
+        ):
+            return np.full(len(self._scaling.y_size), np.inf)
+        return np.asarray(np.nanstd(self.errors, axis=1))
+
+    @property
+    def fit(self) -> str:
+        size = self.sizes.mean()
+        return f"{100 * (1 - size):.1f} %" if np.isfinite(size) else "a simulation that diverges"
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.estimate.system.radius() > 1 + ROOT_ROUNDING
+
+    def has_room(self, earliest: Sequence[int]) -> bool:
+        """Whether lags of the inputs explain a visible part of the errors."""
+        if not np.isfinite(self.sizes).all():
+            return True
+        for i in np.flatnonzero(self.sizes > _POINT):
+            pairs = zip(self.parts, self._scaling.experiments, strict=True)
+            parts = [Experiment.of(e[[i]], x.u) for e, x in pairs]
+            bank = LagBank(parts, earliest, reach_of(parts, False), "estimate")
+            sketch = bank.sketch(whiten=False)
+            is_visible = sketch.rest.std() < min(
+                self.sizes[i] - _POINT / 2, (1 + _MARKED) / 2 * self.sizes[i]
+            )
+            if (
+                is_visible
+                and evidence(sketch.explained + sketch.rest, sketch.rest) > _BEYOND_CHANCE / 2
+            ):
+                return True
+        return False
+
+    def is_clearly_better(self, other: "_Simulation") -> Array:
+        """For each output, by more than a point of fit and more than chance."""
+        is_better = self.sizes < np.minimum(other.sizes - _POINT, _MARKED * other.sizes)
+        if is_better.any():  # a plant that only imitates a drift is not determined
+            is_better &= Steps(self._problem, self.estimate).uncertainty < UNDETERMINED
+        for i in np.flatnonzero(is_better & np.isfinite(other.sizes)):
+            is_better[i] = evidence(other.errors[i], self.errors[i]) > _BEYOND_CHANCE
+        return np.asarray(is_better)
+
+    def predicts_as_well(self, other: "_Simulation") -> bool:
+        return self.estimate.loss < _SAME_LOSS * other.estimate.loss
+
+    @property
+    def is_complete(self) -> bool:
+        """A high-order model predicts no better."""
+        layout = self._problem.layout
+        delays = np.tile(self.estimate.system.delays.max(axis=0).clip(0), (layout.outputs, 1))
+        problem = self._scaling.apply(self._problem.with_layout(layout.changed(delays=delays)))
+        loss = loss_of(self.estimate.noise_covariance) / self._scaling.of_loss
+        above = excess_of(loss, problem.arx(problem.first_arx_order()))
+        return self.estimate.report.converged and above.deviations < ADEQUATE_DEVIATIONS
+
+    @property
+    def one_step_sizes(self) -> Array:
+        return np.asarray(np.sqrt(self.estimate.noise_covariance.diagonal()) / self._scaling.y_size)
+
+    @property
+    def whitened_sizes(self) -> Array:
+        """The one-step errors that an autoregressive noise model would leave of the errors."""
+        parts = [np.nan_to_num(x) for x in self.parts]
+        variance = loss_of(gram(np.hstack(parts)) / self.errors.shape[1])
+        colour = Colour(parts, variance, has_noise_model=False)
+        return np.asarray(np.sqrt(variance * colour.models.covariances[colour.order].diagonal()))
+
+
+def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedback) -> Choice:
+    finalists = search.by_prediction()
+    if focus == "prediction" or not brief.earliest:
+        return Choice(finalists[0])
+    predictor, *rivals = (_Simulation(brief, x) for x in finalists)
+    known = next((x.surveys for x in finalists if x.surveys), ())
+
+    def plants() -> Iterator[_Simulation]:
+        """The plant that simulates best, if it is allowed and not yet among the finalists."""
+        is_new = not known or any(x.best.letters - set("BF") for x in known)
+        if is_new and brief.family.without_noise().classes and not brief.problem.is_overdue:
+            yield _Simulation(brief, search.by_simulation(known))
+
+    if focus == "simulation":
+        best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
+    elif feedback is not Feedback.CLEAR:
+        best = _best_of(predictor, rivals)
+        for plant in plants() if best.has_room(brief.earliest) else ():
+            best = _best_of(best, [_only_where_better(brief, search, plant, best)])
+    elif predictor.is_unstable and not predictor.is_complete:
+        return _stable_instead(predictor, chain(rivals, plants()))
+    else:
+        best = _best_of(predictor, [x for x in rivals if x.predicts_as_well(predictor)])
+    return _explained(best, predictor, feedback)
+
+
+def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:
+    for rival in rivals:
+        if rival.sizes.mean() < best.sizes.mean() and rival.is_clearly_better(best).any():
+            best = rival
+    return best
+
+
+def _only_where_better(
+    brief: Brief, search: Finalists, plant: _Simulation, best: _Simulation
+) -> _Simulation:
+    """The other outputs keep their noise models, if they have models of their own."""
+    is_better = plant.is_clearly_better(best)
+    if is_better.all() or not is_better.any() or len(best.finalist.surveys) != len(is_better):
+        return plant
+    pairs = zip(plant.finalist.surveys, best.finalist.surveys, is_better, strict=True)
+    return _Simulation(
+        brief, fitted(brief, search.initial, [x if use else y for x, y, use in pairs])
+    )
+
+
+def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) -> Choice:
+    if winner is predictor:
+        return Choice(winner.finalist)
+    note = (
+        f"It was chosen for its simulation, which fits {winner.fit} of the record. "
+        f"{predictor.finalist.model.structure!r} predicts better, but gives {predictor.fit}; "
+        'focus="prediction" returns that.'
+    )
+    if not feedback or winner.predicts_as_well(predictor):
+        return Choice(winner.finalist, note)
+    message = (
+        "The inputs seem to react to the outputs. If a controller was running, a model that is "
+        'chosen for its simulation is biased: give focus="prediction".'
+    )
+    return Choice(winner.finalist, note, DataWarning(message))
+
+
+def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Choice:
+    """An unstable model that is only an approximation is no evidence of an unstable plant."""
+    for rival in rivals:
+        if (rival.sizes < _FAITHFUL).all() and (
+            rival.whitened_sizes < unstable.one_step_sizes + _NEAR
+        ).all():
+            message = (
+                "The best predictor of this closed loop is unstable, but leaves some of the record "
+                f"unexplained. This stable model was taken instead; its simulation fits {rival.fit}. "
+                "Feedback may have biased it. If the plant is unstable or integrates, give "
+                'focus="prediction".'
+            )
+            return Choice(rival.finalist, warning=StabilityWarning(message))
+    return Choice(unstable.finalist)

@@ -1,0 +1,53 @@
+"""A model's step responses, by which its uncertainty and its difference from others are judged."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from sysid.algebra.parametrisation import System
+from sysid.arrays import TINY, Array
+from sysid.model.estimate import Estimate
+from sysid.model.uncertainty import deviation
+from sysid.problem import Problem
+from sysid.solvers.scaling import Scaling
+
+UNDETERMINED = 0.3
+"""The `uncertainty` at which a response may as well be nothing."""
+
+_SETTLING = 4  # time constants that are judged, but no more than half the record
+_FEWEST, _MOST = 10, 5000  # samples
+
+
+class Steps:
+    """To a step of its usual size on each input. Results are by output, relative to their size."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self._estimate, self._u_size = estimate, Scaling(problem, "estimate").u_size
+        decay = abs(np.log(max(estimate.system.radius(), TINY))) + TINY
+        settled = min(_SETTLING / decay, max(x.y.shape[1] for x in problem.experiments) / 2, _MOST)
+        self.horizon = int(estimate.system.delays.max() + max(settled, _FEWEST))
+        self._own = self._responses(estimate.system)
+
+    @cached_property
+    def uncertainty(self) -> Array:
+        """One standard error."""
+        system, root = self._estimate.system, self._estimate.system_root
+        errors = [deviation(root, system.simulation_derivative(u)) for u in self._inputs()]
+        return np.asarray((_sizes(np.stack(errors, axis=1)) + TINY) / (_sizes(self._own) + TINY))
+
+    def gap(self, other: System, rows: slice) -> Array:
+        """From a system that has only these outputs."""
+        own = self._own[rows]
+        return np.asarray(_sizes(self._responses(other) - own) / (_sizes(own) + TINY))
+
+    def _inputs(self) -> Iterator[Array]:
+        return (np.outer(x, np.ones(self.horizon)) for x in np.diag(self._u_size))
+
+    def _responses(self, system: System) -> Array:
+        """``(output, input, time)``."""
+        return np.stack([system.simulated(u) for u in self._inputs()], axis=1)
+
+
+def _sizes(responses: Array) -> Array:
+    return np.asarray(np.sqrt((responses**2).sum(axis=(1, 2))))

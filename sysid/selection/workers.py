@@ -1,0 +1,100 @@
+"""Run tasks that share one large argument, here or on an executor, under one progress bar."""
+
+import os
+import socket
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from typing import Any, NamedTuple, Self, TypeVar
+
+T = TypeVar("T")
+Tick = Callable[[], object]
+
+_QUIET_SECONDS = 2  # a call that is over sooner shows no progress bar
+_KEPT = 4  # shared arguments in each worker, for calls that use one executor at the same time
+
+_HELD: dict[str, Any] = {}
+
+
+class _Missing(NamedTuple):
+    """A worker's answer to a task whose shared argument it has not been given."""
+
+    worker: tuple[str, int]
+
+
+class Workers:
+    """A task is ``function(shared, tick, *arguments)``, and calls `tick` for each model it fits.
+
+    An executor cannot be told to give each worker something. So a task goes out with a key alone,
+    and a worker that does not know the key asks for `shared`, which it then keeps.
+    """
+
+    def __init__(self, shared: object, executor: Executor | None) -> None:
+        from tqdm.auto import tqdm
+
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
+        # A Dask client is no Executor itself, but has one.
+        self._executor = getattr(executor, "get_executor", lambda: executor)()
+        self._shared, self._key = shared, uuid.uuid4().hex
+        self._progress = tqdm(desc="Fitting", unit=" models", delay=_QUIET_SECONDS, leave=False)
+        self.models = 0  # that have been fitted
+        self._submitted = 0
+        self._supplied: dict[tuple[str, int], int] = {}  # the submission that was meant for each
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._progress.close()
+        _HELD.pop(self._key, None)  # threads left it here
+
+    def _tick(self, models: int = 1) -> None:
+        self.models += models
+        self._progress.update(models)
+
+    def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
+        if self._executor is None:
+            return [function(self._shared, self._tick, *task) for task in tasks]
+        results: dict[int, T] = {}
+        pending: dict[Future[Any], tuple[int, int]] = {}
+
+        def submit(k: int, *shared: object) -> None:
+            self._submitted += 1
+            arguments = self._key, self._submitted, function, tasks[k], *shared
+            pending[self._executor.submit(_work, *arguments)] = k, self._submitted
+
+        try:
+            for k in range(len(tasks)):
+                submit(k)
+            while pending:
+                for future in sorted(
+                    wait(pending, return_when=FIRST_COMPLETED).done, key=pending.__getitem__
+                ):
+                    (k, number), answer = pending.pop(future), future.result()
+                    if not isinstance(answer, _Missing):
+                        results[k] = answer[0]
+                        self._tick(answer[1])
+                    elif number > self._supplied.get(answer.worker, 0):
+                        submit(k, self._shared)
+                        self._supplied[answer.worker] = self._submitted
+                    else:  # it asked before its supply set out
+                        submit(k)
+        finally:
+            for future in pending:
+                future.cancel()
+        return [results[k] for k in range(len(tasks))]
+
+
+def _work(
+    key: str, _: int, function: Callable[..., T], task: tuple[Any, ...], *shared: object
+) -> tuple[T, int] | _Missing:
+    """The result, and how many models it took. The number keeps Dask from reusing an answer."""
+    if shared:
+        _HELD[key] = shared[0]
+        for old in list(_HELD)[:-_KEPT]:
+            _HELD.pop(old, None)
+    if (held := _HELD.get(key)) is None:
+        return _Missing((socket.gethostname(), os.getpid()))
+    ticks: list[None] = []
+    return function(held, lambda: ticks.append(None), *task), len(ticks)
