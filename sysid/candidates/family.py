@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class Family:
     has_state_space: bool
     constraints: tuple[Constraint, ...]
     alike: float = thresholds.ALIKE  # responses that differ by less are not worth a higher order
-    has_noise: bool = True  # otherwise the plant is fitted to its simulation errors
+    noise_letters: str = "ACD"  # without them, the plant is fitted to its simulation errors
 
     @staticmethod
     def of(
@@ -77,7 +77,11 @@ class Family:
     def letters(self, shared_poles: bool) -> frozenset[str]:
         """Of the classes whose plant and noise share their poles, or of the others."""
         own = (letters_of(x) for x in self.classes if x.couples_outputs == shared_poles)
-        return frozenset().union(*own) - set("" if self.has_noise else "CD")
+        return frozenset().union(*own) & set("BF" + self.noise_letters)
+
+    @cached_property
+    def has_noise(self) -> bool:
+        return bool((self.letters(True) | self.letters(False)) - set("BF"))
 
     def separate(self) -> "Family":
         """Without the structures that share poles."""
@@ -85,7 +89,7 @@ class Family:
         return replace(self, classes=classes, has_state_space=False)
 
     def without_noise(self) -> "Family":
-        return replace(self.separate(), has_noise=False)
+        return replace(self.separate(), noise_letters="")
 
     def shared(self) -> "Family":
         """With those alone."""
@@ -95,7 +99,7 @@ class Family:
     def structure(self, draft: Draft) -> ModelStructure:
         """The simplest class that has the draft's polynomials. Raises `StructureError`."""
         layout, letters = draft.layout, draft.letters
-        for structure in self.classes if self.has_noise or letters <= set("BF") else ():
+        for structure in self.classes if letters <= set("BF" + self.noise_letters) else ():
             is_diagonal = layout.outputs == 1 or not letters & set("AC")
             if letters <= letters_of(structure) and (
                 is_diagonal or structure.couples_outputs == layout.couples_outputs

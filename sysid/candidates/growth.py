@@ -1,6 +1,7 @@
 """Grow a model from its sketch, raising an order only where the residuals ask for it."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -25,8 +26,13 @@ class Growth:
         self.trials, self._samples = trials, max(x.y.shape[1] for x in trials.problem.experiments)
         self._left: set[Hashable] = set()
 
+    @cached_property
+    def _correlations(self) -> Array:
+        """Between the inputs."""
+        return np.atleast_2d(np.corrcoef(np.hstack([x.u for x in self.trials.problem.experiments])))
+
     def climb(self, best: Trial, is_low: bool = False) -> Trial:
-        """Take the best move of each part in turn, until none helps. With `is_low`, orders stay low."""
+        """Take the best move of each part in turn, until none helps. `is_low` keeps orders low."""
         shared = self._shares_poles(best.draft)
         letters, outputs = self.trials.family.letters(shared), range(len(best.draft.delays))
         if best.draft.layout.couples_outputs:
@@ -50,7 +56,10 @@ class Growth:
                 if best.loss > thresholds.UNSETTLING * settled.get(channel, np.inf):
                     continue
                 best = self._walk(best, channel)
-                options = [*moves.of_numerator(best.draft, channel)]
+                options = [
+                    *moves.of_numerator(best.draft, channel),
+                    *moves.to_other_inputs(best.draft, channel, self._correlations),
+                ]
                 options += (
                     moves.of_poles(best.draft, channel, self._samples) if "F" in letters else []
                 )
@@ -135,7 +144,7 @@ class Growth:
     def ladder(
         self, delays: Array, letters: str, orders: Sequence[int], rival: Trial | None
     ) -> Trial | None:
-        """The best of WNSF's estimates with these polynomials. A delay of -1 leaves a channel out."""
+        """The best of WNSF's estimates with these polynomials. A delay of -1 drops a channel."""
         best, misses = None, 0
         for order in orders:
             draft = self.trials.family.widened(_uniform(delays, letters, order))

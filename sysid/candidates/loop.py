@@ -114,7 +114,7 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     is_calm, keeps_a_law = changes <= _SETPOINT * np.median(changes), False
     if not is_calm.all():
         # A plant's law would hold through the steps as well as it does between them.
-        calm = _Regression(table[is_calm], np.count_nonzero(whole.outputs))
+        calm = _Regression(table[is_calm], int(whole.outputs.sum()))
         keeps_a_law = calm.from_instant(c) > instant + _DETERMINED
         past = max(past, calm.from_past(c))
     colour = whole.gain(c, np.zeros_like(whole.inputs), whole.past_inputs)

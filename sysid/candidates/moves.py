@@ -11,7 +11,7 @@ import numpy as np
 
 from sysid.algebra.filters import ONE
 from sysid.algebra.layout import Entry
-from sysid.algebra.polynomials import from_roots, radius, roots, without_integrators
+from sysid.algebra.polynomials import from_roots, integrates, radius, roots, without_integrators
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
 from sysid.candidates.draft import Channel, Draft
@@ -31,8 +31,8 @@ def with_lag(draft: Draft, channel: Channel, lag: Lag, has_poles: bool) -> Draft
 
 def like_its_neighbours(draft: Draft, channel: Channel, earliest: int) -> Move:
     """A new channel with the poles of another to its output. Its gain starts at zero."""
-    others = [x for x in draft.channels if x[0] == channel[0]]
-    slowest = sorted(others, key=lambda x: radius(draft.polynomial(("F", *x))))[-1:]
+    others: list[Channel] = [x for x in draft.channels if x[0] == channel[0]]
+    slowest = sorted(others, key=lambda x: radius(draft.polynomial(("F", x[0], x[1]))))[-1:]
     return [
         draft.with_polynomials(
             {("B", *channel): np.zeros(1), ("F", *channel): draft.polynomial(("F", *x))}
@@ -70,14 +70,25 @@ def of_numerator(draft: Draft, channel: Channel) -> Iterator[Move]:
         yield [draft.with_polynomials({entry: B[:0], ("F", *channel): ONE})]
 
 
+def to_other_inputs(draft: Draft, channel: Channel, correlations: Array) -> Iterator[Move]:
+    """Credit the response to an absent input that moves much like this one."""
+    i, j = channel
+    B, F = draft.polynomial(("B", i, j)), draft.polynomial(("F", i, j))
+    for k in np.flatnonzero(np.abs(correlations[j]) > thresholds.COLLINEAR).tolist():
+        if (i, k) not in draft.channels:
+            polynomials = {("B", i, j): B[:0], ("F", i, j): ONE, ("F", i, k): F}
+            polynomials["B", i, k] = B * np.sign(correlations[j, k])
+            yield [draft.with_polynomials(polynomials).with_delay((i, k), draft.delays[i, j])]
+
+
 def of_poles(draft: Draft, channel: Channel, samples: int) -> Iterator[Move]:
     """A lag in place of some dead time, or the reverse; a pole with a zero; an integrator."""
     numerator, entry, delay = ("B", *channel), ("F", *channel), draft.delays[channel]
     B, F = draft.polynomial(numerator), draft.polynomial(entry)
-    free = without_integrators(F)[0] if entry in draft.integrators else F
+    free, integrators = without_integrators(F)
     poles = roots(free)
     memory = min(_time_constant(np.abs(poles).max(initial=0)), samples / 2)
-    memory = samples / thresholds.SLOW if entry in draft.integrators else memory
+    memory = samples / thresholds.SLOW if integrators else memory
 
     def changed(B: Array, F: Array) -> Draft:
         return draft.with_polynomials({numerator: B, entry: F})
@@ -97,7 +108,7 @@ def of_poles(draft: Draft, channel: Channel, samples: int) -> Iterator[Move]:
         factor = from_roots(np.array([pole, pole.conjugate()] if pole.imag else [pole]))
         fewer = np.polydiv(F, factor)[0]
         gain = factor.sum() + TINY
-        lag = round(max(-(factor @ np.arange(len(factor))) / gain, 0))
+        lag = round(float(np.clip(-(factor @ np.arange(len(factor))) / gain, 0, samples)))
         yield [changed(B / gain, fewer).with_delay(channel, delay + k) for k in {0, lag}]
         if len(B) >= len(factor):
             yield [changed(np.polydiv(B, factor)[0], fewer)]
@@ -129,7 +140,7 @@ def of_integrator(draft: Draft, entry: Entry, samples: int) -> Iterator[Move]:
     """Hold a slow pole at 1, or set it free."""
     P = draft.polynomial(entry)
     poles = roots(P)
-    if not len(poles):
+    if not len(poles) or (integrates(P) and entry not in draft.integrators):  # the user holds it
         return
     slowest = np.abs(poles - 1).argmin()
     if abs(poles[slowest] - 1) < thresholds.UNSETTLED / samples:

@@ -99,14 +99,17 @@ class LagBank:
             if lag and j != without
         ]
         known = [*responses, np.ones(len(self._y))]
-        if self._initial == "estimate" and len(self._experiments) == 1:
-            time = np.maximum(np.arange(len(self._y)) - self._lead, 0)
-            known += [lag.pole**time for lag in lags if lag]
+        start = 0
+        for x in self._experiments[: thresholds.MOST_EXPERIMENTS]:
+            time, start = np.arange(x.y.shape[1]), start + self._lead + x.y.shape[1]
+            if self._initial == "estimate" or x.resumed:
+                place = start - len(time), len(self._y) - start
+                known += [np.pad(lag.pole**time, place) for lag in lags if lag]
         return known
 
     def _scored(self, lags: int) -> Array:
         """The samples that were observed, as were so many before them."""
-        return np.logical_and.reduce([delayed(self._observed, k) for k in range(lags + 1)])
+        return np.asarray(np.all([delayed(self._observed, k) for k in range(lags + 1)], axis=0))
 
     def _regression(self, lags: Sequence[Lag | None], whitening: Array) -> tuple[Array, Array]:
         """The gains, and what they leave of the output."""
@@ -124,7 +127,7 @@ class LagBank:
             if 2 * scored.sum() > self._observed.sum():
                 past = np.array([delayed(rest, k)[scored] for k in range(1, lags + 1)])
                 past -= past.mean(axis=1, keepdims=True)
-                return np.r_[1, -regress(past, rest[scored])]
+                return np.concatenate([ONE, -regress(past, rest[scored])])
         return ONE
 
     def _best(

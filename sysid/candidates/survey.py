@@ -92,8 +92,9 @@ def survey(
         if not x.follows_drift and (k == 0 or x.score < best.score + thresholds.CLOSE)
     ]
     # A state may be as large as the output, and is then found to within the noise.
-    states = trials.fit_of(best).objective.nuisances * (len(trials.problem.experiments) == 1)
-    score = best.score + states * (trials.penalty - math.log(best.loss))
+    of_states = trials.fit_of(best).objective.nuisances * (trials.penalty - math.log(best.loss))
+    unscored = brief.problem.observations * brief.problem.layout.outputs - trials.values
+    score = best.score + unscored * math.log(best.loss) + of_states
     room = (
         trials.values * math.log(above.ratio) * (above.deviations > thresholds.ADEQUATE_DEVIATIONS)
     )
@@ -203,7 +204,12 @@ class _Search:
             starts = moves.with_own_noise(shared.draft) if "A" in shared.draft.letters else []
             for trial in filter(None, (trials.fit([x], again=True) for x in starts)):
                 separate = min(separate, growth.climb(trial), key=lambda x: x.rank)
-        best = shared if shared and (not separate or growth.beats(shared, separate)) else separate
+        # An integrator is as near to unstable as F can get, and so no evidence of stability.
+        handicap = thresholds.UNSTABLE_CHARGE * bool(
+            separate and separate.draft.integrators and shared and shared.is_unstable
+        )
+        rival = separate and separate._replace(score=separate.score + handicap)
+        best = shared if shared and (not rival or growth.beats(shared, rival)) else separate
         if best is None:
             raise trials.refusal or DataError("No candidate could be fitted to these data.")
         return self._with_season(growth, best)

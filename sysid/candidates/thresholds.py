@@ -47,6 +47,7 @@ FASTEST_LAG, LAG_RATIO = 0.7, 1.7  # time constants; any lag is then within 1 % 
 BANK_MISFIT = 0.01  # that share
 SWEEPS = 3  # one for the responses, one with whitening, and one for the inputs that came first
 WHITENING_LAGS = 2  # enough for drift or for one resonance
+MOST_EXPERIMENTS = 12  # that get free responses; further ones would cost more than a fit
 SKETCH_EVIDENCE = 12.0  # a little less than a channel is charged, so the fit decides close calls
 ALIAS_SHARE, ALIAS_RATIO = 0.8, 1.5  # of the best delay's explained and unexplained squares
 
@@ -59,7 +60,8 @@ DRIVEN = 3.0  # deviations by which the inputs must be seen to drive such a pole
 LAG_SHARES = (0.15, 0.4, 0.8)  # of a dead time, that a further lag may take over
 PARALLEL_LAGS = (0.25, 4)  # of the time constant, for a further pole with its own zero
 DRIFT_START = 0.9, 0.97  # the zero and the pole of a slow disturbance that is just visible
-LADDER = (1, 2, 3, 4, 6, 8, 10, 12)  # every order is next to one of these
+COLLINEAR = 0.9  # the correlation above which one input may be mistaken for another
+LADDER: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 10, 12)  # every order is next to one of these
 LADDER_NOISE = 2  # the order of C and D there; it holds drift or one resonance
 RUNGS_AHEAD = 2  # without gain, after which an adequate model ends the ladder
 EARLIER_LAGS = 8  # before a delay, where a high-order model looks for a response that was missed

@@ -37,7 +37,8 @@ class Trial(NamedTuple):
     loss: float  # corrected for the initial states that it fitted
     score: float
     whitener: Array
-    follows_drift: bool = False  # it owes its loss to free responses that last through the record
+    is_unstable: bool
+    follows_drift: bool  # it owes its loss to free responses that last through the record
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -74,7 +75,7 @@ class Trials:
             start=start,
             burn_in=burn_in_for(thresholds.USUAL_STATES, lengths),
         )
-        self.values = problem.observations * problem.layout.outputs
+        self.values = max(self.problem.values, 1)
         self.penalty = thresholds.parameter_charge(problem.observations)
         self.fitted: dict[Hashable, Trial] = {}
         self.refusal: Exception | None = None  # the first reason why a draft could not be posed
@@ -161,7 +162,7 @@ class Trials:
         drifts = is_slow and (not is_contender or _follows_drift(fit))
         # One such root lets the noise hold a trend. More give it a curve that fits anything.
         drifts |= bool(np.count_nonzero(np.abs(roots(C)) > 1 - lasting) > len(C)) and not fit.exact
-        trial = Trial(draft, loss, score, fit.errors.whitener, drifts)
+        trial = Trial(draft, loss, score, fit.errors.whitener, is_unstable, drifts)
         earlier = self.fitted.get(draft.key, trial)
         self.fitted[draft.key] = min(trial, earlier, key=lambda x: x.rank)
         self._tick()
@@ -187,8 +188,9 @@ class Trials:
         """For the parameters, with AICc's allowance for short records, and for the delays."""
         free, delays = problem.basis.shape[1], np.array([draft.delays[x] for x in draft.channels])
         charge = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
+        charge += problem.predictor.further_states  # which the loss allows for only on average
         charge += thresholds.SHAPE_CHARGE * _oddness(draft)
-        return charge + float(np.sum(thresholds.delay_charge(delays)))
+        return float(charge + np.sum(thresholds.delay_charge(delays)))
 
     def _loss_to_beat(self, rival: Trial, draft: Draft, problem: Problem) -> float:
         # Coloured errors let a smaller plant win with a loss that is much higher.
@@ -214,16 +216,17 @@ def _oddness(draft: Draft) -> int:
 
 
 def _longest(problem: Problem) -> int:
-    return max(x.y.shape[1] for x in problem.experiments)
+    return max(len(x.y[0]) for x in problem.experiments)
 
 
 def _led_in(experiment: Experiment, samples: int) -> Experiment:
     """With its first sample repeated, so that no move of a step test falls before the loss."""
-    y, u, observed, scored = (
-        x if x is None else np.pad(x, [(0, 0), (samples, 0)], mode="edge")
-        for x in (experiment.y, experiment.u, experiment.observed, experiment.scored)
-    )
-    return experiment._replace(y=y, u=u, observed=observed, scored=scored)
+
+    def longer(signals: Array) -> Array:
+        return np.pad(signals, [(0, 0), (samples, 0)], mode="edge")
+
+    observed = None if experiment.observed is None else longer(experiment.observed)
+    return Experiment(longer(experiment.y), longer(experiment.u), observed=observed)
 
 
 def _follows_drift(fit: RecordFit) -> bool:

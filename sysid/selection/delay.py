@@ -51,9 +51,9 @@ def delays_in(screened: Screened) -> list[int]:
             warn(DataWarning(message))
         elif loop.is_doubtful:
             message = (
-                f"The input {name!r} moves with the outputs of the same sample. That is feedthrough, "
-                f"with nk=0, unless a controller was running. The data cannot tell; nk={delay} is "
-                "the likelier."
+                f"The input {name!r} moves with the outputs of the same sample. That is "
+                "feedthrough, with nk=0, unless a controller was running. The data cannot tell; "
+                f"nk={delay} is the likelier."
             )
             warn(DataWarning(message))
     return [1 if delay is None else delay for delay in delays]

@@ -142,6 +142,8 @@ class Finalists:
         is_step_test = may_be_step_test(experiments)
         if is_step_test and all(map(starts_flat, experiments)):
             return ["steady"]
+        if len(experiments) > thresholds.MOST_EXPERIMENTS:
+            return ["estimate"]
         slowest = max((x.pole for s in self._sketches("estimate") for x in s.lags if x), default=0)
         if (
             not is_step_test

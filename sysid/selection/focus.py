@@ -210,7 +210,7 @@ def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Cho
         ).all():
             message = (
                 "The best predictor of this closed loop is unstable, but leaves some of the record "
-                f"unexplained. This stable model was taken instead; its simulation fits {rival.fit}. "
+                f"unexplained. This stable model was taken, whose simulation fits {rival.fit}. "
                 "Feedback may have biased it. If the plant is unstable or integrates, give "
                 'focus="prediction".'
             )

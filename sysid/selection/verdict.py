@@ -1,18 +1,21 @@
 """The last check of a chosen model against its record: what to warn of, and what to point out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from sysid.algebra.filters import on_channel
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
-from sysid.candidates import thresholds
 from sysid.candidates.loop import Loop
+from sysid.candidates.sketch import reach_of
 from sysid.candidates.survey import Brief
 from sysid.diagnostics.excitation import poor_inputs
 from sysid.errors import (
+    ConvergenceWarning,
     DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
@@ -28,63 +31,71 @@ _UNCERTAIN = 0.1  # standard error over size: a 95 % band of ±20 % is too wide 
 _DIFFERENT = 0.2  # the gap between two step responses at which it matters which is right
 _AS_GOOD = 6.0  # a rival's score above the winner's, up to which it is a twentieth as likely
 _FIRST_ORDER = 3  # what a lag with a dead time has to determine
+_SHORTEST_SEASON = 6  # samples; a shorter one is a resonance like any other
+_SEASONAL = 0.15  # the share of a sample that must return a season later, for it to be named
 _REPEATS = 0.02  # of a response's variance, by which it may differ from itself a period later
 _DOUBTFUL_DELAY = 2 / 3  # of that period; a delay so long might as well be a period longer
 
 
 class Verdict:
     def __init__(self, brief: Brief, winner: Finalist, loops: Sequence[Loop]) -> None:
-        self._winner, self._loops, self._estimate = winner, loops, estimate_of(winner.model)
-        self._brief = brief
-        self._system, self._scaling = self._estimate.system, Scaling(brief.problem, "estimate")
-        scaling = Scaling(brief.problem, self._estimate.report.initial)
-        self._problem, self._inputs = scaling.apply(brief.problem), brief.problem.input_names
-        self._samples = max(x.y.shape[1] for x in self._problem.experiments)
+        self._brief, self._winner, self._loops = brief, winner, loops
+        self._estimate = estimate_of(winner.model)
+        self._system, self._inputs = self._estimate.system, brief.problem.input_names
+        self._scaling = Scaling(brief.problem, self._estimate.report.initial)
+        self._problem = self._scaling.apply(brief.problem)
         self._delays = np.where(self._system.delays < 0, np.inf, self._system.delays).min(axis=0)
-        self._has_free_choice = brief.family.letters(True) and brief.family.letters(False)
 
     def warnings(self) -> list[SysidWarning]:
-        """The fit's own warnings about orders are replaced, because the user did not choose those."""
-        own = self._winner.warnings
-        found: list[SysidWarning] = [x for x in own if isinstance(x, DataWarning)]
+        """They replace the fit's own, whose advice is about orders that the user did not choose."""
+        own, found = self._winner.warnings, list[SysidWarning]()
         if self._inputs:
             found += [*self._poor_inputs()] or [*self._uncertain()] or [*self._rivals()]
             found += [*self._doubtful_delays(), *self._instability()]
+        if not self._brief.family.letters(shared_poles=True):  # then its advice is news
+            found += [x for x in own if isinstance(x, StabilityWarning)]
         if any(isinstance(x, PoorFitWarning) for x in own):
-            found.append(
-                PoorFitWarning(
-                    "A high-order ARX model predicts this record clearly better than any candidate, so "
-                    "this model misses something. The plant may be nonlinear, of very high order, or "
-                    "have changed during the record. Look at compare and check_residuals."
-                )
+            message = (
+                "A high-order ARX model predicts this record clearly better than any candidate, "
+                "so this model misses something. The plant may be nonlinear, of very high order, "
+                "or have changed during the record. Look at compare and check_residuals."
             )
-        elif len(found) == sum(isinstance(x, DataWarning) for x in own):
-            found += [
-                x for x in own if isinstance(x, StabilityWarning) and not self._has_free_choice
-            ]
-        return found
+            found.append(PoorFitWarning(message))
+        if not found and any(isinstance(x, ConvergenceWarning) for x in own):
+            message = "The last fit did not converge, so its standard errors are only rough."
+            found.append(ConvergenceWarning(message))
+        return [*(x for x in own if isinstance(x, DataWarning)), *found]
 
     def notes(self) -> Iterator[str]:
-        names = [
-            repr(x) for x, delay in zip(self._inputs, self._delays, strict=True) if delay == np.inf
-        ]
-        if names:
-            yield f"No effect was found of {', '.join(names)}, so the model leaves that out."
+        if absent := _listed(self._inputs, np.isinf(self._delays)):
+            yield f"No effect was found of {absent}, so the model leaves that out."
         if self._estimate.report.initial == "zero":
-            yield "The plant seems to have started cold: at rest with no input, until the first sample."
-        if (np.abs(self._system.poles()[0] - 1) < ROOT_ROUNDING).any():
-            yield "The plant integrates, or has a lag that is too slow to settle within this record."
+            yield "The plant seems to have started cold: it had no input before the first sample."
+        poles = self._system.poles()[0]
+        if not self._brief.family.constraints and (np.abs(poles - 1) < ROOT_ROUNDING).any():
+            yield "The plant integrates, or has a lag that is too slow to settle in this record."
+        yield from self._season()
         for name, (period, sign) in self._periods.items():
             yield (
                 f"The input {name!r} repeats, so a delay that is {period} samples longer fits as "
                 f"well{', with the opposite gain' * (sign < 0)}. The shortest was taken."
             )
-        for name, loop, delay in zip(self._inputs, self._loops, self._delays, strict=True):
-            if loop.moves_with_outputs and not (loop.feeds_through or loop.is_doubtful):
-                yield (
-                    f"The input {name!r} moves with the outputs of the same sample. That was taken "
-                    "for feedback, and not for direct feedthrough."
-                )
+        is_feedback = [
+            x.moves_with_outputs and not (x.feeds_through or x.is_doubtful) for x in self._loops
+        ]
+        if names := _listed(self._inputs, is_feedback):
+            yield (
+                f"The outputs move with {names} in the same sample. That was taken for feedback, "
+                "and not for direct feedthrough."
+            )
+
+    def _season(self) -> Iterator[str]:
+        """A long autoregression shows it by its largest late coefficient."""
+        for survey in self._winner.surveys:
+            P = survey.best.polynomial(("D" if self._inputs else "A", 0, 0))
+            late = max(len(P) // 2, _SHORTEST_SEASON)
+            if len(P) > late and P[late:].min() < -_SEASONAL:
+                yield f"The noise model holds a season of {late + P[late:].argmin()} samples."
 
     # The step responses
 
@@ -93,18 +104,18 @@ class Verdict:
         return Steps(self._brief.problem, self._estimate)
 
     def _uncertain(self) -> Iterator[SysidWarning]:
-        for name, share in zip(self._problem.output_names, self._steps.uncertainty, strict=True):
-            if share > UNDETERMINED:
-                yield IdentifiabilityWarning(
-                    f"The record does not determine how {name!r} responds to the inputs, or whether "
-                    "it does. Move them further or for longer; in closed loop, move the setpoint."
-                )
-            elif share > _UNCERTAIN:
-                yield IdentifiabilityWarning(
-                    f"The step response of {name!r} is uncertain by {100 * share:.0f} % (one "
-                    "standard error); step_plot shows the band. Larger or longer moves of the "
-                    "inputs would narrow it."
-                )
+        shares, outputs = self._steps.uncertainty, self._problem.output_names
+        if names := _listed(outputs, shares > UNDETERMINED):
+            yield IdentifiabilityWarning(
+                f"The record does not determine the step response of {names}, or shows none. Move "
+                "the inputs further or for longer; in closed loop, move the setpoint."
+            )
+        elif names := _listed(outputs, shares > _UNCERTAIN):
+            yield IdentifiabilityWarning(
+                f"The step response of {names} is uncertain by {100 * shares.max():.0f} % (one "
+                "standard error); step_plot shows the band. Larger or longer moves of the inputs "
+                "would narrow it."
+            )
 
     def _rivals(self) -> Iterator[SysidWarning]:
         """The standard errors hold for one structure, and another may be as likely."""
@@ -147,33 +158,40 @@ class Verdict:
     def _periods(self) -> dict[str, tuple[int, float]]:
         """For each input that repeats, the shift after which it does, and with which sign."""
         u, periods = max(self._problem.experiments, key=lambda x: x.y.shape[1]).u, {}
-        reach = min(self._samples // thresholds.PARTS, thresholds.MAX_DELAY)
-        for j in np.flatnonzero(np.isfinite(self._delays)):
-            drive = np.where(np.arange(len(u))[:, None] == j, u, 0) * self._scaling.u_size[:, None]
+        reach = reach_of(self._problem.experiments, from_rest=False)
+        for j in np.flatnonzero(np.isfinite(self._delays)).tolist():
             signal = u[j]
-            if self._system.radius() < 1:
-                responses = self._system.simulated(drive) / self._scaling.y_size[:, None]
-                signal = responses[
-                    responses.std(axis=1).argmax(), min(self._steps.horizon, reach) :
-                ]
+            if self._system.radius() < 1:  # the plant smooths away the jitter of a limit cycle
+                responses = self._system.simulated(on_channel(j, len(u), u[j]))
+                loudest = (responses.std(axis=1) / self._scaling.y_size).argmax()
+                signal = responses[loudest, min(self._steps.horizon, reach) :]
             if period := _period(signal - signal.mean(), reach):
                 periods[self._inputs[j]] = period
         return periods
 
     def _doubtful_delays(self) -> Iterator[SysidWarning]:
-        for name, loop, delay in zip(self._inputs, self._loops, self._delays, strict=True):
-            if name in self._periods and delay > _DOUBTFUL_DELAY * self._periods[name][0]:
+        for name, (period, _) in self._periods.items():
+            if (delay := self._delays[self._inputs.index(name)]) > _DOUBTFUL_DELAY * period:
                 yield IdentifiabilityWarning(
-                    f"The delay of {name!r} is in doubt: it came out as {delay:.0f} samples, and the "
-                    f"input repeats after {self._periods[name][0]}. Test with a longer period."
+                    f"The delay of {name!r} is in doubt: it came out as {delay:.0f} samples, and "
+                    f"the input repeats after {period}. Test with a longer period."
                 )
-            if loop.is_doubtful and not (loop.feeds_through and delay):
-                taken = "direct feedthrough" if loop.feeds_through else "feedback"
+        pairs = list(zip(self._loops, self._delays, strict=True))
+        taken = {
+            "direct feedthrough": [x.is_doubtful and not delay for x, delay in pairs],
+            "feedback": [x.is_doubtful and not x.feeds_through for x, _ in pairs],
+        }
+        for cause, inputs in taken.items():
+            if names := _listed(self._inputs, inputs):
                 yield DataWarning(
-                    f"The input {name!r} moves with the outputs of the same sample. Feedthrough and "
-                    f"feedback look alike here, and it was taken for {taken}. Give "
-                    'focus="prediction" if a controller was running, and focus="simulation" if not.'
+                    f"The outputs move with {names} in the same sample. Feedthrough and feedback "
+                    f'look alike here, and it was taken for {cause}. Give focus="prediction" if a '
+                    'controller was running, and focus="simulation" if not.'
                 )
+
+
+def _listed(names: Sequence[str], chosen: Iterable[bool]) -> str:
+    return ", ".join(map(repr, compress(names, chosen)))
 
 
 def _period(signal: Array, reach: int) -> tuple[int, float] | None:

@@ -56,21 +56,25 @@ class Workers:
     def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
         if self._executor is None:
             return [function(self._shared, self._tick, *task) for task in tasks]
+        return self._on(self._executor, function, tasks)
+
+    def _on(
+        self, executor: Executor, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]
+    ) -> list[T]:
         results: dict[int, T] = {}
         pending: dict[Future[Any], tuple[int, int]] = {}
 
         def submit(k: int, *shared: object) -> None:
             self._submitted += 1
-            arguments = self._key, self._submitted, function, tasks[k], *shared
-            pending[self._executor.submit(_work, *arguments)] = k, self._submitted
+            future = executor.submit(_work, self._key, self._submitted, function, tasks[k], *shared)
+            pending[future] = k, self._submitted
 
         try:
             for k in range(len(tasks)):
                 submit(k)
             while pending:
-                for future in sorted(
-                    wait(pending, return_when=FIRST_COMPLETED).done, key=pending.__getitem__
-                ):
+                done, _ = wait(pending, return_when=FIRST_COMPLETED)
+                for future in sorted(done, key=pending.__getitem__):
                     (k, number), answer = pending.pop(future), future.result()
                     if not isinstance(answer, _Missing):
                         results[k] = answer[0]

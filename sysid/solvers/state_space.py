@@ -210,6 +210,7 @@ def _on_order(scores: dict[int, float]) -> Iterator[str]:
         return
     best = best_order(scores)
     near = [n for n in sorted(scores) if 0 < abs(n - best) <= thresholds.ORDER_REACH]
+    near = [n for n in near if np.isfinite(scores[n])]
     behind = {n: scores[n] - scores[best] for n in near}
     text = f"The order nx={best} was chosen from the data"
     if behind:
@@ -219,4 +220,4 @@ def _on_order(scores: dict[int, float]) -> Iterator[str]:
         listed = ", ".join(f"nx={n} by {margin:.1f}" for n, margin in behind.items())
         text += f", and it is {verdict}. "
         text += f"In -2 log L plus the charge for parameters, it beats {listed}"
-    yield text + ("." if best + 1 in scores else ". It is the highest order that was tried.")
+    yield text + ("." if best + 1 in near else ". It is the highest order that was tried.")
