@@ -23,6 +23,7 @@ from sysid.faults.screen import Screened
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem
 from sysid.solvers.scaling import Scaling
+from sysid.structures import BJ
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import moments_of
 
@@ -64,6 +65,7 @@ class Survey(NamedTuple):
 
 
 class Aim(Enum):
+    SAME = "the known structure, from another initial state"
     LOW_ORDERS = "the best predictor among plants of low order"
     PREDICTION = "the best predictor"
     SIMULATION = "the plant that simulates best, with no noise model"
@@ -124,6 +126,15 @@ def sketches_of(brief: Brief, initial: Initial, whiten: bool = True) -> list[Ske
     ]
 
 
+def sketch_loss(brief: Brief, initial: Initial, sketches: Sequence[Sketch]) -> float:
+    """Once they have been fitted, whatever structures the user allows."""
+    brief = brief._replace(family=Family((BJ,), False, ()))
+    draft = Draft.stacked([_draft_of(brief.family, x, x.lags) for x in sketches])
+    with np.errstate(all="ignore"):
+        trial = brief.trials(draft, initial).fit([draft])
+    return trial.loss if trial else math.inf
+
+
 def _starts(brief: Brief, initial: Initial, known: Draft | None) -> list[list[Draft]]:
     """Those with the shortest delays that fit, and then any with longer ones that fit better."""
     if not brief.earliest:
@@ -167,7 +178,7 @@ class _Search:
             draft = self._best_start(starts)
             growth = Growth(self._trials(draft))
             best = self._grown(growth, draft)
-            if growth.trials.is_overdue:
+            if growth.trials.is_overdue or self._aim is Aim.SAME:
                 break
             starts = [draft := self._with_missed_inputs(growth.trials, best)]
             is_cramped = any(draft.delays[x] == growth.trials.latest for x in draft.channels)
@@ -192,6 +203,8 @@ class _Search:
         trials, separate = growth.trials, None
         if draft.channels and self._brief.family.letters(shared_poles=False):
             separate = trials.fit([draft])
+        if separate and self._aim is Aim.SAME:
+            return separate
         if separate and self._aim is Aim.SIMULATION:
             return growth.climb(separate)
         if separate:

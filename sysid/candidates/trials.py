@@ -15,7 +15,7 @@ from sysid.candidates import thresholds
 from sysid.candidates.draft import Draft
 from sysid.candidates.family import Family
 from sysid.data.experiments import Experiment, Initial
-from sysid.data.moves import may_be_step_test
+from sysid.data.moves import begins_with_the_step
 from sysid.errors import DataError, StructureError
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit, Stop
@@ -63,7 +63,7 @@ class Trials:
         self.family, self.earliest, self.latest, self._tick = family, earliest, latest, tick
         self.scaling, start = Scaling(problem, initial), max(latest - 1, 0)
         experiments = self.scaling.experiments
-        if initial == "estimate" and may_be_step_test(experiments):
+        if initial == "estimate" and begins_with_the_step(experiments, start):
             experiments = [x if x.resumed else _led_in(x, start) for x in experiments]
         shortest = start + thresholds.SHORTEST_STRETCH
         experiments = [x for x in experiments if x.y.shape[1] >= shortest] or experiments
@@ -160,8 +160,9 @@ class Trials:
         )
         is_slow = slowest > 1 - thresholds.SLOW / _longest(problem)
         drifts = is_slow and (not is_contender or _follows_drift(fit))
-        # One such root lets the noise hold a trend. More give it a curve that fits anything.
-        drifts |= bool(np.count_nonzero(np.abs(roots(C)) > 1 - lasting) > len(C)) and not fit.exact
+        # One lasting root of C lets the noise hold a trend. More give it curves that fit anything.
+        trends = np.count_nonzero(np.abs(roots(C)) > 1 - lasting) * len(problem.experiments)
+        drifts |= bool(trends > len(C)) and not fit.exact
         trial = Trial(draft, loss, score, fit.errors.whitener, is_unstable, drifts)
         earlier = self.fitted.get(draft.key, trial)
         self.fitted[draft.key] = min(trial, earlier, key=lambda x: x.rank)

@@ -135,7 +135,8 @@ class StateSearch:
     def chosen(self) -> dict[int, float]:
         """The scores of the best order and of its neighbours."""
         scores = self._walk(self._scan())
-        if not self._is_adequate(self.fits[best_order(scores)]):
+        is_cramped = best_order(scores) > self._most - thresholds.ORDER_REACH
+        if not (is_cramped or self._is_adequate(self.fits[best_order(scores)])):
             self._look_further(best_order(scores))
             score = OrderScore(self.problem)
             scores = {n: score(fit.errors.chart, fit.loss) for n, fit in self.fits.items()}

@@ -14,7 +14,7 @@ from sysid.candidates import thresholds
 from sysid.candidates.draft import Draft
 from sysid.candidates.growth import Growth
 from sysid.candidates.onset import onsets
-from sysid.candidates.survey import Aim, Brief, Survey, Tick, sketches_of, survey
+from sysid.candidates.survey import Aim, Brief, Survey, Tick, sketch_loss, sketches_of, survey
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning
@@ -120,12 +120,17 @@ class Finalists:
 
     def _from_best_initial(self, aim: Aim) -> list[Survey]:
         """From the kind of initial state that scores best, which becomes `initial`."""
-        found: dict[Initial, list[Survey]] = {}
-        for initial in self._initials:
-            if not (found and self._brief.problem.is_overdue):
-                found[initial] = self._surveys(initial, aim, next(iter(found.values()), []))
-        self.initial = min(found, key=lambda initial: sum(x.score for x in found[initial]))
-        return found[self.initial]
+        self.initial, *others = self._initials
+        best = self._surveys(self.initial, aim, [])
+        for initial in () if self._brief.problem.is_overdue else others:
+            is_complete = not any(x.room for x in best)
+            rival = self._surveys(initial, Aim.SAME if is_complete else aim, best)
+            if sum(x.score for x in rival) < sum(x.score for x in best):
+                self.initial, best = (
+                    initial,
+                    self._surveys(initial, aim, best) if is_complete else rival,
+                )
+        return best
 
     def _surveys(self, initial: Initial, aim: Aim, known: Sequence[Survey]) -> list[Survey]:
         starts = (
@@ -159,12 +164,13 @@ class Finalists:
         if begins_with_the_step(experiments):
             return ["steady"]
         known: Initial = "zero" if left("zero") < left("steady") / 2 else "steady"
-        may_rest = known == "zero" or is_step_test or all(map(starts_flat, experiments))
-        return (
-            [known, "estimate"]
-            if may_rest and left(known) < thresholds.PLAUSIBLE_START * left("estimate")
-            else ["estimate"]
+        if not (known == "zero" or is_step_test or all(map(starts_flat, experiments))):
+            return ["estimate"]
+        options: list[Initial] = [known, "estimate"]
+        from_known, from_any = (
+            sketch_loss(self._brief, x, self._sketches(x, False)) for x in options
         )
+        return options if from_known < thresholds.PLAUSIBLE_START * from_any else ["estimate"]
 
     def _useful_states(self, surveys: Sequence[Survey]) -> int:
         """Where the channels leave nothing to explain, shared poles can win only by being fewer."""

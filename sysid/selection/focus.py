@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sysid.algebra.least_squares import gram, loss_of
+from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.candidates.bartlett import evidence
@@ -23,7 +23,6 @@ from sysid.diagnostics.excess import excess_of
 from sysid.errors import DataWarning, StabilityWarning, SysidWarning
 from sysid.model.linear import estimate_of
 from sysid.model.simulation import Dynamics
-from sysid.pem.colour import Colour
 from sysid.search.thresholds import ADEQUATE_DEVIATIONS
 from sysid.selection.finalists import Finalist, Finalists, fitted
 from sysid.selection.steps import UNDETERMINED, Steps
@@ -35,8 +34,7 @@ _POINT = 0.01  # of an output's size: one point of fit, below which nothing is w
 _MARKED = 0.85  # of the errors; a fit to the simulation gains nearly this much from drift alone
 _BEYOND_CHANCE = 9.0  # chi-squared; with a gain and a lag to adjust, noise gives this once in 100
 _SAME_LOSS = 1.02  # models within this ratio of each other predict about as well
-_NEAR = 0.05  # of an output's size: so near the best one-step errors, a stable model is preferred
-_FAITHFUL = 1 / 3  # of its size, that such a model may miss in simulation, which is 11 % in power
+_FAITHFUL = 1 / 3  # of an output, that a stable model may miss if it is to replace an unstable one
 
 
 class Choice(NamedTuple):
@@ -126,18 +124,6 @@ class _Simulation:
         above = excess_of(loss, problem.arx(problem.first_arx_order()))
         return self.estimate.report.converged and above.deviations < ADEQUATE_DEVIATIONS
 
-    @property
-    def one_step_sizes(self) -> Array:
-        return np.asarray(np.sqrt(self.estimate.noise_covariance.diagonal()) / self._scaling.y_size)
-
-    @property
-    def whitened_sizes(self) -> Array:
-        """The one-step errors that an autoregressive noise model would leave of the errors."""
-        parts = [np.nan_to_num(x) for x in self.parts]
-        variance = loss_of(gram(np.hstack(parts)) / self.errors.shape[1])
-        colour = Colour(parts, variance, has_noise_model=False)
-        return np.asarray(np.sqrt(variance * colour.models.covariances[colour.order].diagonal()))
-
 
 def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedback) -> Choice:
     finalists = search.by_prediction()
@@ -205,9 +191,7 @@ def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) 
 def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Choice:
     """An unstable model that is only an approximation is no evidence of an unstable plant."""
     for rival in rivals:
-        if (rival.sizes < _FAITHFUL).all() and (
-            rival.whitened_sizes < unstable.one_step_sizes + _NEAR
-        ).all():
+        if (rival.sizes < _FAITHFUL).all():
             message = (
                 "The best predictor of this closed loop is unstable, but leaves some of the record "
                 f"unexplained. This stable model was taken, whose simulation fits {rival.fit}. "
