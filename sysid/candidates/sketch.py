@@ -16,7 +16,7 @@ from sysid.algebra.filters import ONE, delayed, filtered
 from sysid.algebra.least_squares import orthonormal, regress
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
-from sysid.data.experiments import Experiment
+from sysid.data.experiments import Experiment, Initial
 from sysid.pem.objective import EXACT
 
 _ROUNDING = 1e-9  # of a regressor's energy; what a projection leaves of one that it holds
@@ -44,15 +44,29 @@ def reach_of(experiments: Sequence[Experiment], from_rest: bool) -> int:
     return max(min(longest * (1 + from_rest) // thresholds.PARTS, thresholds.MAX_DELAY), 1)
 
 
-class LagBank:
+def sketches(
+    experiments: Sequence[Experiment],
+    earliest: Sequence[int],
+    initial: Initial,
+    whiten: bool = True,
+) -> list[Sketch]:
+    """One for each output. `earliest` is the least delay of each input."""
+    by_output = (
+        [x.part(slice(i, i + 1)) for x in experiments] for i in range(len(experiments[0].y))
+    )
+    return [_LagBank(x, earliest, initial).sketch(whiten) for x in by_output]
+
+
+class _LagBank:
     """Experiments of one output, end to end. Each is led in by its first inputs, held.
 
     A delay thus pays for the samples that it leaves unexplained at the head of each.
     """
 
     def __init__(
-        self, experiments: Sequence[Experiment], earliest: Sequence[int], reach: int, initial: str
+        self, experiments: Sequence[Experiment], earliest: Sequence[int], initial: Initial
     ) -> None:
+        reach = reach_of(experiments, initial != "estimate")
         self._experiments, self._earliest, self._reach = experiments, earliest, reach
         self._initial, lead = initial, (reach + thresholds.WHITENING_LAGS, 0)
         self._y = np.concatenate([np.pad(x.y[0], lead) for x in experiments])
@@ -63,11 +77,11 @@ class LagBank:
         time_constants = np.geomspace(thresholds.FASTEST_LAG, 2 * longest, count)
         self._poles = np.r_[0, np.exp(-1 / time_constants)]
 
-    def sketch(self, whiten: bool = True) -> Sketch:
+    def sketch(self, whiten: bool) -> Sketch:
         inputs = range(len(self._earliest))
         lags: list[Lag | None] = [None for _ in inputs]
         strongest, whitening = lags.copy(), ONE
-        for _ in range(thresholds.SWEEPS - (len(inputs) == 1) - (not whiten)):
+        for _ in range(1 + whiten + (len(inputs) > 1)):  # the first had no whitening, and no others
             for j in inputs:
                 known = self._explained(lags, without=j)
                 lags[j], strongest[j] = self._best(j, self._y, known, whitening)

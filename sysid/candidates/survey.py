@@ -15,7 +15,7 @@ from sysid.candidates.draft import Channel, Draft
 from sysid.candidates.family import Family
 from sysid.candidates.growth import Growth
 from sysid.candidates.onset import onsets
-from sysid.candidates.sketch import Lag, LagBank, Sketch, reach_of
+from sysid.candidates.sketch import Lag, Sketch, sketches
 from sysid.candidates.trials import Trial, Trials
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError
@@ -113,23 +113,14 @@ def _is_clearly_better(later: Trial, earlier: Trial) -> bool:
     return is_lower and later.score < earlier.score - thresholds.CLOSE
 
 
-def _of_output(experiments: Sequence[Experiment], row: int) -> list[Experiment]:
-    return [x.part(outputs=slice(row, row + 1)) for x in experiments]
-
-
 def sketches_of(brief: Brief, initial: Initial, whiten: bool = True) -> list[Sketch]:
-    experiments = Scaling(brief.problem, initial).experiments
-    reach = reach_of(experiments, initial != "estimate")
-    return [
-        LagBank(_of_output(experiments, i), brief.earliest, reach, initial).sketch(whiten)
-        for i in range(brief.problem.layout.outputs)
-    ]
+    return sketches(Scaling(brief.problem, initial).experiments, brief.earliest, initial, whiten)
 
 
-def sketch_loss(brief: Brief, initial: Initial, sketches: Sequence[Sketch]) -> float:
+def sketch_loss(brief: Brief, initial: Initial, by_output: Sequence[Sketch]) -> float:
     """Once they have been fitted, whatever structures the user allows."""
     brief = brief._replace(family=Family((BJ,), False, ()))
-    draft = Draft.stacked([_draft_of(brief.family, x, x.lags) for x in sketches])
+    draft = Draft.stacked([_draft_of(brief.family, x, x.lags) for x in by_output])
     with np.errstate(all="ignore"):
         trial = brief.trials(draft, initial).fit([draft])
     return trial.loss if trial else math.inf
@@ -206,7 +197,7 @@ class _Search:
         if separate and self._aim is Aim.SAME:
             return separate
         if separate and self._aim is Aim.SIMULATION:
-            return growth.climb(separate)
+            return growth.climb(separate, is_low=len(draft.channels) > 1)
         if separate:
             separate = growth.climb(separate, is_low=True)
             if self._aim is Aim.LOW_ORDERS:
@@ -331,5 +322,5 @@ def _in_residuals(trials: Trials, trial: Trial, channel: Channel) -> Lag | None:
     for run, part in zip(fit.errors.runs, fit.objective.experiments, strict=True):
         part = part.part(slice(i, i + 1), slice(-run.y.shape[1], None))
         parts.append(part._replace(y=run.disturbance(fit.errors.polynomials.A)[[i]], u=part.u[[j]]))
-    bank = LagBank(parts, [trials.earliest[j]], reach_of(parts, False), trials.problem.initial)
-    return bank.sketch(trials.family.has_noise).lags[0]
+    initial, whiten = trials.problem.initial, trials.family.has_noise
+    return sketches(parts, [trials.earliest[j]], initial, whiten)[0].lags[0]

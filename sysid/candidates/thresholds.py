@@ -45,7 +45,6 @@ USUAL_STATES = 4  # all trials need one burn-in, so it is that of a middling mod
 
 FASTEST_LAG, LAG_RATIO = 0.7, 1.7  # time constants; any lag is then within 1 % of one in energy
 BANK_MISFIT = 0.01  # that share
-SWEEPS = 3  # one for the responses, one with whitening, and one for the inputs that came first
 WHITENING_LAGS = 2  # enough for drift or for one resonance
 MOST_EXPERIMENTS = 12  # that get free responses; further ones would cost more than a fit
 SKETCH_EVIDENCE = 12.0  # a little less than a channel is charged, so the fit decides close calls

@@ -16,7 +16,7 @@ from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.candidates.bartlett import evidence
 from sysid.candidates.loop import Feedback
-from sysid.candidates.sketch import LagBank, reach_of
+from sysid.candidates.sketch import sketches
 from sysid.candidates.survey import Brief
 from sysid.data.experiments import Experiment
 from sysid.diagnostics.excess import excess_of
@@ -90,8 +90,7 @@ class _Simulation:
         for i in np.flatnonzero(self.sizes > _POINT):
             pairs = zip(self.parts, self._scaling.experiments, strict=True)
             parts = [Experiment.of(e[[i]], x.u) for e, x in pairs]
-            bank = LagBank(parts, earliest, reach_of(parts, False), "estimate")
-            sketch = bank.sketch(whiten=False)
+            (sketch,) = sketches(parts, earliest, "estimate", whiten=False)
             is_visible = sketch.rest.std() < min(
                 self.sizes[i] - _POINT / 2, (1 + _MARKED) / 2 * self.sizes[i]
             )

@@ -5,7 +5,7 @@ import numpy as np
 from sysid.arrays import TINY, Array
 from sysid.candidates.loop import Loop, loops
 from sysid.candidates.onset import Onset, onsets
-from sysid.candidates.thresholds import MAX_DELAY
+from sysid.candidates.sketch import sketches
 from sysid.data import Data
 from sysid.data.experiments import interpolated, observed_samples
 from sysid.data.moves import may_be_step_test
@@ -67,9 +67,13 @@ def _stand_for(heads: list[Data], records: list[Data]) -> bool:
 
 
 def onsets_in(records: list[Data]) -> list[Onset]:
-    problem, _ = pose(specify(ARX(1, 1), records[0]), records)
+    problem, _ = pose(specify(ARX(1, 1), records[0]), excerpt_of(records))
     scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
-    return onsets(scaling.apply(problem), [1] * problem.layout.inputs, MAX_DELAY)
+    scaled, earliest = scaling.apply(problem), [1] * problem.layout.inputs
+    lags = [
+        x for sketch in sketches(scaled.experiments, earliest, scaling.initial) for x in sketch.lags
+    ]
+    return onsets(scaled, earliest, max((x.delay for x in lags if x), default=1))
 
 
 def screened_blind(records: list[Data], outliers: Outliers) -> Screened:
