@@ -63,3 +63,33 @@ def test_tclab_two_heaters(records):
     assert np.abs(plant.poles()).max() < 1
     assert gain[0, 0] > abs(gain[1, 0])
     assert gain[1, 1] > abs(gain[0, 1])
+
+
+def test_tclab_two_heaters_start_cold(records):
+    data = sysid.read_data(records / "tclab_mimo_3s.txt", outputs=[3, 4], inputs=[1, 2], time=0)
+    model = quietly(sysid.identify, data)
+    assert model.report.initial == "zero"
+    assert model.static_gain.value[0, 0] == pytest.approx(0.6, abs=0.1)
+    assert (model.static_gain.value[1] > 0).all()
+
+
+def test_the_exchanger_has_feedthrough(records):
+    data = sysid.read_data(records / "exchanger.csv", outputs="th", inputs="q")
+    with pytest.warns(sysid.DataWarning, match="Feedthrough and feedback look alike"):
+        model = sysid.identify(data[:3000])
+    assert sysid.compare(data[3000:], model).fit > 60.2 - 2  # the best of ARX, N4SID and CVA
+
+
+def test_the_cd_arm_gets_a_stable_model(records):
+    table = np.loadtxt(records / "cd_arm.dat").T
+    data = sysid.Data(y=table[2:], u=table[:2])
+    model = quietly(sysid.identify, data[:1365])
+    assert any("best predictor of this closed loop is unstable" in x for x in model.report.warnings)
+    assert sysid.compare(data[1365:], model).fit.mean() > 73.6 - 2
+
+
+def test_air_passengers_have_a_season(records):
+    data = sysid.read_data(records / "air_passengers.csv", outputs="y")
+    model = sysid.identify(data[:120])
+    assert "season of 12 samples" in model.summary()
+    assert sysid.compare(data[120:], model).fit > 74.8 - 2  # AR(13)

@@ -32,7 +32,7 @@ from sysid.structures import (
 Class = type[ModelStructure]
 
 _USUAL = (OE, BJ, ARX, ARMAX, ARMA, SS)
-_PARAMETER = re.compile(r"([abcdf])(\d+)(?:_y(\d+))?(?:_[uy](\d+))?")
+_PARAMETER = re.compile(r"([abcdf])(\d+)(?:_y(?P<row>\d+))?(?:_[uy](?P<column>\d+))?")
 
 
 @cache
@@ -132,8 +132,10 @@ class Family:
                     constraint.values if isinstance(constraint, Fixed) else constraint.coefficients
                 )
                 for match in filter(None, (_PARAMETER.fullmatch(name) for name, _ in named)):
-                    letter, row = match[1].upper(), int(match[3] or 1) - 1
-                    column = int(match[4]) - 1 if match[4] else row * (letter not in "BF")
+                    letter, row = match[1].upper(), int(match["row"] or 1) - 1
+                    column = (
+                        int(match["column"]) - 1 if match["column"] else row * (letter not in "BF")
+                    )
                     yield (letter, row, column), int(match[2])
 
 

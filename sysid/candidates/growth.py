@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sysid.algebra.filters import filtered
+from sysid.algebra.filters import filtered, impulse
 from sysid.arrays import Array
 from sysid.candidates import moves, thresholds
 from sysid.candidates.bartlett import redundancy
@@ -108,14 +108,19 @@ class Growth:
         )
         if is_plain or trial.loss <= EXACT or not (trial.draft.channels and simpler.draft.channels):
             return False
+        if "A" in trial.draft.letters and trial.loss < thresholds.BETTER_NOISE * simpler.loss:
+            return False  # its further poles are for the noise
+        systems = [x.draft.layout.system(x.draft.theta) for x in (trial, simpler)]
         differences = []
         for part in self.trials.problem.experiments:
             u = part.u if self.trials.problem.initial == "zero" else part.u - part.u[:, :1]
-            own, other = (
-                x.draft.layout.system(x.draft.theta).simulated(u) for x in (trial, simpler)
-            )
-            differences.append(own - other)
-        return bool((np.hstack(differences).std(axis=1) < self.trials.family.alike).all())
+            differences.append(systems[0].simulated(u) - systems[1].simulated(u))
+        if (np.hstack(differences).std(axis=1) >= self.trials.family.alike).any():
+            return False
+        # A resonance that the record hardly excites may still matter to a controller.
+        pulses = np.eye(len(u))[..., None] * impulse(self._samples)
+        own, other = (np.array([system.simulated(x) for x in pulses]) for system in systems)
+        return bool(np.linalg.norm(own - other) < thresholds.ALIKE_IMPULSES * np.linalg.norm(own))
 
     def _walk(self, best: Trial, channel: Channel) -> Trial:
         """Along the delay, in steps that double for as long as they gain."""

@@ -22,6 +22,7 @@ _FAINT = 0.25  # nepers; a changing operating point or a coupled rig can pass fo
 _OUTWEIGHED = 0.1  # of the evidence from the instant; a controller leaves more in the past
 _SMOOTHER = 0.25  # of an input's squared changes; a lag of two samples leaves less in its output
 _SETPOINT = 10  # median changes; a larger move of the input is the operator's, not a controller's
+_UNEXCITED = 7.0  # nepers, or 99.9 %; what is left of the input is then little but rounding
 _DETERMINED = 3.0  # nepers of the input's innovation that the outputs explain, which is 95 %
 
 
@@ -38,6 +39,7 @@ class Loop(NamedTuple):
     moves_with_outputs: bool = False  # of the same instant
     feeds_through: bool = False  # that is put down to the plant, and not to feedback
     is_doubtful: bool = False  # but it might be either
+    is_unexcited: bool = False  # it follows the outputs so closely that no setpoint shows
 
     @property
     def is_closed(self) -> bool:
@@ -111,6 +113,7 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     changes = np.abs(table[:, 0, c] - table[:, 1, c])
     if not np.median(changes):  # it moves in steps, as of all controllers only a relay does
         return Loop(Feedback(bool(past)), bool(instant), bool(instant))
+    is_unexcited = instant + past > _UNEXCITED
     is_calm, keeps_a_law = changes <= _SETPOINT * np.median(changes), False
     if not is_calm.all():
         # A plant's law would hold through the steps as well as it does between them.
@@ -121,13 +124,12 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     # A proportional controller leaves no trace in the past that its present outputs do not give.
     is_proportional = colour and instant and not whole.gain(c, whole.outputs, whole.past_inputs)
     if past > _FAINT or keeps_a_law or is_proportional:
-        return Loop(Feedback.CLEAR, bool(instant))
+        return Loop(Feedback.CLEAR, bool(instant), is_unexcited=is_unexcited)
     if not (past or (instant > _DETERMINED and colour > _FAINT)):
         return Loop(Feedback.NONE, bool(instant), bool(instant))
     # A plant smooths its input, and its response goes on as it began.
     steps = (table[:, 0] - table[:, 1]).var(axis=0)
     smooths = steps[: np.count_nonzero(whole.outputs)].min() < _SMOOTHER * min(steps[c], 1)
     feeds_through = bool(instant > past and smooths and whole.continues(c))
-    return Loop(
-        Feedback.FAINT, bool(instant), feeds_through, feeds_through or past < _OUTWEIGHED * instant
-    )
+    is_doubtful = feeds_through or past < _OUTWEIGHED * instant
+    return Loop(Feedback.FAINT, bool(instant), feeds_through, is_doubtful, is_unexcited)

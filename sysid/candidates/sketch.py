@@ -81,9 +81,16 @@ class _LagBank:
         inputs = range(len(self._earliest))
         lags: list[Lag | None] = [None for _ in inputs]
         strongest, whitening = lags.copy(), ONE
-        for _ in range(1 + whiten + (len(inputs) > 1)):  # the first had no whitening, and no others
+        for sweep in range(1 + whiten + (len(inputs) > 1)):
             for j in inputs:
-                known = self._explained(lags, without=j)
+                # Until its turn, an input keeps any prompt response from being taken by another.
+                waiting = [
+                    self._response(k, pole)
+                    for k in inputs[j + 1 :]
+                    if not sweep
+                    for pole in self._poles[1 :: thresholds.COARSE_BANK]
+                ]
+                known = self._explained(lags, without=j) + [delayed(x, 1) for x in waiting]
                 lags[j], strongest[j] = self._best(j, self._y, known, whitening)
             gains, rest = self._regression(lags, whitening)
             whitening = self._whitening(rest) if whiten else ONE

@@ -139,7 +139,7 @@ def _starts(brief: Brief, initial: Initial, known: Draft | None) -> list[list[Dr
     strongest = Draft.stacked([_draft_of(family, x, x.strongest) for x in kinds[0]])
     if known and "A" not in known.letters:
         scaled = brief.trials(known, initial).scaled(known)
-        return [[scaled if family.has_noise else scaled.plant, *shortest]]
+        return [[scaled, scaled.plant, *shortest][not family.has_noise :]]
     return [shortest, [strongest]] if strongest.key != shortest[0].key else [shortest]
 
 
@@ -308,6 +308,7 @@ class _Search:
                 starts.append(moves.with_lag(draft, channel, lag, "F" in draft.letters))
             if not starts:
                 continue
+            starts += [x.plant for x in starts if x.letters > x.plant.letters]  # noise may hide it
             growth = Growth(self._trials(max(starts, key=lambda x: x.delays.max())))
             if without := growth.trials.fit([draft]):
                 better = growth.best_of(without, ([x] for x in starts), patient=True)

@@ -16,9 +16,12 @@ _LEAST_CHARGE = 5  # for each parameter; with less, short records overfit
 _FEEDTHROUGH_CHARGE = 10.0  # few sampled plants have it, so it needs about three deviations
 UNSTABLE_CHARGE = 5.0  # a pole outside the unit circle must earn as much as a further parameter
 SHAPE_CHARGE = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
+SLOW_REGRESSORS = 3  # an offset, a gain and a lag, each of which takes up some slow noise
 SAME_SCORE = 0.2  # a smaller lead is within the tolerance of a trial
 CLOSE = 10.0  # a rival within this of the best is not ruled out by the data
 ALIKE = 0.01  # of the output's size: two plants that differ by less are within a point of fit
+ALIKE_IMPULSES = 0.1  # and by this much their impulse responses may differ, which a loop tolerates
+BETTER_NOISE = 0.9  # of the loss; shared poles that gain this much are not superfluous
 
 
 def parameter_charge(samples: int) -> float:
@@ -45,6 +48,7 @@ USUAL_STATES = 4  # all trials need one burn-in, so it is that of a middling mod
 
 FASTEST_LAG, LAG_RATIO = 0.7, 1.7  # time constants; any lag is then within 1 % of one in energy
 BANK_MISFIT = 0.01  # that share
+COARSE_BANK = 3  # every so many lags of the bank, which together hold most prompt responses
 WHITENING_LAGS = 2  # enough for drift or for one resonance
 MOST_EXPERIMENTS = 12  # that get free responses; further ones would cost more than a fit
 SKETCH_EVIDENCE = 12.0  # a little less than a channel is charged, so the fit decides close calls
@@ -69,7 +73,7 @@ LOW_ORDER = 2  # of F; most process plants need no more, and a descent finds suc
 LATER, LATER_SHARE = 3, 0.25  # the room beyond the sketch's delay, which is seldom too short
 LATER_DELAY_RATIO = 0.9  # of the loss, that a delay of a period more must reach to be believed
 REGROWTHS = 4  # each adds inputs or a quarter to the delays; a sketch is never further off
-RIVALS = 8  # that the last check looks at; further ones differ in their noise models alone
+RIVALS = 20  # that the last check looks at; further ones differ in their noise models alone
 NO_EFFECT = 1, 0.5, 0.01  # the delay, pole and gain from which an input with no sketch starts
 SKETCH_COLOUR = 0.3  # smaller coefficients are left for the moves to find
 SEASONS = 4  # periods that a record must hold for one to be sought

@@ -150,6 +150,7 @@ class Trials:
         score = self.values * math.log(loss) + self._charge(draft, problem)
         if problem.initial == "estimate":
             score += state_determinant(problem, fit.errors)
+        score += thresholds.SLOW_REGRESSORS * _slow_noise_dip(fit)
         slowest = plant_radius(fit.errors.polynomials) if draft.channels else 0
         _, _, C, D, _ = fit.errors.polynomials
         lasting = HELD / _longest(problem)
@@ -200,6 +201,16 @@ class Trials:
             return math.inf
         room = rival.score - self._charge(draft, problem)
         return math.exp(room / self.values) / problem.inflation()
+
+
+def _slow_noise_dip(fit: RecordFit) -> float:
+    """The log of how much less noise than white the model puts at the record's lowest frequency.
+
+    The fit itself leaves such a dip in the errors, so a noise model must not be paid for it.
+    """
+    angle = np.array([math.pi / _longest(fit.objective)])
+    H = fit.objective.layout.system(fit.theta).noise_response(angle)[0][0]
+    return max(-2 * math.log(abs(np.linalg.det(H)) + TINY), 0)
 
 
 def _oddness(draft: Draft) -> int:

@@ -96,7 +96,8 @@ def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
         yield DataWarning(
             "The plant was assumed to be at rest before its step, and too few samples precede "
             "the response to test that. If it was still moving, the gain is wrong. Include more "
-            'of the record from before the step, or confirm the rest with WNSF(initial="steady").'
+            "of the record from before the step, or confirm the rest by fitting the structure "
+            'with WNSF(initial="steady").'
         )
 
 

@@ -53,7 +53,7 @@ class Finalists:
         self._may_share = family.has_state_space and (outputs > 1 or not family.classes)
         self._sketches = cache(partial(sketches_of, brief))
         self._initials = self._plausible_initials()
-        self.initial = self._initials[-1]
+        self.initial: Initial = "estimate" if "estimate" in self._initials else self._initials[0]
         coordinates = thresholds.COORDINATES * math.sqrt(brief.problem.observations * outputs)
         self._most_states = min(
             max(int(coordinates) // (outputs + brief.problem.channels), 1), MOST_STATES
@@ -123,12 +123,14 @@ class Finalists:
         self.initial, *others = self._initials
         best = self._surveys(self.initial, aim, [])
         for initial in () if self._brief.problem.is_overdue else others:
-            is_complete = not any(x.room for x in best)
-            rival = self._surveys(initial, Aim.SAME if is_complete else aim, best)
+            is_settled = initial == "zero" or (
+                self.initial == "zero" and not any(x.room for x in best)
+            )
+            rival = self._surveys(initial, Aim.SAME if is_settled else aim, best)
             if sum(x.score for x in rival) < sum(x.score for x in best):
                 self.initial, best = (
                     initial,
-                    self._surveys(initial, aim, best) if is_complete else rival,
+                    self._surveys(initial, aim, best) if is_settled else rival,
                 )
         return best
 
@@ -164,13 +166,15 @@ class Finalists:
         if begins_with_the_step(experiments):
             return ["steady"]
         known: Initial = "zero" if left("zero") < left("steady") / 2 else "steady"
-        if not (known == "zero" or is_step_test or all(map(starts_flat, experiments))):
-            return ["estimate"]
-        options: list[Initial] = [known, "estimate"]
-        from_known, from_any = (
-            sketch_loss(self._brief, x, self._sketches(x, False)) for x in options
-        )
-        return options if from_known < thresholds.PLAUSIBLE_START * from_any else ["estimate"]
+        options: list[Initial] = ["estimate"]
+        if known == "zero" or is_step_test or all(map(starts_flat, experiments)):
+            own, free = (
+                sketch_loss(self._brief, x, self._sketches(x, False)) for x in (known, *options)
+            )
+            options = [known, *options] if own < thresholds.PLAUSIBLE_START * free else options
+        # A sketch is too rough to rule a cold start out, so the chosen structure is tried from one.
+        is_on = any(x.u[:, 0].any() for x in experiments)
+        return [*options, "zero"] if is_on and "zero" not in options else options
 
     def _useful_states(self, surveys: Sequence[Survey]) -> int:
         """Where the channels leave nothing to explain, shared poles can win only by being fewer."""

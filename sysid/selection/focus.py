@@ -19,7 +19,9 @@ from sysid.candidates.loop import Feedback
 from sysid.candidates.sketch import sketches
 from sysid.candidates.survey import Brief
 from sysid.data.experiments import Experiment
+from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess_of
+from sysid.diagnostics.rest import trend_of
 from sysid.errors import DataWarning, StabilityWarning, SysidWarning
 from sysid.model.linear import estimate_of
 from sysid.model.simulation import Dynamics
@@ -44,7 +46,10 @@ class Choice(NamedTuple):
 
 
 class _Simulation:
-    """A finalist's errors on the record, in units of each output's size."""
+    """A finalist's errors on the record, in units of each output's size.
+
+    A steady trend is left out of them, because it is a disturbance and not the plant's to follow.
+    """
 
     def __init__(self, brief: Brief, finalist: Finalist) -> None:
         self.finalist, self._problem = finalist, brief.problem
@@ -58,7 +63,7 @@ class _Simulation:
             y = np.where(x.mask, x.y, np.nan)
             is_long = x.y.shape[1] > dynamics.unpredictable + 1
             simulated = dynamics.simulate_along(y, x.u) if is_long else y * np.nan
-            parts.append((y - simulated) / self._scaling.y_size[:, None])
+            parts.append(_detrended((y - simulated) / self._scaling.y_size[:, None]))
         return parts
 
     @cached_property
@@ -85,7 +90,7 @@ class _Simulation:
 
     def has_room(self, earliest: Sequence[int]) -> bool:
         """Whether lags of the inputs explain a visible part of the errors."""
-        if not np.isfinite(self.sizes).all():
+        if self.is_unstable:
             return True
         for i in np.flatnonzero(self.sizes > _POINT):
             pairs = zip(self.parts, self._scaling.experiments, strict=True)
@@ -124,6 +129,14 @@ class _Simulation:
         return self.estimate.report.converged and above.deviations < ADEQUATE_DEVIATIONS
 
 
+def _detrended(errors: Array) -> Array:
+    if not np.isfinite(errors).any():
+        return errors
+    with np.errstate(all="ignore"):  # a simulation that diverges
+        errors = errors - trend_of(errors).slope[:, None] * np.arange(errors.shape[1])
+        return np.asarray(errors - np.ma.masked_invalid(errors).mean(axis=1).filled(0)[:, None])
+
+
 def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedback) -> Choice:
     finalists = search.by_prediction()
     if focus == "prediction" or not brief.earliest:
@@ -141,7 +154,9 @@ def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedb
         best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
     elif feedback is not Feedback.CLEAR:
         best = _best_of(predictor, rivals)
-        for plant in plants() if best.has_room(brief.earliest) else ():
+        # After a few steps, a plant that is fitted to its simulation can follow any drift.
+        is_tested = not (may_be_step_test(brief.problem.experiments) and best.is_complete)
+        for plant in plants() if is_tested and best.has_room(brief.earliest) else ():
             best = _best_of(best, [_only_where_better(brief, search, plant, best)])
     elif predictor.is_unstable and not predictor.is_complete:
         return _stable_instead(predictor, chain(rivals, plants()))
@@ -152,7 +167,8 @@ def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedb
 
 def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:
     for rival in rivals:
-        if rival.sizes.mean() < best.sizes.mean() and rival.is_clearly_better(best).any():
+        is_better = rival.sizes.mean() < best.sizes.mean()
+        if is_better and (best.is_unstable or rival.is_clearly_better(best).any()):
             best = rival
     return best
 
@@ -174,7 +190,7 @@ def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) 
     if winner is predictor:
         return Choice(winner.finalist)
     note = (
-        f"It was chosen for its simulation, which fits {winner.fit} of the record. "
+        f"It was chosen for its simulation, which fits {winner.fit} of the record, trends aside. "
         f"{predictor.finalist.model.structure!r} predicts better, but gives {predictor.fit}; "
         'focus="prediction" returns that.'
     )

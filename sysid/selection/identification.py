@@ -14,13 +14,14 @@ from sysid.candidates.loop import Feedback, Loop
 from sysid.candidates.survey import Brief
 from sysid.data import Data
 from sysid.data.experiments import as_records
+from sysid.errors import SysidWarning
 from sysid.faults.screen import Outliers, Screened
 from sysid.model import Model
 from sysid.model.linear import estimate_of, source_of
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose
 from sysid.selection.records import excerpt_of, loops_in, problem_of, screened_blind
-from sysid.selection.verdict import Verdict
+from sysid.selection.verdict import Verdict, contradiction
 from sysid.selection.workers import Workers
 from sysid.solvers.fitting import fit_quietly, handed_over
 from sysid.solvers.pem import Polish
@@ -83,6 +84,7 @@ def identify(
     )
     with Workers(brief, executor) as workers:
         winner, note, warning = choose(brief, Finalists(brief, workers), focus, feedback)
+    doubts = [warning, _against_constraints(brief, winner, focus, feedback)]
     notes = [" ".join(_explanation(brief, winner, workers.models)), note]
     if problem.is_overdue:
         notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
@@ -90,7 +92,7 @@ def identify(
         notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
         winner = _refitted(winner, screened)
     verdict = Verdict(brief, winner, loops)
-    warnings = verdict.warnings() + ([warning] if warning else [])
+    warnings = [*verdict.warnings(), *filter(None, doubts)]
     estimate = estimate_of(winner.model)
     estimate = estimate.with_report(
         warnings=tuple(map(str, warnings)),
@@ -113,7 +115,20 @@ def _as_told(loop: Loop, focus: Focus | None) -> Loop:
         return loop
     if focus == "simulation":
         return Loop(Feedback.NONE, loop.moves_with_outputs, feeds_through=loop.moves_with_outputs)
-    return Loop(Feedback.CLEAR, loop.moves_with_outputs)
+    return loop._replace(feedback=Feedback.CLEAR, feeds_through=False, is_doubtful=False)
+
+
+def _against_constraints(
+    brief: Brief, winner: Finalist, focus: Focus | None, feedback: Feedback
+) -> SysidWarning | None:
+    """Higher orders can hide a wrong constraint, so only a search without it shows the harm."""
+    if not brief.family.constraints or brief.problem.is_overdue:
+        return None
+    brief = brief._replace(family=replace(brief.family, constraints=()))
+    with Workers(brief, None) as workers:
+        return contradiction(
+            brief, winner, choose(brief, Finalists(brief, workers), focus, feedback).winner
+        )
 
 
 def _refitted(winner: Finalist, screened: Screened) -> Finalist:

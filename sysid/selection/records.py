@@ -69,7 +69,8 @@ def _stand_for(heads: list[Data], records: list[Data]) -> bool:
 def onsets_in(records: list[Data]) -> list[Onset]:
     problem, _ = pose(specify(ARX(1, 1), records[0]), excerpt_of(records))
     scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
-    scaled, earliest = scaling.apply(problem), [1] * problem.layout.inputs
+    scaled = scaling.apply(problem)
+    earliest = [int(not x.feeds_through) for x in loops(scaled)]
     lags = [
         x for sketch in sketches(scaled.experiments, earliest, scaling.initial) for x in sketch.lags
     ]

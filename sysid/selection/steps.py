@@ -15,8 +15,8 @@ from sysid.solvers.scaling import Scaling
 UNDETERMINED = 0.3
 """The `uncertainty` at which a response may as well be nothing."""
 
-_SETTLING = 4  # time constants that are judged, but no more than half the record
-_FEWEST, _MOST = 10, 5000  # samples
+_SETTLING = 4  # time constants that are judged, or one if it grows; at most half the record
+_FEWEST, _MOST = 5, 5000  # samples
 
 
 class Steps:
@@ -24,8 +24,9 @@ class Steps:
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._estimate, self._u_size = estimate, Scaling(problem, "estimate").u_size
-        decay = abs(np.log(max(estimate.system.radius(), TINY))) + TINY
-        settled = min(_SETTLING / decay, max(x.y.shape[1] for x in problem.experiments) / 2, _MOST)
+        decay = -np.log(max(estimate.system.radius(), TINY))
+        settled = (_SETTLING if decay > 0 else 1) / (abs(decay) + TINY)
+        settled = min(settled, max(x.y.shape[1] for x in problem.experiments) / 2, _MOST)
         self.horizon = int(estimate.system.delays.max() + max(settled, _FEWEST))
         self._own = self._responses(estimate.system)
 

@@ -10,6 +10,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from sysid.algebra.filters import on_channel
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
+from sysid.candidates import thresholds
 from sysid.candidates.loop import Loop
 from sysid.candidates.sketch import reach_of
 from sysid.candidates.survey import Brief
@@ -29,7 +30,8 @@ from sysid.solvers.scaling import Scaling
 
 _UNCERTAIN = 0.1  # standard error over size: a 95 % band of ±20 % is too wide to design on
 _DIFFERENT = 0.2  # the gap between two step responses at which it matters which is right
-_AS_GOOD = 6.0  # a rival's score above the winner's, up to which it is a twentieth as likely
+_AS_GOOD = 8.0  # a rival's score above the winner's, up to which it is a fiftieth as likely
+_DEVIATIONS = 4  # standard errors, by which two models must differ for it to be no chance
 _FIRST_ORDER = 3  # what a lag with a dead time has to determine
 _SHORTEST_SEASON = 6  # samples; a shorter one is a resonance like any other
 _SEASONAL = 0.15  # the share of a sample that must return a season later, for it to be named
@@ -55,16 +57,22 @@ class Verdict:
         if not self._brief.family.letters(shared_poles=True):  # then its advice is news
             found += [x for x in own if isinstance(x, StabilityWarning)]
         if any(isinstance(x, PoorFitWarning) for x in own):
-            message = (
-                "A high-order ARX model predicts this record clearly better than any candidate, "
-                "so this model misses something. The plant may be nonlinear, of very high order, "
-                "or have changed during the record. Look at compare and check_residuals."
-            )
-            found.append(PoorFitWarning(message))
-        if not found and any(isinstance(x, ConvergenceWarning) for x in own):
+            found.append(self._poor_fit())
+        if not (found or self._winner.surveys or self._estimate.report.converged):
             message = "The last fit did not converge, so its standard errors are only rough."
             found.append(ConvergenceWarning(message))
         return [*(x for x in own if isinstance(x, DataWarning)), *found]
+
+    def _poor_fit(self) -> SysidWarning:
+        cause = "The plant may be nonlinear, of very high order, or have changed during the record."
+        if self._problem.is_overdue:
+            cause = "Allow more max_time."
+        elif sum(not x.resumed for x in self._problem.experiments) > 1:
+            cause += " The experiments share one offset, so check that their levels agree."
+        return PoorFitWarning(
+            "A high-order ARX model predicts this record clearly better than any candidate, so "
+            f"this model misses something. {cause}"
+        )
 
     def notes(self) -> Iterator[str]:
         if absent := _listed(self._inputs, np.isinf(self._delays)):
@@ -143,6 +151,12 @@ class Verdict:
     # The inputs
 
     def _poor_inputs(self) -> Iterator[SysidWarning]:
+        if names := _listed(self._inputs, (x.is_unexcited and x.is_closed for x in self._loops)):
+            yield IdentifiabilityWarning(
+                f"A controller seems to have set {names} from the outputs alone. Such a record "
+                "shows the controller more than the plant, so the model may be far off. Move the "
+                "setpoint during the test."
+            )
         arx = self._problem.arx(self._problem.first_arx_order())
         for poor in poor_inputs(self._problem, arx, [_FIRST_ORDER] * len(self._inputs)):
             if len(poor.inputs) > 1:
@@ -188,6 +202,23 @@ class Verdict:
                     f'look alike here, and it was taken for {cause}. Give focus="prediction" if a '
                     'controller was running, and focus="simulation" if not.'
                 )
+
+
+def contradiction(brief: Brief, constrained: Finalist, free: Finalist) -> SysidWarning | None:
+    """Whether the best model without the constraints is clearly another."""
+    steps = Steps(brief.problem, estimate_of(free.model))
+    gap = steps.gap(estimate_of(constrained.model).system, slice(None))
+    gain, own = free.model.static_gain, constrained.model.static_gain
+    differs = (gap > np.maximum(_UNCERTAIN, _DEVIATIONS * steps.uncertainty)).any()
+    if gain and own and (steps.uncertainty < _UNCERTAIN).all():  # it may differ only much later
+        margin = np.maximum(_DIFFERENT * np.abs(gain.value), _DEVIATIONS * np.array(gain.std_err))
+        differs |= np.any(np.abs(np.nan_to_num(own.value) - np.nan_to_num(gain.value)) > margin)
+    if not (differs or constrained.score > free.score + 2 * thresholds.CLOSE):
+        return None
+    return PoorFitWarning(
+        f"The data contradict the constraints: without them, {free.model.structure!r} fits "
+        "better or responds quite differently. Check their values, signs and units."
+    )
 
 
 def _listed(names: Sequence[str], chosen: Iterable[bool]) -> str:
