@@ -62,12 +62,14 @@ class Survey(NamedTuple):
     score: float  # with a charge for the initial state, so that other kinds of state compare
     rivals: list[tuple[Draft, float]]  # the next best, and how far each lies behind
     room: float  # how much lower a high-order model's deviance is, if that is beyond chance
+    disturbance: float  # the size of what the plant leaves of the output
 
 
 class Aim(Enum):
     SAME = "the known structure, from another initial state"
     LOW_ORDERS = "the best predictor among plants of low order"
     PREDICTION = "the best predictor"
+    # It seeks no longer delays: with no noise model, they would be chance matches with drift.
     SIMULATION = "the plant that simulates best, with no noise model"
 
 
@@ -100,11 +102,10 @@ def survey(
     room = (
         trials.values * math.log(above.ratio) * (above.deviations > thresholds.ADEQUATE_DEVIATIONS)
     )
+    errors = trials.fit_of(best).errors
+    disturbance = np.hstack([x.disturbance(errors.polynomials.A) for x in errors.runs])
     return Survey(
-        trials.in_users_units(simplest.draft),
-        score,
-        rivals,
-        room,
+        trials.in_users_units(simplest.draft), score, rivals, room, float(disturbance.std())
     )
 
 
@@ -138,8 +139,11 @@ def _starts(brief: Brief, initial: Initial, known: Draft | None) -> list[list[Dr
     shortest = [Draft.stacked([_draft_of(family, x, x.lags) for x in kind]) for kind in kinds]
     strongest = Draft.stacked([_draft_of(family, x, x.strongest) for x in kinds[0]])
     if known and "A" not in known.letters:
-        scaled = brief.trials(known, initial).scaled(known)
-        return [[scaled, scaled.plant, *shortest][not family.has_noise :]]
+        trials = brief.trials(known, initial)
+        scaled = trials.scaled(known)
+        if family.has_noise:
+            return [[scaled, scaled.plant, *shortest]]
+        return [[scaled.plant, *(x for x in shortest if x.delays.max() <= trials.latest)]]
     return [shortest, [strongest]] if strongest.key != shortest[0].key else [shortest]
 
 
@@ -304,7 +308,8 @@ class _Search:
             if channel in draft.channels or channel in self._added:
                 continue
             starts = [*moves.like_its_neighbours(draft, channel, trials.earliest[channel[1]])]
-            if lag := _in_residuals(trials, best, channel):
+            lag = _in_residuals(trials, best, channel)
+            if lag and (self._aim is not Aim.SIMULATION or lag.delay <= trials.latest):
                 starts.append(moves.with_lag(draft, channel, lag, "F" in draft.letters))
             if not starts:
                 continue

@@ -81,6 +81,7 @@ LONGEST_SEASON = 400  # samples, which holds a week of hours or a year of days
 SEASON_CHARGE = 3.0  # for each lag in proposing an order; the score then decides
 SHORT_RECORD = 25  # time constants; in a longer one the initial state hardly matters
 PLAUSIBLE_START = 4.0  # times the loss of a sketch with free states; a wrong state costs more
+COLD_MISFIT = 1.5  # times the disturbance with free states, which take up some drift too
 UNSETTLING = 0.9  # of the loss; smaller gains elsewhere do not change what a channel needs
 LAGS_SUFFICE = 0.25  # of an output's variance; a sketch that leaves less suggests separate channels
 COORDINATES = 2  # times the root of the values, for SS; the theory needs far fewer than that

@@ -24,6 +24,7 @@ from sysid.model.linear import estimate_of
 from sysid.pem.objective import EXACT, unbiasing
 from sysid.problem import Problem
 from sysid.search.thresholds import ADEQUATE_DEVIATIONS, MOST_STATES
+from sysid.selection.steps import Steps
 from sysid.selection.workers import Workers
 from sysid.solvers import WNSF, Solver
 from sysid.solvers.fitting import fit_quietly
@@ -80,7 +81,10 @@ class Finalists:
     def _from_channels(self) -> list[Finalist]:
         """Low orders by channel first, then shared poles, then higher orders if they could win."""
         channels = self._by_channel(Aim.LOW_ORDERS)
-        shared = self._in_state_space(channels.surveys, self._useful_states(channels.surveys))
+        states = self._useful_states(channels.surveys)
+        if not (states or Steps(self._brief.problem, estimate_of(channels.model)).are_determined):
+            states = self._most_states
+        shared = self._in_state_space(channels.surveys, states)
         hope = channels.score - sum(x.room for x in channels.surveys)
         may_grow = hope < channels.score and not self._brief.problem.is_overdue
         if may_grow and all(hope < x.score for x in shared):
@@ -127,7 +131,12 @@ class Finalists:
                 self.initial == "zero" and not any(x.room for x in best)
             )
             rival = self._surveys(initial, Aim.SAME if is_settled else aim, best)
-            if sum(x.score for x in rival) < sum(x.score for x in best):
+            # A flexible noise model can take up the transient of a wrong state.
+            is_plausible = initial != "zero" or all(
+                x.disturbance < thresholds.COLD_MISFIT * y.disturbance
+                for x, y in zip(rival, best, strict=True)
+            )
+            if is_plausible and sum(x.score for x in rival) < sum(x.score for x in best):
                 self.initial, best = (
                     initial,
                     self._surveys(initial, aim, best) if is_settled else rival,

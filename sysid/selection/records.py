@@ -85,8 +85,10 @@ def screened_blind(records: list[Data], outliers: Outliers) -> Screened:
         return screened
     # Clipping tames a fault, and leaves the timing of a real response as it is.
     rough = [_clipped(x) for x in screen(records, np.ones(shape, int), "keep").records]
+    delays = [1] * shape[1]
     for _ in range(2):
-        screened = screen(records, np.full(shape, [x.lag for x in onsets_in(rough)]), outliers)
+        if (found := [x.lag for x in onsets_in(rough)]) != delays:
+            screened = screen(records, np.full(shape, delays := found), outliers)
         if not any(screened.findings):
             break
         rough = screened.records
