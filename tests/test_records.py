@@ -73,6 +73,14 @@ def test_tclab_two_heaters_start_cold(records):
     assert (model.static_gain.value[1] > 0).all()
 
 
+def test_the_tanks_did_not_start_cold(records):
+    train, test = (
+        sysid.read_data(records / "cascaded_tanks.csv", outputs=f"y{x}", inputs=f"u{x}", dt=4)
+        for x in ("Est", "Val")
+    )
+    assert quietly(sysid.compare, test, quietly(sysid.identify, train)).fit > 72.2 - 2
+
+
 def test_the_exchanger_has_feedthrough(records):
     data = sysid.read_data(records / "exchanger.csv", outputs="th", inputs="q")
     with pytest.warns(sysid.DataWarning, match="Feedthrough and feedback look alike"):

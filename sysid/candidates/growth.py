@@ -1,6 +1,7 @@
 """Grow a model from its sketch, raising an order only where the residuals ask for it."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -168,15 +169,34 @@ class Growth:
             if arx.order >= problem.least_arx_order:
                 yield draft.with_theta(rough_estimate(problem, arx.model(arx.order)))
 
-    def searched(self, trial: Trial) -> Trial:
+    def afresh(self, best: Trial) -> Trial:
+        """Search the regular shapes next to a plant of high order as the default solver would.
+
+        Small moves can end in an odd shape that imitates a mode, or the start of a response.
+        """
+        (channel,), draft = best.draft.channels, best.draft
+        order, delay = draft.order(("F", *channel)), int(draft.delays[channel])
+        delay = 1 if 1 < delay <= order + thresholds.LOW_ORDER else delay
+        order += order % 2
+        for poles in range(order, min(order + 2, thresholds.MAX_ORDER) + 1, 2):
+            plant = {("B", *channel): np.zeros(poles), ("F", *channel): np.eye(poles + 1)[0]}
+            regular = draft.with_polynomials(plant).with_delay(channel, delay)
+            regular = self.trials.family.widened(replace(regular, integrators=frozenset()))
+            if trial := self.trials.fit(self._null_space(regular), again=True):
+                trial = self.searched(trial, rounds=1)
+                if trial.score < best.score + self.spare_charge(trial):
+                    trial = self.climb(trial)
+                    best = trial if self.beats(trial, best) else best
+        return best
+
+    def searched(self, trial: Trial, rounds: int = 0) -> Trial:
         """With the further starts of the default solver."""
         if self.trials.is_overdue:
             return trial
         fit = self.trials.fit_of(trial)
         problem = fit.objective
-        return self.trials.enter(
-            trial.draft, refine(problem, fit.errors, Route(self.trials.arx(problem)), rounds=0)[0]
-        )
+        route = Route(self.trials.arx(problem))
+        return self.trials.enter(trial.draft, refine(problem, fit.errors, route, rounds=rounds)[0])
 
     def is_adequate(self, trial: Trial) -> bool:
         return self.excess(trial).deviations < thresholds.ADEQUATE_DEVIATIONS
@@ -186,15 +206,14 @@ class Growth:
         return self.trials.penalty * (trial.draft.layout.size / 2 + 2)
 
     def excess(self, trial: Trial) -> Excess:
-        """Over a high-order model, which may also see earlier inputs."""
+        """Over high-order models that also see earlier inputs, and the latest ones."""
         fit, layout = self.trials.fit_of(trial), trial.draft.layout
         if fit.exact:
             return Excess(0, 1)
-        earlier = layout.changed(
-            delays=np.maximum(layout.delays - thresholds.EARLIER_LAGS, np.minimum(layout.delays, 1))
-        )
-        arx = self.trials.arx(fit.objective.with_layout(earlier))
-        return excess(fit, arx, whitened=False)
+        prompt = np.minimum(layout.delays, 1)
+        options = [np.maximum(layout.delays - thresholds.EARLIER_LAGS, prompt), prompt]
+        problems = (fit.objective.with_layout(layout.changed(delays=x)) for x in options)
+        return max(excess(fit, arx, whitened=False) for arx in {*map(self.trials.arx, problems)})
 
     def simplest(self, best: Trial) -> Trial:
         """The smallest plant among all the trials that responds about as the best one does."""

@@ -234,8 +234,10 @@ class _Search:
             if better is best and best.draft.layout.degree["F"] > thresholds.LOW_ORDER:
                 better = growth.searched(best)
             if not growth.beats(better, best):
-                return best
+                break
             best = better
+        is_high = best.draft.layout.degree["F"] > thresholds.LOW_ORDER
+        return growth.afresh(best) if is_high and best.draft.delays.size == 1 else best
 
     def _with_shared_poles(self, growth: Growth, draft: Draft, rival: Trial | None) -> Trial | None:
         letters = growth.trials.family.letters(shared_poles=True)

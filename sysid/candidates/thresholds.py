@@ -14,6 +14,7 @@ from sysid.search.thresholds import Budget
 
 _LEAST_CHARGE = 5  # for each parameter; with less, short records overfit
 _FEEDTHROUGH_CHARGE = 10.0  # few sampled plants have it, so it needs about three deviations
+DEAD_TIME_CHARGE = 4.0  # none at all is as likely as all ten doublings of the delay together
 UNSTABLE_CHARGE = 5.0  # a pole outside the unit circle must earn as much as a further parameter
 SHAPE_CHARGE = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
 SLOW_REGRESSORS = 3  # an offset, a gain and a lag, each of which takes up some slow noise

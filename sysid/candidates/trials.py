@@ -192,6 +192,7 @@ class Trials:
         charge = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
         charge += problem.predictor.further_states  # which the loss allows for only on average
         charge += thresholds.SHAPE_CHARGE * _oddness(draft)
+        charge += thresholds.DEAD_TIME_CHARGE * np.sum(np.where(delays == 1, -1, 1)) / 2
         return float(charge + np.sum(thresholds.delay_charge(delays)))
 
     def _loss_to_beat(self, rival: Trial, draft: Draft, problem: Problem) -> float:

@@ -185,6 +185,16 @@ def test_a_weak_resonance_is_kept():
     assert len(identify(data).F) == len(system.F)
 
 
+def test_a_controller_that_leaves_no_trace_in_the_past_draws_a_warning():
+    data = systems.random_system(np.random.default_rng(222)).data
+    assert "look alike" in " ".join(quietly(identify, data, max_time=0).report.warnings)
+
+
+def test_a_response_long_before_the_sketched_delay_is_found():
+    system, data = systems.random_system(np.random.default_rng(237))
+    assert system.fit(quietly(identify, data)) > 80
+
+
 def test_feedthrough_is_found_and_not_taken_for_spikes():
     u = binary(rng(3), 500, 10)
     model = identify(noisy(lfilter([1, -0.7], [1, -0.9], u), u, 0.1))
@@ -221,8 +231,9 @@ def test_a_long_record_is_chosen_on_its_head_and_fitted_whole():
 
 def test_an_unstable_model_comes_with_a_warning():
     system, data = systems.unstable_plant(rng(), pole=1.2)
-    with pytest.warns(sysid.StabilityWarning, match="modulus 1.[12]"):
+    with pytest.warns(sysid.SysidWarning) as caught:
         assert identify(data).structure == system.structure
+    assert "modulus 1.2" in str(caught.pop(sysid.StabilityWarning).message)
 
 
 def test_an_input_without_effect_warns():
