@@ -21,6 +21,7 @@ TOP_DOWN = [
     "solvers",
     "model",
     "search",
+    "evidence",
     "diagnostics",
     "faults",
     "problem",

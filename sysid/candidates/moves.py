@@ -15,7 +15,7 @@ from sysid.algebra.polynomials import from_roots, integrates, radius, roots, wit
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
 from sysid.candidates.draft import Channel, Draft
-from sysid.candidates.sketch import Lag
+from sysid.evidence.sketch import Lag
 
 Move = list[Draft]
 

@@ -14,11 +14,11 @@ from sysid.candidates import moves, thresholds
 from sysid.candidates.draft import Channel, Draft
 from sysid.candidates.family import Family
 from sysid.candidates.growth import Growth
-from sysid.candidates.onset import onsets
-from sysid.candidates.sketch import Lag, Sketch, sketches
 from sysid.candidates.trials import Trial, Trials
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError
+from sysid.evidence.onset import onsets
+from sysid.evidence.sketch import Lag, Sketch, sketches
 from sysid.faults.screen import Screened
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem

@@ -5,15 +5,11 @@ Scores are in chi-squared, ``N log(loss)`` plus charges, and signals have unit s
 
 import math
 
-import numpy as np
-
-from sysid.arrays import Array
 from sysid.search.thresholds import Budget
 
 # The score
 
 _LEAST_CHARGE = 5  # for each parameter; with less, short records overfit
-_FEEDTHROUGH_CHARGE = 10.0  # few sampled plants have it, so it needs about three deviations
 DEAD_TIME_CHARGE = 4.0  # none at all is as likely as all ten doublings of the delay together
 UNSTABLE_CHARGE = 5.0  # a pole outside the unit circle must earn as much as a further parameter
 SHAPE_CHARGE = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
@@ -30,30 +26,13 @@ def parameter_charge(samples: int) -> float:
     return max(math.log(samples / (2 * math.pi)), _LEAST_CHARGE)
 
 
-def delay_charge(delays: Array) -> Array:
-    """Every doubling of the delay is equally likely, so a longer one was picked among more."""
-    return np.where(delays, 2 * np.log(np.maximum(delays, 1)), _FEEDTHROUGH_CHARGE)
-
-
 # The reach of the search
 
-MAX_DELAY = 1000  # a longer one means a record that should be resampled
-PARTS = 3  # delays reach over one such part of the record, so that two are left to fit
 MAX_ORDER = 12  # polynomials of higher order are too ill-conditioned to choose among
 MAX_NOISE_ORDER = 4  # of C; enough for drift, a resonance and the sensor's own noise
 VALUES_PER_PARAMETER = 6  # with fewer, the score cannot be trusted
 SHORTEST_STRETCH = 12  # samples after the delay; a shorter one would limit the orders of all
 USUAL_STATES = 4  # all trials need one burn-in, so it is that of a middling model
-
-# The sketch
-
-FASTEST_LAG, LAG_RATIO = 0.7, 1.7  # time constants; any lag is then within 1 % of one in energy
-BANK_MISFIT = 0.01  # that share
-COARSE_BANK = 3  # every so many lags of the bank, which together hold most prompt responses
-WHITENING_LAGS = 2  # enough for drift or for one resonance
-MOST_EXPERIMENTS = 12  # that get free responses; further ones would cost more than a fit
-SKETCH_EVIDENCE = 12.0  # a little less than a channel is charged, so the fit decides close calls
-ALIAS_SHARE, ALIAS_RATIO = 0.8, 1.5  # of the best delay's explained and unexplained squares
 
 # The trials
 

@@ -17,6 +17,7 @@ from sysid.candidates.family import Family
 from sysid.data.experiments import Experiment, Initial
 from sysid.data.moves import begins_with_the_step
 from sysid.errors import DataError, StructureError
+from sysid.evidence.thresholds import delay_charge
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit, Stop
 from sysid.pem.objective import EXACT
@@ -193,7 +194,7 @@ class Trials:
         charge += problem.predictor.further_states  # which the loss allows for only on average
         charge += thresholds.SHAPE_CHARGE * _oddness(draft)
         charge += thresholds.DEAD_TIME_CHARGE * np.sum(np.where(delays == 1, -1, 1)) / 2
-        return float(charge + np.sum(thresholds.delay_charge(delays)))
+        return float(charge + np.sum(delay_charge(delays)))
 
     def _loss_to_beat(self, rival: Trial, draft: Draft, problem: Problem) -> float:
         # Coloured errors let a smaller plant win with a loss that is much higher.

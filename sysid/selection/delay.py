@@ -6,11 +6,12 @@ from typing import Any
 from sysid.candidates.family import Family
 from sysid.candidates.survey import Brief
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import DataError, DataWarning, warn
 from sysid.faults.screen import Outliers, Screened
 from sysid.selection.finalists import Finalists
-from sysid.selection.records import excerpt_of, loops_in, problem_of, screened_blind
+from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.selection.workers import Workers
 from sysid.structures import BJ
 

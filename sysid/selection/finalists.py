@@ -13,11 +13,12 @@ from sysid.algebra.least_squares import loss_of
 from sysid.candidates import thresholds
 from sysid.candidates.draft import Draft
 from sysid.candidates.growth import Growth
-from sysid.candidates.onset import onsets
 from sysid.candidates.survey import Aim, Brief, Survey, Tick, sketch_loss, sketches_of, survey
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning
+from sysid.evidence.onset import onsets
+from sysid.evidence.thresholds import MOST_EXPERIMENTS
 from sysid.model import Model
 from sysid.model.estimate import Estimate
 from sysid.model.linear import estimate_of
@@ -158,7 +159,7 @@ class Finalists:
         is_step_test = may_be_step_test(experiments)
         if is_step_test and all(map(starts_flat, experiments)):
             return ["steady"]
-        if len(experiments) > thresholds.MOST_EXPERIMENTS:
+        if len(experiments) > MOST_EXPERIMENTS:
             return ["estimate"]
         slowest = max((x.pole for s in self._sketches("estimate") for x in s.lags if x), default=0)
         if (

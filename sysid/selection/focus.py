@@ -15,14 +15,14 @@ from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.candidates.bartlett import evidence
-from sysid.candidates.loop import Feedback
-from sysid.candidates.sketch import sketches
 from sysid.candidates.survey import Brief
 from sysid.data.experiments import Experiment
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess_of
 from sysid.diagnostics.rest import trend_of
 from sysid.errors import DataWarning, StabilityWarning, SysidWarning
+from sysid.evidence.loop import Feedback
+from sysid.evidence.sketch import sketches
 from sysid.model.linear import estimate_of
 from sysid.model.simulation import Dynamics
 from sysid.search.thresholds import ADEQUATE_DEVIATIONS

@@ -10,17 +10,18 @@ from typing import get_args
 
 from sysid.candidates import thresholds
 from sysid.candidates.family import Family
-from sysid.candidates.loop import Feedback, Loop
 from sysid.candidates.survey import Brief
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import SysidWarning
+from sysid.evidence.loop import Feedback, Loop
 from sysid.faults.screen import Outliers, Screened
 from sysid.model import Model
 from sysid.model.linear import estimate_of, source_of
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose
-from sysid.selection.records import excerpt_of, loops_in, problem_of, screened_blind
+from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.selection.verdict import Verdict, contradiction
 from sysid.selection.workers import Workers
 from sysid.solvers.fitting import fit_quietly, handed_over

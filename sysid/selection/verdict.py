@@ -11,8 +11,6 @@ from sysid.algebra.filters import on_channel
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
-from sysid.candidates.loop import Loop
-from sysid.candidates.sketch import reach_of
 from sysid.candidates.survey import Brief
 from sysid.diagnostics.excitation import poor_inputs
 from sysid.errors import (
@@ -23,6 +21,8 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
+from sysid.evidence.loop import Loop
+from sysid.evidence.sketch import reach_of
 from sysid.model.linear import estimate_of
 from sysid.selection.finalists import Finalist
 from sysid.selection.steps import UNDETERMINED, Steps

@@ -185,11 +185,6 @@ def test_a_weak_resonance_is_kept():
     assert len(identify(data).F) == len(system.F)
 
 
-def test_a_controller_that_leaves_no_trace_in_the_past_draws_a_warning():
-    data = systems.random_system(np.random.default_rng(222)).data
-    assert "look alike" in " ".join(quietly(identify, data, max_time=0).report.warnings)
-
-
 def test_a_response_long_before_the_sketched_delay_is_found():
     system, data = systems.random_system(np.random.default_rng(237))
     assert system.fit(quietly(identify, data)) > 80

@@ -126,8 +126,7 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     if past > _FAINT or keeps_a_law or is_proportional:
         return Loop(Feedback.CLEAR, bool(instant), is_unexcited=is_unexcited)
     if not (past or (instant > _DETERMINED and colour > _FAINT)):
-        turns_back = bool(instant and colour > _FAINT and not whole.continues(c))
-        return Loop(Feedback(turns_back), bool(instant), bool(instant), is_doubtful=turns_back)
+        return Loop(Feedback.NONE, bool(instant), bool(instant))
     # A plant smooths its input, and its response goes on as it began.
     steps = (table[:, 0] - table[:, 1]).var(axis=0)
     smooths = steps[: np.count_nonzero(whole.outputs)].min() < _SMOOTHER * min(steps[c], 1)

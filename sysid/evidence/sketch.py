@@ -15,8 +15,8 @@ from scipy.signal import find_peaks, lfilter
 from sysid.algebra.filters import ONE, delayed, filtered
 from sysid.algebra.least_squares import orthonormal, regress
 from sysid.arrays import TINY, Array
-from sysid.candidates import thresholds
 from sysid.data.experiments import Experiment, Initial
+from sysid.evidence import thresholds
 from sysid.pem.objective import EXACT
 
 _ROUNDING = 1e-9  # of a regressor's energy; what a projection leaves of one that it holds

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.least_squares import loss_of
-from sysid.candidates import thresholds
+from sysid.evidence import thresholds
 from sysid.problem import Problem
 from sysid.wnsf.incomplete import observed_moments
 from sysid.wnsf.moments import moments_of
