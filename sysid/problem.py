@@ -7,13 +7,14 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from sysid.algebra.feasible import Constraints, FeasibleSet
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress, whitener_of
+from sysid.algebra.polynomials import plant_radius
 from sysid.algebra.states import most_states
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
@@ -85,11 +86,18 @@ class Problem(Objective[PredictionErrors]):
         return self.layout.outputs + self.layout.inputs
 
     @property
+    def input_delays(self) -> list[int]:
+        return self.layout.input_delays
+
+    def plant_radius(self, errors: PredictionErrors) -> float:
+        return plant_radius(errors.polynomials)
+
+    @property
     def is_overdue(self) -> bool:
         return time.time() > self.deadline
 
     def check_length(self) -> None:
-        predictor, free = self.predictor, self.feasible.basis.shape[1]
+        predictor, free = self.predictor, self.basis.shape[1]
         if self.burn_in and most_states(predictor.states) >= self.burn_in:
             raise DataError("Too few samples in each experiment or stretch for these orders.")
         if self.values <= free + predictor.nuisances:
@@ -133,7 +141,7 @@ class Problem(Objective[PredictionErrors]):
 
     def errors(self, theta: Array, whitener: Array, clip: bool = False) -> PredictionErrors | None:
         """The prediction errors of `theta` made stable, or None if that cannot be done."""
-        theta, slowest = self.feasible.stabilised(theta, clip)
+        theta, slowest = self.stabilised(theta, clip)
         if slowest > self.feasible.limit:
             return None
         errors = self.predictor.errors(theta, whitener, slowest)
@@ -141,6 +149,9 @@ class Problem(Objective[PredictionErrors]):
             return None
         has_weights = self.predictor.has_gaps and self.layout.outputs > 1
         return self._reweighed(errors) if has_weights else errors
+
+    def stabilised(self, theta: Array, clip: bool) -> tuple[Array, float]:
+        return self.feasible.stabilised(theta, clip)
 
     def _reweighed(self, errors: PredictionErrors) -> PredictionErrors:
         """Through gaps the errors depend on the noise's covariance, so that is found by turns."""
@@ -190,20 +201,20 @@ class Problem(Objective[PredictionErrors]):
 
     @cached_property
     def filled_experiments(self) -> Sequence[Experiment]:
-        return refilled(self.experiments, self.layout.input_delays)
+        return refilled(self.experiments, self.input_delays)
 
     def arx(self, order: int) -> ArxStage:
-        delays = self.layout.input_delays
+        delays = self.input_delays
         return ArxStage(
             moments_of(self.filled_experiments, delays, order, self.initial, self.offset)
         )
 
     def null_space(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> NullSpaceFit:
         """`delays` are those of the high-order model, by default the layout's own."""
-        return NullSpaceFit(self.equations, self.feasible, arx, delays or self.layout.input_delays)
+        return NullSpaceFit(self.equations, self.feasible, arx, delays or self.input_delays)
 
     def arx_rows(self, order: int) -> int:
-        return sum(usable_rows(self.experiments, self.layout.input_delays, order, self.initial))
+        return sum(usable_rows(self.experiments, self.input_delays, order, self.initial))
 
     @cached_property
     def least_arx_order(self) -> int:
@@ -260,3 +271,4 @@ class Problem(Objective[PredictionErrors]):
 
 
 RecordFit: TypeAlias = Fit[Problem, PredictionErrors]
+P = TypeVar("P", bound=Problem)

@@ -24,6 +24,7 @@ TOP_DOWN = [
     "evidence",
     "diagnostics",
     "faults",
+    "plant_problem",
     "problem",
     "pem",
     "wnsf",

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sysid.algebra.polynomials import Polynomials
 from sysid.algebra.rational import Ratio
@@ -60,6 +61,13 @@ class Layout:
                 for column, count in enumerate(counts):
                     if count:
                         self._append(letter, row, column, count)
+
+    @staticmethod
+    def of_noise(outputs: int, inputs: int, nc: ArrayLike = 0, nd: ArrayLike = 0) -> Layout:
+        """C and D of these orders on each output, and no plant."""
+        none, own = np.zeros((outputs, inputs), int), np.eye(outputs, dtype=int)
+        C, D = own * np.asarray(nc), own * np.asarray(nd)
+        return Layout({"A": 0 * own, "B": none, "C": C, "D": D, "F": none}, none)
 
     def _append(self, letter: str, row: int, column: int, count: int) -> None:
         first = int(self.delays[row, column]) if letter == "B" else 1

@@ -25,7 +25,7 @@ def realised(polynomials: Polynomials, with_noise: bool) -> Matrices:
         for i, j in np.ndindex(B.shape[:2])
     ]
     parts += [(identity[..., 0], observer_form(D, C), units[inputs:])] * with_noise
-    return _series(parallel(parts), observer_form(A, identity))
+    return series(parallel(parts), observer_form(A, identity))
 
 
 def plant_kalman_gain(polynomials: Polynomials) -> Array:
@@ -70,7 +70,7 @@ def parallel(parts: list[tuple[Array, Matrices, Array]]) -> Matrices:
     )
 
 
-def _series(first: Matrices, second: Matrices) -> Matrices:
+def series(first: Matrices, second: Matrices) -> Matrices:
     (a, b, c, d), (A, B, C, D) = first, second
     transition = np.block([[a, np.zeros((len(a), len(A)))], [B @ c, A]])
     return transition, np.vstack([b, B @ d]), np.hstack([D @ c, C]), D @ d

@@ -72,8 +72,11 @@ class System(Protocol):
     def in_polynomials(self) -> PolynomialSystem:
         """The same system as ``A y = B/F u + C/D e``, which predicts through gaps."""
 
-    def polynomial_root(self, root: Array) -> Array:
-        """From a root of the covariance of the coefficients, that of `in_polynomials`."""
+    def predictor_root(self, root: Array) -> Array:
+        """From a root of the covariance of the coefficients, that of its predictor's.
+
+        The predictor of a state-space system is `in_polynomials`.
+        """
 
 
 class Parametrisation(Protocol):

@@ -7,6 +7,7 @@ import numpy as np
 from sysid.arrays import Array
 
 _NOTHING = 1e-18  # a power of A this small adds nothing to a sum in double precision
+_BLOCK = 48  # samples; the work within blocks and that between them are then about equal
 
 
 def propagate(A: Array, v: Array) -> Array:
@@ -23,6 +24,23 @@ def states_of(A: Array, v: Array, initial: Array | float = 0.0) -> Array:
     shifted = np.empty_like(v)
     shifted[..., 0], shifted[..., 1:] = initial, v[..., :-1]
     return propagate(A, shifted)
+
+
+def responses(A: Array, b: Array, C: Array, u: Array, initial: Array) -> Array:
+    """``C [x; u]`` for ``x(t+1) = A x(t) + b u(t)`` and one input, as ``(rows of C, time)``.
+
+    Within each block of samples it is a product of matrices, so only the blocks are a recursion.
+    """
+    length = min(_BLOCK, len(u))
+    blocks = np.zeros((-(-len(u) // length), length))
+    blocks.reshape(-1)[: len(u)] = u
+    powers = observability(A, np.eye(len(A)), length + 1)
+    seen, reached = C[:, :-1] @ powers[:length], powers[:length] @ b
+    starts = states_of(powers[length], reached[::-1].T @ blocks.T, initial)
+    pulses = np.vstack([C[:, -1], seen[:-1] @ b, np.zeros((length, len(C)))]).T
+    toeplitz = pulses[:, np.arange(length) - np.arange(length)[:, None]]
+    result = blocks @ toeplitz + starts.T @ seen.transpose(1, 2, 0)
+    return np.asarray(result.reshape(len(C), -1)[:, : len(u)])
 
 
 def observability(A: Array, C: Array, lags: int) -> Array:

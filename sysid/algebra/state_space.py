@@ -252,7 +252,7 @@ class StateSpaceSystem:
     def in_polynomials(self) -> PolynomialSystem:
         return self._armax.layout.system(self._armax.coefficients(self.predictor()))
 
-    def polynomial_root(self, root: Array) -> Array:
+    def predictor_root(self, root: Array) -> Array:
         def change(step: Array) -> Array:
             after, before = (
                 self._armax.coefficients(self.moved(x).predictor()) for x in (step, -step)

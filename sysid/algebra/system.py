@@ -21,7 +21,7 @@ from sysid.arrays import Array
 if TYPE_CHECKING:
     from sysid.algebra.layout import Layout, Term
 
-_NEARLY_ZERO = 1e-20  # rad/sample; here an integrator's response is huge but finite
+NEARLY_ZERO = 1e-20  # rad/sample; here an integrator's response is huge but finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ class PolynomialSystem:
     def in_polynomials(self) -> PolynomialSystem:
         return self
 
-    def polynomial_root(self, root: Array) -> Array:
+    def predictor_root(self, root: Array) -> Array:
         return root
 
     def _on_unit_circle(self, angles: Array) -> list[Array]:
@@ -162,7 +162,7 @@ class PolynomialSystem:
 
 def shifts(lags: Sequence[int], angles: Array) -> Array:
     """``q^-lag`` on the unit circle, as ``(lag, frequency)``."""
-    return np.exp(-1j * np.outer(lags, np.maximum(angles, _NEARLY_ZERO)))
+    return np.exp(-1j * np.outer(lags, np.maximum(angles, NEARLY_ZERO)))
 
 
 def noise_pulses(A: Array, C: Array, D: Array, length: int) -> Array:

@@ -28,6 +28,7 @@ from sysid.structures import (
     ModelStructure,
     SemiParametric,
 )
+from sysid.structures.continuous import Continuous
 
 Class = type[ModelStructure]
 
@@ -62,6 +63,11 @@ class Family:
             raise TypeError(
                 f"structures must be a list of classes, such as [sysid.BJ]; got {given!r}. To fit "
                 "orders that you know, call the structure's own fit."
+            )
+        if any(issubclass(x, Continuous) for x in classes):
+            raise StructureError(
+                "identify chooses among sampled structures. For continuous ones, use "
+                "select(data, Continuous)."
             )
         suited = [x for x in classes if issubclass(x, SS) or ("B" in letters_of(x)) == bool(inputs)]
         if not suited:

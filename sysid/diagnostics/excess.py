@@ -48,7 +48,7 @@ def _of_innovations(fit: RecordFit, output: int, whitened: bool) -> Excess:
         e = np.pad(run.whitened[0], early) / np.sqrt(fit.errors.variance)
         innovations.append(Experiment(e, part.u, observed=np.pad(scored, early)))
     order = observed_order(innovations, output)
-    arx = ArxStage(observed_moments(innovations, output, problem.layout.input_delays, order))
+    arx = ArxStage(observed_moments(innovations, output, problem.input_delays, order))
     if not whitened:
         return excess_of(arx.losses[0], arx)
     alone = [x._replace(u=x.u[:0]) for x in innovations]

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.polynomials import plant_radius
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.data.moves import begins_with_the_step, first_moves, is_lone_step
@@ -47,7 +46,7 @@ def trend_of(y: Array, noise: Array | None = None) -> Trend:
 def before_response(fit: RecordFit, experiment: Experiment) -> Array:
     """The outputs until the first move of an input has passed that input's delay."""
     head = experiment.part(
-        samples=slice(min(first_moves(experiment.u) + fit.objective.layout.input_delays))
+        samples=slice(min(first_moves(experiment.u) + fit.objective.input_delays))
     )
     return np.where(head.mask, head.y, np.nan)
 
@@ -59,7 +58,7 @@ def initial_trends(fit: RecordFit, noise: Array) -> Iterator[tuple[Trend, Array]
     """
     for experiment in fit.objective.experiments:
         if not experiment.resumed:
-            decay = max(1 - plant_radius(fit.errors.polynomials), 1 / experiment.y.shape[1])
+            decay = max(1 - fit.objective.plant_radius(fit.errors), 1 / experiment.y.shape[1])
             harmless = _HARMLESS * np.ptp(experiment.y, axis=1) * decay
             yield trend_of(before_response(fit, experiment), noise), harmless
 

@@ -8,19 +8,26 @@ import numpy as np
 from numpy.polynomial.polynomial import polytrim
 from scipy.linalg import expm, matrix_balance
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.layout import output_error_system
 from sysid.algebra.observer import Matrices, observer_form, padded, parallel
 from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Ratio
 from sysid.algebra.state_space import StateSpaceLayout
 from sysid.arrays import Array
-from sysid.errors import StructureError
-from sysid.model.continuous import continuous_channels
+from sysid.errors import StructureError, SysidWarning, warn
 from sysid.model.source import Source
+from sysid.model.unsampling import continuous_channels
 
 
 def plant(system: System, source: Source) -> control.TransferFunction:
     outputs, inputs, _ = labels_of(source)
+    if isinstance(system, ContinuousSystem) and not system.suits_polynomials:
+        message = (
+            "The poles are so close to z = 1 that a sampled transfer function loses them to "
+            "rounding. Use to_ss() or to_continuous(), which are exact."
+        )
+        warn(SysidWarning(message))
     return _discrete(system.ratios(), source.dt, outputs, inputs)
 
 

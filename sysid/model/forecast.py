@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.filters import ONE, carried_over, divide, filtered, product
 from sysid.algebra.least_squares import covariance_root
 from sysid.algebra.state_space import StateSpaceSystem
@@ -43,13 +44,14 @@ def _mean(dynamics: Dynamics, experiment: Experiment, future: Array) -> Array:
     if isinstance(dynamics.system, StateSpaceSystem) and experiment.observed is None:
         state = filtered_states(dynamics.system, experiment, dynamics.whitener).state
         return continued(dynamics.system, state, inputs, steps)
+    if isinstance(dynamics.system, ContinuousSystem):
+        (run,) = dynamics.errors(_with_gap_after(experiment, inputs, steps)).runs
+        return run.y[:, -steps:]
     A, B, C, D, F = dynamics.in_polynomials.polynomials
     if experiment.observed is not None:
         # The first samples to come are gaps like any other. After them, no innovation lingers.
         ahead = min(steps, max(A.shape[-1] + D.shape[-1] - 1, C.shape[-1]))
-        later = [(0, 0), (0, ahead)]
-        y, observed = np.pad(experiment.y, later, mode="edge"), np.pad(experiment.observed, later)
-        experiment = Experiment(y, inputs[:, : y.shape[1]], observed=observed)
+        experiment = _with_gap_after(experiment, inputs, ahead)
     errors = dynamics.errors(experiment)
     (past,), steps = errors.runs, steps - ahead
     first = past.y[:, past.y.shape[1] - ahead :]
@@ -62,6 +64,12 @@ def _mean(dynamics: Dynamics, experiment: Experiment, future: Array) -> Array:
     return np.hstack([first, _continued(A, past.y, total)])
 
 
+def _with_gap_after(experiment: Experiment, inputs: Array, samples: int) -> Experiment:
+    later = [(0, 0), (0, samples)]
+    y, observed = np.pad(experiment.y, later, mode="edge"), np.pad(experiment.mask, later)
+    return Experiment(y, inputs[:, : y.shape[1]], observed=observed)
+
+
 def _continued(P: Array, past: Array, forcing: Array) -> Array:
     """Solve ``P x = forcing`` onwards from the `past` of x."""
     return divide(P, forcing - carried_over(P, past, forcing.shape[-1]))
@@ -69,7 +77,7 @@ def _continued(P: Array, past: Array, forcing: Array) -> Array:
 
 def _variance(dynamics: Dynamics, experiment: Experiment, steps: int) -> Array:
     """Of the noise to come, and of what recent gaps have left unknown."""
-    A, _, C, D, _ = dynamics.in_polynomials.polynomials
+    A, _, C, D, _ = dynamics.noise_polynomials
     h, noise = dynamics.system.noise_pulses(steps), dynamics.noise_covariance
     variance: Array = np.einsum("jit,jk,kit->it", h, noise, h).cumsum(axis=1)
     if experiment.observed is None:

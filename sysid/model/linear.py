@@ -12,6 +12,7 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
 from sysid.data.bridging import bridged
@@ -43,7 +44,8 @@ class Model(Displayed):
 
     Made by ``structure.fit(data)``, `identify` or `load`. Everything is in the data's units.
     Polynomials are in ascending powers of q⁻¹, and the delay is B's leading zeros. Those of an
-    `SS` model are its equivalent ARMAX, and its matrices are in `to_ss` and `kalman_gain`.
+    `SS` model are its equivalent ARMAX, and its matrices are in `to_ss` and `kalman_gain`. Those
+    of a `Continuous` model are its sampled equivalent, and `to_continuous` gives the model itself.
     """
 
     structure: ModelStructure
@@ -321,7 +323,8 @@ class Model(Displayed):
         """
         theta, root = self._estimate.theta, self._estimate.root
         draws = theta + np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
-        systems = map(self._estimate.parametrisation.system, draws)
+        own, system_at = self._estimate.system, self._estimate.parametrisation.system
+        systems = map(own.plausible if isinstance(own, ContinuousSystem) else system_at, draws)
         if state_space:
             return [conversion.state_space(x, self._source, not self.input_names) for x in systems]
         convert = conversion.plant if self.input_names else conversion.noise

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
@@ -22,6 +23,16 @@ class Gain(NamedTuple):
 
 def static_gain(system: System, root: Array) -> Gain:
     """G(1). Where a channel integrates it is infinite, and has no standard error."""
+    if isinstance(system, ContinuousSystem):
+        first = [x.start for x in system.layout.places.values()]
+        gains, errors = (
+            np.reshape(x[first], system.shape)
+            for x in (system.coefficients, np.linalg.norm(root, axis=1))
+        )
+        grows = (system.layout.orders.integrators > 0) & (gains != 0)
+        return Gain(
+            np.where(grows, np.copysign(np.inf, gains), gains), np.where(grows, np.nan, errors)
+        )
     (gain, low), derivative = system.plant_response(np.array([0, _LOW_ANGLE]))
     value, error = gain.real.copy(), deviation(root, derivative[:, 0].real)
     error[error < _IMPOSED * np.abs(value)] = 0
@@ -39,12 +50,21 @@ def _integrates(poles: Array) -> Array:
 
 
 def modes(system: System, root: Array, dt: float) -> dict[str, Array]:
-    """The columns of `Model.modes`, from each pole z as ``s = log(z) / dt``."""
-    poles, derivative = system.poles()
-    kept = np.flatnonzero((poles.imag >= 0) & (poles != 0))
-    kept = kept[np.argsort(np.abs(np.log(poles[kept])), kind="stable")]
-    s = np.where(_integrates(poles[kept]), 0, np.log(poles[kept])) / dt
-    ds, frequency = derivative[:, kept] / (poles[kept] * dt), np.abs(s)
+    """The columns of `Model.modes`. A sampled pole z stands for ``s = log(z) / dt``."""
+    if isinstance(system, ContinuousSystem):
+        s, ds = system.poles_in_s()
+    else:
+        poles, derivative = system.poles()
+        poles, derivative = poles[poles != 0], derivative[:, poles != 0]
+        s, ds = np.where(_integrates(poles), 0, np.log(poles)) / dt, derivative / (poles * dt)
+    kept = np.flatnonzero(s.imag >= 0)
+    kept = kept[np.argsort(np.abs(s[kept]), kind="stable")]
+    return described_modes(s[kept], ds[:, kept], root)
+
+
+def described_modes(s: Array, ds: Array, root: Array) -> dict[str, Array]:
+    """Of roots in continuous time, with their derivatives."""
+    frequency = np.abs(s)
     with np.errstate(divide="ignore", invalid="ignore"):
         turn = (ds / s).imag
         columns = {

@@ -8,9 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.filters import delayed
+from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress, row_norms, whitener_of
 from sysid.algebra.parametrisation import System
+from sysid.algebra.polynomials import Polynomials
 from sysid.algebra.state_space import StateSpaceSystem
 from sysid.algebra.states import shortest_record
 from sysid.algebra.system import PolynomialSystem, noise_pulses
@@ -22,6 +25,7 @@ from sysid.errors import DataError
 from sysid.model.estimate import Estimate
 from sysid.model.source import check_channels
 from sysid.model.states import filtered_states
+from sysid.pem.continuous import ContinuousPlant
 from sysid.pem.gaps import Gaps
 from sysid.pem.predictor import PredictionErrors, Predictor
 
@@ -78,7 +82,39 @@ class Dynamics:
     @property
     def unpredictable(self) -> int:
         """The samples at the head of a record that depend only on inputs from before it."""
-        return int(self.system.delays.max(initial=1)) - 1
+        is_between_samples = (
+            isinstance(self.system, ContinuousSystem) and self.system.delays.max() > 1
+        )
+        return int(self.system.delays.max(initial=1)) - 1 + int(is_between_samples)
+
+    @property
+    def predicting(self) -> PolynomialSystem | ContinuousSystem:
+        """The form that predicts through gaps."""
+        return self.system if isinstance(self.system, ContinuousSystem) else self.in_polynomials
+
+    @property
+    def noise_polynomials(self) -> Polynomials:
+        """Of which A, C and D hold."""
+        own = self.predicting
+        return (own.noise if isinstance(own, ContinuousSystem) else own).polynomials
+
+    def predictor(self, experiments: Sequence[Experiment], offset: bool) -> Predictor:
+        """For the coefficients of `predicting`."""
+        layout = self.predicting.layout
+        if isinstance(layout, Layout):
+            return Predictor(layout, experiments, "estimate", offset)
+        plant = ContinuousPlant(layout.orders, layout.dt)
+        return Predictor(
+            layout.noise, experiments, "estimate", offset, self.unpredictable, plant=plant
+        )
+
+    @property
+    def _shortest(self) -> int:
+        layout = self.predicting.layout
+        if isinstance(layout, Layout):
+            return shortest_record(layout)
+        states = (layout.orders.poles + layout.orders.integrators).sum(axis=1).max()
+        return shortest_record(layout.noise) + self.unpredictable + int(states)
 
     def simulate(self, u: Array, rest: Array) -> Array:
         """The output of a plant that has settled with its inputs at `rest`."""
@@ -130,15 +166,14 @@ class Dynamics:
     def experiments(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment, Array]]:
         """Each stretch of known inputs, as deviations from rest, and the inputs at that rest."""
         u = bridged(u)
-        for part in self._stretches(y, u, shortest_record(self.in_polynomials.layout)):
+        for part in self._stretches(y, u, self._shortest):
             rest = u[:, part].mean(axis=1)
             deviation = y[:, part] - self.resting(rest, part.stop - part.start)
             yield part, Experiment.of(deviation, u[:, part] - rest[:, None]), rest
 
     def errors(self, experiment: Experiment) -> PredictionErrors:
-        system = self.in_polynomials
-        predictor = Predictor(system.layout, [experiment], "estimate", offset=False)
-        return predictor.errors(system.coefficients, self.whitener)
+        predictor = self.predictor([experiment], offset=False)
+        return predictor.errors(self.predicting.coefficients, self.whitener)
 
     def predictions(self, y: Array, u: Array, steps: int) -> Array:
         """``ŷ(t | t - steps)``, also where y is missing."""
@@ -165,7 +200,7 @@ class Dynamics:
         return np.asarray(y - (e if steps == 1 else _convolved(pulses, e)))
 
     def _unforeseen_through(self, gaps: Gaps, steps: int) -> Array:
-        A, _, _, D, _ = self.in_polynomials.polynomials
+        A, _, _, D, _ = self.noise_polynomials
         pulses = noise_pulses(A, A[..., :1], D, steps)
         by_lag = enumerate(gaps.filter.contributions(gaps.innovations)[:steps])
         terms = (_convolved(pulses[..., : steps - lag], delayed(x, lag)) for lag, x in by_lag)

@@ -1,12 +1,12 @@
 """A model in words and tables."""
 
-import math
 import textwrap
 from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.algebra.state_space import StateSpaceSystem
 from sysid.algebra.system import PolynomialSystem
@@ -16,10 +16,10 @@ from sysid.model.estimate import Estimate, Report
 from sysid.model.modes import modes, static_gain
 from sysid.model.source import Source
 from sysid.model.uncertainty import quantile
+from sysid.model.wording import digits, formula, of_continuous, of_sampled, with_error
 
 _WIDTH = 96  # characters, which a notebook cell shows without scrolling
 _LEVEL = 0.95  # of the intervals
-_FEWEST_DIGITS, _EXACT_DIGITS, _MOST_DIGITS = 3, 6, 9  # the second for a value with no error
 
 
 def sections(structure: object, estimate: Estimate, source: Source, criteria: str) -> list[Section]:
@@ -31,28 +31,21 @@ def sections(structure: object, estimate: Estimate, source: Source, criteria: st
     closing = [_levels(estimate, source), criteria, *_method(report)]
     if isinstance(estimate.system, StateSpaceSystem):
         body = [*_in_state_space(estimate, source), "\n".join(closing)]
+    elif isinstance(estimate.system, ContinuousSystem):
+        formulas = _in_continuous_time(estimate, estimate.system, source)
+        body = ["\n".join(formulas), _parameters(estimate), "\n".join(closing)]
     else:
         equations = "\n".join(_equations(estimate, estimate.system.in_polynomials()))
-        body = [equations, _parameters(estimate), "\n".join([*_gains(estimate, source), *closing])]
+        body = [
+            equations,
+            _parameters(estimate),
+            "\n".join([*_channels(estimate, source), *closing]),
+        ]
     return [
         "\n".join(heading),
         *body,
         *(textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes),
     ]
-
-
-def _digits(value: float, error: float) -> str:
-    """Enough digits to show two of the standard error."""
-    digits = _EXACT_DIGITS
-    if value and error:
-        digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    return f"{value:#.{min(max(digits, _FEWEST_DIGITS), _MOST_DIGITS)}g}".rstrip(".")
-
-
-def _with_error(value: float, error: float) -> str:
-    if not (math.isfinite(value) and math.isfinite(error)):
-        return f"{value:g}"
-    return _digits(value, error) + f" ± {error:.2g}" * bool(error)
 
 
 def _in_state_space(estimate: Estimate, source: Source) -> Iterator[Section]:
@@ -61,7 +54,7 @@ def _in_state_space(estimate: Estimate, source: Source) -> Iterator[Section]:
     driven, direct = " + B u" * bool(source.input_names), " + D u" * (0 in system.delays)
     yield f"x⁺ = A x{driven} + K e\ny{' - offset' * bool(estimate.offset.any())} = C x{direct} + e"
     table, names = modes(system, root, source.dt), ("time_constant", "frequency", "damping")
-    columns = [map(_with_error, table[x], table[f"{x}_std_err"]) for x in names]
+    columns = [map(with_error, table[x], table[f"{x}_std_err"]) for x in names]
     rows = [(str(k), *row) for k, row in enumerate(zip(*columns, strict=True), 1)]
     yield Table(
         ("mode", "time constant", "frequency, rad per unit of time", "damping"), rows, "<<<<"
@@ -70,8 +63,26 @@ def _in_state_space(estimate: Estimate, source: Source) -> Iterator[Section]:
         yield "The plant is unstable: a mode with a negative time constant grows."
     elif source.input_names:
         by_output = zip(source.output_names, *static_gain(system, root), strict=True)
-        gains = [(name, *map(_with_error, values, errors)) for name, values, errors in by_output]
+        gains = [(name, *map(with_error, values, errors)) for name, values, errors in by_output]
         yield Table(("static gain", *source.input_names), gains, "<" * len(gains[0]))
+    dead_times = np.maximum(system.delays.max(axis=0) - 1, 0) * source.dt
+    if source.input_names:
+        pairs = zip(source.input_names, dead_times, strict=True)
+        yield f"Dead time: {', '.join(f'{x:g} from {name}' for name, x in pairs)}"
+
+
+def _in_continuous_time(
+    estimate: Estimate, system: ContinuousSystem, source: Source
+) -> Iterator[str]:
+    noise, root = system.layout.noise, estimate.system_root
+    left = "y - offset" if estimate.offset.any() else "y"
+    orders = (", ".join(map(str, noise.orders[x].diagonal())) for x in "CD")
+    of_noise = "C/D e, where the data chose nc = {} and nd = {}".format(*orders)
+    yield f"{left} = G u + {of_noise if noise.size else 'e'}"
+    for (i, j), channel in system.channels.items():
+        yield f"\nFrom {source.input_names[j]} to {source.output_names[i]}:"
+        yield f"  G = {formula(system, root, (i, j)) if channel.gain else 0}"
+        yield from (f"  {x}" for x in of_continuous(system, root, (i, j)) if channel.gain)
 
 
 def _equations(estimate: Estimate, system: PolynomialSystem) -> list[str]:
@@ -104,7 +115,7 @@ def _polynomials(estimate: Estimate, system: PolynomialSystem) -> Iterator[str]:
                 text += " - " if value < 0 else " + "
             elif value < 0:
                 text = "-"
-            text += _digits(abs(value), error) + (f" q^-{lag}" if lag else "")
+            text += digits(abs(value), error) + (f" q^-{lag}" if lag else "")
         yield f"{term.letter}{layout.suffix(term.entry)} = {text}"
 
 
@@ -113,21 +124,27 @@ def _parameters(estimate: Estimate) -> Table:
     for k in estimate.parametrisation.reported:
         value, error = estimate.theta[k], float(np.linalg.norm(estimate.root[k]))
         margin = quantile(_LEVEL) * error
-        limits = f"{_digits(value - margin, error)} to {_digits(value + margin, error)}"
+        limits = f"{digits(value - margin, error)} to {digits(value + margin, error)}"
         uncertainty = (f"± {error:.2g}", limits) if error else ("fixed", "")
-        rows.append((names[k], _digits(value, error), *uncertainty))
+        rows.append((names[k], digits(value, error), *uncertainty))
     return Table(("", "estimate", "std. error", f"{100 * _LEVEL:g} % interval"), rows, "<><<")
 
 
-def _gains(estimate: Estimate, source: Source) -> Iterator[str]:
-    if not source.input_names or estimate.system.radius() >= 1 - ROOT_ROUNDING:
+def _channels(estimate: Estimate, source: Source) -> Iterator[str]:
+    system, root = estimate.system, estimate.system_root
+    if not source.input_names:
         return
-    gain, error = static_gain(estimate.system, estimate.system_root)
+    (gain, error), ratios = static_gain(system, root), system.ratios()
     for i, j in product(*map(range, gain.shape)):
-        yield (
-            f"Static gain from {source.input_names[j]} to {source.output_names[i]}: "
-            f"{_digits(gain[i, j], error[i, j])} ± {error[i, j]:.2g}"
-        )
+        between = f"{source.input_names[j]} to {source.output_names[i]}"
+        if system.radius() < 1 - ROOT_ROUNDING:
+            value = digits(gain[i, j], error[i, j])
+            yield f"Static gain from {between}: {value} ± {error[i, j]:.2g}"
+        else:
+            yield f"From {between}:{'' if ratios[i][j].num.any() else ' no effect'}"
+        if ratios[i][j].num.any():
+            words = "; ".join(of_sampled(system, root, ratios[i][j], source.dt))
+            yield textwrap.fill(words, _WIDTH, initial_indent="  ", subsequent_indent="  ")
 
 
 def _levels(estimate: Estimate, source: Source) -> str:

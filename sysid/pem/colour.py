@@ -39,7 +39,12 @@ class Colour:
         """The autoregressive order that whitens the residuals; 0 if they are white."""
         if self._loss < EXACT:
             return 0
-        return self.models.whitening_order() if self._has_noise_model else self.models.best_order()
+        return self.whitening_order if self._has_noise_model else self.models.best_order()
+
+    @property
+    def whitening_order(self) -> int:
+        """The same, but 0 unless the evidence of colour is clear."""
+        return self.models.whitening_order()
 
     @property
     def whitening(self) -> float:

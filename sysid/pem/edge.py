@@ -19,7 +19,7 @@ _DOUBLE_ROOT = 1e-12  # keeps the derivative of a double root finite
 
 def along_edge(feasible: FeasibleSet, polynomials: Polynomials, factor: Array) -> Array:
     """The directions that keep the constraints, and in which the step pushes no root outwards."""
-    return _unblocked(feasible.basis, list(_normals(feasible, polynomials)), factor)
+    return unblocked(feasible.basis, list(edge_normals(feasible, polynomials)), factor)
 
 
 def along_chart_edge(chart: Chart, limit: float, factor: Array) -> Array:
@@ -29,10 +29,11 @@ def along_chart_edge(chart: Chart, limit: float, factor: Array) -> Array:
     for k in np.flatnonzero((np.abs(poles) > 1 - _NEAR * (1 - limit)) & (poles.imag >= 0)):
         normal = (chart.Q_a.T @ (by_entry[..., k] / poles[k]).real).ravel()
         normals.append(np.pad(normal, (0, len(basis) - len(normal))) / np.linalg.norm(normal))
-    return _unblocked(basis, normals, factor)
+    return unblocked(basis, normals, factor)
 
 
-def _unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:
+def unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:
+    """The part of the basis in which the step crosses no bound with these outward unit normals."""
     for _ in normals:
         step = basis @ regress((factor[:-1, :-1] @ basis).T, factor[:-1, -1])
         crossed = [n for n in normals if np.linalg.norm(n @ basis) > _HELD and n @ step > 0]
@@ -43,7 +44,7 @@ def _unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:
     return basis
 
 
-def _normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Array]:
+def edge_normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Array]:
     """For each root at the edge, the direction in θ that raises its modulus fastest."""
     layout = feasible.layout
     for term in layout.scalar_denominators():

@@ -11,6 +11,7 @@ from sysid.pem import covariance
 from sysid.pem.objective import EXACT, E, Evaluation, Objective
 
 AnyObjective = TypeVar("AnyObjective", bound=Objective[Any])
+Objective_co = TypeVar("Objective_co", bound=Objective[Any], covariant=True)
 
 
 class Stop(Enum):
@@ -30,10 +31,10 @@ class Stop(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Generic[AnyObjective, E]):
+class Fit(Generic[Objective_co, E]):
     """Where an objective was minimised, after so many Gauss-Newton `steps`."""
 
-    objective: AnyObjective
+    objective: Objective_co
     errors: E
     steps: int
     stop: Stop
@@ -69,4 +70,6 @@ class Fit(Generic[AnyObjective, E]):
         root, unknown = covariance.inverse_root(factor, basis)
         if sandwich and root.size:
             root = sandwich.around(root)
-        return covariance.with_undetermined(root * math.sqrt(self.loss * self.inflation), unknown)
+        root = root * math.sqrt(self.loss * self.inflation)
+        sizes = objective.sizes(self.errors)[:, None]
+        return sizes * covariance.with_undetermined(root / sizes, unknown / sizes)

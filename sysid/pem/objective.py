@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Generic, Protocol, TypeVar
 
+import numpy as np
+
 from sysid.arrays import Array
 
 EXACT = 1e-13
@@ -65,6 +67,10 @@ class Objective(ABC, Generic[E]):
     def directions(self, errors: E, factor: Array) -> Array:
         """The part of `basis` that the next step may use."""
         return self.basis
+
+    def sizes(self, errors: E) -> Array:
+        """The natural size of each parameter, beside which its error is large or small."""
+        return np.ones(len(errors.theta))
 
     def sandwich(self, errors: E) -> Sandwich | None:
         """None where the errors are uncorrelated."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,16 +14,25 @@ from sysid.algebra.filters import ONE, filtered, multiply, on_channel, ratio
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, gram, loss_of, mixed, regress
 from sysid.algebra.polynomials import Polynomials, integrates
-from sysid.algebra.states import first_predictable, most_states, settling_samples, state_counts
+from sysid.algebra.states import (
+    States,
+    first_predictable,
+    most_states,
+    settling_samples,
+    state_counts,
+)
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.pem.colour import Colour
 from sysid.pem.gaps import Gaps
+from sysid.pem.plant import Drive, Plant, Response
 from sysid.pem.transients import Transients, burn_in_for
 
-EntryPoints = list[Literal["output", "errors"] | int]
+EntryPoints = list[Literal["output", "errors", "ramp"] | int]
 Channels = dict[tuple[int, int], Array]
 """One signal for each (output, input) that has a transfer function."""
+
+_ALL_INPUTS = -1  # stands for the input in `Channels`, where a `Plant` gives a whole output
 
 
 class Window(NamedTuple):
@@ -35,6 +44,7 @@ class Window(NamedTuple):
     unknown_state: bool
     observed: Array | None = None  # as in an `Experiment`, but both are given if either is
     scored: Array | None = None
+    drive: Drive | None = None  # of a `Plant`
 
     def values(self, skipped: int = 0) -> int:
         """How many errors count, after the first `skipped` samples."""
@@ -53,6 +63,8 @@ class Run:
     whitened: Array  # e, and after it what a unit offset on each output adds to e
     transients: Transients | None = None
     gaps: Gaps | None = None  # with them, e is the innovations, and zero where none is scored
+    response: Response | None = None  # of a `Plant`, and the amounts of its free responses
+    amounts: Array | None = None
 
     def disturbance(self, A: Array) -> Array:
         """``v = A y - B/F u``."""
@@ -102,7 +114,7 @@ class Predictor:
 
     States and offset enter the errors linearly, so every evaluation solves for them.
     Where the state is unknown, the errors begin at sample `start` or later. `burn_in` is by
-    default what `burn_in_for` asks for.
+    default what `burn_in_for` asks for. A `plant` takes the place of ``B/F``.
     """
 
     def __init__(
@@ -113,27 +125,39 @@ class Predictor:
         offset: bool,
         start: int = 0,
         burn_in: int | None = None,
+        plant: Plant | None = None,
     ) -> None:
+        self.plant = plant
         self.layout, self.initial, self.offset = layout, initial, offset
         self.start = max(start, first_predictable(layout))
         self.states = state_counts(layout, self.start)
-        self.windows = [self._window(experiment) for experiment in experiments]
+        self.windows = [self._window(*pair) for pair in enumerate(experiments)]
         lengths = [window.y.shape[1] for window in self.windows if window.unknown_state]
+        of_plant = plant.states if plant else [0]
         if burn_in is None:  # without C and F there are no poles to bias
-            burn_in = burn_in_for(most_states(self.states), lengths) * bool(layout.terms_of("CF"))
+            has_poles = bool(layout.terms_of("CF")) or any(of_plant)
+            burn_in = burn_in_for(most_states(self.states) + max(of_plant), lengths) * has_poles
         self.burn_in = burn_in
         self.values = sum(x.values(burn_in * x.unknown_state) for x in self.windows)
         self.samples = self.values // layout.outputs
         self.has_gaps = any(window.observed is not None for window in self.windows)
-        states = 0 if self.burn_in else len(lengths) * sum(self.states.values())
-        self.further_states = max(states - sum(self.states.values()), 0)
+        self._each = sum(self.states.values()) + sum(of_plant)
+        states = 0 if self.burn_in else len(lengths) * self._each
+        self.further_states = max(states - self._each, 0)
         self.nuisances = states + offset * layout.outputs
 
-    def _window(self, experiment: Experiment) -> Window:
+    def mask(self, letters: str) -> Array:
+        """Which parameters belong to these polynomials. Those of a `Plant` count as B's."""
+        of_plant = np.full(self.plant.size if self.plant else 0, "B" in letters)
+        return np.concatenate([self.layout.mask(letters), of_plant])
+
+    def _window(self, position: int, experiment: Experiment) -> Window:
         y, u, resumed, observed, scored = experiment
         unknown = resumed or self.initial == "estimate"
         start, resting = self.start * unknown, None
-        if self.initial == "steady" and not unknown and u[:, 0].any():
+        is_settled = bool(self.initial == "steady" and not unknown and u[:, 0].any())
+        drive = Drive(u, start, is_settled, not unknown, position) if self.plant else None
+        if is_settled and not self.plant:
             resting, u = u[:, 0], u - u[:, :1]
         lead = max([0] + [term.lags.start - start for term in self.layout.terms_of("B")])
         u = np.concatenate([np.zeros((len(u), lead)), u], axis=1) if lead else u
@@ -142,10 +166,10 @@ class Predictor:
             for _, i, j, lags, _ in self.layout.terms_of("B")
         }
         if observed is None:
-            return Window(y[:, start:], drives, resting, unknown)
+            return Window(y[:, start:], drives, resting, unknown, drive=drive)
         scored = observed if scored is None else scored
         return Window(
-            y[:, start:], drives, resting, unknown, observed[:, start:], scored[:, start:]
+            y[:, start:], drives, resting, unknown, observed[:, start:], scored[:, start:], drive
         )
 
     def errors(
@@ -156,11 +180,12 @@ class Predictor:
         if slowest is None:
             slowest = predictor_radius(self.layout, polynomials)
         points = self.entry_points(polynomials)
-        runs = [self._run(window, theta, polynomials, whitener, points) for window in self.windows]
+        response = self.plant.at(theta[self.layout.size :]) if self.plant else None
+        runs = [self._run(x, theta, polynomials, whitener, points, response) for x in self.windows]
         filled = [run.whitened for run in runs]
         for run in runs:
             self._whiten_through_gaps(run, theta, whitener)
-        amounts = self._remove_transients(runs, polynomials, whitener, slowest)
+        amounts = self._remove_transients(runs, polynomials, whitener, slowest, response)
         scored = [self.scored(run, run.whitened) for run in runs]
         constants = _fit_offset(scored) if self.offset else np.zeros(0)
         for signals in scored + [run.whitened for run in runs if run.transients and self.burn_in]:
@@ -209,22 +234,28 @@ class Predictor:
             run.whitened = run.gaps.whiten(run.whitened)
 
     def _remove_transients(
-        self, runs: list[Run], polynomials: Polynomials, whitener: Array, slowest: float
+        self,
+        runs: list[Run],
+        polynomials: Polynomials,
+        whitener: Array,
+        slowest: float,
+        response: Response | None,
     ) -> list[Array]:
         """Project them out of each run. Returns how much of each went from each of its rows."""
-        settling = max(settling_samples(slowest, self.states), self.burn_in)
-        states = self.states or {(0, None): 1}
+        settling = settling_samples(slowest, self.states) + (response.memory if response else 0)
+        settling = max(settling, self.burn_in)
+        states: States = self.states if self._each else {(0, None): 1}
+        transients = partial(Transients, polynomials, states, whitener, response)
         bases: dict[int, Transients] = {}
         for run in runs:
-            if not (run.window.unknown_state and (self.states or self.burn_in)):
+            if not (run.window.unknown_state and (self._each or self.burn_in)):
                 continue
             if run.gaps:
-                length = run.gaps.time_to_observe(settling)
-                run.transients = Transients(polynomials, states, whitener, length, run.gaps.whiten)
+                run.transients = transients(run.gaps.time_to_observe(settling), run.gaps.whiten)
                 continue
             length = int(min(settling, run.y.shape[1]))
             if length not in bases:
-                bases[length] = Transients(polynomials, states, whitener, length)
+                bases[length] = transients(length)
             run.transients = bases[length]
         return [
             run.transients.remove(run.whitened)
@@ -244,8 +275,14 @@ class Predictor:
         """Add the fitted state and offset to the signals that the derivatives are made from."""
         for channel, free in run.transients.in_plant(amounts).items() if run.transients else ():
             run.w[channel][: len(free)] += free
+        if run.transients and run.response:
+            run.amounts, free = run.transients.of_response(amounts)
+            for i, signal in enumerate(free):
+                run.w[i, _ALL_INPUTS][: len(signal)] += signal
         for i, point in enumerate(points):
-            if isinstance(point, int):
+            if point == "ramp":
+                run.w[i, _ALL_INPUTS] += constants[i] * self._ramp(i, run.window)
+            elif isinstance(point, int):
                 step = np.full(run.y.shape[1], constants[i])
                 run.w[i, point] += filtered(ONE, polynomials.F[i, point], step)
         if "output" in points:
@@ -266,6 +303,7 @@ class Predictor:
         polynomials: Polynomials,
         whitener: Array,
         points: EntryPoints,
+        response: Response | None,
     ) -> Run:
         A, _, C, D, F = polynomials
         y = window.y
@@ -275,6 +313,8 @@ class Predictor:
             (i, j): filtered(theta[self.layout.terms["B", i, j].place], F[i, j], drive)
             for (i, j), drive in window.drives.items()
         }
+        if response and window.drive:
+            w = {(i, _ALL_INPUTS): x for i, x in enumerate(response.output(window.drive))}
         e = mixed(whitener, ratio(D, C, _disturbance(A, y, w)))
         whitened = np.empty((1 + self.offset * len(y), *y.shape))
         whitened[0] = e
@@ -285,10 +325,17 @@ class Predictor:
                 step = np.ones(y.shape[1])
                 if point == "output":
                     effect = multiply(A, on_channel(i, len(y), step))
+                elif point == "ramp":
+                    effect = on_channel(i, len(y), self._ramp(i, window))
                 else:
                     effect = on_channel(i, len(y), filtered(ONE, F[i, point], step))
                 whitened[1 + i] = mixed(whitener, ratio(D, C, effect))
-        return Run(window, y, w, whitened)
+        return Run(window, y, w, whitened, response=response)
+
+    def _ramp(self, output: int, window: Window) -> Array:
+        """What a constant before the integrators of a `Plant` adds to an output."""
+        power = self.plant.integrators[output] if self.plant else 0
+        return np.arange(window.y.shape[1], dtype=float) ** power
 
     def entry_points(self, polynomials: Polynomials) -> EntryPoints:
         """Where each output's constant acts: on the output, the errors, or an input's ``B u``.
@@ -301,6 +348,8 @@ class Predictor:
             return []
         if self.initial != "estimate":
             return ["output"] * self.layout.outputs
+        if self.plant:
+            return ["ramp" if power else "errors" for power in self.plant.integrators]
         if not self.layout.degree["F"]:
             return ["errors"] * self.layout.outputs
         return [

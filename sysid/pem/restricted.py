@@ -27,12 +27,12 @@ def restricted_step(predictor: Predictor, errors: PredictionErrors, root: Array)
     layout, slowest = predictor.layout, radius(errors.polynomials.D)
     if not _DRIFTING < slowest < 1 or layout.free_noise or predictor.burn_in:
         return None
-    regressors = predictor.nuisances + layout.mask("BF").sum()
+    regressors = predictor.nuisances + predictor.mask("BF").sum()
     if regressors * np.sqrt(2 / (predictor.samples * (1 - slowest))) < _NEGLIGIBLE:
         return None  # even if they all lay in the pole's band
     in_errors = -root.T @ _half_gradient(predictor, errors)
     step = root @ in_errors
-    is_noise = layout.mask("CD")
+    is_noise = predictor.mask("CD")
     if (np.abs(step) <= _NEGLIGIBLE * np.linalg.norm(root, axis=1))[is_noise].all():
         return None
     for _ in range(_HALVINGS):
@@ -48,7 +48,7 @@ def _half_gradient(predictor: Predictor, errors: PredictionErrors) -> Array:
     It is the trace, over an orthonormal basis of Z, of the relative change in the whitening.
     """
     _, _, C, D, _ = errors.polynomials
-    gradient, colouring = np.zeros(predictor.layout.size), np.linalg.inv(errors.whitener)
+    gradient, colouring = np.zeros(len(errors.theta)), np.linalg.inv(errors.whitener)
     for basis in Regression(predictor, errors, "BF").orthonormal_regressors():
         e = mixed(colouring, basis)
         sources = {"C": -e, "D": ratio(C, D, e)}

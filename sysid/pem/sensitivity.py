@@ -51,6 +51,9 @@ def sensitivities(
             signal = ratio(D, C, on_channel(i, len(y), filtered(ONE, F[i, j], source)))
         shifts = range(len(lags)) if letter == "B" else lags  # the drive holds the delay
         result.append(Lagged(mixed(errors.whitener, signal), shifts, 1 if letter in "BC" else -1))
+    if run.response and run.window.drive and "B" in letters:
+        derivative = divide(C, multiply(D, run.response.derivative(run.window.drive, run.amounts)))
+        result += [Lagged(signal, range(1)) for signal in mixed(errors.whitener, derivative)]
     if run.window.resting_inputs is None or not result:
         return result
     # The resting level G(1) u moves with the parameters too, and differently with each.
@@ -100,11 +103,9 @@ class Regression:
         self, run: Run, gaps: Gaps, effects: list[Lagged], own: list[Lagged], others: list[Lagged]
     ) -> Array:
         """A whole run's block. The Kalman filter varies in time, so shifts cannot be shared."""
-        layout, samples, instants = self._predictor.layout, run.y.shape[1], gaps.instants
-        of_noise = layout.mask("ACD")
-        parameters = [
-            k if of_noise[k] else None for k in np.flatnonzero(layout.mask(self._letters)).tolist()
-        ]
+        predictor, samples, instants = self._predictor, run.y.shape[1], gaps.instants
+        of_noise, chosen = predictor.mask("ACD"), np.flatnonzero(predictor.mask(self._letters))
+        parameters = [k if of_noise[k] else None for k in chosen.tolist()]
         parts = [x.signal[None] for x in effects]
         if own:
             derivatives, self._spreads[id(run)] = gaps.linearise(

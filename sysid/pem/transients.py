@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sysid.algebra.filters import filtered, impulse
+from sysid.algebra.filters import divide, filtered, impulse, multiply
 from sysid.algebra.least_squares import mixed, orthonormal
 from sysid.algebra.polynomials import Polynomials
 from sysid.algebra.states import States, state_responses
 from sysid.arrays import Array
+from sysid.pem.plant import Response
 
 _MANY = 16  # experiments; the bias of fewer stays well below a standard error
 _LONG = 10  # so it does where each has this many samples for every experiment there is
@@ -38,13 +39,18 @@ class Transients:
         polynomials: Polynomials,
         states: States,
         whitener: Array,
+        response: Response | None,
         length: int,
         through_gaps: Callable[[Array], Array] | None = None,
     ):
         self.length, self._states, self._F = length, states, polynomials.F
         self._head_bases: dict[int, Array] = {}
-        responses = mixed(whitener, state_responses(polynomials, states, length))
-        self._responses = responses
+        responses = state_responses(polynomials, states, length)
+        self._free = response.free(length) if response else responses[:0]
+        if len(self._free):
+            filtered_free = divide(polynomials.C, multiply(polynomials.D, self._free))
+            responses = np.concatenate([responses, filtered_free])
+        self._responses = responses = mixed(whitener, responses)
         if through_gaps:
             responses = np.nan_to_num(through_gaps(responses), posinf=0, neginf=0)
         self.basis, self._mixing = orthonormal(responses.reshape(len(responses), -1))
@@ -82,3 +88,8 @@ class Transients:
                 responses[i, j] = filtered(state[first : first + count], self._F[i, j], pulse)
             first += count
         return responses
+
+    def of_response(self, amounts: Array) -> tuple[Array, Array]:
+        """The amounts of a `Response`'s own free responses, and their sum."""
+        own = (amounts @ self._mixing)[len(self._responses) - len(self._free) :]
+        return own, np.tensordot(own, self._free, 1)

@@ -14,12 +14,14 @@ from sysid.diagnostics.feedback import feedback_evidence
 from sysid.errors import DataWarning, SysidWarning
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
-from sysid.pem.predictor import Run
-from sysid.problem import Problem, RecordFit
+from sysid.pem.predictor import PredictionErrors, Run
+from sysid.problem import P
 from sysid.search import thresholds
 
 
-def without_feedback_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]]:
+def without_feedback_bias(
+    fit: Fit[P, PredictionErrors],
+) -> tuple[Fit[P, PredictionErrors], list[SysidWarning]]:
     problem = fit.objective
     if not problem.predictor.has_gaps or fit.exact:
         return fit, []
@@ -35,7 +37,7 @@ def without_feedback_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]
     return descend(unbiased, unbiased.first_errors([fit.theta], fit.errors.whitener)), warnings
 
 
-def unaffected_by_feedback(fit: RecordFit) -> tuple[Problem | None, list[SysidWarning]]:
+def unaffected_by_feedback(fit: Fit[P, PredictionErrors]) -> tuple[P | None, list[SysidWarning]]:
     """The problem with fewer errors scored; None if that is not needed, or would leave too few."""
     problem = fit.objective
     shares = [_from_gaps(run, fit.errors.whitener) for run in fit.errors.runs]

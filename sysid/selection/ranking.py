@@ -26,12 +26,12 @@ from sysid.pem.objective import unbiasing
 from sysid.pem.predictor import Predictor
 from sysid.plots.scores import plot_ranking
 from sysid.selection.delay import delays_in
+from sysid.selection.full_fits import Scored, scored_fits
 from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.records import screened_blind
 from sysid.selection.screening import Effort, Trial
-from sysid.selection.states import Scored, scored_fits
 from sysid.solvers.fitting import handed_over
-from sysid.structures import SS, Constraint, ModelStructure
+from sysid.structures import SS, Constraint, Continuous, ModelStructure
 from sysid.structures.base import layout_of
 from sysid.structures.constraints import as_constraints
 from sysid.structures.orders import NAMES, checked
@@ -44,6 +44,10 @@ _DEFAULT_RANGES = {
     "nc": range(3),
     "nd": range(3),
     "nf": range(1, 5),
+    "poles": range(1, 4),
+    "zeros": 0,
+    "dead_time": (False, True),
+    "integrators": 0,
 }
 _LEADERS = 3  # get the full search, which seldom moves a candidate up by more places
 _SHOWN = 10  # rows of the printed table
@@ -144,7 +148,8 @@ def select(
     **order_ranges
         One value, or the values to try: ``nb=range(1, 5)``, or by input ``nk=[[3, 0], [4, 0]]``.
         By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, nx from 1 to 10, and nk is
-        `estimate_delay`'s. At most 20,000 combinations.
+        `estimate_delay`'s. `Continuous` gets 1 to 3 poles, with and without a dead time.
+        At most 20,000 combinations.
     """
     screened = screened_blind(as_records(data), outliers)
     grid = _grid(structure, order_ranges, screened)
@@ -167,12 +172,12 @@ def select(
         (criterion,) = validation.records
     label = "validation deviance" if isinstance(criterion, Data) else criterion.upper()
     note = f"Chosen by {label} among {len(grid)} candidates."
-    rank = _rank_in_state_space if issubclass(structure, SS) else _rank
+    rank = _rank_full_fits if issubclass(structure, SS | Continuous) else _rank
     best, candidates = rank(screened, structures, criterion, note, executor)
     return Ranking(best, (*candidates, *impossible), label)
 
 
-def _rank_in_state_space(
+def _rank_full_fits(
     screened: Screened,
     structures: list[ModelStructure],
     criterion: str | Data,
@@ -228,7 +233,7 @@ def _grid(
 ) -> list[dict[str, Any]]:
     if not (inspect.isclass(structure) and issubclass(structure, ModelStructure)):
         raise TypeError(f"Give the class of a structure, such as sysid.BJ; got {structure!r}.")
-    names = [x.name for x in fields(structure) if x.name in NAMES]
+    names = [x.name for x in fields(structure) if x.name in (*NAMES, *_DEFAULT_RANGES)]
     if unknown := sorted(set(ranges) - set(names)):
         raise StructureError(
             f"{structure.__name__} has no order {unknown[0]}; it has {', '.join(names)}."
@@ -245,6 +250,8 @@ def _grid(
 
 
 def _values(name: str, given: Any) -> list[Any]:
+    if name == "dead_time":
+        return list(given) if isinstance(given, Iterable) else [given]
     if not isinstance(given, Iterable) or isinstance(given, str):
         return [checked(name, given)]
     values = list(itertools.islice(given, MAX_CANDIDATES + 1))

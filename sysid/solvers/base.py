@@ -17,8 +17,9 @@ from sysid.errors import DataWarning, SysidWarning
 from sysid.faults.screen import Outliers, check_outliers
 from sysid.model.estimate import Estimate, Report
 from sysid.pem.fit import Fit, Stop
+from sysid.pem.predictor import PredictionErrors
 from sysid.pem.restricted import restricted_step
-from sysid.problem import Problem, RecordFit
+from sysid.problem import P, Problem, RecordFit
 from sysid.search.feedback_gaps import without_feedback_bias
 from sysid.search.refinement import Route
 from sysid.solvers.initial import prefers_steady
@@ -121,7 +122,7 @@ def _in_users_units(
     problem: Problem, fit: RecordFit, route: Route, scaling: Scaling, is_guess: bool
 ) -> tuple[Estimate, list[SysidWarning]]:
     layout, size = fit.objective.layout, scaling.y_size
-    fit, on_bias = _without_bias(fit) if route.starts else (fit, [])
+    fit, on_bias = without_bias(fit) if route.starts else (fit, [])
     root, warnings = diagnose(fit, route.arx)
     warnings += on_bias
     warnings += doubts_about_rest(fit) if is_guess else []
@@ -141,13 +142,15 @@ def _in_users_units(
         drift=drift,
         noise_covariance=noise * np.outer(size, size),
         loss=fit.loss * scaling.of_loss,
-        report=_report(fit, route),
+        report=report_of(fit, route),
         further_states=fit.objective.predictor.further_states,
     )
     return estimate, warnings
 
 
-def _without_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]]:
+def without_bias(
+    fit: Fit[P, PredictionErrors],
+) -> tuple[Fit[P, PredictionErrors], list[SysidWarning]]:
     """Two corrections of the prediction-error estimate, each for records that need it."""
     fit, warnings = without_feedback_bias(fit)
     problem = fit.objective
@@ -160,7 +163,7 @@ def _without_bias(fit: RecordFit) -> tuple[RecordFit, list[SysidWarning]]:
     return fit, warnings
 
 
-def _report(fit: RecordFit, route: Route) -> Report:
+def report_of(fit: RecordFit, route: Route) -> Report:
     return Report(
         method=route.method,
         arx_order=route.arx_order,

@@ -11,12 +11,12 @@ from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import check_variation, experiments_of
 from sysid.errors import DataWarning, SysidWarning, warn
-from sysid.faults.screen import Screened, screen
+from sysid.faults.screen import Screened
 from sysid.model import Model
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
 from sysid.problem import Problem
-from sysid.solvers.base import Solver, outliers_of
+from sysid.solvers.base import Solver
 
 if TYPE_CHECKING:
     from sysid.structures import ModelStructure
@@ -33,6 +33,7 @@ class Specification(NamedTuple):
     constraints: Constraints
     solve: Solve
     as_fitted: Callable[[Estimate], ModelStructure]
+    seeks_delays: bool = False  # then those of the layout are only the least
 
 
 def pose(
@@ -46,11 +47,6 @@ def pose(
     check_variation(records[0], experiments, step_from_zero=from_zero and not structure.offset)
     names = records[0].output_names, records[0].input_names
     return Problem(structure, layout, constraints, experiments, structure.offset, *names), warnings
-
-
-def fit(specification: Specification, records: list[Data], solver: Solver) -> Model:
-    screened = screen(records, specification.layout.channel_delays, outliers_of(solver))
-    return handed_over(*fit_quietly(specification, screened, solver))
 
 
 def fit_quietly(

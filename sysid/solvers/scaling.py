@@ -46,6 +46,11 @@ class Scaling:
         )
         self.experiments = [part._replace(y=y, u=u) for part, y, u in parts]
 
+    @property
+    def u_origin(self) -> Array:
+        """The inputs that were made zero, in scaled units."""
+        return np.asarray(self._u_centre / self.u_size)
+
     def apply(self, problem: Problem) -> Problem:
         """Any problem on the same experiments, in scaled units."""
         matrix, values = problem.constraints
@@ -70,9 +75,7 @@ class Scaling:
 
     def offset_of(self, level: Array, gain: Array) -> Array:
         """The output at zero input, from a scaled plant's static gain and its level at zero."""
-        return np.asarray(
-            self._y_centre + self.y_size * (level - gain @ (self._u_centre / self.u_size))
-        )
+        return np.asarray(self._y_centre + self.y_size * (level - gain @ self.u_origin))
 
     def offset_and_drift(
         self, predictor: Predictor, errors: PredictionErrors
@@ -81,14 +84,14 @@ class Scaling:
         polynomials, outputs = errors.polynomials, len(self.y_size)
         if not predictor.offset:
             return np.zeros(outputs), np.zeros((outputs, 0))
-        forcing = -polynomials.B.sum(-1) * (self._u_centre / self.u_size)
+        forcing = -polynomials.B.sum(-1) * self.u_origin
         level, in_errors = np.zeros((2, outputs))
         for i, point in enumerate(predictor.entry_points(polynomials)):
             if point == "output":
                 level[i] = errors.constants[i]
             elif point == "errors":
                 in_errors[i] = errors.constants[i]
-            else:
+            elif point != "ramp":
                 forcing[i, point] += errors.constants[i]
         estimated = predictor.initial == "estimate"
         bias = _equation_bias(errors, in_errors) if estimated else in_errors

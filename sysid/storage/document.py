@@ -2,11 +2,12 @@
 
 import operator
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
+from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.state_space import StateSpaceLayout
 from sysid.arrays import Array
@@ -15,13 +16,24 @@ from sysid.errors import DataError, StructureError
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import estimate_of, source_of
+from sysid.model.simulation import Dynamics
 from sysid.model.source import Source
-from sysid.structures import SS, Constraint, Fixed, Integrator, Linear, ModelStructure, StaticGain
+from sysid.structures import (
+    SS,
+    Constraint,
+    Continuous,
+    Fixed,
+    Integrator,
+    Linear,
+    ModelStructure,
+    StaticGain,
+)
 from sysid.structures.base import layout_of
+from sysid.structures.continuous import continuous_layout
 from sysid.structures.orders import checked
 
 FORMAT, VERSION = "sysid-model", 2
-_READABLE = (1, VERSION)  # version 2 added state-space models, and changed nothing else
+_READABLE = (1, VERSION)  # version 2 added further kinds of model, and changed nothing else
 _CONSTRAINTS: dict[str, Any] = {
     "Fixed": lambda values: Fixed(**dict(values)),
     "Linear": lambda coefficients, value: Linear(dict(coefficients), value),
@@ -32,6 +44,8 @@ _CONSTRAINTS: dict[str, Any] = {
 
 def document_of(model: Model) -> dict[str, Any]:
     structure, estimate = model.structure, estimate_of(model)
+    own = Dynamics.of(estimate).predicting.layout
+    noise = own if isinstance(own, Layout) else own.noise
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -42,7 +56,8 @@ def document_of(model: Model) -> dict[str, Any]:
             "constraints": [{"type": type(x).__name__, **vars(x)} for x in structure.constraints],
         },
         "source": source_of(model)._asdict(),
-        "noise_orders": estimate.system.in_polynomials().layout.orders["D"].tolist(),
+        "noise_orders": noise.orders["D"].tolist(),
+        "noise_zeros": noise.orders["C"].tolist(),
         "names": estimate.parametrisation.names,
         "values": estimate.theta.tolist(),
         "covariance_root": estimate.root.tolist(),
@@ -95,6 +110,10 @@ def _parametrisation(
         if not structure.nx:
             raise KeyError("nx")
         return StateSpaceLayout(structure.nx, outputs, layout.input_delays)
+    if isinstance(structure, Continuous):
+        nc, nd = (np.diag(checked("nd", document[x])) for x in ("noise_zeros", "noise_orders"))
+        noise = Layout.of_noise(outputs, layout.inputs, nc, nd)
+        return replace(continuous_layout(structure, outputs, layout.inputs, source.dt), noise=noise)
     if layout.free_noise:
         orders = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
         return layout.changed(D=orders)

@@ -2,6 +2,7 @@
 
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
+from sysid.structures.continuous import Continuous
 from sysid.structures.equation_error import ARMA, ARMAX, ARX
 from sysid.structures.output_error import BJ, OE, SemiParametric
 from sysid.structures.state_space import SS
@@ -14,6 +15,7 @@ __all__ = [
     "OE",
     "SS",
     "Constraint",
+    "Continuous",
     "Fixed",
     "Integrator",
     "Linear",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.errors import StructureError
+from sysid.faults.screen import screen
 from sysid.model import Model
 from sysid.model.estimate import Estimate
-from sysid.solvers import WNSF, Solver, fitting
-from sysid.solvers.base import solve
-from sysid.solvers.fitting import Solve, Specification
+from sysid.solvers import WNSF, Solver
+from sysid.solvers.base import outliers_of, solve
+from sysid.solvers.fitting import Solve, Specification, fit_quietly, handed_over
+from sysid.solvers.unknown_delays import screened_without_delays
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.wnsf.arx import HighOrderModel
@@ -68,12 +70,15 @@ class ModelStructure(ABC):
 
     def __post_init__(self) -> None:
         for name, order in self.orders.items():
-            object.__setattr__(self, name, checked(name, order))
+            object.__setattr__(self, name, self._checked(name, order))
         if not isinstance(self.offset, bool | np.bool_):
             raise StructureError(f"offset must be True or False; got {self.offset!r}.")
         object.__setattr__(self, "constraints", as_constraints(self.constraints))
         object.__setattr__(self, "offset", bool(self.offset))
         self._check_is_a_model()
+
+    def _checked(self, name: str, order: Any) -> Any:
+        return checked(name, order)
 
     def _check_is_a_model(self) -> None:
         present = {name for name, order in self.orders.items() if np.any(order)}
@@ -98,7 +103,12 @@ class ModelStructure(ABC):
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
         records = as_records(data)
-        return fitting.fit(specify(self, records[0]), records, solver)
+        specification, outliers = self._specified(records[0]), outliers_of(solver)
+        if specification.seeks_delays:
+            screened = screened_without_delays(specification, records, outliers)
+        else:
+            screened = screen(records, specification.layout.channel_delays, outliers)
+        return handed_over(*fit_quietly(specification, screened, solver))
 
     def dense_q(self, arx: HighOrderModel) -> Array:
         """Q_n written out for tests and teaching, with η ordered as in the paper."""
@@ -115,14 +125,16 @@ class ModelStructure(ABC):
         return Toeplitz(self, layout.polynomials(np.asarray(theta))).dense(n)
 
     def __repr__(self) -> str:
-        parts = [f"{name}={np.asarray(order).tolist()}" for name, order in self.orders.items()]
-        parts += [] if self.offset else ["offset=False"]
-        parts += [f"constraints={list(self.constraints)}"] if self.constraints else []
-        return f"{type(self).__name__}({', '.join(parts)})"
+        return described(self, self.orders)
 
     def _layout(self, outputs: int, inputs: int) -> Layout:
         orders = {"nk": 1} | self.orders
         return spread(orders, outputs, inputs, self.couples_outputs, self._free_noise)
+
+    def _specified(self, record: Data) -> Specification:
+        layout = self._layout(len(record.output_names), len(record.input_names))
+        constraints = linear_system(self.constraints, layout)
+        return Specification(self, layout, constraints, self._solve(), self._as_fitted)
 
     def _solve(self) -> Solve:
         return solve
@@ -136,12 +148,17 @@ class ModelStructure(ABC):
         return layout.shifted(layout.input_delays)
 
 
+def described(structure: ModelStructure, orders: dict[str, Order]) -> str:
+    parts = [f"{name}={np.asarray(order).tolist()}" for name, order in orders.items()]
+    parts += [] if structure.offset else ["offset=False"]
+    parts += [f"constraints={list(structure.constraints)}"] if structure.constraints else []
+    return f"{type(structure).__name__}({', '.join(parts)})"
+
+
 def layout_of(structure: ModelStructure, outputs: int, inputs: int) -> Layout:
     return structure._layout(outputs, inputs)
 
 
 def specify(structure: ModelStructure, record: Data) -> Specification:
     """The structure on the channels of this record."""
-    layout = layout_of(structure, len(record.output_names), len(record.input_names))
-    constraints = linear_system(structure.constraints, layout)
-    return Specification(structure, layout, constraints, structure._solve(), structure._as_fitted)
+    return structure._specified(record)

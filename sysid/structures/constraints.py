@@ -90,13 +90,7 @@ class StaticGain(Constraint):
                 raise StructureError("An integrator has no static gain.")
 
     def _equations(self, layout: Layout) -> Iterator[Equation]:
-        shape = (layout.outputs, layout.inputs)
-        if not layout.inputs or np.shape(np.array(self.gain, object)) not in ((), shape[1:], shape):
-            raise StructureError(
-                f"{self!r} does not match {shape[0]} output(s) and {shape[1]} input(s). It needs "
-                "an input, and one number, a list by input or a nested list [output][input]."
-            )
-        gains = np.full(shape, np.array(self.gain, float))
+        gains = gains_by_channel(self, (layout.outputs, layout.inputs))
         for i, j in np.argwhere(~np.isnan(gains)).tolist():
             # B(1) / F(1) = Σ A(1) gain, in which either F or A must be 1.
             coupled = [k for k in range(layout.outputs) if ("A", i, k) in layout.terms]
@@ -158,6 +152,16 @@ class Integrator(Constraint):
             yield row, -float(power == 0 and (term.letter == "F" or term.row == term.column))
 
 
+def gains_by_channel(constraint: StaticGain, shape: tuple[int, ...]) -> Array:
+    """NaN where a channel is free."""
+    if not shape[1] or np.shape(np.array(constraint.gain, object)) not in ((), shape[1:], shape):
+        raise StructureError(
+            f"{constraint!r} does not match {shape[0]} output(s) and {shape[1]} input(s). It needs "
+            "an input, and one number, a list by input or a nested list [output][input]."
+        )
+    return np.full(shape, np.array(constraint.gain, float))
+
+
 def as_constraints(given: Constraint | Iterable[Constraint]) -> tuple[Constraint, ...]:
     constraints = tuple(given) if isinstance(given, Iterable) else (given,)
     if not all(isinstance(constraint, Constraint) for constraint in constraints):
@@ -167,8 +171,11 @@ def as_constraints(given: Constraint | Iterable[Constraint]) -> tuple[Constraint
     return constraints
 
 
-def linear_system(constraints: Sequence[Constraint], layout: Layout) -> Constraints:
-    """All the constraints as one system, checked to have a solution."""
+def linear_system(constraints: Sequence[Constraint], layout: Any) -> Constraints:
+    """All the constraints as one system, checked to have a solution.
+
+    For `Fixed` and `Linear`, `layout` may be any parametrisation that has a `size`.
+    """
     integrators = [x for x in constraints if isinstance(x, Integrator)]
     if len(set(integrators)) < len(integrators):
         raise StructureError("Integrator is given twice; for two poles use Integrator(order=2).")

@@ -51,7 +51,7 @@ def spread(
             "This structure needs an input, but the data have none. Give u=, or use ARMA."
         )
     nb, nf, nk = (
-        _by_input(name, orders.get(name, 0), outputs, inputs) for name in ("nb", "nf", "nk")
+        by_input(name, orders.get(name, 0), outputs, inputs) for name in ("nb", "nf", "nk")
     )
     na, nc, nd = (
         _by_output(name, orders.get(name, 0), outputs, coupled) for name in ("na", "nc", "nd")
@@ -68,7 +68,7 @@ def spread(
     return layout
 
 
-def _by_input(name: str, order: Order, outputs: int, inputs: int) -> Array:
+def by_input(name: str, order: Order, outputs: int, inputs: int) -> Array:
     values = np.asarray(order)
     if values.shape not in ((), (inputs,), (outputs, inputs)):
         raise StructureError(

@@ -103,7 +103,8 @@ def check_residuals(
         raise TypeError("check_residuals takes the model first and then the Data.")
     source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
     y, u = source.signals(data)
-    dynamics, system = Dynamics.of(estimate), estimate.system.in_polynomials()
+    dynamics = Dynamics.of(estimate)
+    system = dynamics.predicting
     if set_aside := distrusted(data, [(source, estimate.report)], system.delays, outliers):
         y, u = source.signals(without(data, set_aside))
     # As in a fit, the signals are of unit size, so that no tolerance depends on their units.
@@ -113,7 +114,7 @@ def check_residuals(
         part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
         for _, part, _ in dynamics.experiments(y, u)
     ]
-    predictor = Predictor(system.layout, experiments, "estimate", offset=True)
+    predictor = dynamics.predictor(experiments, offset=True)
     whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
     errors = predictor.errors(system.coefficients / scales, whitener)
     if lags is None:
@@ -124,13 +125,14 @@ def check_residuals(
         raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
     residuals = errors.residuals()
     inputs = [part.u[:, -e.shape[1] :] for part, e in zip(experiments, residuals, strict=True)]
-    reach = [_input_lags(delay, lags) for delay in system.layout.input_delays]
+    delays = (min((x for x in own if x >= 0), default=1) for own in system.delays.T.tolist())
+    reach = [_input_lags(delay, lags) for delay in delays]
     p_values = [1.0, 1.0]
     if (errors.covariance.diagonal() > _ROUNDING).any():
         test = _ScoreTest(
             predictor,
             errors,
-            estimate.system.polynomial_root(estimate.system_root) / scales[:, None],
+            estimate.system.predictor_root(estimate.system_root) / scales[:, None],
             fresh=not source.includes(data),
         )
         p_values = [test.whiteness(lags), test.independence(inputs, reach) if len(u) else 1.0]

@@ -7,6 +7,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm, matrix_balance
 from scipy.optimize import brentq
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.least_squares import row_norms
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import companion, from_roots, without_integrators
@@ -22,7 +23,7 @@ _INSTANT = 1e-6  # a pole this small has died out within its sample, and its log
 _ROUND_TRIP = 1e-8  # sampling the result again must give the system back this closely
 
 
-class Continuous(NamedTuple):
+class Unsampled(NamedTuple):
     """``num/den exp(-dead_time s)``, in descending powers of s."""
 
     num: Array
@@ -30,13 +31,18 @@ class Continuous(NamedTuple):
     dead_time: float
 
 
-def continuous_channels(system: System, dt: float) -> list[list[Continuous]]:
+def continuous_channels(system: System, dt: float) -> list[list[Unsampled]]:
+    if isinstance(system, ContinuousSystem):
+        rows = (
+            [system.channels[i, j] for j in range(system.shape[1])] for i in range(system.shape[0])
+        )
+        return [[Unsampled(*x.fraction(), x.dead_time) for x in row] for row in rows]
     if isinstance(system, StateSpaceSystem):
         return _of_state_space(system, dt)
     return [[from_zero_order_hold(ratio, dt) for ratio in row] for row in system.ratios()]
 
 
-def _of_state_space(system: StateSpaceSystem, dt: float) -> list[list[Continuous]]:
+def _of_state_space(system: StateSpaceSystem, dt: float) -> list[list[Unsampled]]:
     """Each input's dead time is its whole samples of delay, less the one of the hold."""
     A, B, C, D, _ = system.layout.matrices(system.coefficients)
     _check(np.linalg.eigvals(A).astype(complex), 0, len(A))
@@ -44,15 +50,15 @@ def _of_state_space(system: StateSpaceSystem, dt: float) -> list[list[Continuous
     change = np.pad(np.hstack([A - np.eye(len(A)), B / sizes]), [(0, B.shape[1]), (0, 0)])
     A, B = np.split(_generator(change)[: len(A)], [len(A)], axis=1)
 
-    def channel(i: int, j: int) -> Continuous:
+    def channel(i: int, j: int) -> Unsampled:
         num, den = ratio_of(A, B[:, j] * sizes[j], C[i], D[i, j])
         per_sample = dt ** -np.arange(float(len(den)))
-        return Continuous(num * per_sample, den * per_sample, system.layout.shifts[j] * dt)
+        return Unsampled(num * per_sample, den * per_sample, system.layout.shifts[j] * dt)
 
     return [[channel(i, j) for j in range(B.shape[1])] for i in range(len(C))]
 
 
-def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
+def from_zero_order_hold(ratio: Ratio, dt: float) -> Unsampled:
     """The continuous-time system of the same order that samples to `ratio`.
 
     A numerator with one coefficient more than there are poles means a dead time that is not
@@ -63,7 +69,7 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
     poles = _poles(ratio.den)
     _check(poles, surplus, order)
     if not order:
-        return Continuous(ratio.num[delay:], ratio.den, delay * dt)
+        return Unsampled(ratio.num[delay:], ratio.den, delay * dt)
     dead: float = delay if surplus == 1 else max(delay - 1, 0)
     num = np.pad(ratio.num[int(dead) :], (0, order + 1))[: order + 1]
     generator, output = _held_system(num, ratio.den)
@@ -80,7 +86,7 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Continuous:
     markov = [output @ np.linalg.matrix_power(generator, k)[:, -1] for k in range(order + 1)]
     den = from_roots(np.log(poles))
     per_sample = dt ** -np.arange(order + 1.0)
-    return Continuous(
+    return Unsampled(
         np.convolve(den, markov)[: order + 1] * per_sample, den * per_sample, dead * dt
     )
 

@@ -1,4 +1,4 @@
-"""Rank state-space models. A fit takes so little time that each candidate gets a full one."""
+"""Rank state-space and continuous models, of which there are so few that each gets a full fit."""
 
 import math
 from collections.abc import Sequence

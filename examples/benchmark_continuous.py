@@ -1,0 +1,74 @@
+"""Continuous-time fits: their intervals, their conditioning and their speed."""
+
+import argparse
+import time
+
+import numpy as np
+
+import processes
+import sysid
+from processes import Process, lags
+from study import command_line, print_table, seeded_runs
+
+SHAPES = {
+    "two lags and a dead time": Process(2, lags(25, 6), dead_time=4.35),
+    "inverse response": Process(-1.5, lags(20, 7), [1, -9], dead_time=2.6),
+    "overshoot from a zero": Process(1, lags(15, 4), [1, 40]),
+    "resonance and a dead time": Process(3, [1, 1.2, 16], dead_time=6.8),
+    "integrator, lag and dead time": Process(0.02, lags(9), dead_time=3.45, integrators=1),
+    "two resonances": Process(1, np.convolve([1, 1, 36], [1, 0.2, 2]), [1, 0.5, 9]),
+}
+
+
+def timed(structure: sysid.Continuous, data: sysid.Data) -> tuple[sysid.Model, float]:
+    start = time.process_time()
+    return structure.fit(data), time.process_time() - start
+
+
+def intervals(args: argparse.Namespace) -> None:
+    first_order = [
+        ("first order, open loop", None, processes.open_loop, 0.9),
+        ("first order, PI control", None, processes.pi_loop, 0.9),
+        ("first order, open loop, drift", None, processes.open_loop, 0.99),
+        ("first order, PI control, drift", None, processes.pi_loop, 0.99),
+    ]
+    rows = []
+    for name, shape, record, pole in first_order + [
+        (name, x, processes.open_loop, 0.9) for name, x in SHAPES.items()
+    ]:
+        covered, results = [], []
+        for rng in seeded_runs(args, name):
+            process = shape or processes.first_order(rng)
+            model, seconds = timed(process.structure, record(rng, process, pole=pole))
+            lower, upper = model.conf_int().T
+            covered.append((lower < process.params) & (process.params < upper))
+            results.append((bool(model.report.warnings), seconds))
+        warned, seconds = np.transpose(results)
+        cover = ", ".join(f"{100 * x:.1f}" for x in np.mean(covered, axis=0))
+        rows.append((name, cover, int(warned.sum()), f"{1e3 * np.median(seconds):.0f}"))
+    print_table(["2,000 samples", "each interval covers, %", "warned", "ms"], rows)
+
+
+def fast_log(args: argparse.Namespace) -> None:
+    """The band is where the gain is above a hundredth of the static gain."""
+    results = []
+    for rng in seeded_runs(args, "fast log"):
+        process, data = processes.fast_log(rng)
+        model, seconds = timed(process.structure, data)
+        omega = np.geomspace(1e-6, 1e-2, 200)
+        omega = omega[np.abs(process.response(omega)) > process.gain / 100]
+        error = np.abs(model.to_continuous()[0](1j * omega) / process.response(omega) - 1).max()
+        results.append((100 * error, bool(model.report.warnings), seconds))
+    errors, warned, seconds = np.transpose(results)
+    row = f"{np.median(errors):.2f}", f"{errors.max():.2f}", int(warned.sum())
+    header = ["fifth order", "median error, %", "largest, %", "warned", "seconds"]
+    print_table(header, [("200,000 samples", *row, f"{np.median(seconds):.1f}")])
+
+
+if __name__ == "__main__":
+    studies = {x.__name__: x for x in (intervals, fast_log)}
+    parser = command_line(__doc__, runs=200)
+    parser.add_argument("--only", nargs="+", choices=list(studies), default=list(studies))
+    arguments = parser.parse_args()
+    for chosen in arguments.only:
+        studies[chosen](arguments)

@@ -1,0 +1,64 @@
+"""The seam for a plant that polynomials cannot compute, beside a polynomial noise model.
+
+θ is the coefficients of C and D, and then the plant's parameters.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
+
+from sysid.arrays import Array
+
+
+class Drive(NamedTuple):
+    """The inputs of one experiment, of which the outputs are wanted from sample `start` on."""
+
+    u: Array
+    start: int
+    is_settled: bool  # the plant starts in equilibrium with the first inputs
+    is_known: bool  # the state is that equilibrium, or zero
+    position: int  # among the experiments
+
+
+class Response(Protocol):
+    """A plant at one θ."""
+
+    @property
+    def memory(self) -> float:
+        """The samples for which its free responses last."""
+
+    def output(self, drive: Drive) -> Array:
+        """``(output, time)``, but for a free response."""
+
+    def free(self, length: int) -> Array:
+        """What an initial state adds, which the predictor solves for: ``(state, output, time)``."""
+
+    def derivative(self, drive: Drive, amounts: Array | None) -> Array:
+        """``(parameter, output, time)``, with these amounts of the free responses."""
+
+
+class Plant(Protocol):
+    @property
+    def size(self) -> int:
+        """How many parameters it has."""
+
+    @property
+    def states(self) -> Sequence[int]:
+        """The number of free responses on each output."""
+
+    @property
+    def integrators(self) -> Sequence[int]:
+        """The power of time with which each output grows under a constant input."""
+
+    def at(self, parameters: Array) -> Response: ...
+
+    def admissible(self, parameters: Array) -> Array:
+        """These, or the nearest that can be simulated."""
+
+    def normals(self, parameters: Array) -> Iterable[Array]:
+        """The outward direction of each bound that they are at."""
+
+    def sizes(self, parameters: Array) -> Array:
+        """The natural size of each."""
+
+    def radius(self, parameters: Array) -> float:
+        """The largest modulus of its sampled poles."""
