@@ -56,6 +56,15 @@ def test_tclab_step(records):
         assert max(-1 / plant.poles().real) == pytest.approx(141.4, rel=0.12)
 
 
+@pytest.mark.parametrize("structure", [sysid.Continuous(2), sysid.Continuous(1, dead_time=True)])
+def test_tclab_step_in_continuous_time(records, structure):
+    path = records / "tclab_step-test-data.csv"
+    data = quietly(sysid.read_data, path, outputs="T1", inputs="Q1", time="Time")
+    model = structure.fit(data, sysid.WNSF(initial="steady"))
+    assert model.static_gain.value == pytest.approx(0.6954, rel=0.02)
+    assert model.modes()["time_constant"][0] == pytest.approx(141.4, rel=0.1)
+
+
 def test_tclab_two_heaters(records):
     data = sysid.read_data(records / "tclab_mimo_3s.txt", outputs=[3, 4], inputs=[1, 2], time=0)
     plant = quietly(sysid.ARMAX(2, 2, 2).fit, data).to_ss()

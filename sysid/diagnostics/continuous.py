@@ -21,6 +21,7 @@ from sysid.wnsf.arx import ArxStage
 _AT_BOUND = 1.01  # times a bound on the poles
 _SETTLED = 2.0  # time constants in the record, with which two thirds of a step show in half of it
 _LOOSE = 0.3  # of a gain; with a larger error, first-order intervals no longer hold
+_SHARP = 0.05  # damping; a spare pair of poles fits a peak of the noise with far less
 _DEVIATIONS = 2  # standard errors; a coefficient within so many of zero may as well be absent
 
 
@@ -41,9 +42,8 @@ class ContinuousChecks:
         )
         self._poor_inputs = poor_inputs(self._problem, arx, sizes.max(axis=0).tolist())
 
-    @property
-    def root(self) -> Array:
-        """Of the covariance, widened where an input determines nothing."""
+    def widened(self, root: Array) -> Array:
+        """A root of the covariance, widened where an input determines nothing."""
         problem, fit = self._problem, self._fit
         unknown = np.zeros(len(fit.theta), bool)
         unknown[: problem.layout.size] = fit.exact
@@ -51,7 +51,7 @@ class ContinuousChecks:
             problem.of_plant(unknown)[place] = any(j in x.inputs for x in self._poor_inputs)
         free = problem.basis[:, problem.basis[unknown].any(axis=0)]
         sizes = problem.sizes(fit.errors)[:, None]
-        return np.hstack([fit.root, UNDETERMINED * free / np.abs(free / sizes).max(axis=0)])
+        return np.hstack([root, UNDETERMINED * free / np.abs(free / sizes).max(axis=0)])
 
     def warnings(self) -> list[SysidWarning]:
         found: list[SysidWarning] = [x.warning for x in self._poor_inputs]
@@ -89,6 +89,12 @@ class ContinuousChecks:
             error = self._errors(cell)[0]
             if x.gain and (warning := self._too_slow(cell, x)):
                 yield warning
+            elif x.gain and (frequency := self._spurious_mode(cell, x)):
+                yield IdentifiabilityWarning(
+                    f"The response {self._named(cell)} has a sharp mode at the frequency "
+                    f"{frequency:.3g}, whose damping the record does not determine. It may only "
+                    "fit noise: try two poles fewer."
+                )
             elif error > _LOOSE * abs(x.gain):
                 suffix = self._problem.layout.suffix(("B", *cell))
                 yield IdentifiabilityWarning(
@@ -96,6 +102,15 @@ class ContinuousChecks:
                     "none. Move the input further or for longer; in closed loop, move the "
                     f"setpoint. If it has no effect, give constraints=[Fixed(gain{suffix}=0)]."
                 )
+
+    def _spurious_mode(self, cell: Cell, channel: LaplaceChannel) -> float | None:
+        root = self._problem.of_plant(self._fit.root)[self._plant.layout.places[cell]]
+        errors, poles = (
+            np.linalg.norm(root.T @ channel.root_derivatives().real, axis=0),
+            channel.poles,
+        )
+        is_doubtful = -poles.real < np.minimum(_SHARP * np.abs(poles), errors / _LOOSE)
+        return float(np.abs(poles[is_doubtful][0])) if is_doubtful.any() else None
 
     def _too_slow(self, cell: Cell, channel: LaplaceChannel) -> SysidWarning | None:
         errors, decay = self._errors(cell), -channel.poles.real * self._plant.dt

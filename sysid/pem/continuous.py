@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from sysid.arrays import Array
 from sysid.pem.plant import Drive
 
 FASTEST = 20.0  # the decay of a pole in one sample; e⁻²⁰ is left of it, which no record shows
+_JUMPS = (-4, -1, 1, 4)  # samples, by which a dead time is moved where the loss has no slope
 _NEAR = 1.001  # times a bound, within which a pole is at it
 _NYQUIST_MARGIN = 0.999  # a faster oscillation would only be an alias
 
@@ -81,6 +83,22 @@ class ContinuousPlant:
                 normal = np.zeros(self.size)
                 normal[self.layout.places[cell]] = direction
                 yield normal
+
+    def dead_times(self, smoothness: int) -> list[int]:
+        """The positions of those whose channel has so many more poles than zeros."""
+        return [
+            self.layout.places[cell].stop - 1
+            for cell, x in self.layout.blanks.items()
+            if x.has_dead_time and x.order + 1 - len(x.B) == smoothness
+        ]
+
+    def over_jumps(self, parameters: Array) -> Iterator[Array]:
+        """With the dead time of a channel that has feedthrough moved by whole samples."""
+        for k, step in product(self.dead_times(smoothness=0), _JUMPS):
+            moved = parameters.copy()
+            moved[k] = (math.ceil(parameters[k] / self.dt) - 1 / 2 + step) * self.dt
+            if moved[k] > 0:
+                yield moved
 
     def sizes(self, parameters: Array) -> Array:
         channels = self.channels(parameters).values()

@@ -115,7 +115,7 @@ class ContinuousSearch:
     def finished(self, fit: ContinuousFit) -> ContinuousFit:
         """On as many samples as its own dead times allow, and with its noise model."""
         for _ in range(2):
-            fit = with_chosen_noise(self._moved(fit))
+            fit = with_chosen_noise(self._over_jumps(self._moved(fit)))
             system = self._plant.layout.system(fit.objective.of_plant(fit.theta))
             if system.delays.max() <= fit.objective.start:
                 break
@@ -164,7 +164,8 @@ class ContinuousSearch:
             F = from_roots_in_s(
                 -np.maximum(np.abs(poles.real), self._plant.slowest) + 1j * poles.imag
             )
-            per_sample = replace(form, gain=1.0, F=F, dead_time=dead_time * form.has_dead_time)
+            late = dead_time + (len(form.B) > form.order) / 2  # a jump shows a sample earlier
+            per_sample = replace(form, gain=1.0, F=F, dead_time=late * form.has_dead_time)
             channels[0, j] = per_sample.in_unit(1 / self._plant.dt)
         return self._plant.admissible(plant_parameters(channels))
 
@@ -216,11 +217,39 @@ class ContinuousSearch:
     ) -> ContinuousFit:
         """Polish the most promising. Returns `best` itself unless one clearly beats it."""
         problem, ranked = self._ranked(list(guesses), whitening, best)
-        target = problem.loss(best.theta, _ONE) if best else math.inf
-        for start in ranked[: thresholds.BEST_CONTINUOUS]:
-            fit = descend(problem, start, *thresholds.TRIAL, target)
+        return self._polished(problem, ranked[: thresholds.BEST_CONTINUOUS], best)
+
+    def _polished(
+        self,
+        problem: ContinuousProblem,
+        starts: Iterable[PredictionErrors],
+        best: ContinuousFit | None,
+    ) -> ContinuousFit:
+        lowest = (
+            self._score(problem, problem.first_errors([best.theta], _ONE)) if best else math.inf
+        )
+        for start in starts:
+            fit = descend(problem, start, *thresholds.TRIAL, math.exp(lowest / problem.values))
             self.starts += 1
-            if not best or problem.values * math.log(target / fit.loss) > thresholds.NEW_MINIMUM:
-                best, target = fit, fit.loss
+            if (score := self._score(problem, fit.errors)) < lowest - thresholds.NEW_MINIMUM:
+                best, lowest = fit, score
         assert best
         return best
+
+    def _score(self, problem: ContinuousProblem, errors: PredictionErrors) -> float:
+        """A sharp mode is charged for the many frequencies at which it could have fitted noise."""
+        poles, _ = self._plant.layout.system(problem.of_plant(errors.theta)).poles_in_s()
+        sharpness = np.log(np.abs(poles / (poles.real + TINY))[poles.imag > 0]).sum()
+        return float(problem.values * math.log(errors.loss) + thresholds.SHARP_CHARGE * sharpness)
+
+    def _over_jumps(self, fit: ContinuousFit) -> ContinuousFit:
+        """Where a step response begins with a jump, no slope leads to another sample of delay."""
+        for _ in range(thresholds.SAMPLE_WALKS):
+            problem, noise = fit.objective, fit.theta[: -self._plant.size]
+            plants = self._plant.over_jumps(problem.of_plant(fit.theta))
+            starts = filter(None, (problem.errors(np.append(noise, x), _ONE) for x in plants))
+            ranked = sorted(starts, key=lambda x: x.loss)[: thresholds.BEST_CONTINUOUS]
+            if not ranked or (better := self._polished(problem, ranked, fit)) is fit:
+                break
+            fit = better
+        return fit

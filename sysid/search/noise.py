@@ -9,6 +9,7 @@ import numpy as np
 
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import regress
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.pem.descent import descend
@@ -46,6 +47,9 @@ def _disturbance(fit: RecordFit) -> Problem:
     problem, parts = fit.objective, []
     for run in fit.errors.runs:
         v, window = run.disturbance(fit.errors.polynomials.A), run.window
+        if run.response and window.unknown_state:  # the noise's own state may have cancelled it
+            free = run.response.free(v.shape[1])[:, 0]
+            v = v - regress(np.vstack([free, np.ones(v.shape[1])]), v[0])[:-1] @ free
         parts.append(Experiment(v, v[:0], window.unknown_state, window.observed, window.scored))
     # A root of C on the unit circle would fit noise with its free response alone.
     radius = 1 - thresholds.HELD / max(x.y.shape[1] for x in parts)
@@ -115,4 +119,10 @@ class _Ladder:
     def _score(self, fit: RecordFit) -> float:
         problem = fit.objective
         deviance = problem.values * math.log(fit.loss * problem.inflation())
-        return deviance + thresholds.NOISE_CHARGE * problem.layout.size
+        # The fitted offset and plant leave a dip at the lowest frequencies, which such a root fits.
+        is_lasting = (1 - fit.errors.slowest) * problem.samples < thresholds.LASTING_ZERO
+        return (
+            deviance
+            + thresholds.HOLDING_COST * is_lasting
+            + thresholds.NOISE_CHARGE * problem.layout.size
+        )

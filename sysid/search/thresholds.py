@@ -113,9 +113,10 @@ REFILLS = 3  # of gaps by the model's predictions; a further one changes the fit
 
 # A noise model that is chosen from the data
 
-NOISE_CHARGE = 3.0  # for each coefficient; too simple a noise model spoils intervals, so it is low
+NOISE_CHARGE = 4.0  # for each coefficient; too simple a noise model spoils intervals, so it is low
 MOST_NOISE_ORDER = 3  # of C and D; enough for drift and one resonance
 DRIFTS = ((0.9, 0.97), (0.98, 0.997))  # the zero and the pole of a disturbance that is just visible
+LASTING_ZERO = 8.0  # time constants in the record; a slower root of C hardly changes the spectrum
 NOISE_TURNS = 3  # under feedback the first plant is biased, and so is the noise that it leaves
 PLANT_MOVED = 20.0  # a plant that gains less from its new noise model leaves the same noise
 
@@ -131,3 +132,7 @@ COARSE_NOISE_ORDER = 2  # of D, in a sampled model that only lends its poles
 SHORTEST_CONTINUOUS = 8  # samples beyond the plant's states, which leaves room for the noise's
 BETTER_SIMULATION = 0.7  # of the predictor's squared simulation error; less would hardly show
 RICHER_LEAD = 20.0  # for a channel; a pole, a zero and a dead time more gain that once in 5,000
+SHARP_CHARGE = 4.0  # for each neper of 1 / damping; twice the least, as its state is free too
+NEAR_SAMPLE = 0.05  # of a sample; a dead time so close to a whole one may be stuck there
+SAMPLE_WALKS = 6  # moves of a dead time past whole samples; a start is seldom further off
+KINK_DEVIATIONS = 4.0  # standard errors; a second minimum beyond a kink so far away is no rival

@@ -22,7 +22,14 @@ from sysid.pem.descent import descend
 from sysid.pem.fit import Fit, Stop
 from sysid.problem import Problem
 from sysid.search.approximation import approximation
-from sysid.search.continuous import ContinuousFit, ContinuousSearch, plant_for, posed, yardstick
+from sysid.search.continuous import (
+    ContinuousFit,
+    ContinuousSearch,
+    plant_for,
+    posed,
+    yardstick,
+)
+from sysid.search.kinks import best_side, mixed_root
 from sysid.search.refinement import Route
 from sysid.solvers.base import Solver, from_best_start, report_of, without_bias
 from sysid.solvers.pem import PEM, start_of
@@ -57,7 +64,10 @@ def solve_in_continuous_time(
         (fit, starts, approximations, scaling), is_guess, warnings = from_best_start(
             problem, solver, attempt, is_guess
         )
-        fit, on_bias = without_bias(fit) if starts else (fit, [])
+        fit, rivals = best_side(fit) if starts else (fit, [])
+        unbiased, on_bias = without_bias(fit) if starts else (fit, [])
+        is_same = unbiased.objective is fit.objective  # else feedback has cost it some samples
+        root, fit = mixed_root(fit, rivals) if rivals and is_same else unbiased.root, unbiased
         arx = yardstick(fit.objective)
         checks = ContinuousChecks(fit, arx, approximations)
         warnings += [*checks.warnings(), *on_bias, *short_experiments(fit)]
@@ -75,7 +85,7 @@ def solve_in_continuous_time(
     estimate = Estimate(
         parametrisation=layout,
         theta=theta,
-        root=checks.root * scales[:, None],
+        root=checks.widened(root) * scales[:, None],
         free=fit.objective.basis.shape[1] + problem.offset * len(size),
         offset=offset,
         drift=drift,
