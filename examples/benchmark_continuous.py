@@ -7,17 +7,8 @@ import numpy as np
 
 import processes
 import sysid
-from processes import Process, lags
+from processes import SHAPES
 from study import command_line, print_table, seeded_runs
-
-SHAPES = {
-    "two lags and a dead time": Process(2, lags(25, 6), dead_time=4.35),
-    "inverse response": Process(-1.5, lags(20, 7), [1, -9], dead_time=2.6),
-    "overshoot from a zero": Process(1, lags(15, 4), [1, 40]),
-    "resonance and a dead time": Process(3, [1, 1.2, 16], dead_time=6.8),
-    "integrator, lag and dead time": Process(0.02, lags(9), dead_time=3.45, integrators=1),
-    "two resonances": Process(1, np.convolve([1, 1, 36], [1, 0.2, 2]), [1, 0.5, 9]),
-}
 
 
 def timed(structure: sysid.Continuous, data: sysid.Data) -> tuple[sysid.Model, float]:

@@ -65,6 +65,16 @@ class Process(NamedTuple):
         return sysid.Data(y=y + 60, u=u + 35)
 
 
+SHAPES = {
+    "two lags and a dead time": Process(2, [1, 31, 150], dead_time=4.35),
+    "inverse response": Process(-1.5, [1, 27, 140], [1, -9], dead_time=2.6),
+    "overshoot from a zero": Process(1, [1, 19, 60], [1, 40]),
+    "resonance and a dead time": Process(3, [1, 1.2, 16], dead_time=6.8),
+    "integrator, lag and dead time": Process(0.02, [1, 9], dead_time=3.45, integrators=1),
+    "two resonances": Process(1, np.convolve([1, 1, 36], [1, 0.2, 2]), [1, 0.5, 9]),
+}
+
+
 def lags(*time_constants: float) -> Array:
     return np.poly(-np.array(time_constants))
 
@@ -94,6 +104,24 @@ def pi_loop(rng: Rng, process: Process, samples: int = 2000, pole: float = 0.9) 
     gain, reset = lag / (3 * delay * process.gain), min(lag, 12 * delay)
     noise = coloured(rng, samples + 200, 0.1, pole)
     return process.in_loop(binary(rng, samples + 200, 60), noise, gain, reset)[200:]
+
+
+def ten_modes(rng: Rng, points: int = 1500) -> tuple[Array, sysid.FrequencyData]:
+    """The frequencies of lightly damped modes over three decades, and a response with 2 % noise."""
+    modes = np.geomspace(10, 10_000, 10) * rng.uniform(0.85, 1.15, 10)
+    s = 1j * np.geomspace(4, 25_000, points)[:, None] / modes
+    parts = (
+        rng.choice([-1, 1], 10)
+        * rng.uniform(0.3, 1, 10)
+        / (1 + 2 * rng.uniform(0.005, 0.03, 10) * s + s**2)
+    )
+    return modes, measured(rng, parts.sum(axis=1), s[:, 0].imag * modes[0], 0.02)
+
+
+def measured(rng: Rng, response: Array, omega: Array, noise: float) -> sysid.FrequencyData:
+    """With independent errors of this relative size, which are not stated."""
+    errors = np.array([1, 1j]) @ rng.normal(0, noise / np.sqrt(2), (2, len(omega)))
+    return sysid.FrequencyData(response=response * (1 + errors), omega=omega)
 
 
 def fast_log(rng: Rng, samples: int = 200_000) -> tuple[Process, sysid.Data]:

@@ -5,6 +5,7 @@ The names here are the public interface. The modules below them are private.
 
 from sysid.algebra.polynomials import Polynomials
 from sysid.data import Data, read_data
+from sysid.data.frequency import FrequencyData
 from sysid.errors import (
     ConvergenceWarning,
     DataError,
@@ -15,6 +16,7 @@ from sysid.errors import (
     StructureError,
     SysidWarning,
 )
+from sysid.frequency import estimate_frf, multisine, prbs
 from sysid.model import Forecast, FrequencyBand, Model
 from sysid.model.estimate import Report
 from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
@@ -62,6 +64,7 @@ __all__ = [
     "Fixed",
     "Forecast",
     "FrequencyBand",
+    "FrequencyData",
     "HighOrderModel",
     "IdentifiabilityWarning",
     "Integrator",
@@ -82,9 +85,12 @@ __all__ = [
     "check_residuals",
     "compare",
     "estimate_delay",
+    "estimate_frf",
     "identify",
     "load",
+    "multisine",
     "pole_zero_plot",
+    "prbs",
     "read_data",
     "save",
     "select",

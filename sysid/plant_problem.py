@@ -42,6 +42,11 @@ class PlantProblem(Problem, Generic[P]):
     def with_noise(self, layout: Layout) -> Self:
         return replace(self, layout=layout, constraints=Constraints.none(layout.size))
 
+    def holding(self, values: dict[int, float]) -> Self:
+        """With these entries of θ held too."""
+        own = {k - self.layout.size: x for k, x in values.items()}
+        return replace(self, allowed=self.allowed.holding(own))
+
     def of_plant(self, theta: Array) -> Array:
         return theta[self.layout.size :]
 
@@ -89,6 +94,6 @@ class PlantProblem(Problem, Generic[P]):
     def no_stable_predictor(self) -> StructureError:
         return StructureError(
             "The constraints leave no plant that this record could show: it must be stable, with "
-            "dead times from 0 that end within the record, and no time constant far below the "
-            "sample time."
+            "dead times from 0 to a third of the record (two thirds of a step test), and no time "
+            "constant far below the sample time."
         )

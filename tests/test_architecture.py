@@ -12,6 +12,7 @@ import sysid
 
 ROOT = Path(sysid.__file__).parent
 TOP_DOWN = [
+    "frequency",
     "selection",
     "candidates",
     "validation",
@@ -41,7 +42,10 @@ TREES = {
     for path in sorted(ROOT.rglob("*.py"))
 }
 NAMED_TUPLE_API = ("_asdict", "_fields", "_replace")
-DATA_PLOT = ("sysid.data.record", "sysid.plots.traces")
+DATA_PLOTS = {
+    ("sysid.data.record", "sysid.plots.traces"),
+    ("sysid.data.frequency", "sysid.plots.responses"),
+}
 
 
 def imports(name):
@@ -57,7 +61,7 @@ def imports(name):
         elif isinstance(node, ast.Import):
             found |= {x.name for x in node.names}
         nodes += ast.iter_child_nodes(node)
-    return {other for other in found if other in TREES and (name, other) != DATA_PLOT}
+    return {other for other in found if other in TREES and (name, other) not in DATA_PLOTS}
 
 
 def test_imports_form_no_circle():

@@ -11,11 +11,11 @@ import numpy as np
 
 from sysid.algebra.filters import ONE, delayed, impulse
 from sysid.algebra.hold import HeldChannel
-from sysid.algebra.laplace import LaplaceChannel
+from sysid.algebra.laplace import LaplaceChannel, pade
 from sysid.algebra.layout import Layout, output_error_system
-from sysid.algebra.observer import Matrices, observer_form, parallel, series
+from sysid.algebra.observer import Matrices, balanced, observer_form, parallel, series
 from sysid.algebra.rational import Ratio
-from sysid.algebra.roots import Roots
+from sysid.algebra.roots import Roots, on_branch, phase_guide
 from sysid.algebra.system import NEARLY_ZERO, PolynomialSystem
 from sysid.arrays import Array
 
@@ -38,12 +38,14 @@ class ContinuousOrders(NamedTuple):
 class ContinuousLayout:
     """θ is the coefficients of C and D, and then each channel's parameters.
 
-    With ``dt == 0`` nothing is sampled, and frequencies are per unit of time.
+    With ``dt == 0`` nothing is sampled: frequencies are per unit of time, and polynomials are in
+    powers of 1/s, with a Padé factor for the dead time.
     """
 
     orders: ContinuousOrders
     dt: float
     noise: Layout  # of C and D alone
+    highest: float = 0.0  # the frequency up to which Padé factors must hold, if nothing is sampled
 
     @staticmethod
     def with_white_noise(orders: ContinuousOrders, dt: float) -> ContinuousLayout:
@@ -99,6 +101,21 @@ class ContinuousLayout:
 
     def jacobian(self, theta: Array) -> Array:
         return np.eye(self.size)
+
+    def dead_times(self, smoothness: int) -> list[int]:
+        """The positions of those whose channel has so many more poles than zeros."""
+        return [
+            self.places[cell].stop - 1
+            for cell, x in self.blanks.items()
+            if x.has_dead_time and x.order + 1 - len(x.B) == smoothness
+        ]
+
+    def of_channel(self, row: int, column: int) -> tuple[ContinuousLayout, Array]:
+        """One channel on its own, and which of the parameters are its."""
+        orders = ContinuousOrders(*(x[row : row + 1, column : column + 1] for x in self.orders))
+        mask = np.zeros(self.size, bool)
+        mask[self.places[row, column]] = True
+        return ContinuousLayout.with_white_noise(orders, self.dt), mask
 
     def of_output(self, row: int) -> ContinuousLayout:
         orders = ContinuousOrders(*(x[[row]] for x in self.orders))
@@ -237,17 +254,34 @@ class ContinuousSystem:
 
     @property
     def suits_polynomials(self) -> bool:
-        """Whether `ratios` keeps the static gains to a fraction of a percent."""
+        """Whether `ratios` keeps the static gains and the dead times, to well within 1 %."""
+        if not self.layout.dt:
+            turns = (x.dead_time * self.layout.highest for x in self.channels.values())
+            return all(pade(x)[1] for x in turns)
         lags = (x.poles[x.poles != 1] for x in self.held.values())
         return all(np.prod(np.abs(1 - z) / (1 + np.abs(z))) > _CROWDED for z in lags)
+
+    def phases(self, omega: Array, response: Array) -> Array:
+        """Of the `response` ``(output, input, frequency)`` of a system that is not sampled."""
+        guides = [
+            phase_guide(omega, x.poles, x.zeros, x.integrators) - x.dead_time * omega
+            for x in self.channels.values()
+        ]
+        return on_branch(response, np.reshape(guides, response.shape))
 
     def ratios(self, noise: bool = False) -> list[list[Ratio]]:
         if noise:
             return self.noise.ratios(noise)
         outputs, inputs = map(range, self.shape)
+        if not self.layout.dt:
+            return [
+                [self.channels[i, j].ratio(self.layout.highest) for j in inputs] for i in outputs
+            ]
         return [[self.held[i, j].ratio() for j in inputs] for i in outputs]
 
     def matrices(self, noise: bool = False) -> Matrices:
+        if not self.layout.dt:
+            return balanced(self.in_polynomials().matrices(noise))
         outputs, inputs = self.shape
         rows, columns = np.eye(outputs), np.eye(inputs + noise * outputs)
         parts = [
@@ -259,8 +293,7 @@ class ContinuousSystem:
 
     def kalman_gain(self) -> Array:
         """The noise never reaches the plant's states."""
-        states = sum(x.states + x.matrices[1] for x in self.held.values())
-        return np.zeros((states, self.shape[0]))
+        return np.zeros((len(self.matrices()[0]), self.shape[0]))
 
     def in_polynomials(self) -> PolynomialSystem:
         plant, noise = output_error_system(self.ratios()), self.noise

@@ -27,7 +27,8 @@ def delayed(x: Array, lag: int) -> Array:
     if lag == 0:
         return x
     result = np.zeros_like(x)
-    result[..., lag:] = x[..., :-lag]
+    if lag < x.shape[-1]:
+        result[..., lag:] = x[..., :-lag]
     return result
 
 

@@ -10,7 +10,11 @@ import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
 from sysid.algebra.polynomials import roots
+from sysid.algebra.rational import Ratio
 from sysid.arrays import TINY, Array
+
+_PADE_ERROR = 1e-3  # radians; far less than any measurement shows
+_MOST_PADE = 30  # the order, which holds for seven turns of the phase; rounding spoils higher ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +112,28 @@ class LaplaceChannel:
         den = np.concatenate([np.trim_zeros(self.F, "b")[::-1], np.zeros(self.integrators)])
         return self.gain * self.B[::-1] / den[0], den / den[0]
 
+    def ratio(self, highest: float) -> Ratio:
+        """In powers of 1/s, with a Padé factor that holds up to the frequency `highest`."""
+        (num, den), (lagging, _) = self.fraction(), pade(self.dead_time * highest)
+        powers = np.arange(len(lagging))[::-1]
+        lagging = lagging[::-1] / lagging[-1] / self.dead_time ** powers[::-1]
+        num, den = np.convolve(num, lagging * (-1.0) ** powers), np.convolve(den, lagging)
+        return Ratio(np.pad(num, (len(den) - len(num), 0)), den)
+
     def resting(self) -> Array:
         """What a constant input of 1 sustains, as coefficients of 1, t, ..."""
         return np.append(np.zeros(self.integrators), self.gain / math.factorial(self.integrators))
+
+
+def pade(turn: float) -> tuple[Array, bool]:
+    """The least P with ``exp(-x) ≈ P(-x) / P(x)`` up to ``x = j turn``, and if there is one."""
+    for order in range(_MOST_PADE + 1):
+        k = np.arange(order)
+        P = np.cumprod(np.r_[1, (order - k) / ((2 * order - k) * (k + 1))])
+        x = 1j * turn * np.linspace(0, 1, _MOST_PADE)
+        if np.abs(polyval(-x, P) / polyval(x, P) - np.exp(-x)).max() <= _PADE_ERROR * bool(order):
+            return P, True
+    return P, False
 
 
 def roots_in_s(P: Array) -> Array:

@@ -125,6 +125,14 @@ class Layout:
         }
         return Layout(orders, self.delays[[row]], self.free_noise)
 
+    def of_channel(self, row: int, column: int) -> tuple[Layout, Array]:
+        """One channel's ``B/F`` on its own, and which of the parameters are its."""
+        cell, mask = np.s_[row : row + 1, column : column + 1], np.zeros(self.size, bool)
+        for term in self.terms_of("BF"):
+            mask[term.place] = (term.row, term.column) == (row, column)
+        orders = {x: self.orders[x][cell] for x in "BF"}
+        return Layout.of_noise(1, 1).changed(delays=self.delays[cell], **orders), mask
+
     @cached_property
     def couples_outputs(self) -> bool:
         return any(term.row != term.column for term in self.terms_of("ACD"))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.polynomial import polytrim
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
@@ -74,3 +74,12 @@ def series(first: Matrices, second: Matrices) -> Matrices:
     (a, b, c, d), (A, B, C, D) = first, second
     transition = np.block([[a, np.zeros((len(a), len(A)))], [B @ c, A]])
     return transition, np.vstack([b, B @ d]), np.hstack([D @ c, C]), D @ d
+
+
+def balanced(system: Matrices) -> Matrices:
+    """With the states scaled so that the entries of A are as even as they can be."""
+    A, B, C, D = system
+    if not len(A):
+        return system
+    A, _, _, scale, _ = lapack.dgebal(A, scale=True)  # matrix_balance overflows on wide ranges
+    return A, B / scale[:, None], C * scale, D

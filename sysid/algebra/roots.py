@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import lapack
 
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
@@ -32,6 +32,12 @@ def on_branch(response: Array, guide: Array) -> Array:
     """The phase next to `guide`, which misses only a negative sign. That counts as +180°."""
     wrapped = np.angle(response)
     return np.asarray(wrapped + 2 * np.pi * np.round((guide + np.pi / 2 - wrapped) / (2 * np.pi)))
+
+
+def phase_guide(omega: Array, poles: Array, zeros: Array, integrators: int) -> Array:
+    """The phase of a continuous system with a positive gain, from its roots in s."""
+    of_zeros, of_poles = (np.angle(1 - 1j * omega[:, None] / x).sum(axis=1) for x in (zeros, poles))
+    return np.asarray(of_zeros - of_poles - integrators * np.pi / 2)
 
 
 def _turning(roots: Array, angles: Array) -> Array:
@@ -81,7 +87,7 @@ def nonzero_eigenvalues(A: Array) -> Array:
     """Those at zero are deflated first, because rounding would scatter a delay's into a ring."""
     if not A.size:
         return np.empty(0, complex)
-    A = matrix_balance(A, permute=False)[0]
+    A = lapack.dgebal(A, scale=True)[0]
     floor = _SINGULAR * np.linalg.norm(A)
     while A.size:
         _, values, right = np.linalg.svd(A)

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sysid.arrays import Array, runs_of
+from sysid.data.frequency import Measured
 from sysid.data.record import Data, signals_of
 from sysid.errors import DataError, DataWarning
 
@@ -59,6 +60,10 @@ def interpolated(signal: Array) -> Array:
 
 def as_records(data: Data | Iterable[Data]) -> list[Data]:
     """One record or several as a list, checked to come from the same plant and logger."""
+    if isinstance(data, Measured):
+        raise DataError(
+            "This needs a record in time, not a frequency response. To that, fit Continuous or OE."
+        )
     records = list(data) if isinstance(data, Iterable) else [data]
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("Give a Data, or a list of them: wrap arrays as sysid.Data(y=y, u=u).")

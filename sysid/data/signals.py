@@ -1,7 +1,8 @@
 """Turn what users pass as signals, names and sample times into checked values."""
 
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -93,3 +94,21 @@ def as_sample_time(dt: Any) -> float:
     if not is_number or not 0 < float(dt) < math.inf:
         raise DataError(f"The sample time dt must be a positive, finite number; got {dt!r}.")
     return float(dt)
+
+
+def control_labels(
+    output_names: Sequence[str], input_names: Sequence[str]
+) -> tuple[list[str], list[str], list[str]]:
+    """Names for outputs, inputs and noises that python-control accepts, all different.
+
+    It refuses a dot, reads a leading minus as a sign, and draws dollar signs as mathtext.
+    """
+    outputs, inputs = len(output_names), len(input_names)
+    noises = ["e"] if outputs == 1 else [f"e_{name}" for name in output_names]
+    labels: list[str] = []
+    for name in (*output_names, *input_names, *noises):
+        label = re.sub(r"[.$]|^-", "_", name)
+        while label in labels:
+            label += "_"
+        labels.append(label)
+    return labels[:outputs], labels[outputs : outputs + inputs], labels[outputs + inputs :]

@@ -10,6 +10,7 @@ from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.identifiability import examine
 from sysid.diagnostics.instability import unstable_modulus
+from sysid.diagnostics.levels import differing_levels
 from sysid.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -50,7 +51,7 @@ def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
     warnings += level_without_offset(fit.objective) if warnings else []
     if fit.objective.layout.couples_outputs:
         warnings += clean_outputs(fit.objective, fit.errors.covariance)
-    return root, [*warnings, *short_experiments(fit)]
+    return root, [*warnings, *short_experiments(fit), *differing_levels(fit.objective)]
 
 
 def clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]:

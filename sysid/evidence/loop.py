@@ -4,6 +4,7 @@ Both show in how well the input can be predicted. This is Granger's test.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from scipy.special import chdtri
 
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
+from sysid.errors import IdentifiabilityWarning
 from sysid.problem import Problem
 
 _LAGS, _ROWS_PER_REGRESSOR = 12, 6  # these hold most plants and controllers; and keep the level
@@ -57,6 +59,18 @@ def loops(problem: Problem) -> list[Loop]:
     table = np.concatenate([_lagged(x, lags) for x in problem.experiments])[:_MOST_ROWS]
     whole, outputs = _Regression(table, problem.layout.outputs), problem.layout.outputs
     return [_loop(table, whole, c) for c in range(outputs, problem.channels)]
+
+
+def unexcited_loops(
+    inputs: Sequence[str], found: Sequence[Loop]
+) -> Iterator[IdentifiabilityWarning]:
+    pairs = zip(inputs, found, strict=True)
+    if names := ", ".join(repr(name) for name, x in pairs if x.is_unexcited and x.is_closed):
+        yield IdentifiabilityWarning(
+            f"A controller seems to have set {names} from the outputs alone. Such a record "
+            "shows the controller more than the plant, so the model may be far off. Move the "
+            "setpoint during the test."
+        )
 
 
 def _lagged(experiment: Experiment, lags: int) -> Array:

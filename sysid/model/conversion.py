@@ -1,33 +1,38 @@
 """All conversion to and from python-control."""
 
-import re
 from collections.abc import Sequence
 
 import control
 import numpy as np
 from numpy.polynomial.polynomial import polytrim
-from scipy.linalg import expm, matrix_balance
+from scipy.linalg import expm
 
 from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.layout import output_error_system
-from sysid.algebra.observer import Matrices, observer_form, padded, parallel
+from sysid.algebra.observer import Matrices, balanced, observer_form, padded, parallel
 from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Ratio
 from sysid.algebra.state_space import StateSpaceLayout
 from sysid.arrays import Array
+from sysid.data.signals import control_labels
 from sysid.errors import StructureError, SysidWarning, warn
 from sysid.model.source import Source
 from sysid.model.unsampling import continuous_channels
+
+_CROWDED = (
+    "The poles are so close to z = 1 that a sampled transfer function loses them to rounding. "
+    "Use to_ss() or to_continuous(), which are exact."
+)
+_TOO_LATE = (
+    "The dead time is too long for a Padé factor to hold over the data's band. Use "
+    "to_continuous(), which gives it apart."
+)
 
 
 def plant(system: System, source: Source) -> control.TransferFunction:
     outputs, inputs, _ = labels_of(source)
     if isinstance(system, ContinuousSystem) and not system.suits_polynomials:
-        message = (
-            "The poles are so close to z = 1 that a sampled transfer function loses them to "
-            "rounding. Use to_ss() or to_continuous(), which are exact."
-        )
-        warn(SysidWarning(message))
+        warn(SysidWarning(_CROWDED if source.dt else _TOO_LATE))
     return _discrete(system.ratios(), source.dt, outputs, inputs)
 
 
@@ -73,8 +78,6 @@ def state_space(system: System, source: Source, with_noise: bool) -> control.Sta
 
 def system_of(given: control.LTI, dt: float) -> System:
     """A python-control system in its own form. A continuous one is sampled through a hold."""
-    if isinstance(given, control.FrequencyResponseData):
-        raise TypeError(f"{given.name!r} is only a frequency response, which bode_plot can draw.")
     is_continuous = given.isctime(strict=True)
     if not is_continuous and not getattr(given, "nstates", 0):
         return output_error_system(_ratios(control.tf(given)))
@@ -98,11 +101,7 @@ def _matrices(given: control.LTI) -> Matrices:
         for i, j in np.ndindex(given.noutputs, given.ninputs)
         for num, den in [_proper(given, i, j)]
     ]
-    A, B, C, D = parallel(parts)
-    if not len(A):
-        return A, B, C, D
-    A, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    return A, B / scale[:, None], C * scale, D
+    return balanced(parallel(parts))
 
 
 def _proper(given: control.TransferFunction, i: int, j: int) -> tuple[Array, Array]:
@@ -124,16 +123,4 @@ def _ratios(given: control.TransferFunction) -> list[list[Ratio]]:
 
 
 def labels_of(source: Source) -> tuple[list[str], list[str], list[str]]:
-    """Names for outputs, inputs and noises that python-control accepts, all different.
-
-    It refuses a dot, reads a leading minus as a sign, and draws dollar signs as mathtext.
-    """
-    outputs, inputs = len(source.output_names), len(source.input_names)
-    noises = ["e"] if outputs == 1 else [f"e_{name}" for name in source.output_names]
-    labels: list[str] = []
-    for name in (*source.output_names, *source.input_names, *noises):
-        label = re.sub(r"[.$]|^-", "_", name)
-        while label in labels:
-            label += "_"
-        labels.append(label)
-    return labels[:outputs], labels[outputs : outputs + inputs], labels[outputs + inputs :]
+    return control_labels(source.output_names, source.input_names)

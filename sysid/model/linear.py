@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,7 +12,7 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.algebra.continuous import ContinuousSystem
+from sysid.algebra.continuous import ContinuousLayout, ContinuousSystem
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
 from sysid.data.bridging import bridged
@@ -177,12 +177,15 @@ class Model(Displayed):
 
     @property
     def noise_variance(self) -> Any:
-        """The unbiased variance of e; for several outputs, its covariance matrix."""
-        return _plain(self._estimate.noise_covariance)
+        """The unbiased variance of e; for several outputs, its covariance matrix.
+
+        It is NaN after a fit to a frequency response, as are the limits of a forecast.
+        """
+        return _plain(self._estimate.noise_covariance * (np.nan if self._source.band else 1))
 
     @property
     def dt(self) -> float:
-        """The sample time."""
+        """The sample time; 0 after a fit to a frequency response in continuous time."""
         return self._source.dt
 
     @property
@@ -234,6 +237,8 @@ class Model(Displayed):
         By default inputs start from a ``"zero"`` state, and for a `Data` the state is fitted to
         its outputs (``"estimate"``). ``"steady"`` starts in equilibrium at the first input value.
         """
+        if not self.dt:
+            return sampled_for(self, u_or_data).simulate(u_or_data, initial=initial)
         is_record = isinstance(u_or_data, Data)
         allowed = ("estimate", "zero", "steady") if is_record else ("zero", "steady")
         if (chosen := initial or allowed[0]) not in allowed:
@@ -257,13 +262,13 @@ class Model(Displayed):
         Missing outputs are predicted too.
         """
         check_steps(steps)
-        y, u = self._source.signals(data)
-        return squeezed(self._dynamics.predictions(y, u, steps))
+        model = sampled_for(self, data)
+        return squeezed(model._dynamics.predictions(*model._source.signals(data), steps))
 
     def residuals(self, data: Data) -> Array:
         """The one-step prediction errors, from the best initial state. NaN in gaps."""
-        y, u = self._source.signals(data)
-        return squeezed(y - self._dynamics.predictions(y, u, 1))
+        predictions = self.predict(data)
+        return np.asarray(data.y - predictions)
 
     def forecast(
         self,
@@ -279,6 +284,8 @@ class Model(Displayed):
         The interval holds the noise to come, not the uncertainty of the parameters. Bad samples
         are left out, as in `compare`.
         """
+        if not self.dt:
+            return sampled_for(self, data).forecast(data, steps, u, level=level, outliers=outliers)
         check_steps(steps)
         inputs = len(self.input_names)
         future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
@@ -287,7 +294,8 @@ class Model(Displayed):
         signals, own = self._source.signals(data), [(self._source, self._estimate.report)]
         if set_aside := distrusted(data, own, self._estimate.system.delays, outliers):
             signals = self._source.signals(without(data, set_aside))
-        return forecast(self._dynamics, *signals, future, quantile(level))
+        margin = np.nan if self._source.band else quantile(level)
+        return forecast(self._dynamics, *signals, future, margin)
 
     # Uncertainty
 
@@ -299,7 +307,7 @@ class Model(Displayed):
         Each limit is 1-D for one channel, else ``(outputs, inputs, len(omega))``. With `noise`,
         and always for a time series, they are for the root of each output's noise spectrum.
         """
-        estimate, angles = self._estimate, as_points(omega, "omega") * self.dt
+        estimate, angles = self._estimate, as_points(omega, "omega") * (self.dt or 1)
         if noise or not self.input_names:
             magnitude, phase = uncertainty.noise_bands(estimate, angles, level)
         else:
@@ -310,8 +318,11 @@ class Model(Displayed):
     def step_band(self, timepts: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise ``(lower, upper)`` limits of the unit step response, shaped as above."""
         self._need_inputs("step_band")
-        samples = uncertainty.samples_at(as_points(timepts, "timepts"), self.dt)
+        times = as_points(timepts, "timepts")
         system, root = self._estimate.system, self._estimate.system_root
+        if isinstance(system, ContinuousSystem) and not self.dt:
+            return uncertainty.continuous_step_band(system, root, times, level).limits()
+        samples = uncertainty.samples_at(times, self.dt)
         return uncertainty.step_band(system, root, samples, level).limits()
 
     def sample(
@@ -354,6 +365,7 @@ class Model(Displayed):
 
     def _criterion(self, penalty: float) -> float:
         values = self._source.samples * len(self.output_names)
+        values *= 2 * len(self.input_names) if self._source.band else 1
         # Higher orders have more states, and over many experiments those alone lower the loss.
         scored = self._estimate.report.samples * len(self.output_names)
         variance = self.loss * unbiasing(scored, self._estimate.further_states)
@@ -377,6 +389,25 @@ def estimate_of(model: Model) -> Estimate:
 
 def source_of(model: Model) -> Source:
     return model._source
+
+
+def sampled_for(model: Model, data: object) -> Model:
+    """A model with no sample time of its own, at that of a record."""
+    if model.dt:
+        return model
+    if not isinstance(data, Data):
+        raise DataError(
+            "This model is in continuous time, so it needs a Data with its sample time. For "
+            "inputs alone, use control.forced_response(model.G, time, u)."
+        )
+    return sampled_at(model, data.dt)
+
+
+def sampled_at(model: Model, dt: float) -> Model:
+    layout = model._estimate.parametrisation
+    assert isinstance(layout, ContinuousLayout)
+    estimate = replace(model._estimate, parametrisation=replace(layout, dt=dt))
+    return Model(model.structure, estimate, model._source._replace(dt=dt))
 
 
 def _plain(values: Array) -> Any:

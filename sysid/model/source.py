@@ -11,6 +11,7 @@ import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.experiments import observed_samples, same_sample_time
+from sysid.data.frequency import FrequencyData
 from sysid.data.record import Data, signals_of
 from sysid.errors import DataError
 
@@ -24,6 +25,14 @@ class Source(NamedTuple):
     samples: int  # that the records hold, whichever of them these orders could use
     sums: tuple[float, ...]  # of each record's outputs; all that 0.1.0 knows a record by
     checksums: tuple[int, ...] = ()  # of each record's content
+    band: tuple[
+        float, ...
+    ] = ()  # the lowest and the highest frequency, if the data were a response
+
+    @staticmethod
+    def of_response(data: FrequencyData) -> Source:
+        band = tuple(data.omega[[0, -1]].tolist())
+        return Source(data.dt, data.output_names, data.input_names, len(data), (), (), band)
 
     @staticmethod
     def of(records: list[Data], trusted: list[Data]) -> Source:

@@ -8,14 +8,16 @@ from typing import Any, TypeAlias
 import control
 import numpy as np
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.parametrisation import System
 from sysid.algebra.roots import Roots, channel_roots
 from sysid.arrays import Array
+from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
 from sysid.model.conversion import system_of
-from sysid.model.linear import Model, estimate_of
+from sysid.model.linear import Model, estimate_of, sampled_at
 from sysid.model.simulation import Dynamics
 
-ModelOrSystem: TypeAlias = Model | control.LTI
+ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
 
 _FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response looks smooth
 
@@ -40,16 +42,28 @@ class Subject:
 
     @property
     def is_measured(self) -> bool:
-        return isinstance(self.given, control.FrequencyResponseData)
+        return isinstance(self.given, FrequencyData)
 
     @property
     def is_continuous(self) -> bool:
-        return not self.is_model and bool(self.given.isctime(strict=True))
+        return bool(self.given.dt == 0)
+
+    @property
+    def in_s(self) -> ContinuousSystem | None:
+        """The plant of a `Continuous` model."""
+        system = estimate_of(self.given).system if self.is_model and not self.shows_noise else None
+        return system if isinstance(system, ContinuousSystem) else None
 
     @cached_property
     def dynamics(self) -> Dynamics:
+        if self.is_measured:
+            raise TypeError(
+                f"{self.label!r} is only a frequency response, which bode_plot can draw."
+            )
         if self.is_model:
-            return Dynamics.of(estimate_of(self.given))
+            return Dynamics.of(
+                estimate_of(self.given if self.given.dt else sampled_at(self.given, self.dt))
+            )
         return Dynamics.of_plant(system_of(self.given, self.dt))
 
     @property
@@ -69,8 +83,23 @@ class Subject:
         """In z, of G or of each output's own entry of H, after a `step` in the coefficients."""
         return (self.system if step is None else self.system.moved(step)).roots(self.shows_noise)
 
-    def continuous_roots(self, i: int, j: int) -> tuple[Roots, int]:
+    def roots_in_s(self, step: Array | None) -> list[list[Roots]]:
+        """As `roots`, with the integrators, for a continuous system or a `Continuous` model."""
+
+        def of_channel(i: int, j: int) -> Roots:
+            (poles, zeros, _), integrators = self.continuous_roots(i, j, step)
+            return Roots(
+                np.pad(poles, (0, max(integrators, 0))), np.pad(zeros, (0, max(-integrators, 0))), 0
+            )
+
+        inputs = range(len(self.input_names))
+        return [[of_channel(i, j) for j in inputs] for i in range(len(self.output_names))]
+
+    def continuous_roots(self, i: int, j: int, step: Array | None = None) -> tuple[Roots, int]:
         """In s, of one channel of a continuous system, and its number of integrators."""
+        if self.in_s:
+            channel = (self.in_s if step is None else self.in_s.moved(step)).channels[i, j]
+            return Roots(channel.poles, channel.zeros, 0), channel.integrators
         if isinstance(self.given, control.StateSpace):
             A, B, C, D = control.ssdata(self.given)
             return channel_roots(A, B[:, j], C[i], D[i, j])
@@ -88,15 +117,19 @@ def subjects_of(
     systems: list[Any] = [
         x for item in given for x in (item if isinstance(item, list | tuple) else [item])
     ]
-    if not systems or not all(isinstance(x, Model | control.LTI) for x in systems):
+    if not systems or not all(isinstance(x, Model | control.LTI | FrequencyData) for x in systems):
         kinds = [type(x).__name__ for x in systems]
         raise TypeError(f"Give one or more models or python-control systems; got {kinds}.")
     if labels is None:
-        names = [repr(x.structure) if isinstance(x, Model) else x.name for x in systems]
+        names = [
+            repr(x.structure) if isinstance(x, Model) else getattr(x, "name", "measured")
+            for x in systems
+        ]
         labels = [x if names.count(x) == 1 else f"{k}: {x}" for k, x in enumerate(names, 1)]
     labels = [labels] if isinstance(labels, str) else list(map(str, labels))
     if len(labels) != len(systems):
         raise ValueError(f"There are {len(systems)} systems and {len(labels)} labels.")
+    systems = [as_frequency_data(x) if isinstance(x, Measured) else x for x in systems]
     common = dt or min((x.dt for x in systems if _is_timed(x)), default=0) or _own_step(systems)
     return [_subject(x, label, common) for x, label in zip(systems, labels, strict=True)]
 
@@ -107,14 +140,16 @@ def _is_timed(given: ModelOrSystem) -> bool:
 
 def _own_step(systems: list[Any]) -> float:
     """Where no system has a sample time. python-control takes ``dt=True`` as 1."""
-    has_poles = [x for x in systems if not isinstance(x, control.FrequencyResponseData)]
-    poles = [abs(p) for x in has_poles if x.dt == 0 for p in x.poles()]
+    plants = [x.to_continuous()[0] if isinstance(x, Model) else x for x in systems]
+    poles = [
+        abs(p) for x in plants if x.dt == 0 and not isinstance(x, FrequencyData) for p in x.poles()
+    ]
     is_continuous = any(poles) and not any(x.dt is True for x in systems)
     return float(_FINE_STEP / max(poles)) if is_continuous else 1.0
 
 
 def _subject(given: ModelOrSystem, label: str, dt: float) -> Subject:
-    if isinstance(given, Model):
-        return Subject(given, label, given.dt, given.output_names, given.input_names)
+    if isinstance(given, Model | FrequencyData):
+        return Subject(given, label, given.dt or dt, given.output_names, given.input_names)
     dt = given.dt if _is_timed(given) else dt
     return Subject(given, label, dt, given.output_labels, given.input_labels)

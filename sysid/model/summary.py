@@ -26,9 +26,11 @@ def sections(structure: object, estimate: Estimate, source: Source, criteria: st
     report = estimate.report
     channels = f"outputs: {', '.join(source.output_names)}"
     channels += f"; inputs: {', '.join(source.input_names)}" if source.input_names else ""
-    heading = [repr(structure), f"{channels}; dt = {source.dt:g}; {source.samples} samples"]
+    extent = "frequencies from {:.4g} to {:.4g}".format(*source.band) if source.band else "samples"
+    heading = [repr(structure), f"{channels}; dt = {source.dt:g}; {source.samples} {extent}"]
     notes = [*report.notes, *(f"Warning: {message}" for message in report.warnings)]
-    closing = [_levels(estimate, source), criteria, *_method(report)]
+    closing = [_levels(estimate, source)] * (not source.band)
+    closing += [criteria, *_method(report, is_in_time=not source.band)]
     if isinstance(estimate.system, StateSpaceSystem):
         body = [*_in_state_space(estimate, source), "\n".join(closing)]
     elif isinstance(estimate.system, ContinuousSystem):
@@ -158,13 +160,19 @@ def _levels(estimate: Estimate, source: Source) -> str:
     return line
 
 
-def _method(report: Report) -> Iterator[str]:
+def _method(report: Report, is_in_time: bool) -> Iterator[str]:
     steps = []
     if report.arx_order is not None:
         steps.append(f"ARX order {report.arx_order}, {report.iterations} weighted step(s)")
     if report.starts:
         steps.append(f"{report.refinements} Gauss-Newton step(s), {report.starts} start(s)")
     yield f"{report.method}: {', '.join(steps)}"
+    if not is_in_time:
+        yield f"Stopped: {report.stop_reason}"
+        yield from [
+            "Neighbouring errors are correlated; the standard errors allow for it."
+        ] * report.sandwich
+        return
     yield f"Initial state: {report.initial}; stopped: {report.stop_reason}"
     if report.sandwich:
         yield "The residuals are coloured; the standard errors allow for it."

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.parametrisation import System
 from sysid.algebra.roots import Roots
 from sysid.arrays import Array
@@ -69,8 +70,11 @@ def plant_bands(system: System, root: Array, angles: Array, level: float) -> tup
 
     pieces = len(angles) * len(root) * math.prod(system.shape) // _AT_ONCE + 1
     G, errors = np.concatenate([at(part) for part in np.array_split(angles, pieces)], axis=-1)
-    phase, spread, turn = _phases(system.roots(), angles, G), errors.real, errors.imag
-    return _bands(np.abs(G), spread, phase, turn, level)
+    if isinstance(system, ContinuousSystem) and not system.layout.dt:
+        phase = system.phases(angles, G)
+    else:
+        phase = _phases(system.roots(), angles, G)
+    return bands_around(np.abs(G), errors.real, phase, errors.imag, level)
 
 
 def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, Band]:
@@ -85,7 +89,9 @@ def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, 
     own = H.diagonal(axis1=1, axis2=2)
     turn = deviation(root, (derivative.diagonal(axis1=-2, axis2=-1) / own).imag)
     phase = _phases(system.roots(noise=True), angles, own.T[:, None])
-    return _bands(np.sqrt(spectrum).T[:, None], spread.T[:, None], phase, turn.T[:, None], level)
+    return bands_around(
+        np.sqrt(spectrum).T[:, None], spread.T[:, None], phase, turn.T[:, None], level
+    )
 
 
 def _phases(roots: list[list[Roots]], angles: Array, response: Array) -> Array:
@@ -97,7 +103,7 @@ def _phases(roots: list[list[Roots]], angles: Array, response: Array) -> Array:
     )
 
 
-def _bands(
+def bands_around(
     magnitude: Array, spread: Array, phase: Array, turn: Array, level: float
 ) -> tuple[Band, Band]:
     """The magnitude's band is symmetric in its logarithm, and so stays positive."""
@@ -119,6 +125,12 @@ def step_band(system: System, root: Array, samples: Array, level: float) -> Band
         if root.size:
             spread[:, j] = deviation(root, system.simulation_derivative(u)[..., samples])
     return Band(centre, centre - quantile(level) * spread, centre + quantile(level) * spread)
+
+
+def continuous_step_band(system: ContinuousSystem, root: Array, times: Array, level: float) -> Band:
+    """A step is held, so its response at any time is one sample of a system at that rate."""
+    bands = [step_band(system.at_rate(t or 1), root, np.array([int(t > 0)]), level) for t in times]
+    return Band(*np.concatenate(bands, axis=-1))
 
 
 def samples_at(times: Array, dt: float) -> Array:

@@ -84,17 +84,9 @@ class ContinuousPlant:
                 normal[self.layout.places[cell]] = direction
                 yield normal
 
-    def dead_times(self, smoothness: int) -> list[int]:
-        """The positions of those whose channel has so many more poles than zeros."""
-        return [
-            self.layout.places[cell].stop - 1
-            for cell, x in self.layout.blanks.items()
-            if x.has_dead_time and x.order + 1 - len(x.B) == smoothness
-        ]
-
     def over_jumps(self, parameters: Array) -> Iterator[Array]:
         """With the dead time of a channel that has feedthrough moved by whole samples."""
-        for k, step in product(self.dead_times(smoothness=0), _JUMPS):
+        for k, step in product(self.layout.dead_times(smoothness=0), _JUMPS):
             moved = parameters.copy()
             moved[k] = (math.ceil(parameters[k] / self.dt) - 1 / 2 + step) * self.dt
             if moved[k] > 0:

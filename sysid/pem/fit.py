@@ -1,10 +1,13 @@
 """The end of a descent: a parameter vector, why it stopped there, and its covariance."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from sysid.arrays import Array
 from sysid.pem import covariance
@@ -67,9 +70,19 @@ class Fit(Generic[Objective_co, E]):
         factor = sandwich.factor if sandwich else self.factor
         if factor is None:
             factor = objective.linearise(self.errors)
-        root, unknown = covariance.inverse_root(factor, basis)
+        noise, sizes = math.sqrt(self.loss * self.inflation), objective.sizes(self.errors)[:, None]
+        least = noise / covariance.UNDETERMINED * np.abs(basis / sizes).max(axis=0)
+        root, unknown = covariance.inverse_root(factor, basis, least)
         if sandwich and root.size:
             root = sandwich.around(root)
-        root = root * math.sqrt(self.loss * self.inflation)
-        sizes = objective.sizes(self.errors)[:, None]
-        return sizes * covariance.with_undetermined(root / sizes, unknown / sizes)
+        return sizes * covariance.with_undetermined(root * noise / sizes, unknown / sizes)
+
+
+def mixed_root(
+    theta: Array, means: Sequence[Array], roots: Sequence[Array], deviances: Array
+) -> Array:
+    """A root of the mean squared error of `theta`, if any of several estimates may be right."""
+    weights = np.exp((deviances.min() - deviances) / 2)
+    parts = zip(weights / weights.sum(), means, roots, strict=True)
+    columns = np.hstack([math.sqrt(w) * np.c_[root, mean - theta] for w, mean, root in parts])
+    return np.asarray(np.linalg.qr(columns.T, mode="r")).T

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sysid.arrays import Array
 
+_FEW_POINTS = 100
 _BELOW = "sysid-legend"  # marks a legend of ours under all the axes of a figure
 
 
@@ -61,6 +62,20 @@ class Canvas:
     ) -> None:
         if (upper > lower).any():
             self.axes[cell].fill_between(x, lower, upper, alpha=0.25, linewidth=0, **style)
+
+    def curve(self, cell: tuple[int, int], x: Array, y: Sequence[Array], colour: str) -> Line2D:
+        """`y` is the centre and its lower and upper limits."""
+        self.band(cell, x, y[1], y[2], color=colour)
+        return self.line(cell, x, y[0], color=colour)
+
+    def points(self, cell: tuple[int, int], x: Array, y: Sequence[Array], colour: str) -> Line2D:
+        """As `curve`, with error bars, behind any curves."""
+        is_dense = len(x) > _FEW_POINTS
+        if (y[2] > y[1]).any():
+            faint = {"alpha": 0.2 if is_dense else 0.6, "linewidth": 0.8, "zorder": 1}
+            self.axes[cell].vlines(x, y[1], y[2], color=colour, **faint)
+        style = {"marker": ".", "linestyle": "", "markersize": 2.5 if is_dense else 5}
+        return self.line(cell, x, y[0], color=colour, zorder=1.5, **style)
 
     def label(self, cell: tuple[int, int], *, x: str = "", y: str = "", title: str = "") -> None:
         axes = self.axes[cell]

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from sysid.algebra.roots import on_branch
+from sysid.algebra.roots import on_branch, phase_guide
 from sysid.arrays import TINY, Array
+from sysid.data.frequency import FrequencyData, channels_of
 from sysid.model import uncertainty
-from sysid.model.linear import estimate_of
+from sysid.model.linear import estimate_of, source_of
 from sysid.model.subjects import Subject
 from sysid.model.uncertainty import Band, as_points, quantile
 
@@ -35,10 +36,11 @@ class _Channel(NamedTuple):
 def _channels(subject: Subject) -> Iterator[_Channel]:
     if subject.is_measured:
         return
-    if subject.is_continuous:
-        for cell in np.ndindex(subject.given.noutputs, subject.given.ninputs):
+    if subject.is_continuous and not subject.shows_noise:
+        for cell in np.ndindex(len(subject.output_names), len(subject.input_names)):
             roots, integrators = subject.continuous_roots(*cell)
-            yield _Channel(roots.poles, roots.zeros, integrators > 0, 0)
+            delay = subject.in_s.channels[cell[0], cell[1]].dead_time if subject.in_s else 0
+            yield _Channel(roots.poles, roots.zeros, integrators > 0, delay)
         return
     for roots in chain.from_iterable(subject.roots()):
         poles, zeros = (np.log(x[x != 0]) for x in (roots.poles, roots.zeros))
@@ -56,6 +58,8 @@ def _frequency_range(subject: Subject) -> tuple[float, float]:
     if subject.is_measured:
         omega = subject.given.omega[subject.given.omega > 0]
         return omega.min(), omega.max()
+    if subject.is_model and (band := source_of(subject.given).band):
+        return band[0] or band[1] / 1000, band[1]
     sizes, nyquist = np.abs(_roots_in_s([subject])), np.pi / subject.dt
     if not sizes.size:
         return nyquist / 100, nyquist
@@ -66,11 +70,13 @@ def _frequency_range(subject: Subject) -> tuple[float, float]:
 def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Array:
     """The user's frequencies, else from below the slowest root to past the fastest.
 
-    Two frequencies are limits, as in python-control. Sharp resonances get points of their own.
+    Measured responses set the range if there are any. Two frequencies are limits, as in
+    python-control. Sharp resonances get points of their own.
     """
     roots = _roots_in_s(subjects)
     if omega is None:
-        lows, highs = np.transpose([_frequency_range(subject) for subject in subjects])
+        leading = [x for x in subjects if x.is_measured] or subjects
+        lows, highs = np.transpose([_frequency_range(subject) for subject in leading])
         low, high = lows.min(), highs.max()
     else:
         given = np.sort(as_points(omega, "omega"))
@@ -85,11 +91,10 @@ def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Arra
 def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array, Band, Band]:
     """The frequencies that the system has, with the magnitude and the phase there."""
     if subject.is_measured:
-        own = subject.given.omega
-        kept = np.flatnonzero((own >= omega.min(initial=np.inf)) & (own <= omega.max(initial=0)))
-        response = subject.given.eval(own, squeeze=False)[..., kept]
-        return own[kept], *_certain(response, _measured_phase(own[kept], response))
-    if subject.is_continuous:
+        return _measured_bands(subject.given, omega, level)
+    if subject.is_continuous and subject.in_s:
+        return omega, *uncertainty.plant_bands(subject.in_s, subject.root, omega, level)
+    if subject.is_continuous and not subject.is_model:
         response = subject.given(1j * omega, squeeze=False)
         return omega, *_certain(response, _continuous_phase(subject, omega, response))
     omega = omega[omega <= np.pi / subject.dt * (1 + 1e-9)]
@@ -97,6 +102,29 @@ def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array
     if subject.shows_noise:
         return omega, *uncertainty.noise_bands(estimate_of(subject.given), angles, level)
     return omega, *uncertainty.plant_bands(subject.system, subject.root, angles, level)
+
+
+def _measured_bands(data: FrequencyData, omega: Array, level: float) -> tuple[Array, Band, Band]:
+    """Half of a complex error's variance is in the magnitude, and half in the phase."""
+    low, high = omega.min(initial=np.inf) * (1 - 1e-9), omega.max(initial=0) * (1 + 1e-9)
+    kept, (response, std_err) = (data.omega >= low) & (data.omega <= high), channels_of(data)
+    response, phase = response[..., kept], np.full(response[..., kept].shape, np.nan)
+    for cell in np.ndindex(response.shape[:2]):
+        known = ~np.isnan(response[cell])
+        phase[cell][known] = _measured_phase(data.omega[kept][known], response[cell][known])
+    error = (
+        0 * phase
+        if std_err is None
+        else std_err[..., kept] / (np.abs(response) + TINY) / np.sqrt(2)
+    )
+    return data.omega[kept], *uncertainty.bands_around(np.abs(response), error, phase, error, level)
+
+
+def beside(measured: Band, omega: Array, model: Band, grid: Array) -> Band:
+    """A measured phase on the branch next to a model's, where noise cannot make it slip."""
+    guide = np.apply_along_axis(lambda x: np.interp(omega, grid, x), -1, model.centre)
+    turns = 2 * np.pi * np.round((guide - measured.centre) / (2 * np.pi))
+    return Band(*(x + turns for x in measured))
 
 
 def _certain(response: Array, phase: Array) -> tuple[Band, Band]:
@@ -109,10 +137,7 @@ def _continuous_phase(subject: Subject, omega: Array, response: Array) -> Array:
     guide = np.empty(response.shape)
     for cell in np.ndindex(response.shape[:2]):
         roots, integrators = subject.continuous_roots(*cell)
-        zeros, poles = (
-            np.angle(1 - 1j * omega[:, None] / x).sum(axis=1) for x in (roots.zeros, roots.poles)
-        )
-        guide[cell] = zeros - poles - integrators * np.pi / 2
+        guide[cell] = phase_guide(omega, roots.poles, roots.zeros, integrators)
     return on_branch(response, guide)
 
 
@@ -165,10 +190,11 @@ class Located(NamedTuple):
 
 
 def poles_and_zeros(
-    subject: Subject, level: float
+    subject: Subject, level: float, in_s: bool = False
 ) -> dict[tuple[int, int], tuple[Located, Located]]:
     """For each channel. A real root has an interval, and a complex one an ellipse."""
-    moved = [subject.roots(_STEP * column) for column in subject.root.T]
+    roots_of = subject.roots_in_s if in_s else subject.roots
+    moved = [roots_of(_STEP * column) for column in subject.root.T]
 
     def located(values: Array, others: list[Array]) -> Located:
         others = [x for x in others if x.size]
@@ -185,7 +211,7 @@ def poles_and_zeros(
             located(roots.poles, [x[i][j].poles for x in moved]),
             located(roots.zeros, [x[i][j].zeros for x in moved]),
         )
-        for i, row in enumerate(subject.roots())
+        for i, row in enumerate(roots_of(None))
         for j, roots in enumerate(row)
     }
 

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from sysid.arrays import Array
 from sysid.errors import StructureError
-from sysid.model import Model
 from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.model.uncertainty import as_points, quantile
 from sysid.plots import curves
@@ -35,8 +34,8 @@ def bode_plot(
 
     Parameters
     ----------
-    *models : Model or python-control system
-        Frequency-response data are drawn at their own frequencies.
+    *models : Model, FrequencyData or python-control system
+        A measured response is drawn as points, with error bars.
     omega : array_like, optional
         Frequencies in radians per unit of time, or their two limits.
     level : float
@@ -53,13 +52,16 @@ def bode_plot(
     grid = curves.frequency_grid(subjects, omega)
     # Whatever can fail comes before the figure is opened.
     bands = [curves.frequency_bands(subject, grid, level) for subject in subjects]
+    guide = next((x for x, own in zip(bands, subjects, strict=True) if own.is_model), None)
     outputs, inputs = _names(subjects)
     canvas, lines = (
         Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8),
         [],
     )
     for k, (frequencies, magnitude, phase) in enumerate(bands):
-        x = frequencies / (2 * np.pi if Hz else 1)
+        x, is_measured = frequencies / (2 * np.pi if Hz else 1), subjects[k].is_measured
+        if is_measured and guide and len(guide[0]) and len(x):
+            phase = curves.beside(phase, frequencies, guide[2], guide[0])
         for i, j in np.ndindex(len(outputs), len(inputs)):
             gains = np.array(
                 [np.where(limit[i, j] > 0, limit[i, j], np.nan) for limit in magnitude]
@@ -67,8 +69,8 @@ def bode_plot(
             angles = np.array([limit[i, j] for limit in phase])
             shown = (20 * np.log10(gains) if dB else gains, np.degrees(angles) if deg else angles)
             for row, (centre, lower, upper) in enumerate(shown, 2 * i):
-                line = canvas.line((row, j), x, centre, color=canvas.colour(k))
-                canvas.band((row, j), x, lower, upper, color=canvas.colour(k))
+                draw = canvas.points if is_measured else canvas.curve
+                line = draw((row, j), x, (centre, lower, upper), canvas.colour(k))
         lines.append(line)
     for (row, j), axes in np.ndenumerate(canvas.axes):
         is_phase = row % 2 == 1
@@ -151,14 +153,15 @@ def pole_zero_plot(
     labels: Sequence[str] | None = None,
     ax: Any = None,
 ) -> ControlPlot:
-    """Draw each channel's poles (x) and zeros (o) in the z-plane, with confidence regions.
+    """Draw each channel's poles (x) and zeros (o), with confidence regions.
 
-    Regions that overlap point to too high an order. The delay's poles at the origin are left
-    out, and a continuous system is shown sampled. The arguments are as for `step_plot`; with
-    `noise` the roots are those of H.
+    Regions that overlap point to too high an order. `Continuous` models are shown in the s-plane,
+    unless a sampled system is drawn with them. In the z-plane, the delay's poles at the origin
+    are left out. The arguments are as for `step_plot`; with `noise` the roots are those of H.
     """
     subjects = _subjects(models, labels, level, noise)
-    roots = [curves.poles_and_zeros(subject, level) for subject in subjects]
+    in_s = any(x.in_s for x in subjects) and all(x.in_s or x.is_continuous for x in subjects)
+    roots = [curves.poles_and_zeros(subject, level, in_s) for subject in subjects]
     outputs, inputs = _names(subjects)
     canvas, lines = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False), []
     for k, channels in enumerate(roots):
@@ -184,17 +187,31 @@ def pole_zero_plot(
                     )
         lines.append(line)
     for (i, j), axes in np.ndenumerate(canvas.axes):
-        axes.add_patch(Circle((0, 0), 1, fill=False, color="0.5", linewidth=0.8))
-        farthest = max(np.hypot(*line.get_data()).max(initial=1) for line in axes.lines)
-        reach = 1.15 * min(farthest, 5)
-        axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        (_frame_in_s if in_s else _frame_in_z)(axes)
         canvas.label((i, j), y="Imaginary" * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
         canvas.label((-1, j), x="Real")
     subjects = [
-        replace(x, label=f"{x.label}, sampled at {x.dt:.3g}") if x.is_continuous else x
+        replace(x, label=f"{x.label}, sampled at {x.dt:.3g}") if x.is_continuous and not in_s else x
         for x in subjects
     ]
-    return _finish(canvas, lines, subjects, "Poles and zeros", level)
+    return _finish(canvas, lines, subjects, "Poles and zeros" + " in s" * in_s, level)
+
+
+def _frame_in_z(axes: Any) -> None:
+    axes.add_patch(Circle((0, 0), 1, fill=False, color="0.5", linewidth=0.8))
+    farthest = max(np.hypot(*line.get_data()).max(initial=1) for line in axes.lines)
+    reach = 1.15 * min(farthest, 5)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+
+
+def _frame_in_s(axes: Any) -> None:
+    x, y = np.hstack([line.get_data() for line in axes.lines])
+    reach = np.abs(x).max(initial=0) or np.abs(y).max(initial=0) or 1
+    height = 1.2 * (np.abs(y).max(initial=0) or reach / 2)
+    axes.set(
+        xlim=(x.min(initial=0) - reach / 5, x.max(initial=0) + reach / 5), ylim=(-height, height)
+    )
+    axes.vlines(0, -height, height, color="0.5", linewidth=0.8)
 
 
 def _subjects(
@@ -211,7 +228,7 @@ def _subjects(
 
 
 def _names(subjects: Sequence[Subject]) -> tuple[Sequence[str], Sequence[str]]:
-    named = next((x for x in subjects if isinstance(x.given, Model)), subjects[0])
+    named = next((x for x in subjects if x.is_model), subjects[0])
     return named.output_names, named.input_names
 
 

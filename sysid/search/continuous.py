@@ -19,6 +19,7 @@ from sysid.diagnostics.excess import Excess, excess
 from sysid.errors import DataError
 from sysid.evidence.onset import onsets
 from sysid.evidence.sketch import reach_of
+from sysid.evidence.thresholds import PARTS
 from sysid.pem.continuous import ContinuousPlant
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
@@ -39,8 +40,8 @@ _ONE = np.ones((1, 1))
 def plant_for(problem: Problem, orders: ContinuousOrders, dt: float) -> ContinuousPlant:
     """Within the bounds of what these records could show."""
     longest = max(x.y.shape[1] for x in problem.experiments)
-    latest = longest - thresholds.SHORTEST_IN_ORDERS * (orders.poles.max() + 2)
-    return ContinuousPlant(orders, dt, 1 / (thresholds.SLOWEST_LAG * longest), max(latest, 0))
+    latest = longest * (1 + (problem.initial != "estimate")) // PARTS
+    return ContinuousPlant(orders, dt, 1 / (thresholds.SLOWEST_LAG * longest), latest)
 
 
 def posed(

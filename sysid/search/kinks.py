@@ -5,62 +5,67 @@ A minimum may lie on the kink, which stalls a descent, or there may be one on ea
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from sysid.algebra.continuous import ContinuousLayout
 from sysid.arrays import Array
 from sysid.pem.descent import descend
-from sysid.pem.fit import Fit
+from sysid.pem.fit import Fit, mixed_root
 from sysid.search import thresholds
-from sysid.search.continuous import ContinuousFit
+
+F = TypeVar("F", bound=Fit[Any, Any])
 
 
-def best_side(fit: ContinuousFit) -> tuple[ContinuousFit, list[ContinuousFit]]:
-    """The best of the minima on both sides of each nearby kink, and the others."""
-    fit, rivals = _settled(fit), []
-    for k in fit.objective.plant.dead_times(smoothness=1):
-        for rival in _across(fit, fit.objective.layout.size + k):
-            fit, rival = sorted((fit, rival), key=lambda x: x.loss)
-            rivals.append(rival)
-    return fit, rivals
+class Sides(Generic[F]):
+    """The minima on both sides of each nearby kink. The objective must have `holding`."""
 
+    def __init__(self, fit: F, layout: ContinuousLayout) -> None:
+        self._dt, self._sloping = layout.dt, layout.dead_times(smoothness=1) * bool(layout.dt)
+        self._abrupt = self._sloping + layout.dead_times(smoothness=0) * bool(layout.dt)
+        self.best, self.rivals = self._settled(fit), list[F]()
+        for k in self._sloping:
+            for rival in self._across(self.best, k):
+                self.best, worse = sorted((self.best, rival), key=lambda x: x.loss)
+                self.rivals.append(worse)
 
-def mixed_root(fit: ContinuousFit, rivals: list[ContinuousFit]) -> Array:
-    """A root of the covariance around `fit`, with each minimum counted by its likelihood."""
-    fits = [fit, *rivals]
-    weights = np.array([fit.loss / x.loss for x in fits]) ** (fit.objective.values / 2)
-    pairs = zip(weights / weights.sum(), fits, strict=True)
-    columns = np.hstack([math.sqrt(w) * np.c_[x.root, x.theta - fit.theta] for w, x in pairs])
-    return np.asarray(np.linalg.qr(columns.T, mode="r")).T if rivals else fit.root
+    @property
+    def root(self) -> Array:
+        """Of the covariance around the best, with each minimum counted by its likelihood."""
+        if not self.rivals:
+            return self.best.root
+        fits = [self.best, *self.rivals]
+        deviances = self.best.objective.values * np.log([x.loss for x in fits])
+        return mixed_root(
+            self.best.theta, [x.theta for x in fits], [x.root for x in fits], deviances
+        )
 
+    def _across(self, fit: F, k: int) -> Iterator[F]:
+        theta = fit.theta.copy()
+        kink, error = round(theta[k] / self._dt), np.linalg.norm(fit.root[k]) / self._dt
+        gap = theta[k] / self._dt - kink
+        is_near = abs(gap) < max(thresholds.KINK_DEVIATIONS * error, thresholds.NEAR_SAMPLE)
+        if not (kink and 0 < error < 1 and is_near) or fit.exact:
+            return
+        theta[k] = (kink - math.copysign(max(abs(gap), thresholds.NEAR_SAMPLE), gap)) * self._dt
+        if start := fit.objective.evaluate(theta, fit.errors):
+            rival: Any = descend(fit.objective, start, *thresholds.TRIAL)
+            yield self._settled(rival)
 
-def _across(fit: ContinuousFit, k: int) -> Iterator[ContinuousFit]:
-    problem, theta, dt = fit.objective, fit.theta.copy(), fit.objective.plant.dt
-    kink, error = round(theta[k] / dt), np.linalg.norm(fit.root[k]) / dt
-    gap = theta[k] / dt - kink
-    is_near = abs(gap) < max(thresholds.KINK_DEVIATIONS * error, thresholds.NEAR_SAMPLE)
-    if not (kink and error and is_near) or fit.exact:
-        return
-    theta[k] = (kink - math.copysign(max(abs(gap), thresholds.NEAR_SAMPLE), gap)) * dt
-    if start := problem.errors(theta, fit.errors.whitener):
-        yield _settled(descend(problem, start))
-
-
-def _settled(fit: ContinuousFit) -> ContinuousFit:
-    """A descent that has stalled goes on with its dead times held at their kinks."""
-    problem, dt = fit.objective, fit.objective.plant.dt
-    late = problem.of_plant(fit.theta) / dt
-    kinks = {
-        k: round(late[k]) * dt
-        for k in problem.plant.dead_times(smoothness=1) + problem.plant.dead_times(smoothness=0)
-        if abs(late[k] - round(late[k])) < thresholds.NEAR_SAMPLE
-    }
-    if fit.stop.is_solution or not kinks:
-        return fit
-    held = replace(problem, allowed=problem.allowed.holding(kinks))
-    start = held.errors(fit.theta, fit.errors.whitener)
-    better = descend(held, start) if start else fit
-    if problem.values * math.log(better.loss / fit.loss) > thresholds.NEW_MINIMUM:
-        return fit
-    return Fit(problem, better.errors, fit.steps + better.steps, better.stop)
+    def _settled(self, fit: F) -> F:
+        """A descent that has stalled goes on with its dead times held at their kinks."""
+        late = {k: fit.theta[k] / self._dt for k in self._abrupt}
+        kinks = {
+            k: round(x) * self._dt
+            for k, x in late.items()
+            if abs(x - round(x)) < thresholds.NEAR_SAMPLE
+        }
+        if fit.stop.is_solution or not kinks:
+            return fit
+        held = fit.objective.holding(kinks)
+        start = held.evaluate(fit.theta, fit.errors)
+        better = descend(held, start) if start else fit
+        if held.values * math.log(better.loss / fit.loss) > thresholds.NEW_MINIMUM:
+            return fit
+        return type(fit)(fit.objective, better.errors, fit.steps + better.steps, better.stop)

@@ -136,3 +136,15 @@ SHARP_CHARGE = 4.0  # for each neper of 1 / damping; twice the least, as its sta
 NEAR_SAMPLE = 0.05  # of a sample; a dead time so close to a whole one may be stuck there
 SAMPLE_WALKS = 6  # moves of a dead time past whole samples; a start is seldom further off
 KINK_DEVIATIONS = 4.0  # standard errors; a second minimum beyond a kink so far away is no rival
+SLOWEST_WALK = 3.0  # over the samples; a slower random walk hardly widens an interval
+WALK_RATIO = 2.5  # between the walks that are tried; the likelihood of each overlaps the next
+
+# Frequency responses
+
+ROUGH_POINTS = 3000  # that a start is fitted to; more would only slow it
+RESPONSE_STEPS, SCANNING_STEPS = 20, 5  # weighted ones; a few are enough to rank dead times
+DELAY_BAND = 0.9  # of the well-measured frequencies, over which a dead time's phase is followed
+DELAY_TURN = 0.7  # radians there between the dead times that are tried, which a descent makes up
+MOST_DELAYS = 1200  # of half that step; they reach over sixty turns of the phase
+AS_GOOD_MATCH = 0.98  # of the best; even frequencies match a delay and its aliases equally
+MOST_QUADRANTS = 8  # of phase that poles or zeros add; those of many modes take turns, and cancel

@@ -21,7 +21,7 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
-from sysid.evidence.loop import Loop
+from sysid.evidence.loop import Loop, unexcited_loops
 from sysid.evidence.sketch import reach_of
 from sysid.model.linear import estimate_of
 from sysid.selection.finalists import Finalist
@@ -151,12 +151,7 @@ class Verdict:
     # The inputs
 
     def _poor_inputs(self) -> Iterator[SysidWarning]:
-        if names := _listed(self._inputs, (x.is_unexcited and x.is_closed for x in self._loops)):
-            yield IdentifiabilityWarning(
-                f"A controller seems to have set {names} from the outputs alone. Such a record "
-                "shows the controller more than the plant, so the model may be far off. Move the "
-                "setpoint during the test."
-            )
+        yield from unexcited_loops(self._inputs, self._loops)
         arx = self._problem.arx(self._problem.first_arx_order())
         for poor in poor_inputs(self._problem, arx, [_FIRST_ORDER] * len(self._inputs)):
             if len(poor.inputs) > 1:

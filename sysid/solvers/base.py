@@ -8,7 +8,10 @@ from typing import Literal, NamedTuple, Protocol, TypeVar, get_args
 
 import numpy as np
 
+from sysid.algebra.feasible import Constraints
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
+from sysid.algebra.parametrisation import Parametrisation
+from sysid.arrays import Array
 from sysid.data.experiments import Initial
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.checks import diagnose
@@ -127,10 +130,7 @@ def _in_users_units(
     warnings += on_bias
     warnings += doubts_about_rest(fit) if is_guess else []
     scales = scaling.of_parameters(layout)
-    theta = fit.theta * scales
-    for row, value in zip(*problem.constraints, strict=True):
-        if np.count_nonzero(row) == 1:  # undo the rounding of the scaling
-            theta[layout.reported[row != 0]] = value / row.sum()
+    theta = as_constrained(fit.theta * scales, layout, problem.constraints)
     offset, drift = scaling.offset_and_drift(fit.objective.predictor, fit.errors)
     noise = fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))
     estimate = Estimate(
@@ -146,6 +146,15 @@ def _in_users_units(
         further_states=fit.objective.predictor.further_states,
     )
     return estimate, warnings
+
+
+def as_constrained(theta: Array, layout: Parametrisation, constraints: Constraints) -> Array:
+    """With each fixed parameter exactly as the user gave it, free of the rounding of a scaling."""
+    theta = theta.copy()
+    for row, value in zip(*constraints, strict=True):
+        if np.count_nonzero(row) == 1:
+            theta[layout.reported[row != 0]] = value / row.sum()
+    return theta
 
 
 def without_bias(

@@ -13,10 +13,13 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, whitener_of
 from sysid.arrays import Array
 from sysid.data.experiments import Initial
+from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.checks import short_experiments
 from sysid.diagnostics.continuous import ContinuousChecks
+from sysid.diagnostics.levels import differing_levels
 from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import SysidWarning
+from sysid.evidence.loop import loops, unexcited_loops
 from sysid.model.estimate import Estimate
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit, Stop
@@ -29,12 +32,16 @@ from sysid.search.continuous import (
     posed,
     yardstick,
 )
-from sysid.search.kinks import best_side, mixed_root
+from sysid.search.drift import allowing_for_drift
+from sysid.search.kinks import Sides
 from sysid.search.refinement import Route
-from sysid.solvers.base import Solver, from_best_start, report_of, without_bias
+from sysid.solvers.base import Solver, as_constrained, from_best_start, report_of, without_bias
 from sysid.solvers.pem import PEM, start_of
 from sysid.solvers.scaling import Scaling
 from sysid.solvers.wnsf import WNSF
+from sysid.wnsf.arx import ArxStage
+
+_DEPENDENT = 0.05  # what is left of a regressor of unit size; a setpoint that moves leaves more
 
 
 class _Attempt(NamedTuple):
@@ -64,28 +71,25 @@ def solve_in_continuous_time(
         (fit, starts, approximations, scaling), is_guess, warnings = from_best_start(
             problem, solver, attempt, is_guess
         )
-        fit, rivals = best_side(fit) if starts else (fit, [])
-        unbiased, on_bias = without_bias(fit) if starts else (fit, [])
-        is_same = unbiased.objective is fit.objective  # else feedback has cost it some samples
-        root, fit = mixed_root(fit, rivals) if rivals and is_same else unbiased.root, unbiased
+        fit, root, on_bias = _finished(fit) if starts else (fit, fit.root, [])
         arx = yardstick(fit.objective)
-        checks = ContinuousChecks(fit, arx, approximations)
-        warnings += [*checks.warnings(), *on_bias, *short_experiments(fit)]
+        checks = ContinuousChecks(fit, root, arx, approximations)
+        warnings += (
+            [*differing_levels(fit.objective)] or [*_unexcited(fit, arx)] or checks.warnings()
+        )
+        warnings += [*on_bias, *short_experiments(fit)]
         warnings += doubts_about_rest(fit) if is_guess else []
     method = "PEM" if isinstance(solver, PEM) else "WNSF + PEM" if starts else "WNSF"
     report = report_of(fit, Route(arx, method, None if starts else arx.order, 0, starts))
     layout = replace(layout, noise=fit.objective.layout)
     scales, size = scaling.of_parameters(layout), scaling.y_size
-    theta = fit.theta * scales
-    for row, value in zip(*constraints, strict=True):
-        if np.count_nonzero(row) == 1:  # undo the rounding of the scaling
-            theta[layout.reported[row != 0]] = value / row.sum()
+    theta = as_constrained(fit.theta * scales, layout, constraints)
     noise = fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))
     offset, drift = _offset_and_drift(fit, scaling)
     estimate = Estimate(
         parametrisation=layout,
         theta=theta,
-        root=checks.widened(root) * scales[:, None],
+        root=checks.root * scales[:, None],
         free=fit.objective.basis.shape[1] + problem.offset * len(size),
         offset=offset,
         drift=drift,
@@ -95,6 +99,26 @@ def solve_in_continuous_time(
         further_states=fit.objective.predictor.further_states,
     )
     return estimate, warnings
+
+
+def _finished(fit: ContinuousFit) -> tuple[ContinuousFit, Array, list[SysidWarning]]:
+    """Without its biases, and with a root of a covariance that allows for other explanations."""
+    problem = fit.objective
+    sides = Sides(fit, replace(problem.plant.layout, noise=problem.layout))
+    fit, warnings = without_bias(sides.best)
+    is_same = fit.objective is problem  # else feedback has cost it some samples
+    root = sides.root if sides.rivals and is_same else fit.root
+    is_step_test = problem.initial != "estimate" and may_be_step_test(problem.experiments)
+    is_simulator = fit.errors.colour.is_strong
+    if is_step_test and problem.layout.outputs == 1 and not (fit.exact or is_simulator):
+        root = allowing_for_drift(fit, root)
+    return fit, root, warnings
+
+
+def _unexcited(fit: ContinuousFit, arx: ArxStage) -> Iterator[SysidWarning]:
+    """An input that a controller alone has set makes the regressors dependent."""
+    if arx.model(arx.order).factor.diagonal().min() < _DEPENDENT:
+        yield from unexcited_loops(fit.objective.input_names, loops(fit.objective))
 
 
 def _fitted(

@@ -113,7 +113,11 @@ def _parametrisation(
     if isinstance(structure, Continuous):
         nc, nd = (np.diag(checked("nd", document[x])) for x in ("noise_zeros", "noise_orders"))
         noise = Layout.of_noise(outputs, layout.inputs, nc, nd)
-        return replace(continuous_layout(structure, outputs, layout.inputs, source.dt), noise=noise)
+        return replace(
+            continuous_layout(structure, outputs, layout.inputs, source.dt),
+            noise=noise,
+            highest=max(source.band, default=0),
+        )
     if layout.free_noise:
         orders = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
         return layout.changed(D=orders)
@@ -150,13 +154,15 @@ def _source(saved: dict[str, Any]) -> Source:
     outputs, inputs = (
         as_names(saved[key], None, key, len(saved[key])) for key in ("output_names", "input_names")
     )
+    band = tuple(map(float, saved.get("band", ())))
     return Source(
-        as_sample_time(saved["dt"]),
+        0.0 if band and saved["dt"] == 0 else as_sample_time(saved["dt"]),
         outputs,
         inputs,
         int(saved["samples"]),
         tuple(map(float, saved["sums"])),
         tuple(map(int, saved.get("checksums", ()))),
+        band,
     )
 
 

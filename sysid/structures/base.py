@@ -9,18 +9,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.experiments import as_records
+from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
 from sysid.errors import StructureError
 from sysid.faults.screen import screen
 from sysid.model import Model
 from sysid.model.estimate import Estimate
+from sysid.model.source import Source
+from sysid.pem.response import ResponseLayout
 from sysid.solvers import WNSF, Solver
 from sysid.solvers.base import outliers_of, solve
 from sysid.solvers.fitting import Solve, Specification, fit_quietly, handed_over
+from sysid.solvers.response import solve_for_response
 from sysid.solvers.unknown_delays import screened_without_delays
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
@@ -93,15 +98,20 @@ class ModelStructure(ABC):
         names = [name for name in NAMES if hasattr(self, name)]
         return {x: getattr(self, x) for x in names if x != "nx" or getattr(self, x) is not None}
 
-    def fit(self, data: Data | Iterable[Data], solver: Solver | None = None) -> Model:
+    def fit(self, data: Data | Iterable[Data] | Measured, solver: Solver | None = None) -> Model:
         """Estimate a model from one record, or from a list of experiments on one plant.
 
         The default solver is ``WNSF()``. Missing outputs (NaN) are allowed for exactly, and
-        bad samples are set aside with a warning.
+        bad samples are set aside with a warning. `Continuous` and `OE` also take a frequency
+        response: a `FrequencyData`, or python-control's.
         """
         solver = WNSF() if solver is None else solver
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
+        if isinstance(data, Measured):
+            response = as_frequency_data(data)
+            estimate, warnings = solve_for_response(*self._for_response(response), response, solver)
+            return handed_over(Model(self, estimate, Source.of_response(response)), warnings)
         records = as_records(data)
         specification, outliers = self._specified(records[0]), outliers_of(solver)
         if specification.seeks_delays:
@@ -135,6 +145,12 @@ class ModelStructure(ABC):
         layout = self._layout(len(record.output_names), len(record.input_names))
         constraints = linear_system(self.constraints, layout)
         return Specification(self, layout, constraints, self._solve(), self._as_fitted)
+
+    def _for_response(self, data: FrequencyData) -> tuple[ResponseLayout, Constraints]:
+        raise StructureError(
+            f"{type(self).__name__} has a noise model, of which a frequency response says nothing. "
+            "Fit Continuous or OE to it."
+        )
 
     def _solve(self) -> Solve:
         return solve

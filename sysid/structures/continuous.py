@@ -1,7 +1,7 @@
 """The continuous-time structure."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from sysid.algebra.continuous import ContinuousLayout, ContinuousOrders
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.data import Data
+from sysid.data.frequency import FrequencyData
 from sysid.errors import DataError, StructureError
 from sysid.solvers.continuous import solve_in_continuous_time
 from sysid.solvers.fitting import Specification
@@ -100,6 +101,10 @@ class Continuous(OutputErrorStructure):
         solve = partial(solve_in_continuous_time, layout, constraints_of(self, layout))
         none, is_late = Constraints.none(least.size), bool(np.any(self.dead_time))
         return Specification(self, least, none, solve, lambda _: self, seeks_delays=is_late)
+
+    def _for_response(self, data: FrequencyData) -> tuple[ContinuousLayout, Constraints]:
+        layout = continuous_layout(self, len(data.output_names), len(data.input_names), data.dt)
+        return replace(layout, highest=float(data.omega[-1])), constraints_of(self, layout)
 
 
 def continuous_layout(

@@ -5,9 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sysid.algebra.feasible import Constraints
 from sysid.algebra.filters import ONE
+from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import Polynomials
-from sysid.structures.base import ModelStructure
+from sysid.data.frequency import FrequencyData
+from sysid.errors import StructureError
+from sysid.structures.base import ModelStructure, layout_of
+from sysid.structures.constraints import linear_system
 from sysid.structures.orders import Order
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
@@ -72,6 +77,15 @@ class OE(OutputErrorStructure):
     nb: Order
     nf: Order
     nk: Order = 1
+
+    def _for_response(self, data: FrequencyData) -> tuple[Layout, Constraints]:
+        if not data.dt:
+            raise StructureError(
+                "OE is a sampled model, and this response is in continuous time. Fit Continuous, "
+                "or give the response its dt."
+            )
+        layout = layout_of(self, len(data.output_names), len(data.input_names))
+        return layout, linear_system(self.constraints, layout)
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,6 +13,7 @@ from sysid.arrays import Array, frozen
 from sysid.data import Data
 from sysid.data.bridging import bridged
 from sysid.data.experiments import stretches
+from sysid.data.frequency import Measured, as_frequency_data
 from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
@@ -24,6 +25,7 @@ from sysid.model.source import Source
 from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.model.trust import distrusted
 from sysid.plots.traces import plot_comparison
+from sysid.validation.responses import ResponseComparison, compare_responses
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
 _SHIFT_SHARE, _SHIFT_POINTS = 0.2, 0.5
@@ -94,19 +96,20 @@ class Comparison(Displayed):
 
 
 def compare(
-    data: Data,
+    data: Data | Measured,
     *models: ModelOrSystem,
     steps: int | None = None,
     refit_offset: bool = False,
     labels: Sequence[str] | None = None,
     outliers: Outliers = "set_aside",
-) -> Comparison:
+) -> Comparison | ResponseComparison:
     """Simulate models on a record, or predict it, and say how close each comes.
 
     Parameters
     ----------
-    data : Data
-        Best a record that the models were not fitted to. Each initial state is fitted to it.
+    data : Data or FrequencyData
+        Best a record that the models were not fitted to. Each initial state is fitted to it. On a
+        measured frequency response, the models' own responses are scored.
     *models : Model or python-control system
         A plain system has no offset and no noise model.
     steps : int, optional
@@ -120,6 +123,10 @@ def compare(
     outliers : {"set_aside", "keep"}
         Whether bad samples are left out of the fits, as they are when a model is estimated.
     """
+    if isinstance(data, Measured):
+        if steps is not None or refit_offset:
+            raise ValueError("steps and refit_offset apply to a record, not a frequency response.")
+        return compare_responses(as_frequency_data(data), models, labels)
     if not isinstance(data, Data):
         raise TypeError("compare takes one Data, not a list, and then the models.")
     subjects = subjects_of(models, labels, data.dt)

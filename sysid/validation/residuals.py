@@ -16,11 +16,12 @@ from sysid.algebra.filters import on_channel
 from sysid.algebra.least_squares import row_norms, whitener_of
 from sysid.arrays import TINY, Array
 from sysid.data import Data
+from sysid.data.frequency import Measured
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.faults.screen import Outliers, without
 from sysid.model import Model
-from sysid.model.linear import estimate_of, source_of
+from sysid.model.linear import estimate_of, sampled_for, source_of
 from sysid.model.simulation import Dynamics, check_steps
 from sysid.model.trust import distrusted
 from sysid.model.uncertainty import quantile
@@ -101,6 +102,9 @@ def check_residuals(
     """
     if not isinstance(model, Model):
         raise TypeError("check_residuals takes the model first and then the Data.")
+    if isinstance(data, Measured):
+        raise DataError("check_residuals needs a record in time. For a response, use compare.")
+    model = sampled_for(model, data)
     source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
     y, u = source.signals(data)
     dynamics = Dynamics.of(estimate)

@@ -258,3 +258,41 @@ def test_other_solvers_and_select():
 def test_refusals_name_the_cause(call, match):
     with pytest.raises(ValueError, match=match):
         call(fitted()[1])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_input_without_effect_leaves_the_other_channel_alone(seed):
+    u = np.array([binary(rng(seed + k), 1000, 15) for k in (10, 20)])
+    y = FIRST_ORDER.outputs(u[0]) + rng(seed).normal(0, 0.05, 1000)
+    alone = FIRST_ORDER.structure.fit(Data(y=y, u=u[0]))
+    with pytest.warns(sysid.IdentifiabilityWarning, match="'u2'"):
+        model = FIRST_ORDER.structure.fit(Data(y=y, u=u))
+    assert (np.abs(np.log2(model.std_err[:3] / alone.std_err)) < 1).all()
+
+
+def test_a_loop_without_a_setpoint_warns():
+    data = FIRST_ORDER.in_loop(np.zeros(800), processes.coloured(rng(), 800, 0.1), 0.4, 14)
+    with pytest.warns(sysid.IdentifiabilityWarning, match="Move the setpoint"):
+        FIRST_ORDER.structure.fit(data)
+
+
+def test_the_intervals_of_a_step_allow_for_drift():
+    u, errors = (np.arange(200) > 30) * 1.0, []
+    for walk, white in rng().normal(0, [[0.02], [0.05]], (12, 2, 200)):
+        data = Data(y=FIRST_ORDER.outputs(u) + walk.cumsum() + white, u=u)
+        model = quietly(FIRST_ORDER.structure.fit, data, sysid.WNSF(initial="steady"))
+        errors.append(deviations(model, FIRST_ORDER.params)[0])
+    assert np.mean(np.square(errors)) < 2.5
+
+
+@pytest.mark.parametrize("structure", [FIRST_ORDER.structure, sysid.BJ(2, 0, 1, 1, 4)])
+def test_experiments_at_different_levels_warn(structure):
+    u, noise = (np.arange(200) > 30) * 1.0, rng().normal(0, 0.02, (2, 200))
+    steps = [Data(y=FIRST_ORDER.outputs(k * u) + 0.3 * k + noise[k - 1], u=k * u) for k in (1, 2)]
+    assert "different levels" in " ".join(quietly(structure.fit, steps).report.warnings)
+
+
+def test_a_lag_within_a_sample_warns():
+    data = processes.open_loop(rng(), Process(2, lags(0.2), dead_time=4.3))
+    with pytest.warns(sysid.IdentifiabilityWarning, match="Sample faster"):
+        FIRST_ORDER.structure.fit(data)

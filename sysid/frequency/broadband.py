@@ -1,0 +1,143 @@
+"""The local polynomial method, with windows as wide as the response is smooth.
+
+Bins are summed into blocks, counted from the Nyquist frequency down. A window is so many blocks,
+and each level has blocks three times as wide as the one before.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import comb, fdtri
+
+from sysid.arrays import TINY, Array
+from sysid.errors import DataError
+from sysid.frequency import local
+from sysid.frequency.local import POWERS, TERMS, Points, Spectrum
+
+_FREEDOM = 7  # in the narrowest window; with fewer, the noise would be too uncertain to weigh by
+_MERGED = 3  # blocks; a parabola's misfit grows 2,000-fold with that, and so is never near chance
+_MOST_BLOCKS = 100_000  # the lowest frequencies of a longer record lose some resolution
+_FEWEST_BLOCKS = 300  # with fewer, the test of smoothness is too weak to protect a resonance
+_FEWEST_IN_LOOP = 100  # a quotient of two responses needs its averaging more than that protection
+_FALSE_ALARM = 1e-4  # for each window, whose failure also keeps all wider ones from being used
+_ABOVE_ZERO = 2  # windows below one that is widened, so that the noise is about even across it
+_AT_ONCE = 2_000_000  # complex values
+
+
+class _Level:
+    """The moments ``(block, power, channel, channel)`` of the leakage, drivers and targets."""
+
+    def __init__(self, moments: list[Array], drivers: int) -> None:
+        self._moments, self._drivers = moments, drivers
+        self.blocks, self.width = len(moments[0]), (TERMS * (drivers + 1) + _FREEDOM) | 1
+
+    def wider(self) -> _Level:
+        blocks = self.blocks // _MERGED
+        groups = (
+            x[: blocks * _MERGED].reshape(blocks, _MERGED, *x.shape[1:]) for x in self._moments
+        )
+        return _Level([_merged(x, _MERGED) for x in groups], self._drivers)
+
+    def fit(self, centres: Array) -> tuple[local.Solution, Array, Array]:
+        """With each window's degrees of freedom and number of bins."""
+        pieces = len(centres) * self.width * self._moments[0][0].size // _AT_ONCE + 1
+        parts = [self._fit(x) for x in np.array_split(centres, min(pieces, len(centres)))]
+        *solution, freedom, bins = (np.concatenate(x) for x in zip(*parts, strict=True))
+        return local.Solution(*solution), freedom, bins
+
+    def _fit(self, centres: Array) -> tuple[Array, ...]:
+        half = self.width // 2
+        first = (centres - half).clip(0, self.blocks - self.width)
+        windows = [_merged(x[first[:, None] + np.arange(self.width)], half) for x in self._moments]
+        normals = (local.normal_matrix(x, 1 + self._drivers) for x in windows)
+        normal = np.asarray(sum(map(local.without_leakage, normals)))
+        bins = np.array([x[:, 0, 0, 0].real for x in windows])
+        freedom = np.maximum(bins - TERMS, 0).sum(axis=0) - TERMS * self._drivers
+        solution = local.solve(normal, self._drivers, (centres - first) / half - 1)
+        return *solution, np.maximum(freedom, 1), bins.sum(axis=0)
+
+    def tiles(self) -> tuple[Array, Array]:
+        """What windows that lie side by side leave of each target, and their degrees of freedom."""
+        solution, freedom, _ = self.fit(
+            np.arange(self.width // 2, self.blocks - self.width // 2, self.width)
+        )
+        return local.diagonal(solution.squares), freedom[:, None]
+
+
+def _merged(groups: Array, unit: int) -> Array:
+    """The moments of neighbouring blocks about their common centre, with `unit` blocks as 1."""
+    count, blocks = groups.shape[:2]
+    offsets, power = np.arange(blocks) - blocks // 2, np.arange(POWERS)
+    exponents = np.maximum(power[:, None] - power, 0)[:, None]
+    binomial = comb(power[:, None], power)[:, None] * offsets[:, None] ** exponents
+    weights = binomial.reshape(POWERS, -1) / float(unit) ** power[:, None]
+    flat = np.ascontiguousarray(groups).reshape(count, blocks * POWERS, -1).view(float)
+    return np.asarray((weights @ flat).view(complex).reshape(count, *groups.shape[2:]))
+
+
+def broadband(spectra: Sequence[Spectrum], is_loop: bool) -> Points:
+    longest = max(spectra, key=lambda x: len(x.angles)).angles
+    bins = math.ceil(len(longest) / _MOST_BLOCKS)
+    step, blocks = bins * longest[0], len(longest) // bins
+    top = longest[-1] + longest[0] / 2
+    moments = [_in_blocks(x, (top - x.angles) / step, blocks) for x in spectra]
+    levels = [_Level(moments, spectra[0].drivers.shape[1])]
+    if blocks < levels[0].width:
+        raise DataError(f"Too few samples: a response needs over {2 * levels[0].width} in a row.")
+    fewest = _FEWEST_IN_LOOP if is_loop else _FEWEST_BLOCKS
+    while levels[-1].blocks >= max(fewest, _MERGED * levels[0].width):
+        levels.append(levels[-1].wider())
+    chosen, parts = _chosen_levels(levels), []
+    for k in np.unique(chosen).tolist():
+        centres = np.flatnonzero(chosen[:: _MERGED**k] == k)
+        (response, spread, squares), freedom, count = levels[k].fit(centres)
+        angles = top - (centres + 1 / 2) * step * _MERGED**k
+        power = 1 / (count[:, None] * local.diagonal(spread) + TINY)
+        # With one degree less, the squared error over this variance averages 1.
+        parts.append(
+            (angles, response, spread, squares / np.maximum(freedom - 1, 1)[:, None, None], power)
+        )
+    joined = [np.concatenate(x) for x in zip(*parts, strict=True)]
+    return Points(*(x[np.argsort(joined[0])] for x in joined))
+
+
+def _in_blocks(spectrum: Spectrum, places: Array, blocks: int) -> Array:
+    kept = (places >= 0) & (places < blocks)
+    signals = np.c_[np.ones(len(places)), spectrum.drivers, spectrum.targets][kept]
+    block = places[kept].astype(int)
+    terms, offsets = local.products(signals), (places[kept] - block - 1 / 2)[:, None, None]
+    starts = np.flatnonzero(np.diff(block, prepend=-1))
+    moments = np.zeros((blocks, POWERS, *terms.shape[1:]), complex)
+    for power in range(POWERS * bool(len(starts))):
+        moments[block[starts], power] = np.add.reduceat(terms, starts)
+        terms *= offsets
+    return moments
+
+
+def _chosen_levels(levels: list[_Level]) -> Array:
+    """For each narrowest block: the widest whose window still fits when it is widened again."""
+    tiles = [x.tiles() for x in levels]
+    smooth = [np.ones(len(tiles[0][0]), bool)]
+    for narrow, (squares, freedom) in pairwise(tiles):
+        parts, of_parts, are_smooth = (
+            x[: _MERGED * len(squares)].reshape(len(squares), _MERGED, -1)
+            for x in (*narrow, smooth[-1])
+        )
+        left, spare = parts.sum(axis=1), of_parts.sum(axis=1)
+        more = np.maximum(freedom - spare, 1)
+        limit = fdtri(2 * more, 2 * spare, 1 - _FALSE_ALARM)
+        fits = (squares - left) / more < limit * left / spare
+        smooth.append(fits.all(axis=1) & are_smooth.all(axis=(1, 2)))
+    chosen = np.zeros(levels[0].blocks, int)
+    for k in range(1, len(levels) - 1):
+        own, parents = np.r_[True, smooth[k]], np.repeat(smooth[k + 1], _MERGED)
+        count = min(len(parents), len(smooth[k]) - _ABOVE_ZERO)
+        is_used = np.repeat(
+            parents[:count] & own[:count] & own[2 : count + 2], levels[0].width * _MERGED**k
+        )
+        chosen[: len(is_used)][is_used] = k
+    return chosen

@@ -1,0 +1,204 @@
+"""From records to a frequency response, with no model."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import median_filter
+
+from sysid.arrays import TINY, Array
+from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
+from sysid.data.experiments import Experiment, as_records, check_variation, stretches
+from sysid.data.frequency import FrequencyData
+from sysid.data.record import signals_of
+from sysid.data.signals import as_signals
+from sysid.errors import DataError, DataWarning, SysidWarning, warn
+from sysid.evidence.loop import Feedback
+from sysid.faults.screen import Outliers
+from sysid.frequency.broadband import broadband
+from sysid.frequency.lines import at_lines, excited_lines, period_of
+from sysid.frequency.local import Points, Spectrum, adjoint, diagonal
+from sysid.selection.records import loops_in, problem_of, screened_blind
+from sysid.wnsf.incomplete import refilled
+
+_SHORTEST = 16  # samples of a stretch; fewer hold little but its leakage
+_MANY_GAPS = 0.02  # of an output; filling more of it visibly smooths the response
+_EXCITED = 1e-3  # of a driver's strongest power; below it, a point must earn its place
+_NO_POWER = 1e-11  # of the same; this is rounding
+_CLEAR, _NEARBY = 3.0, 27  # standard errors, that the median of so many points must lie from zero
+_AROUND = 81  # points, or six windows; a chance island of good ones is shorter than half of them
+_DIVISOR = 2.5  # standard errors from zero, for the error of a quotient to be about normal
+_ROUNDING = 1e-14  # of a response; no stated error is smaller
+
+
+def estimate_frf(
+    data: Data | Iterable[Data],
+    *,
+    reference: ArrayLike | Iterable[ArrayLike] | None = None,
+    outliers: Outliers = "set_aside",
+) -> FrequencyData:
+    """Measure the frequency response with its standard errors, by the local polynomial method.
+
+    The record need not be periodic, or start from rest. Frequencies that the inputs do not excite
+    are left out, and periodic inputs give their own lines alone.
+
+    Parameters
+    ----------
+    data : Data or list of Data
+    reference : array_like, or a list with one for each experiment
+        In closed loop, the setpoint or whatever else was added to excite it: one signal for each
+        input. Without it, feedback biases the result.
+    outliers : {"set_aside", "keep"}
+        As for `WNSF`.
+    """
+    records = as_records(data)
+    first, outputs = records[0], len(records[0].output_names)
+    if not first.input_names:
+        raise DataError("A frequency response needs an input, but the data have none. Give u=.")
+    references = _references(reference, records, is_list=not isinstance(data, Data))
+    screened = screened_blind(records, outliers)
+    warnings: list[SysidWarning] = [*screened.warnings(), *_on_gaps(screened.records)]
+    parts = [x for pair in zip(screened.records, references, strict=True) for x in _complete(*pair)]
+    if not parts:
+        raise DataError(f"Too few samples: a response needs over {_SHORTEST} in a row.")
+    check_variation(first, [Experiment(x[:outputs], x[outputs:]) for x in parts], False)
+    signals, sizes = _standardised(parts)
+    inputs = len(first.input_names)
+    pairs = [(x[-inputs:], x[:-inputs]) for x in signals]
+    periodic = _periodic(pairs)  # a controller's answer to noise would not be
+    warnings += _on_feedback(screened.records) if reference is None and not periodic else []
+    points = periodic or broadband([Spectrum.of(*pair) for pair in pairs], reference is not None)
+    response, variance, is_known = _plant(points, outputs)
+    if not is_known.any():
+        source = "inputs" if reference is None else "reference"
+        raise DataError(
+            f"The {source} must excite more frequencies, and each apart from the others."
+        )
+    units = sizes[:outputs, None] / sizes[outputs : outputs + inputs]
+    errors = np.sqrt(variance) + _ROUNDING * np.abs(response) + TINY
+    response, errors = (np.where(is_known[:, None], x * units, np.nan) for x in (response, errors))
+    for warning in warnings:
+        warn(warning)
+    return FrequencyData(
+        response=np.moveaxis(response, 0, -1),
+        omega=points.angles / first.dt,
+        std_err=np.moveaxis(errors, 0, -1),
+        dt=first.dt,
+        output_names=first.output_names,
+        input_names=first.input_names,
+    )[is_known.any(axis=1)]
+
+
+def _references(reference: object, records: list[Data], is_list: bool) -> list[Array]:
+    if reference is None:
+        return [np.empty((0, len(x))) for x in records]
+    given = list(reference) if is_list and isinstance(reference, list | tuple) else [reference]
+    if len(given) != len(records):
+        raise DataError(
+            f"Give reference as a list, with one for each of the {len(records)} experiments."
+        )
+    inputs = len(records[0].input_names)
+    signals = [as_signals(x, "reference", inputs) for x in given]
+    for own, record in zip(signals, records, strict=True):
+        if own.shape != (inputs, len(record)):
+            raise DataError(
+                f"reference has {len(own)} signal(s) of {own.shape[1]} samples. It needs one for "
+                f"each of the {inputs} input(s), of {len(record)} samples."
+            )
+    if not (np.nanstd(np.hstack(signals), axis=1) > 0).all():
+        raise DataError(
+            "The reference is constant, so it excites nothing. Move it during the test."
+        )
+    return signals
+
+
+def _complete(record: Data, reference: Array) -> Iterator[Array]:
+    """Outputs, inputs and references, on each stretch where only outputs need to be filled in."""
+    y, u = signals_of(record)
+    for part in stretches(np.vstack([u, reference]), _SHORTEST):
+        if not np.isnan(y[:, part]).all(axis=1).any():
+            yield np.vstack([_filled(y[:, part], u[:, part]), u[:, part], reference[:, part]])
+
+
+def _filled(y: Array, u: Array) -> Array:
+    if not np.isnan(y).any():
+        return y
+    u, mean = (u.T - u.mean(axis=1)).T, np.nanmean(y, axis=1, keepdims=True)
+    y_size, u_size = (np.nanstd(x, axis=1, keepdims=True) + TINY for x in (y, u))
+    (filled,) = refilled([Experiment.of((y - mean) / y_size, u / u_size)], [1] * len(u))
+    return np.asarray(filled.y * y_size + mean)
+
+
+def _standardised(parts: list[Array]) -> tuple[list[Array], Array]:
+    centred = [x - x.mean(axis=1, keepdims=True) for x in parts]
+    sizes = np.hstack(centred).std(axis=1)
+    sizes[sizes == 0] = 1
+    return [x / sizes[:, None] for x in centred], sizes
+
+
+def _on_gaps(records: list[Data]) -> Iterator[DataWarning]:
+    share = np.isnan(np.hstack([signals_of(x)[0] for x in records])).mean(axis=1).max()
+    if share > _MANY_GAPS:
+        yield DataWarning(
+            f"{100 * share:.0f} % of an output is missing and was filled in, so the response may "
+            "be biased and its errors too small. The fit of a model allows for gaps exactly."
+        )
+
+
+def _on_feedback(records: list[Data]) -> Iterator[DataWarning]:
+    if any(x.feedback is Feedback.CLEAR for x in loops_in(problem_of(excerpt_of(records)))):
+        yield DataWarning(
+            "The inputs seem to react to the outputs. If a controller was running, this response "
+            "is biased: give its setpoint as reference=."
+        )
+
+
+def _periodic(pairs: list[tuple[Array, Array]]) -> Points | None:
+    """From the drivers and the targets of each experiment, if all have line spectra."""
+    periods = [period_of(drivers) or drivers.shape[1] for drivers, _ in pairs]
+    whole = [
+        Spectrum.of(*(x[:, x.shape[1] % period :] for x in pair))
+        for pair, period in zip(pairs, periods, strict=True)
+    ]
+    masks = [x for x in map(excited_lines, whole) if x is not None]
+    return at_lines(whole, masks) if len(masks) == len(whole) else None
+
+
+def _plant(points: Points, outputs: int) -> tuple[Array, Array, Array]:
+    """Its response and variance, and where each input's are worth having."""
+    is_known = diagonal(points.spread) < 1 / _NO_POWER
+    if points.response.shape[1] > outputs:
+        points, looseness = _divided(points, outputs)
+        is_known = is_known.all(axis=1, keepdims=True) & (looseness < _DIVISOR**-2)
+    _, response, spread, noise, power = points
+    variance, power = (
+        np.abs(diagonal(noise)[:, :, None] * diagonal(spread)[:, None]),
+        power / power.max(axis=0),
+    )
+    is_clear = _nearby((np.abs(response) ** 2 / (variance + TINY)).max(axis=1)) > _CLEAR**2
+    return response, variance, is_known & ((power > _EXCITED) | (is_clear & (power > _NO_POWER)))
+
+
+def _divided(points: Points, outputs: int) -> tuple[Points, Array]:
+    """The loop's response from r to y over that to u, and the relative variance of the divisor."""
+    angles, loop, spread, noise, power = points
+    inverse = np.linalg.pinv(loop[:, outputs:])
+    response = loop[:, :outputs] @ inverse
+    of_divisor = diagonal(inverse @ noise[:, outputs:, outputs:] @ adjoint(inverse))
+    own = (of_divisor * diagonal(spread)).sum(axis=1, keepdims=True)
+    looseness = np.maximum(_nearby(own), _nearby(own, _AROUND))
+    mixing = np.concatenate([np.tile(np.eye(outputs), (len(angles), 1, 1)), -response], axis=2)
+    noise = mixing @ noise @ adjoint(mixing)
+    noise *= 1 + 2 * looseness[..., None] / (
+        1 - looseness[..., None].clip(max=1 / 2)
+    )  # second order
+    spread = inverse.swapaxes(1, 2) @ spread @ inverse.conj()
+    return Points(
+        angles, response, spread, noise, power.min(axis=1, keepdims=True) + 0 * power
+    ), looseness
+
+
+def _nearby(values: Array, points: int = _NEARBY) -> Array:
+    """A point's own value would pick out those whose noise happens to flatter them."""
+    return np.asarray(median_filter(values, (points, 1), mode="reflect"))

@@ -1,0 +1,111 @@
+"""How closely models follow a measured frequency response."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+
+from sysid.arrays import TINY, Array, frozen
+from sysid.data.experiments import same_sample_time
+from sysid.data.frequency import FrequencyData, channels_of
+from sysid.display import Displayed, Section, Table
+from sysid.errors import DataError
+from sysid.model.source import check_channels
+from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
+from sysid.plots.responses import bode_plot
+
+_ROUNDING = 1e-9  # of the Nyquist frequency
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResponseComparison(Displayed):
+    """The result of `compare` on a frequency response. Prints as a table.
+
+    Attributes
+    ----------
+    labels
+        The name of each model.
+    outputs
+        Each model's response, ``(models, outputs, inputs, frequencies)``.
+    """
+
+    labels: tuple[str, ...]
+    outputs: Array
+    _data: FrequencyData
+    _models: Sequence[ModelOrSystem]
+    steps: None = None
+
+    @property
+    def fit(self) -> Any:
+        """``100 (1 - ‖Ĝ - G‖ / ‖Ĝ - mean Ĝ‖)`` of the complex responses, averaged over the inputs.
+
+        It is shaped as for a record. The largest values of a response count most in it.
+        """
+        return self._fits.item() if self._fits.size == 1 else frozen(self._fits.squeeze())
+
+    def plot(self, *, ax: Any = None) -> ControlPlot:
+        """Draw the models over the measured response."""
+        return bode_plot(self._data, *self._models, labels=["measured", *self.labels], ax=ax)
+
+    @property
+    def _errors(self) -> Array:
+        return np.asarray(np.abs(channels_of(self._data)[0] - self.outputs))
+
+    @property
+    def _fits(self) -> Array:
+        size = np.nanstd(channels_of(self._data)[0], axis=-1) + TINY
+        return np.asarray(
+            100 * (1 - np.sqrt(np.nanmean(self._errors**2, axis=-1)) / size).mean(axis=2)
+        )
+
+    def _sections(self) -> list[Section]:
+        (response, std_err), each = channels_of(self._data), self._errors
+        by_model = (len(self.labels), -1)
+        relative = (100 * each / (np.abs(response) + TINY)).reshape(by_model)
+        columns = {name: self._fits[:, i] for i, name in enumerate(self._data.output_names)}
+        more = {"median error, %": np.nanmedian(relative, axis=1)}
+        if std_err is not None:
+            squares = ((each / std_err) ** 2).reshape(by_model)
+            more["errors / std_err"] = np.sqrt(np.nanmean(squares, axis=1))
+        rows = [
+            [
+                label,
+                *(f"{x[k]:.1f}" for x in columns.values()),
+                *(f"{x[k]:.3g}" for x in more.values()),
+            ]
+            for k, label in enumerate(self.labels)
+        ]
+        header = ["Frequency-response fit, %", *columns, *more]
+        return [Table(header, rows, "<" + ">" * (len(header) - 1))]
+
+
+def compare_responses(
+    data: FrequencyData, models: Sequence[ModelOrSystem], labels: Sequence[str] | None
+) -> ResponseComparison:
+    subjects = subjects_of(models, labels, data.dt)
+    outputs = np.array([_response(x, data) for x in subjects])
+    labelled, given = tuple(x.label for x in subjects), [x.given for x in subjects]
+    return ResponseComparison(labelled, frozen(outputs), data, given)
+
+
+def _response(subject: Subject, data: FrequencyData) -> Array:
+    """On a sampled response, a continuous system is sampled too."""
+    check_channels("outputs", subject.output_names, data.output_names)
+    check_channels("inputs", subject.input_names, data.input_names)
+    if subject.is_continuous and not (data.dt or subject.is_measured):
+        if subject.in_s:
+            return np.moveaxis(subject.in_s.plant_response(data.omega)[0], 0, -1)
+        return np.asarray(subject.given(1j * data.omega, squeeze=False))
+    system, angles = subject.system, data.omega * subject.dt
+    if (data.dt and not same_sample_time(data.dt, subject.dt)) or angles[-1] > np.pi * (
+        1 + _ROUNDING
+    ):
+        raise DataError(
+            f"{subject.label} has the sample time {subject.dt:g}, which does not suit a response "
+            f"with dt={data.dt:g} that reaches the frequency {data.omega[-1]:g}."
+        )
+    return np.moveaxis(system.plant_response(angles)[0], 0, -1)

@@ -1,0 +1,64 @@
+"""Null-space fitting of a frequency response, where it is Sanathanan and Koerner's iteration.
+
+``F Ĝ - B = 0`` is linear in the coefficients, and its error is F times that of Ĝ. So its weight is
+``1 / (σ |F|)``. Polynomials that are orthonormal under that weight keep any order well conditioned.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.arrays import TINY, Array
+
+_SETTLED = 1e-4  # of the cost; a smaller change is far within what a polish removes
+
+
+class Denominator(NamedTuple):
+    roots: Array
+    cost: float  # the sum of the weighted squared errors of its fraction
+
+
+def denominator(
+    points: Array, response: Array, weights: Array, degrees: tuple[int, int], steps: int
+) -> Denominator:
+    """Of the best iterate of ``B/F`` in powers of the `points`. `degrees` are those of B and F."""
+    reach = np.abs(points).max()
+    response = np.where(response == 0, math.sqrt(TINY), response)
+    (zeros, poles), points, weight = degrees, points / reach, weights
+    best, last = Denominator(np.full(poles, -reach), math.inf), math.inf
+    for _ in range(steps):
+        of_b, _ = _arnoldi(points, weight + 0j, zeros)
+        of_f, hessenberg = _arnoldi(points, weight * response, poles)
+        shared = of_f @ of_b.T
+        left = of_f - shared @ of_b
+        if not np.isfinite(left).all():
+            break
+        f = np.linalg.svd(np.linalg.qr(left.T, mode="r"))[2][-1]
+        with_f, with_b = ((x).view(complex) for x in (f @ of_f, f @ shared @ of_b))
+        cost = float(np.sum(np.abs(weights * response * (1 - with_b / with_f)) ** 2))
+        if cost < best.cost and f[-1]:
+            hessenberg[:-1, -1:] -= f[:-1, None] * hessenberg[-1, -1:] / f[-1]
+            best = Denominator(reach * np.linalg.eigvals(hessenberg[:-1]), cost)
+        if abs(cost - last) < _SETTLED * cost:
+            break
+        weight, last = weights * np.abs(weight * response / with_f), cost
+        weight = weight / weight.max()
+    return best._replace(roots=best.roots.astype(complex))
+
+
+def _arnoldi(points: Array, first: Array, degree: int) -> tuple[Array, Array]:
+    """An orthonormal basis of `first` times real polynomials, as real rows, and its recurrence."""
+    basis, hessenberg = np.zeros((degree + 1, 2 * len(points))), np.zeros((degree + 1, degree))
+    basis[0] = (first / np.linalg.norm(first)).view(float)
+    for k in range(degree):
+        row = (points * basis[k].view(complex)).view(float)
+        for _ in range(2):  # once leaves rounding errors that grow
+            amounts = basis[: k + 1] @ row
+            row, hessenberg[: k + 1, k] = (
+                row - amounts @ basis[: k + 1],
+                hessenberg[: k + 1, k] + amounts,
+            )
+        hessenberg[k + 1, k] = np.linalg.norm(row)
+        basis[k + 1] = row / hessenberg[k + 1, k]
+    return basis, hessenberg
