@@ -3,6 +3,7 @@
 The names here are the public interface. The modules below them are private.
 """
 
+from sysid import maps
 from sysid.algebra.polynomials import Polynomials
 from sysid.data import Data, read_data
 from sysid.data.frequency import FrequencyData
@@ -19,6 +20,7 @@ from sysid.errors import (
 from sysid.frequency import estimate_frf, multisine, prbs
 from sysid.model import Forecast, FrequencyBand, Model
 from sysid.model.estimate import Report
+from sysid.model.nonlinear import NonlinearModel
 from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
 from sysid.selection import Candidate, Ranking, estimate_delay, identify, select
 from sysid.solvers import PEM, WNSF
@@ -38,6 +40,7 @@ from sysid.structures import (
     SemiParametric,
     StaticGain,
 )
+from sysid.structures.nonlinear import HammersteinWiener
 from sysid.validation import Comparison, ResidualCheck, check_residuals, compare
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
@@ -65,12 +68,14 @@ __all__ = [
     "Forecast",
     "FrequencyBand",
     "FrequencyData",
+    "HammersteinWiener",
     "HighOrderModel",
     "IdentifiabilityWarning",
     "Integrator",
     "Linear",
     "Model",
     "ModelStructure",
+    "NonlinearModel",
     "Polynomials",
     "PoorFitWarning",
     "Ranking",
@@ -88,6 +93,7 @@ __all__ = [
     "estimate_frf",
     "identify",
     "load",
+    "maps",
     "multisine",
     "pole_zero_plot",
     "prbs",

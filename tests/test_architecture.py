@@ -29,6 +29,7 @@ TOP_DOWN = [
     "problem",
     "pem",
     "wnsf",
+    "maps",
     "algebra",
     "data",
     "display",
@@ -42,7 +43,8 @@ TREES = {
     for path in sorted(ROOT.rglob("*.py"))
 }
 NAMED_TUPLE_API = ("_asdict", "_fields", "_replace")
-DATA_PLOTS = {
+PLOT_METHODS = {
+    ("sysid.model.nonlinear", "sysid.plots.maps"),
     ("sysid.data.record", "sysid.plots.traces"),
     ("sysid.data.frequency", "sysid.plots.responses"),
 }
@@ -61,7 +63,7 @@ def imports(name):
         elif isinstance(node, ast.Import):
             found |= {x.name for x in node.names}
         nodes += ast.iter_child_nodes(node)
-    return {other for other in found if other in TREES and (name, other) not in DATA_PLOTS}
+    return {other for other in found if other in TREES and (name, other) not in PLOT_METHODS}
 
 
 def test_imports_form_no_circle():

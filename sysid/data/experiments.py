@@ -60,11 +60,12 @@ def interpolated(signal: Array) -> Array:
 
 def as_records(data: Data | Iterable[Data]) -> list[Data]:
     """One record or several as a list, checked to come from the same plant and logger."""
-    if isinstance(data, Measured):
+    records = [*data] if isinstance(data, Iterable) and not isinstance(data, Measured) else [data]
+    if any(isinstance(x, Measured) for x in records):
         raise DataError(
-            "This needs a record in time, not a frequency response. To that, fit Continuous or OE."
+            "This needs records in time. To a frequency response, fit Continuous or OE; several "
+            "bands go in one FrequencyData, with their arrays joined."
         )
-    records = list(data) if isinstance(data, Iterable) else [data]
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("Give a Data, or a list of them: wrap arrays as sysid.Data(y=y, u=u).")
     first = records[0]

@@ -16,6 +16,7 @@ from sysid.pem.response import Misfit, ResponseObjective, correlation_of
 
 _POOR_RATIO = 2.0  # of the squared errors to what noise explains; stated errors are seldom that low
 _LEVEL = 1e-4  # of that test
+_APART = 8, 40  # points, beyond which windows share little; but at most one such part of them all
 _VISIBLE = 0.02  # a smaller relative error does not show in a Bode plot
 
 
@@ -57,23 +58,28 @@ def _no_response(fit: Fit[ResponseObjective, Misfit], named: str) -> Iterator[Sy
 def _poor_fit(
     fit: Fit[ResponseObjective, Misfit], named: str, has_errors: bool
 ) -> Iterator[SysidWarning]:
-    """Without stated errors, the scatter between neighbouring points shows the noise."""
+    """Without stated errors, the scatter between nearby points shows the noise."""
     known = fit.objective.weights > 0
     errors, response = (
         fit.errors.errors[known],
         (fit.objective.weights * fit.objective.measured)[known],
     )
     squares, count = np.abs(errors) ** 2, len(errors)
-    noise = 1 if has_errors else np.mean(np.abs(np.diff(errors)) ** 2) / 2 if count > 1 else np.inf
+    apart = min(count // _APART[1] + 1, _APART[0])
+    noise = (
+        1
+        if has_errors
+        else np.sum(np.abs(errors[apart:] - errors[:-apart]) ** 2) / 2 / (count - apart)
+    )
     ratio, freedom = (
         squares.mean() / (noise + TINY),
         2 * count / correlation_of(errors).sum(),
     )
     is_visible = np.mean(squares / (np.abs(response) ** 2 + squares + TINY)) > _VISIBLE**2
     if is_visible and ratio > max(_POOR_RATIO, chdtri(freedom, _LEVEL) / freedom):
-        basis = "their standard errors" if has_errors else "the scatter between neighbours"
+        basis = "their standard errors" if has_errors else "the scatter between nearby points"
         yield PoorFitWarning(
             f"The errors {named} are {np.sqrt(ratio):.3g} times {basis}, so the model misses "
-            "something; bode_plot(model, data) shows where. Add poles, zeros or a dead time, or "
-            "fit a narrower band."
+            "something; bode_plot(model, data) shows where. Check the poles, zeros and dead time, "
+            "or fit a narrower band."
         )

@@ -42,6 +42,7 @@ class Loop(NamedTuple):
     feeds_through: bool = False  # that is put down to the plant, and not to feedback
     is_doubtful: bool = False  # but it might be either
     is_unexcited: bool = False  # it follows the outputs so closely that no setpoint shows
+    strength: float = 0.0  # of the feedback, in nepers; 0 for an input that is nearly all sines
 
     @property
     def is_closed(self) -> bool:
@@ -126,7 +127,7 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     instant, past = whole.from_instant(c), whole.from_past(c)
     changes = np.abs(table[:, 0, c] - table[:, 1, c])
     if not np.median(changes):  # it moves in steps, as of all controllers only a relay does
-        return Loop(Feedback(bool(past)), bool(instant), bool(instant))
+        return Loop(Feedback(bool(past)), bool(instant), bool(instant), strength=past)
     is_unexcited = instant + past > _UNEXCITED
     is_calm, keeps_a_law = changes <= _SETPOINT * np.median(changes), False
     if not is_calm.all():
@@ -135,10 +136,11 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
         keeps_a_law = calm.from_instant(c) > instant + _DETERMINED
         past = max(past, calm.from_past(c))
     colour = whole.gain(c, np.zeros_like(whole.inputs), whole.past_inputs)
+    strength = max(past, instant) * (colour < _UNEXCITED)
     # A proportional controller leaves no trace in the past that its present outputs do not give.
     is_proportional = colour and instant and not whole.gain(c, whole.outputs, whole.past_inputs)
     if past > _FAINT or keeps_a_law or is_proportional:
-        return Loop(Feedback.CLEAR, bool(instant), is_unexcited=is_unexcited)
+        return Loop(Feedback.CLEAR, bool(instant), is_unexcited=is_unexcited, strength=strength)
     if not (past or (instant > _DETERMINED and colour > _FAINT)):
         return Loop(Feedback.NONE, bool(instant), bool(instant))
     # A plant smooths its input, and its response goes on as it began.
@@ -146,4 +148,4 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     smooths = steps[: np.count_nonzero(whole.outputs)].min() < _SMOOTHER * min(steps[c], 1)
     feeds_through = bool(instant > past and smooths and whole.continues(c))
     is_doubtful = feeds_through or past < _OUTWEIGHED * instant
-    return Loop(Feedback.FAINT, bool(instant), feeds_through, is_doubtful, is_unexcited)
+    return Loop(Feedback.FAINT, bool(instant), feeds_through, is_doubtful, is_unexcited, strength)

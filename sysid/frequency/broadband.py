@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.special import comb, fdtri
 
 from sysid.arrays import TINY, Array
@@ -25,14 +26,15 @@ _FEWEST_BLOCKS = 300  # with fewer, the test of smoothness is too weak to protec
 _FEWEST_IN_LOOP = 100  # a quotient of two responses needs its averaging more than that protection
 _FALSE_ALARM = 1e-4  # for each window, whose failure also keeps all wider ones from being used
 _ABOVE_ZERO = 2  # windows below one that is widened, so that the noise is about even across it
+_SEPARABLE = 1e-3  # of a driver's power; one that looks more like leakage magnifies any misfit
 _AT_ONCE = 2_000_000  # complex values
 
 
 class _Level:
     """The moments ``(block, power, channel, channel)`` of the leakage, drivers and targets."""
 
-    def __init__(self, moments: list[Array], drivers: int) -> None:
-        self._moments, self._drivers = moments, drivers
+    def __init__(self, moments: list[Array], leaks: Array, drivers: int) -> None:
+        self._moments, self._leaks, self._drivers = moments, leaks, drivers
         self.blocks, self.width = len(moments[0]), (TERMS * (drivers + 1) + _FREEDOM) | 1
 
     def wider(self) -> _Level:
@@ -40,7 +42,7 @@ class _Level:
         groups = (
             x[: blocks * _MERGED].reshape(blocks, _MERGED, *x.shape[1:]) for x in self._moments
         )
-        return _Level([_merged(x, _MERGED) for x in groups], self._drivers)
+        return _Level([_merged(x, _MERGED) for x in groups], self._leaks, self._drivers)
 
     def fit(self, centres: Array) -> tuple[local.Solution, Array, Array]:
         """With each window's degrees of freedom and number of bins."""
@@ -54,9 +56,13 @@ class _Level:
         first = (centres - half).clip(0, self.blocks - self.width)
         windows = [_merged(x[first[:, None] + np.arange(self.width)], half) for x in self._moments]
         normals = (local.normal_matrix(x, 1 + self._drivers) for x in windows)
-        normal = np.asarray(sum(map(local.without_leakage, normals)))
+        pairs = zip(normals, self._leaks, strict=True)
+        own = (local.without_leakage(x) if leaks else x[:, TERMS:, TERMS:] for x, leaks in pairs)
+        normal = np.asarray(sum(own))
         bins = np.array([x[:, 0, 0, 0].real for x in windows])
-        freedom = np.maximum(bins - TERMS, 0).sum(axis=0) - TERMS * self._drivers
+        freedom = (
+            np.maximum(bins - TERMS * self._leaks[:, None], 0).sum(axis=0) - TERMS * self._drivers
+        )
         solution = local.solve(normal, self._drivers, (centres - first) / half - 1)
         return *solution, np.maximum(freedom, 1), bins.sum(axis=0)
 
@@ -85,24 +91,33 @@ def broadband(spectra: Sequence[Spectrum], is_loop: bool) -> Points:
     step, blocks = bins * longest[0], len(longest) // bins
     top = longest[-1] + longest[0] / 2
     moments = [_in_blocks(x, (top - x.angles) / step, blocks) for x in spectra]
-    levels = [_Level(moments, spectra[0].drivers.shape[1])]
+    levels = [_Level(moments, np.array([x.leaks for x in spectra]), spectra[0].drivers.shape[1])]
     if blocks < levels[0].width:
         raise DataError(f"Too few samples: a response needs over {2 * levels[0].width} in a row.")
     fewest = _FEWEST_IN_LOOP if is_loop else _FEWEST_BLOCKS
     while levels[-1].blocks >= max(fewest, _MERGED * levels[0].width):
         levels.append(levels[-1].wider())
+    raw = np.mean([_local_power(x, longest, bins * levels[0].width) for x in spectra], axis=0)
     chosen, parts = _chosen_levels(levels), []
     for k in np.unique(chosen).tolist():
         centres = np.flatnonzero(chosen[:: _MERGED**k] == k)
         (response, spread, squares), freedom, count = levels[k].fit(centres)
         angles = top - (centres + 1 / 2) * step * _MERGED**k
         power = 1 / (count[:, None] * local.diagonal(spread) + TINY)
+        own = np.array([np.interp(angles, longest, x) for x in raw]).T
+        power *= (power > _SEPARABLE * own) / raw.max(axis=1)
         # With one degree less, the squared error over this variance averages 1.
         parts.append(
             (angles, response, spread, squares / np.maximum(freedom - 1, 1)[:, None, None], power)
         )
     joined = [np.concatenate(x) for x in zip(*parts, strict=True)]
     return Points(*(x[np.argsort(joined[0])] for x in joined))
+
+
+def _local_power(spectrum: Spectrum, angles: Array, bins: int) -> Array:
+    """Of each driver, over so many bins."""
+    smooth = uniform_filter1d(np.abs(spectrum.drivers.T) ** 2, bins, axis=1)
+    return np.array([np.interp(angles, spectrum.angles, x) for x in smooth])
 
 
 def _in_blocks(spectrum: Spectrum, places: Array, blocks: int) -> Array:

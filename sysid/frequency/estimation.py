@@ -11,20 +11,23 @@ from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import Experiment, as_records, check_variation, stretches
 from sysid.data.frequency import FrequencyData
+from sysid.data.moves import SHORTEST_LEAD
 from sysid.data.record import signals_of
 from sysid.data.signals import as_signals
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
-from sysid.evidence.loop import Feedback
 from sysid.faults.screen import Outliers
 from sysid.frequency.broadband import broadband
-from sysid.frequency.lines import at_lines, excited_lines, period_of
+from sysid.frequency.lines import at_lines, excited_lines, periods_of
 from sysid.frequency.local import Points, Spectrum, adjoint, diagonal
 from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.wnsf.incomplete import refilled
 
 _SHORTEST = 16  # samples of a stretch; fewer hold little but its leakage
 _MANY_GAPS = 0.02  # of an output; filling more of it visibly smooths the response
-_EXCITED = 1e-3  # of a driver's strongest power; below it, a point must earn its place
+_TAIL = 16  # the last such part of a record shows whether it has come to rest
+_DIED_OUT, _QUIET = 0.003, 0.05  # of a signal's peak: what may still ring, and its noise
+_FEEDBACK = 0.02  # nepers of an input that the outputs' past explains; less gives little bias
+_EXCITED = 1e-4  # of a driver's strongest power; below it, a point must earn its place
 _NO_POWER = 1e-11  # of the same; this is rounding
 _CLEAR, _NEARBY = 3.0, 27  # standard errors, that the median of so many points must lie from zero
 _AROUND = 81  # points, or six windows; a chance island of good ones is shorter than half of them
@@ -68,12 +71,13 @@ def estimate_frf(
     pairs = [(x[-inputs:], x[:-inputs]) for x in signals]
     periodic = _periodic(pairs)  # a controller's answer to noise would not be
     warnings += _on_feedback(screened.records) if reference is None and not periodic else []
-    points = periodic or broadband([Spectrum.of(*pair) for pair in pairs], reference is not None)
+    points = periodic or broadband([_spectrum(*x) for x in pairs], is_loop=reference is not None)
     response, variance, is_known = _plant(points, outputs)
     if not is_known.any():
-        source = "inputs" if reference is None else "reference"
         raise DataError(
-            f"The {source} must excite more frequencies, and each apart from the others."
+            "No frequency is excited well enough. Sines must repeat within the record, the "
+            "response to an impact must die out within it, and several inputs must move "
+            "independently. A model can still be fitted to the record itself."
         )
     units = sizes[:outputs, None] / sizes[outputs : outputs + inputs]
     errors = np.sqrt(variance) + _ROUNDING * np.abs(response) + TINY
@@ -147,22 +151,47 @@ def _on_gaps(records: list[Data]) -> Iterator[DataWarning]:
 
 
 def _on_feedback(records: list[Data]) -> Iterator[DataWarning]:
-    if any(x.feedback is Feedback.CLEAR for x in loops_in(problem_of(excerpt_of(records)))):
+    found = loops_in(problem_of(excerpt_of(records)))
+    if any(x.is_unexcited or x.strength > _FEEDBACK for x in found):
         yield DataWarning(
             "The inputs seem to react to the outputs. If a controller was running, this response "
-            "is biased: give its setpoint as reference=."
+            "is biased: give its setpoint as reference=. For an input that is measured with "
+            "noise, give its command."
         )
+
+
+def _spectrum(drivers: Array, targets: Array) -> Spectrum:
+    """A record that begins and ends at rest has no leakage but what its levels give.
+
+    That saves an impact or a step, which would look like leakage itself.
+    """
+    signals = np.vstack([drivers, targets])
+    tail = signals[:, -max(signals.shape[1] // _TAIL, _TAIL) :]
+    level, noise = tail.mean(axis=1, keepdims=True), np.diff(tail).std(axis=1, keepdims=True)
+    peaks, head = np.ptp(signals, axis=1, keepdims=True), signals[:, :SHORTEST_LEAD]
+    quiet = np.maximum(_DIED_OUT * peaks, noise)
+    if (tail.std(axis=1, keepdims=True) <= quiet).all() and (noise < _QUIET * peaks).all():
+        if (np.abs(signals[:, :1] - level) <= _CLEAR * quiet)[len(drivers) :].all():
+            return Spectrum.of(drivers, targets, leaks=False)
+        if (np.ptp(head, axis=1, keepdims=True) <= _CLEAR * quiet).all():
+            return Spectrum.of_step(drivers, targets, head.mean(axis=1) - level[:, 0])
+    return Spectrum.of(drivers, targets)
 
 
 def _periodic(pairs: list[tuple[Array, Array]]) -> Points | None:
     """From the drivers and the targets of each experiment, if all have line spectra."""
-    periods = [period_of(drivers) or drivers.shape[1] for drivers, _ in pairs]
-    whole = [
-        Spectrum.of(*(x[:, x.shape[1] % period :] for x in pair))
-        for pair, period in zip(pairs, periods, strict=True)
-    ]
-    masks = [x for x in map(excited_lines, whole) if x is not None]
-    return at_lines(whole, masks) if len(masks) == len(whole) else None
+    found = [x for x in (_line_spectrum(*pair) for pair in pairs) if x]
+    spectra, masks = [x for x, _ in found], [x for _, x in found]
+    return at_lines(spectra, masks) if len(found) == len(pairs) else None
+
+
+def _line_spectrum(drivers: Array, targets: Array) -> tuple[Spectrum, Array] | None:
+    """Of as many whole periods as there are, and which of its bins are lines."""
+    for head in dict.fromkeys([drivers.shape[1] % x for x in periods_of(drivers)] or [0]):
+        spectrum = Spectrum.of(drivers[:, head:], targets[:, head:])
+        if (is_line := excited_lines(spectrum)) is not None:
+            return spectrum, is_line
+    return None
 
 
 def _plant(points: Points, outputs: int) -> tuple[Array, Array, Array]:
@@ -172,10 +201,7 @@ def _plant(points: Points, outputs: int) -> tuple[Array, Array, Array]:
         points, looseness = _divided(points, outputs)
         is_known = is_known.all(axis=1, keepdims=True) & (looseness < _DIVISOR**-2)
     _, response, spread, noise, power = points
-    variance, power = (
-        np.abs(diagonal(noise)[:, :, None] * diagonal(spread)[:, None]),
-        power / power.max(axis=0),
-    )
+    variance = np.abs(diagonal(noise)[:, :, None] * diagonal(spread)[:, None])
     is_clear = _nearby((np.abs(response) ** 2 / (variance + TINY)).max(axis=1)) > _CLEAR**2
     return response, variance, is_known & ((power > _EXCITED) | (is_clear & (power > _NO_POWER)))
 

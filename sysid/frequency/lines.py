@@ -28,12 +28,12 @@ _SAME_LINE = 10  # decimals of an angle
 
 class _Lines(NamedTuple):
     angles: Array
-    signals: Array  # (line, channel): the drivers, then the targets without their leakage
+    signals: Array  # (line, channel): the drivers and then the targets, without their leakage
     noise: Array
 
 
-def period_of(signals: Array) -> int | None:
-    """The shortest shift after which all these signals of unit size repeat, at least twice."""
+def periods_of(signals: Array) -> list[int]:
+    """The shortest shift after which all these signals repeat, and the one that matches best."""
     samples = signals.shape[1]
     size, lags = next_fast_len(samples + samples // 2, real=True), np.arange(1, samples // 2 + 1)
     products = irfft((np.abs(rfft(signals, size)) ** 2).sum(axis=0), size)[lags]
@@ -42,9 +42,10 @@ def period_of(signals: Array) -> int | None:
     mismatch = 1 - 2 * products / (energies + TINY)
     mismatch[~np.logical_or.accumulate(mismatch > 1)] = np.inf  # it has not yet moved away
     if (best := mismatch.min(initial=np.inf)) > _REPEATS:
-        return None
+        return []
     first = int(np.argmax(mismatch < _AS_CLOSE * max(best, _ROUNDING)))
-    return int(lags[first + mismatch[first : first + first // 2 + 1].argmin()])
+    shortest = first + mismatch[first : first + first // 2 + 1].argmin()
+    return [int(lags[shortest]), int(lags[mismatch.argmin()])]
 
 
 def excited_lines(spectrum: Spectrum) -> Array | None:
@@ -81,7 +82,7 @@ def at_lines(spectra: Sequence[Spectrum], masks: Sequence[Array]) -> Points | No
     is_apart = (np.linalg.eigvalsh(own / sizes[:, None] / sizes[..., None])[:, 0] > _APART).all()
     if is_apart and (sizes.min(axis=1) > _APART * sizes.max(axis=1)).all():
         response, spread, _ = local.solve(sums, drivers, 0 * angles, terms=1)
-        return Points(angles, response, spread, noise, 1 / local.diagonal(spread))
+        return _points(angles, response, spread, _of_errors(response, noise))
     return _across_lines(angles, sums, noise, counts, drivers)
 
 
@@ -101,16 +102,15 @@ def _windows(angles: Array, around: Array, width: int) -> tuple[Array, Array, Ar
 
 
 def _without_leakage(spectrum: Spectrum, is_line: Array) -> _Lines:
-    angles, drivers, targets = spectrum
+    angles, signals = spectrum.angles, np.c_[spectrum.drivers, spectrum.targets]
     index, places, at = _windows(angles[~is_line], angles[is_line], _NEIGHBOURS)
-    basis, between = places[..., None] ** np.arange(TERMS), targets[~is_line][index]
+    basis, between = places[..., None] ** np.arange(TERMS), signals[~is_line][index]
     solver = np.linalg.solve(local.adjoint(basis) @ basis, local.adjoint(basis))
     weights = (at[:, None] ** np.arange(TERMS))[:, None] @ solver
     left = between - basis @ (solver @ between)
     noise = (local.adjoint(left) @ left).conj() / (_NEIGHBOURS - TERMS - 1)
     noise *= 1 + weights @ local.adjoint(weights)
-    cleaned = targets[is_line] - (weights @ between)[:, 0]
-    return _Lines(angles[is_line], np.c_[drivers[is_line], cleaned], noise)
+    return _Lines(angles[is_line], signals[is_line] - (weights @ between)[:, 0], noise)
 
 
 def _across_lines(
@@ -123,8 +123,19 @@ def _across_lines(
     index, places, at = _windows(angles, angles, width)
     moments = np.einsum("kwp,kwij->kpij", places[..., None] ** np.arange(POWERS), sums[index])
     response, spread, squares = local.solve(local.normal_matrix(moments, drivers), drivers, at)
-    noise = noise[index].mean(axis=1)
+    noise = _of_errors(response, noise[index].mean(axis=1))
     misfit = squares / (counts[index].sum(axis=1) - TERMS * drivers)[:, None, None]
     is_curved = (local.diagonal(misfit) > 2 * local.diagonal(noise)).any(axis=1)
     noise[is_curved] = misfit[is_curved]
-    return Points(angles, response, spread, noise, 1 / local.diagonal(spread))
+    return _points(angles, response, spread, noise)
+
+
+def _of_errors(response: Array, noise: Array) -> Array:
+    """The covariance of ``target - response · driver``, as a measured driver has noise too."""
+    mixing = np.concatenate([-response, np.tile(np.eye(response.shape[1]), (len(noise), 1, 1))], 2)
+    return np.asarray(mixing @ noise @ local.adjoint(mixing))
+
+
+def _points(angles: Array, response: Array, spread: Array, noise: Array) -> Points:
+    power = 1 / local.diagonal(spread)
+    return Points(angles, response, spread, noise, power / power.max(axis=0))

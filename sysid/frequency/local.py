@@ -29,13 +29,23 @@ class Spectrum(NamedTuple):
     angles: Array
     drivers: Array
     targets: Array
+    leaks: bool = True
 
     @staticmethod
-    def of(drivers: Array, targets: Array) -> Spectrum:
+    def of(drivers: Array, targets: Array, leaks: bool = True) -> Spectrum:
         samples = drivers.shape[1]
         bins = np.arange(1, (samples + 1) // 2)
         transforms = (rfft(x, norm="ortho").T[bins] for x in (drivers, targets))
-        return Spectrum(2 * np.pi * bins / samples, *transforms)
+        return Spectrum(2 * np.pi * bins / samples, next(transforms), next(transforms), leaks)
+
+    @staticmethod
+    def of_step(drivers: Array, targets: Array, falls: Array) -> Spectrum:
+        """From one rest to another. Each signal's last level is continued for ever."""
+        angles, *transforms, _ = Spectrum.of(drivers, targets)
+        whole = np.hstack(transforms) + falls / np.expm1(-1j * angles)[:, None] / np.sqrt(
+            drivers.shape[1]
+        )
+        return Spectrum(angles, whole[:, : len(drivers)], whole[:, len(drivers) :], leaks=False)
 
 
 class Points(NamedTuple):
@@ -45,7 +55,7 @@ class Points(NamedTuple):
     response: Array  # (point, target, driver)
     spread: Array  # (point, driver, driver)
     noise: Array  # (point, target, target)
-    power: Array  # (point, driver): what each driver has in a bin, apart from the others
+    power: Array  # (point, driver): what each has apart from the other regressors, over its peak
 
 
 class Solution(NamedTuple):

@@ -1,6 +1,6 @@
 """All conversion to and from python-control."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import control
 import numpy as np
@@ -73,6 +73,28 @@ def state_space(system: System, source: Source, with_noise: bool) -> control.Sta
         outputs=outputs,
         inputs=inputs + noises * with_noise,
         remove_useless_states=False,
+    )
+
+
+def nonlinear(
+    linear: control.StateSpace,
+    before: Callable[[Array], Array],
+    offset: float,
+    after: Callable[[Array], Array],
+) -> control.NonlinearIOSystem:
+    """A linear system between static maps."""
+    A, B, C, D = control.ssdata(linear)
+
+    def mapped(u: Array) -> Array:
+        return before(np.reshape(u, (-1, 1)))[:, 0]
+
+    return control.nlsys(
+        lambda t, x, u, params: A @ x + B @ mapped(u),
+        lambda t, x, u, params: after(C @ x + D @ mapped(u) + offset),
+        inputs=linear.input_labels,
+        outputs=linear.output_labels,
+        states=linear.nstates,
+        dt=linear.dt,
     )
 
 

@@ -23,7 +23,7 @@ from sysid.model import conversion, summary, uncertainty
 from sysid.model.estimate import Estimate, Report
 from sysid.model.forecast import Forecast, forecast
 from sysid.model.modes import Gain, modes, static_gain
-from sysid.model.simulation import Dynamics, as_inputs, check_steps
+from sysid.model.simulation import Dynamics, as_inputs, check_initial, check_steps
 from sysid.model.source import Source
 from sysid.model.trust import distrusted
 from sysid.model.uncertainty import FrequencyBand, as_points, quantile
@@ -239,10 +239,7 @@ class Model(Displayed):
         """
         if not self.dt:
             return sampled_for(self, u_or_data).simulate(u_or_data, initial=initial)
-        is_record = isinstance(u_or_data, Data)
-        allowed = ("estimate", "zero", "steady") if is_record else ("zero", "steady")
-        if (chosen := initial or allowed[0]) not in allowed:
-            raise ValueError(f"initial must be one of {allowed} here; got {initial!r}.")
+        chosen = check_initial(initial, isinstance(u_or_data, Data))
         if not isinstance(u_or_data, Data):
             self._need_inputs("simulate(u)")
             u = as_inputs(u_or_data, self.input_names)

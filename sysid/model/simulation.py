@@ -51,6 +51,14 @@ def check_steps(steps: int, name: str = "steps") -> None:
         raise ValueError(f"{name} must be a whole number from 1; got {steps!r}.")
 
 
+def check_initial(initial: str | None, is_record: bool) -> str:
+    """The state that a simulation starts from."""
+    allowed = ("estimate", "zero", "steady") if is_record else ("zero", "steady")
+    if (chosen := initial or allowed[0]) not in allowed:
+        raise ValueError(f"initial must be one of {allowed} here; got {initial!r}.")
+    return chosen
+
+
 class Dynamics:
     """The equations of a system, run on signals ``(channels, time)``.
 

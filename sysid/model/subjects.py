@@ -15,6 +15,7 @@ from sysid.arrays import Array
 from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
 from sysid.model.conversion import system_of
 from sysid.model.linear import Model, estimate_of, sampled_at
+from sysid.model.nonlinear import NonlinearModel
 from sysid.model.simulation import Dynamics
 
 ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
@@ -117,21 +118,28 @@ def subjects_of(
     systems: list[Any] = [
         x for item in given for x in (item if isinstance(item, list | tuple) else [item])
     ]
+    if any(isinstance(x, NonlinearModel) for x in systems):
+        raise TypeError("A nonlinear model has no single response: give model.linearize(u).")
     if not systems or not all(isinstance(x, Model | control.LTI | FrequencyData) for x in systems):
         kinds = [type(x).__name__ for x in systems]
         raise TypeError(f"Give one or more models or python-control systems; got {kinds}.")
-    if labels is None:
-        names = [
-            repr(x.structure) if isinstance(x, Model) else getattr(x, "name", "measured")
-            for x in systems
-        ]
-        labels = [x if names.count(x) == 1 else f"{k}: {x}" for k, x in enumerate(names, 1)]
+    labels = default_labels(systems) if labels is None else labels
     labels = [labels] if isinstance(labels, str) else list(map(str, labels))
     if len(labels) != len(systems):
         raise ValueError(f"There are {len(systems)} systems and {len(labels)} labels.")
     systems = [as_frequency_data(x) if isinstance(x, Measured) else x for x in systems]
     common = dt or min((x.dt for x in systems if _is_timed(x)), default=0) or _own_step(systems)
     return [_subject(x, label, common) for x, label in zip(systems, labels, strict=True)]
+
+
+def default_labels(systems: Sequence[Any]) -> list[str]:
+    names = [
+        repr(x.structure)
+        if isinstance(x, Model | NonlinearModel)
+        else getattr(x, "name", "measured")
+        for x in systems
+    ]
+    return [x if names.count(x) == 1 else f"{k}: {x}" for k, x in enumerate(names, 1)]
 
 
 def _is_timed(given: ModelOrSystem) -> bool:

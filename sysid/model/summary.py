@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from sysid.algebra.continuous import ContinuousSystem
+from sysid.algebra.curves import Curve
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.algebra.state_space import StateSpaceSystem
 from sysid.algebra.system import PolynomialSystem
@@ -22,13 +23,43 @@ _WIDTH = 96  # characters, which a notebook cell shows without scrolling
 _LEVEL = 0.95  # of the intervals
 
 
-def sections(structure: object, estimate: Estimate, source: Source, criteria: str) -> list[Section]:
-    report = estimate.report
+def _heading(structure: object, source: Source) -> str:
     channels = f"outputs: {', '.join(source.output_names)}"
     channels += f"; inputs: {', '.join(source.input_names)}" if source.input_names else ""
     extent = "frequencies from {:.4g} to {:.4g}".format(*source.band) if source.band else "samples"
-    heading = [repr(structure), f"{channels}; dt = {source.dt:g}; {source.samples} {extent}"]
+    return f"{structure!r}\n{channels}; dt = {source.dt:g}; {source.samples} {extent}"
+
+
+def _remarks(report: Report) -> list[str]:
     notes = [*report.notes, *(f"Warning: {message}" for message in report.warnings)]
+    return [textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes]
+
+
+def nonlinear_sections(
+    structure: object, linear: Estimate, source: Source, curves: dict[str, Curve], parameters: Table
+) -> list[Section]:
+    layout = linear.system.in_polynomials().layout
+    lines = [
+        f"y = output_map(B/F input_map(u) + offset) + {'C/D e' if layout.has_noise_model else 'e'}"
+    ]
+    lines += [f"  {x}" for x in _polynomials(linear, linear.system.in_polynomials())]
+    for name, curve in curves.items():
+        if curve.is_flexible:
+            knots = ", ".join(f"{x:.4g}" for x in curve.knots)
+            lines.append(f"  The values of the map of {name} are at {knots}")
+    closing = [*_channels(linear, source), _levels(linear, source), *_method(linear.report, True)]
+    of_block = "\n".join(["The linear block:", *closing])
+    return [
+        _heading(structure, source),
+        "\n".join(lines),
+        parameters,
+        of_block,
+        *_remarks(linear.report),
+    ]
+
+
+def sections(structure: object, estimate: Estimate, source: Source, criteria: str) -> list[Section]:
+    report = estimate.report
     closing = [_levels(estimate, source)] * (not source.band)
     closing += [criteria, *_method(report, is_in_time=not source.band)]
     if isinstance(estimate.system, StateSpaceSystem):
@@ -43,11 +74,7 @@ def sections(structure: object, estimate: Estimate, source: Source, criteria: st
             _parameters(estimate),
             "\n".join([*_channels(estimate, source), *closing]),
         ]
-    return [
-        "\n".join(heading),
-        *body,
-        *(textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes),
-    ]
+    return [_heading(structure, source), *body, *_remarks(report)]
 
 
 def _in_state_space(estimate: Estimate, source: Source) -> Iterator[Section]:
@@ -122,13 +149,20 @@ def _polynomials(estimate: Estimate, system: PolynomialSystem) -> Iterator[str]:
 
 
 def _parameters(estimate: Estimate) -> Table:
-    rows, names = [], estimate.parametrisation.names
-    for k in estimate.parametrisation.reported:
-        value, error = estimate.theta[k], float(np.linalg.norm(estimate.root[k]))
+    shown = estimate.parametrisation.reported
+    names = [estimate.parametrisation.names[k] for k in shown]
+    return parameter_table(
+        names, estimate.theta[shown], np.linalg.norm(estimate.root[shown], axis=1)
+    )
+
+
+def parameter_table(names: list[str], values: Array, errors: Array) -> Table:
+    rows = []
+    for name, value, error in zip(names, values.tolist(), errors.tolist(), strict=True):
         margin = quantile(_LEVEL) * error
         limits = f"{digits(value - margin, error)} to {digits(value + margin, error)}"
         uncertainty = (f"± {error:.2g}", limits) if error else ("fixed", "")
-        rows.append((names[k], digits(value, error), *uncertainty))
+        rows.append((name, digits(value, error), *uncertainty))
     return Table(("", "estimate", "std. error", f"{100 * _LEVEL:g} % interval"), rows, "<><<")
 
 

@@ -121,10 +121,12 @@ def _measured_bands(data: FrequencyData, omega: Array, level: float) -> tuple[Ar
 
 
 def beside(measured: Band, omega: Array, model: Band, grid: Array) -> Band:
-    """A measured phase on the branch next to a model's, where noise cannot make it slip."""
+    """A measured phase on the branch next to that of its model, where noise cannot make it slip."""
     guide = np.apply_along_axis(lambda x: np.interp(omega, grid, x), -1, model.centre)
     turns = 2 * np.pi * np.round((guide - measured.centre) / (2 * np.pi))
-    return Band(*(x + turns for x in measured))
+    with np.errstate(invalid="ignore"):
+        is_same_plant = np.mean(np.abs(guide - measured.centre - turns) > np.pi / 4) < 0.25
+    return Band(*(x + turns * is_same_plant for x in measured))
 
 
 def _certain(response: Array, phase: Array) -> tuple[Band, Band]:

@@ -116,13 +116,10 @@ class ResponseSearch:
             else omega
         )
         reach = omega[np.searchsorted(shares.cumsum(), thresholds.DELAY_BAND * shares.sum())]
-        step = thresholds.DELAY_TURN / reach
-        grid = step / 2 * np.arange(min(2 * np.pi * len(omega), thresholds.MOST_DELAYS))
-        turned = shares * np.exp(1j * np.angle(self._response))
-        matches = np.abs(np.exp(1j * np.outer(grid, omega)) @ turned)
-        apparent = (
-            grid[np.argmax(matches > thresholds.AS_GOOD_MATCH * matches.max())] - layout.dt / 2
-        )
+        turned, apparent = shares * np.exp(1j * np.angle(self._response)), 0.0
+        for highest in reach / np.array(thresholds.DELAY_BANDS):
+            apparent = _matched_delay(omega, turned, highest, apparent)
+        apparent -= layout.dt / 2
         earlier, later = (
             min(x, thresholds.MOST_QUADRANTS)
             for x in (form.size + form.integrators, len(form.B) + 1)
@@ -173,3 +170,18 @@ class ResponseSearch:
                 yield replace(
                     form, gain=1, F=from_roots_in_s(poles), dead_time=dead_time
                 ).parameters
+
+
+def _matched_delay(omega: Array, turned: Array, highest: float, near: float) -> float:
+    """The delay that best undoes these phases up to a frequency: short, or `near` this one."""
+    kept = np.flatnonzero(omega <= highest)
+    if len(kept) < thresholds.PHASE_POINTS[0]:
+        return near
+    kept, step = (
+        kept[:: len(kept) // thresholds.PHASE_POINTS[1] + 1],
+        thresholds.DELAY_TURN / highest / 2,
+    )
+    steps = np.arange(min(2 * np.pi * len(kept), thresholds.MOST_DELAYS))
+    grid = step * np.union1d(steps, (round(near / step - len(steps) / 2) + steps).clip(0))
+    matches = np.abs(np.exp(1j * np.outer(grid, omega[kept])) @ turned[kept])
+    return float(grid[np.argmax(matches > thresholds.AS_GOOD_MATCH * matches.max())])

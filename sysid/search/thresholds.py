@@ -146,5 +146,7 @@ RESPONSE_STEPS, SCANNING_STEPS = 20, 5  # weighted ones; a few are enough to ran
 DELAY_BAND = 0.9  # of the well-measured frequencies, over which a dead time's phase is followed
 DELAY_TURN = 0.7  # radians there between the dead times that are tried, which a descent makes up
 MOST_DELAYS = 1200  # of half that step; they reach over sixty turns of the phase
+DELAY_BANDS = 64, 8, 1  # times narrower than that; each places the delay well enough for the next
+PHASE_POINTS = 5, 800  # the fewest that show a slope, and the most that are worth matching
 AS_GOOD_MATCH = 0.98  # of the best; even frequencies match a delay and its aliases equally
 MOST_QUADRANTS = 8  # of phase that poles or zeros add; those of many modes take turns, and cancel

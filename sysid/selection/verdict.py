@@ -12,9 +12,11 @@ from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
 from sysid.candidates.survey import Brief
+from sysid.data.record import signals_of
 from sysid.diagnostics.excitation import poor_inputs
 from sysid.errors import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
@@ -27,11 +29,13 @@ from sysid.model.linear import estimate_of
 from sysid.selection.finalists import Finalist
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.solvers.scaling import Scaling
+from sysid.validation.residuals import Residuals
 
 _UNCERTAIN = 0.1  # standard error over size: a 95 % band of ±20 % is too wide to design on
 _DIFFERENT = 0.2  # the gap between two step responses at which it matters which is right
 _AS_GOOD = 8.0  # a rival's score above the winner's, up to which it is a fiftieth as likely
 _DEVIATIONS = 4  # standard errors, by which two models must differ for it to be no chance
+_CURVED_LEVEL, _CURVED = 1e-4, 0.05  # of the response; its slope then varies by about ±15 %
 _FIRST_ORDER = 3  # what a lag with a dead time has to determine
 _SHORTEST_SEASON = 6  # samples; a shorter one is a resonance like any other
 _SEASONAL = 0.15  # the share of a sample that must return a season later, for it to be named
@@ -56,12 +60,28 @@ class Verdict:
             found += [*self._doubtful_delays(), *self._instability()]
         if not self._brief.family.letters(shared_poles=True):  # then its advice is news
             found += [x for x in own if isinstance(x, StabilityWarning)]
-        if any(isinstance(x, PoorFitWarning) for x in own):
+        if curved := [*self._nonlinearity()]:
+            found += curved
+        elif any(isinstance(x, PoorFitWarning) for x in own):
             found.append(self._poor_fit())
         if not (found or self._winner.surveys or self._estimate.report.converged):
             message = "The last fit did not converge, so its standard errors are only rough."
             found.append(ConvergenceWarning(message))
         return [*(x for x in own if isinstance(x, DataWarning)), *found]
+
+    def _nonlinearity(self) -> Iterator[SysidWarning]:
+        y, u = signals_of(max(self._brief.screened.records, key=len))
+        try:
+            left = Residuals(self._estimate, y, u, is_fresh=False) if self._inputs else None
+        except DataError:  # too few samples for the test
+            return
+        p_value, size = left.linearity() if left and left.are_noisy else (1, 0)
+        if p_value < _CURVED_LEVEL and size > _CURVED:
+            yield PoorFitWarning(
+                f"The plant seems nonlinear: a static curve would add {100 * size:.0f} % to this "
+                "model's response, so its gain is only an average over the record. Fit "
+                "HammersteinWiener with a map on the input or the output, or use smaller moves."
+            )
 
     def _poor_fit(self) -> SysidWarning:
         cause = "The plant may be nonlinear, of very high order, or have changed during the record."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import convolve1d
+from scipy.ndimage import convolve1d, median_filter
 
 from sysid.algebra.bounds import Allowed
 from sysid.algebra.continuous import ContinuousLayout
@@ -25,6 +25,9 @@ from sysid.solvers.pem import PEM, start_of
 from sysid.solvers.wnsf import WNSF
 
 _OUTLYING = 3.0  # times the errors around it; a point that is stated to be worse really is
+_SMOOTHED = 5  # points; their median size owes little to any one's noise
+_FLOORS, _HIGHEST_FLOOR = 30, 10.0  # that are tried, up to so many times the largest response
+_FLOOR_LEAD = 60.0  # chi-squared; neighbouring differences share errors, so chance gives up to 20
 _NOTCH = 1e-3  # of a point's neighbours; a response that is smaller is weighed as if it were not
 
 
@@ -44,6 +47,10 @@ def solve_for_response(
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
         for (i, j), mask, part in _channels(whole, constraints, data):
             fit, count = _fitted(part, None if start is None else start[mask], max_iter)
+            if std_err is None and start is None and (floor := _noise_floor(fit)):
+                smooth = median_filter(np.abs(part.measured), (_SMOOTHED, 1, 1), mode="nearest")
+                part = replace(part, weights=(part.weights > 0) / np.hypot(smooth, floor))
+                fit, count = _fitted(part, None, max_iter)
             fit = _reweighed(fit, _relative(fit) if std_err is None else _apart(fit), max_iter)
             named = f"from {data.input_names[j]!r} to {data.output_names[i]!r}"
             warnings += response_warnings(fit, named, has_errors=std_err is not None)
@@ -128,7 +135,22 @@ def _relative(fit: ResponseFit) -> Array:
     """To the model's response. The measured one would favour the points that noise made small."""
     if np.sqrt(2 * fit.loss) > LOOSE:  # the model is no better guide
         return fit.objective.weights
-    return np.asarray((fit.objective.weights > 0) / _magnitudes(fit.errors.response))
+    sizes = np.hypot(_magnitudes(fit.errors.response), _noise_floor(fit))
+    return np.asarray((fit.objective.weights > 0) / sizes)
+
+
+def _noise_floor(fit: ResponseFit) -> float:
+    """The magnitude below which the scatter of the points no longer shrinks with them; else 0."""
+    known = fit.objective.weights > 0
+    scatter = np.abs(np.diff((fit.objective.measured - fit.errors.response)[known])) ** 2
+    sizes = median_filter(_magnitudes(fit.objective.measured)[known], _SMOOTHED, mode="nearest")
+    floors = np.r_[0, np.geomspace(sizes.min(), _HIGHEST_FLOOR * sizes.max(), _FLOORS)]
+    variances = sizes[1:] ** 2 + sizes[:-1] ** 2 + 2 * floors[:, None] ** 2
+    deviances = 2 * (
+        len(scatter) * np.log(np.mean(scatter / variances, axis=1)) + np.log(variances).sum(axis=1)
+    )
+    is_clear = not fit.exact and deviances[0] - deviances.min() > _FLOOR_LEAD
+    return float(floors[deviances.argmin()]) if is_clear else 0.0
 
 
 def _apart(fit: ResponseFit) -> Array:

@@ -86,13 +86,13 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     texts: dict[str, Any] = {name: tuple(map(str, report[name])) for name in ("warnings", "notes")}
     estimate = Estimate(
         layout,
-        _numbers(document, "values", len(layout.names)),
-        _numbers(document, "covariance_root", len(layout.names), None),
+        numbers(document, "values", len(layout.names)),
+        numbers(document, "covariance_root", len(layout.names), None),
         int(document["free"]),
-        _numbers(document, "offset", outputs),
-        _numbers(document, "drift", outputs, None),
-        _numbers(document, "noise_covariance", outputs, outputs),
-        float(_numbers(document, "loss")),
+        numbers(document, "offset", outputs),
+        numbers(document, "drift", outputs, None),
+        numbers(document, "noise_covariance", outputs, outputs),
+        float(numbers(document, "loss")),
         Report(**report | texts),
         int(document.get("further_states", 0)),
     )
@@ -134,7 +134,7 @@ def _check_version(version: object) -> None:
         raise DataError(f"its format version is {version!r}.")
 
 
-def _numbers(document: dict[str, Any], key: str, *shape: int | None) -> Array:
+def numbers(document: dict[str, Any], key: str, *shape: int | None) -> Array:
     values = np.array(document[key], float)
     fits = values.ndim == len(shape) and all(
         n in (None, m) for n, m in zip(shape, values.shape, strict=True)

@@ -8,21 +8,24 @@ from pathlib import Path
 
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
-from sysid.storage.document import FORMAT, document_of, model_of
+from sysid.model.nonlinear import NonlinearModel
+from sysid.storage.document import FORMAT
+from sysid.storage.nonlinear import whole_document, whole_model
 
 _HEAD = 80  # bytes; `save` writes the format's name on the second line
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
+def save(model: Model | NonlinearModel, path: str | os.PathLike[str]) -> None:
     """Write a model as JSON, exact to the bit. A file at `path` is replaced whole or not at all."""
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | NonlinearModel):
         raise TypeError("save takes the model first and then the path.")
-    storable = {*model.structure.orders, "offset", "constraints"}
-    if any(field.name not in storable for field in fields(model.structure)):
+    structure = (model.linear if isinstance(model, NonlinearModel) else model).structure
+    storable = {*structure.orders, "offset", "constraints"}
+    if any(field.name not in storable for field in fields(structure)):
         raise StructureError(
             f"{model.structure!r} has fields beyond its orders; use pickle for it."
         )
-    entries = document_of(model).items()
+    entries = whole_document(model).items()
     lines = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in entries)
     _replace_file(Path(path).expanduser().resolve(), "{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -43,7 +46,7 @@ def _replace_file(target: Path, text: str) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+def load(path: str | os.PathLike[str]) -> Model | NonlinearModel:
     """Read a model that `save` wrote, in this release or an earlier one.
 
     The class of a structure of your own must have been defined or imported first.
@@ -58,7 +61,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a sysid model: it lacks the mark that sysid.save writes.")
     try:
-        return model_of(document)
+        return whole_model(document)
     except KeyError as error:
         raise DataError(f"{path} is damaged: it has no valid {error}.") from None
     except (TypeError, ValueError, AttributeError, OverflowError) as error:

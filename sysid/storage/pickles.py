@@ -7,25 +7,30 @@ from types import ModuleType
 from typing import Any
 
 from sysid.model import Model
-from sysid.storage.document import document_of, is_ours, model_of
+from sysid.model.nonlinear import NonlinearModel
+from sysid.storage.document import is_ours
 from sysid.storage.legacy import OLD_NAMES
+from sysid.storage.nonlinear import whole_document, whole_model
 from sysid.structures import ModelStructure
 
 
-def restore(document: dict[str, Any], own_structure: ModelStructure | None) -> Model:
+def restore(
+    document: dict[str, Any], own_structure: ModelStructure | None
+) -> Model | NonlinearModel:
     """Pickles call this by its name, so it must keep that name and this module."""
-    return model_of(document, own_structure)
+    return whole_model(document, own_structure)
 
 
-def _reduce(model: Model) -> tuple[Callable[..., Model], tuple[Any, ...]]:
+def _reduce(model: Model | NonlinearModel) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     # A user's structure goes as it is, because it may have fields that a document cannot hold.
-    own_structure = None if is_ours(type(model.structure)) else model.structure
-    return restore, (document_of(model), own_structure)
+    structure = (model.linear if isinstance(model, NonlinearModel) else model).structure
+    return restore, (whole_document(model), None if is_ours(type(structure)) else structure)
 
 
 def register() -> None:
     """Teach `pickle` to write a model, and to find the names that earlier releases wrote."""
     copyreg.pickle(Model, _reduce)
+    copyreg.pickle(NonlinearModel, _reduce)
     for name, contents in OLD_NAMES.items():
         sys.modules[name] = ModuleType(name)
         vars(sys.modules[name]).update(contents)

@@ -20,9 +20,11 @@ from sysid.errors import StabilityWarning, warn
 from sysid.faults.screen import Outliers, SetAside, without
 from sysid.model.conversion import labels_of
 from sysid.model.linear import Model, source_of
-from sysid.model.simulation import check_steps
+from sysid.model.nonlinear import NonlinearModel, nonlinear_of
+from sysid.model.nonlinear_simulation import NonlinearDynamics
+from sysid.model.simulation import Dynamics, check_steps
 from sysid.model.source import Source
-from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
+from sysid.model.subjects import ModelOrSystem, Subject, default_labels, subjects_of
 from sysid.model.trust import distrusted
 from sysid.plots.traces import plot_comparison
 from sysid.validation.responses import ResponseComparison, compare_responses
@@ -97,7 +99,7 @@ class Comparison(Displayed):
 
 def compare(
     data: Data | Measured,
-    *models: ModelOrSystem,
+    *models: ModelOrSystem | NonlinearModel,
     steps: int | None = None,
     refit_offset: bool = False,
     labels: Sequence[str] | None = None,
@@ -110,7 +112,7 @@ def compare(
     data : Data or FrequencyData
         Best a record that the models were not fitted to. Each initial state is fitted to it. On a
         measured frequency response, the models' own responses are scored.
-    *models : Model or python-control system
+    *models : Model, NonlinearModel or python-control system
         A plain system has no offset and no noise model.
     steps : int, optional
         Predict this many samples ahead. By default the outputs are simulated from the inputs
@@ -129,7 +131,13 @@ def compare(
         return compare_responses(as_frequency_data(data), models, labels)
     if not isinstance(data, Data):
         raise TypeError("compare takes one Data, not a list, and then the models.")
-    subjects = subjects_of(models, labels, data.dt)
+    given = [x for item in models for x in (item if isinstance(item, list | tuple) else [item])]
+    linear = [x.linear if isinstance(x, NonlinearModel) else x for x in given]
+    subjects = subjects_of(linear, default_labels(given) if labels is None else labels, data.dt)
+    dynamics = [
+        nonlinear_of(x) if isinstance(x, NonlinearModel) else own.dynamics
+        for x, own in zip(given, subjects, strict=True)
+    ]
     if steps is not None:
         check_steps(steps)
     elif not data.input_names:
@@ -140,7 +148,14 @@ def compare(
     set_aside = distrusted(data, fitted, subjects[0].system.delays, outliers)
     trusted = without(data, set_aside) if set_aside else data
     outputs, fits, levelled = map(
-        np.array, zip(*(_follow(x, trusted, steps, refit_offset) for x in subjects), strict=True)
+        np.array,
+        zip(
+            *(
+                _follow(*x, trusted, steps, refit_offset)
+                for x in zip(subjects, dynamics, strict=True)
+            ),
+            strict=True,
+        ),
     )
     return Comparison(
         tuple(x.label for x in subjects), steps, frozen(outputs), data, fits, levelled, set_aside
@@ -159,11 +174,14 @@ def _check_suits(subject: Subject, data: Data) -> None:
 
 
 def _follow(
-    subject: Subject, data: Data, steps: int | None, refit_offset: bool
+    subject: Subject,
+    dynamics: Dynamics | NonlinearDynamics,
+    data: Data,
+    steps: int | None,
+    refit_offset: bool,
 ) -> tuple[Array, Array, Array]:
     """The output, its fit, and the fit that it would have at the level of the record."""
     y, u = signals_of(data)
-    dynamics = subject.dynamics
     steps = steps if subject.is_model else None  # without a noise model, past outputs tell nothing
     output = dynamics.predictions(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):

@@ -10,30 +10,31 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 from scipy.signal import correlate
-from scipy.special import fdtrc
 
-from sysid.algebra.filters import on_channel
 from sysid.algebra.least_squares import row_norms, whitener_of
 from sysid.arrays import TINY, Array
 from sysid.data import Data
+from sysid.data.experiments import Experiment
 from sysid.data.frequency import Measured
+from sysid.diagnostics.linearity import distortions, response_squares
+from sysid.diagnostics.score_test import ScoreTest
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.faults.screen import Outliers, without
 from sysid.model import Model
+from sysid.model.estimate import Estimate
 from sysid.model.linear import estimate_of, sampled_for, source_of
+from sysid.model.nonlinear import NonlinearModel, nonlinear_of
+from sysid.model.nonlinear_simulation import NonlinearDynamics
 from sysid.model.simulation import Dynamics, check_steps
 from sysid.model.trust import distrusted
 from sysid.model.uncertainty import quantile
-from sysid.pem.predictor import PredictionErrors, Predictor
-from sysid.pem.sensitivity import Lagged, Regression
 from sysid.plots.traces import Correlation, plot_correlations
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 _LAGS = 20  # by default; more would dilute the evidence of the first few
 _SAMPLES_PER_LAG = 5  # of each channel, so that a short record gets fewer
 _FEWEST_SAMPLES_PER_LAG = 3  # below this the F distribution no longer holds
-_DEPENDENT = 1e-7  # a regressor that others explain this closely adds no degree of freedom
 _LEAST_VARIANCE = 0.1  # Bartlett's sum, cut short, can come out near zero or below
 
 
@@ -43,8 +44,8 @@ class ResidualCheck(Displayed):
 
     Attributes
     ----------
-    white_pvalue, independent_pvalue
-        How likely a right model is to leave this much structure. The second is 1 without inputs.
+    white_pvalue, independent_pvalue, linear_pvalue
+        How likely a right model is to leave this much structure. The last two are 1 without inputs.
     level
         The share of right models that each test passes.
     """
@@ -53,6 +54,7 @@ class ResidualCheck(Displayed):
     independent_pvalue: float
     level: float
     _correlations: list[list[Correlation]]
+    linear_pvalue: float = 1.0
 
     @property
     def white(self) -> bool:
@@ -63,6 +65,11 @@ class ResidualCheck(Displayed):
     def independent(self) -> bool:
         """The residuals cannot be predicted from past inputs: the plant model will do."""
         return self.independent_pvalue > 1 - self.level
+
+    @property
+    def linear(self) -> bool:
+        """The residuals show no static curve on an input or an output that the model lacks."""
+        return self.linear_pvalue > 1 - self.level
 
     def plot(self, *, ax: Any = None) -> ControlPlot:
         """Draw the autocorrelation of the residuals, and their correlation with each input."""
@@ -77,7 +84,8 @@ class ResidualCheck(Displayed):
                 self.independent_pvalue,
                 "the plant model misses something",
             ),
-        ][: len(self._correlations[0])]
+            ("free of static curves", self.linear, self.linear_pvalue, "see HammersteinWiener"),
+        ][: None if len(self._correlations[0]) > 1 else 1]
         rows = [
             (name, "yes" if ok else "no", f"{p:.2g}", "" if ok else hint)
             for name, ok, p, hint in tests
@@ -86,64 +94,99 @@ class ResidualCheck(Displayed):
 
 
 def check_residuals(
-    model: Model,
+    model: Model | NonlinearModel,
     data: Data,
     *,
     lags: int | None = None,
     level: float = 0.95,
     outliers: Outliers = "set_aside",
 ) -> ResidualCheck:
-    """Test whether the one-step errors are white, and independent of past inputs.
+    """Test whether the one-step errors are white, independent of past inputs, and free of curves.
 
-    Each test regresses the errors on `lags` past values, by default up to 20, and for inputs
-    as many again around the delay. Feedback makes only later inputs depend on the errors, so it
-    does not disturb them. Both allow for the uncertainty of the parameters, on the data that the
-    model was fitted to and on fresh data. `outliers` is as for `compare`.
+    The first two tests regress the errors on `lags` past values, by default up to 20, and for
+    inputs as many again around the delay. The third regresses them on what the squares and cubes
+    of the signals would add. Feedback makes only later inputs depend on the errors, so it
+    disturbs none. All allow for the uncertainty of the parameters, on the data that the model was
+    fitted to and on fresh data. `outliers` is as for `compare`.
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | NonlinearModel):
         raise TypeError("check_residuals takes the model first and then the Data.")
     if isinstance(data, Measured):
         raise DataError("check_residuals needs a record in time. For a response, use compare.")
-    model = sampled_for(model, data)
-    source, estimate, margin = source_of(model), estimate_of(model), quantile(level)
-    y, u = source.signals(data)
-    dynamics = Dynamics.of(estimate)
-    system = dynamics.predicting
-    if set_aside := distrusted(data, [(source, estimate.report)], system.delays, outliers):
-        y, u = source.signals(without(data, set_aside))
-    # As in a fit, the signals are of unit size, so that no tolerance depends on their units.
-    y_size, u_size = (_sizes(x) for x in (y, u))
-    scales = system.layout.scales(y_size, u_size)
-    experiments = [
-        part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
-        for _, part, _ in dynamics.experiments(y, u)
-    ]
-    predictor = dynamics.predictor(experiments, offset=True)
-    whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
-    errors = predictor.errors(system.coefficients / scales, whitener)
-    if lags is None:
-        lags = max(min(_LAGS, predictor.samples // (_SAMPLES_PER_LAG * (len(y) + len(u)))), 1)
-    check_steps(lags, "lags")
-    freedom = predictor.samples - (estimate.free + predictor.nuisances) / len(y)
-    if freedom <= _FEWEST_SAMPLES_PER_LAG * lags * max(len(y), len(u)):
-        raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
-    residuals = errors.residuals()
-    inputs = [part.u[:, -e.shape[1] :] for part, e in zip(experiments, residuals, strict=True)]
-    delays = (min((x for x in own if x >= 0), default=1) for own in system.delays.T.tolist())
-    reach = [_input_lags(delay, lags) for delay in delays]
-    p_values = [1.0, 1.0]
-    if (errors.covariance.diagonal() > _ROUNDING).any():
-        test = _ScoreTest(
-            predictor,
-            errors,
-            estimate.system.predictor_root(estimate.system_root) / scales[:, None],
-            fresh=not source.includes(data),
+    linear = sampled_for(model.linear if isinstance(model, NonlinearModel) else model, data)
+    source, estimate, margin = source_of(linear), estimate_of(linear), quantile(level)
+    source.signals(data)
+    set_aside = distrusted(data, [(source, estimate.report)], estimate.system.delays, outliers)
+    signals = source.signals(without(data, set_aside) if set_aside else data)
+    maps = nonlinear_of(model) if isinstance(model, NonlinearModel) else None
+    left = Residuals(estimate, *signals, not source.includes(data), lags, maps)
+    p_values = [1.0, 1.0, 1.0]
+    if left.are_noisy:
+        p_values = [left.test.whiteness(left.lags), left.independence(), left.linearity()[0]]
+    residuals, inputs = np.hstack(left.errors.residuals()), np.hstack(left.inputs)
+    correlations = _correlations(linear, residuals, inputs, left.lags, left.reach, margin)
+    return ResidualCheck(p_values[0], p_values[1], level, correlations, p_values[2])
+
+
+class Residuals:
+    """Of a model on a record. As in a fit, the signals are of unit size.
+
+    A nonlinear model gives its linear block as the `estimate`, and itself as `maps`.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        y: Array,
+        u: Array,
+        is_fresh: bool,
+        lags: int | None = None,
+        maps: NonlinearDynamics | None = None,
+    ) -> None:
+        self._dynamics, y_size, u_size = Dynamics.of(estimate), _sizes(y), _sizes(u)
+        system = self._dynamics.predicting
+        scales = system.layout.scales(y_size, u_size)
+        self._theta = system.coefficients / scales
+        self._whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
+        self._experiments = [
+            part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
+            for _, part, _ in self._dynamics.experiments(y, u)
+        ]
+        if maps:
+            predictor, theta, root = maps.predictor(y, u, y_size[0])
+        else:
+            predictor, theta = self._dynamics.predictor(self._experiments, offset=True), self._theta
+            root = estimate.system.predictor_root(estimate.system_root) / scales[:, None]
+        self.errors = predictor.errors(theta, self._whitener)
+        if lags is None:
+            lags = max(min(_LAGS, predictor.samples // (_SAMPLES_PER_LAG * (len(y) + len(u)))), 1)
+        check_steps(lags, "lags")
+        freedom = predictor.samples - (estimate.free + predictor.nuisances) / len(y)
+        if freedom <= _FEWEST_SAMPLES_PER_LAG * lags * max(len(y), len(u)):
+            raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
+        pairs = zip(self._experiments, self.errors.runs, strict=True)
+        self.lags, self.inputs = lags, [x.u[:, -run.y.shape[1] :] for x, run in pairs]
+        delays = (min((x for x in own if x >= 0), default=1) for own in system.delays.T.tolist())
+        self.reach = [_input_lags(delay, lags) for delay in delays]
+        self.test = ScoreTest(predictor, self.errors, root, is_fresh)
+        self.are_noisy = bool((self.errors.covariance.diagonal() > _ROUNDING).any())
+
+    def independence(self) -> float:
+        return self.test.independence(self.inputs, self.reach) if self.reach else 1.0
+
+    def linearity(self) -> tuple[float, float]:
+        """The p-value, and the size of the distortion beside that of the linear response."""
+        found = distortions(self._whitened, self._experiments, self.errors) if self.reach else [[]]
+        if not found[0]:
+            return 1.0, 0.0
+        p_value, squares = self.test.linearity(found, self.inputs, self.reach)
+        return p_value, math.sqrt(
+            squares / (response_squares(self._whitened, self._experiments) + TINY)
         )
-        p_values = [test.whiteness(lags), test.independence(inputs, reach) if len(u) else 1.0]
-    correlations = _correlations(
-        model, np.hstack(residuals), np.hstack(inputs), lags, reach, margin
-    )
-    return ResidualCheck(p_values[0], p_values[1], level, correlations)
+
+    def _whitened(self, experiments: Sequence[Experiment]) -> list[Array]:
+        predictor = self._dynamics.predictor(experiments, offset=True)
+        return [x.whitened[0] for x in predictor.errors(self._theta, self._whitener).runs]
 
 
 def _sizes(signals: Array) -> Array:
@@ -155,73 +198,6 @@ def _input_lags(delay: int, lags: int) -> list[range]:
     """The first lags, and those around the delay."""
     around = range(max(delay - lags // 2, lags + 1), delay + lags)
     return [range(1, lags + 1)] + [around] * bool(around)
-
-
-class _ScoreTest:
-    """F-tests of further regressors, beside the model's own sensitivities.
-
-    On the model's own data those may take up anything. On fresh data they may take up only what
-    the covariance of the parameters allows, so that a plant which has changed is caught.
-    """
-
-    def __init__(
-        self, predictor: Predictor, errors: PredictionErrors, root: Array, fresh: bool
-    ) -> None:
-        self._predictor, self._errors, self._root, self._fresh = predictor, errors, root, fresh
-        self._whitened = [run.whitened[0] for run in errors.runs]
-
-    def whiteness(self, lags: int) -> float:
-        return self._p_value([self._own_past(e, lags) for e in self._whitened])
-
-    def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
-        """Coloured residuals are whitened first, and their own past is allowed for."""
-        noise = self._errors.colour.models
-        order = noise.whitening_order()
-        regressors = [
-            self._own_past(e, order) + self._past(u, reach)
-            for e, u in zip(self._whitened, inputs, strict=True)
-        ]
-        return self._p_value(regressors, order * noise.outputs**2, noise.model(order).A)
-
-    def _own_past(self, errors: Array, lags: int) -> list[Lagged]:
-        regressors = self._past(errors, [[range(1, lags + 1)]] * len(errors))
-        return [regressor._replace(by_observation=True) for regressor in regressors]
-
-    def _past(self, signals: Array, reach: Sequence[Sequence[range]]) -> list[Lagged]:
-        outputs = self._predictor.layout.outputs
-        return [
-            Lagged(on_channel(i, outputs, signal), lags)
-            for signal, ranges in zip(signals, reach, strict=True)
-            for lags in ranges
-            for i in range(outputs)
-        ]
-
-    def _p_value(
-        self, regressors: list[list[Lagged]], controls: int = 0, prefilter: Array | None = None
-    ) -> float:
-        factor = Regression(
-            self._predictor, self._errors, extra=regressors, prefilter=prefilter
-        ).factor()
-        size, uncertain = self._root.shape
-        system = np.hstack([factor[:, :size] @ self._root, factor[:, size:]])
-        values = self._predictor.values - self._predictor.nuisances
-        if self._fresh:
-            prior = (
-                np.linalg.norm(factor[:, -1]) / np.sqrt(values) * np.eye(uncertain, system.shape[1])
-            )
-            system, values = np.vstack([system, prior]), values + uncertain
-        before, known = _unexplained(system[:, : uncertain + controls], system[:, -1])
-        after, rank = _unexplained(system[:, :-1], system[:, -1])
-        if rank == known:
-            return 1.0
-        ratio = max(before - after, 0) / (rank - known) / (after / (values - rank) + TINY)
-        return float(fdtrc(rank - known, values - rank, ratio))
-
-
-def _unexplained(columns: Array, target: Array) -> tuple[float, int]:
-    scaled = columns / row_norms(columns.T)
-    solution, _, rank, _ = np.linalg.lstsq(scaled, target, rcond=_DEPENDENT)
-    return float(np.sum((target - scaled @ solution) ** 2)), int(rank)
 
 
 def _correlations(

@@ -126,3 +126,32 @@ def test_frequency_data_is_sorted_indexed_and_converted():
 def test_refusals_name_the_cause(call, match):
     with pytest.raises(sysid.DataError, match=match):
         call()
+
+
+@pytest.mark.parametrize("before", [0, 50])
+def test_an_impact_has_no_leakage(before):
+    F, u = systems.modes(0.99 * np.exp(0.4j)), np.eye(1, 4096, before)[0]
+    frf = estimate_frf(Data(y=lfilter([0, 0.1], F, u) + rng().normal(0, 1e-4, 4096), u=u))
+    assert np.median(np.abs(frf.response / freqz([0, 0.1], F, frf.omega)[1] - 1)) < 0.05
+    assert frf.omega[0] < 0.01
+
+
+def test_tones_that_do_not_repeat_give_no_false_points():
+    u = np.sin(np.outer([0.0333, 0.1017, 0.5555], np.arange(3000))).sum(axis=0)
+    with pytest.raises(sysid.DataError, match="Sines must repeat"):
+        estimate_frf(record(u, noise=1e-4))
+
+
+def test_noise_on_a_periodic_input_counts_in_the_errors():
+    u = np.tile(sysid.multisine(512, band=(0.1, 2)), 4)
+    data = Data(y=record(u, noise=0.001).y, u=u + rng(1).normal(0, 0.05, len(u)))
+    assert 0.7 < squared_errors(estimate_frf(data)).mean() < 1.4
+
+
+def test_a_step_from_rest_to_rest_has_no_leakage():
+    frf = estimate_frf(record((np.arange(1000) > 20) * 1.0, noise=0.002))
+    assert frf.omega[0] * 0.1 < 0.01
+    assert (
+        np.abs(frf.response[:20] / freqz(PAPER.B, PAPER.F, frf.omega[:20] * 0.1)[1] - 1).max()
+        < 0.01
+    )

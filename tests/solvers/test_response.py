@@ -36,7 +36,7 @@ def test_a_response_without_noise_gives_the_plant_back(name):
     np.testing.assert_allclose(model.params, SHAPES[name].params, rtol=1e-7)
 
 
-@pytest.mark.parametrize("dead_time", [0, 0.3, 20, 60])
+@pytest.mark.parametrize("dead_time", [0, 0.3, 20, 60, 300])
 def test_any_dead_time_is_found(dead_time):
     process = Process(2, [1, 1.2, 16], dead_time=dead_time)
     assert deviations(process.structure.fit(measured(process)), process.params).max() < 3.5
@@ -183,3 +183,12 @@ def test_warnings(structure, frf, category, match):
 def test_refusals_name_the_cause(call, match):
     with pytest.raises(ValueError, match=match):
         call(measured(PLANT))
+
+
+def test_a_noise_floor_does_not_count_as_response():
+    omega, process = np.linspace(0.01, 10, 600), Process(1, [1, 1.2, 16])
+    noise = np.array([1, 1j]) @ rng().normal(0, 0.005, (2, 600))
+    model = process.structure.fit(
+        FrequencyData(response=process.response(omega) + noise, omega=omega)
+    )
+    np.testing.assert_allclose(model.params, process.params, rtol=0.01)
