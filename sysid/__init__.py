@@ -41,6 +41,7 @@ from sysid.structures import (
     StaticGain,
 )
 from sysid.structures.nonlinear import HammersteinWiener
+from sysid.tracking import Tracker
 from sysid.validation import Comparison, ResidualCheck, check_residuals, compare
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
@@ -86,6 +87,7 @@ __all__ = [
     "StaticGain",
     "StructureError",
     "SysidWarning",
+    "Tracker",
     "bode_plot",
     "check_residuals",
     "compare",

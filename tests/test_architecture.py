@@ -12,6 +12,7 @@ import sysid
 
 ROOT = Path(sysid.__file__).parent
 TOP_DOWN = [
+    "tracking",
     "frequency",
     "selection",
     "candidates",

@@ -92,8 +92,9 @@ def test_the_tanks_did_not_start_cold(records):
 
 def test_the_exchanger_has_feedthrough(records):
     data = sysid.read_data(records / "exchanger.csv", outputs="th", inputs="q")
-    with pytest.warns(sysid.DataWarning, match="Feedthrough and feedback look alike"):
-        model = sysid.identify(data[:3000])
+    model = quietly(sysid.identify, data[:3000])
+    assert "Feedthrough and feedback look alike" in " ".join(model.report.warnings)
+    assert "HammersteinWiener" in " ".join(model.report.warnings)
     assert sysid.compare(data[3000:], model).fit > 60.2 - 2  # the best of ARX, N4SID and CVA
 
 
@@ -110,3 +111,19 @@ def test_air_passengers_have_a_season(records):
     model = sysid.identify(data[:120])
     assert "season of 12 samples" in model.summary()
     assert sysid.compare(data[120:], model).fit > 74.8 - 2  # AR(13)
+
+
+def test_the_exchanger_with_static_maps(records):
+    data = sysid.read_data(records / "exchanger.csv", outputs="th", inputs="q")
+    cubic = sysid.maps.Polynomial(3)
+    model = sysid.HammersteinWiener(sysid.OE(3, 3, 0), input=cubic, output=cubic).fit(data[:3000])
+    assert np.sqrt(np.mean((model.simulate(data[3000:]) - data.y[3000:]) ** 2)) < 0.30
+
+
+def test_the_tanks_with_a_static_map(records):
+    train, test = (
+        sysid.read_data(records / "cascaded_tanks.csv", outputs=f"y{x}", inputs=f"u{x}", dt=4)
+        for x in ("Est", "Val")
+    )
+    model = sysid.HammersteinWiener(sysid.OE(2, 2), output=sysid.maps.Polynomial(3)).fit(train)
+    assert np.sqrt(np.mean((quietly(model.simulate, test) - test.y) ** 2)) < 0.50

@@ -126,5 +126,10 @@ class NonlinearDynamics:
         def slopes(state: Array) -> Array:
             return output_derivative(at(state), drive)[-len(state) :, known].T
 
-        start = np.zeros(sum(states_by_input(self._blocks.layout)))
-        return at(least_squares(errors, start, slopes, x_scale="jac", max_nfev=_STATE_STEPS).x)
+        resting = at(np.zeros(sum(states_by_input(self._blocks.layout))))
+        inner = resting.inner(drive)
+        moved = resting.following([drive], inner + y - resting.output(inner))
+        found = least_squares(
+            errors, moved.states[0] / size, slopes, x_scale="jac", max_nfev=_STATE_STEPS
+        )
+        return at(found.x)

@@ -13,6 +13,7 @@ from sysid.algebra.curves import Curve
 from sysid.algebra.feasible import Constraints, FeasibleSet
 from sysid.algebra.filters import ONE, delayed, filtered
 from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import regress
 from sysid.arrays import Array
 from sysid.pem.edge import edge_normals
 from sysid.pem.plant import Drive
@@ -99,6 +100,16 @@ class Blocks:
                     [delayed(pulse, k) for k in range(own.stop - own.start)], (-1, len(pulse))
                 )
         return rows
+
+    def following(self, drives: Sequence[Drive], wanted: Array) -> Blocks:
+        """With the states that bring `inner` closest to this, apart from a constant.
+
+        From a poorer start, a descent may drive a state far out to where a map has folded back.
+        """
+        rows = np.hstack([self.inner_derivative(x)[self.places[-1]] for x in drives])
+        left = wanted - np.concatenate([self.inner(x) for x in drives])
+        step = regress(np.vstack([rows, np.ones(len(left))]), left)[:-1]
+        return replace(self, states=self.states + step.reshape(self.states.shape))
 
     @cached_property
     def _state_places(self) -> list[slice]:

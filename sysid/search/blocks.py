@@ -143,6 +143,7 @@ class BlockSearch:
                 blocks = _with_input(
                     blocks, j, curve.guesses(self._u[j]), drives, np.concatenate(y)
                 )
+        blocks = blocks.following(drives, np.concatenate(y))
         if given := self._maps[-1]:
             blocks = _with_output(blocks, given, drives, np.concatenate(y))
         if not self._linear.offset:
@@ -162,7 +163,9 @@ class BlockSearch:
         theta = self._dynamics(blocks.inputs, parts, is_rough=False)
         new = self._blocks(theta, blocks.inputs, blocks.output)
         drives = drives_of(fit.objective)
-        shift = np.mean(np.concatenate([blocks.inner(x) - new.inner(x) for x in drives]))
+        inner = np.concatenate([blocks.inner(x) for x in drives])
+        new = new.following(drives, inner)
+        shift = np.mean(inner - np.concatenate([new.inner(x) for x in drives]))
         self.starts += 1
         new = replace(new, offset=float(shift) * self._linear.offset)
         return self._descended(new, theta[~self._is_plant], *thresholds.TRIAL, fit.loss)

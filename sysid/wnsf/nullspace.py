@@ -61,8 +61,12 @@ class NullSpaceFit(NullSpaceSteps):
 
     def weighted_least_squares(self, theta: Array) -> Array:
         """Step 3: ``θ = (QᵀWQ)⁻¹ QᵀW η``, where ``W = T⁻ᵀ R T⁻¹`` at `theta` and ``R = UᵀU``."""
+        return self._solve(self.weighted(theta))
+
+    def weighted(self, theta: Array) -> Array:
+        """``U T⁻¹ [Q η]``, column by column."""
         T = Toeplitz(self._equations, self._layout.polynomials(theta))
-        return self._solve(self._times_u(T.solve(self._system)))
+        return self._times_u(T.solve(self._system))
 
     def _times_u(self, columns: Array) -> Array:
         """Multiply each output's equations by U, and weigh the outputs by their noise."""

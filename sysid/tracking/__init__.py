@@ -1,0 +1,5 @@
+"""The method on a stream."""
+
+from sysid.tracking.tracker import Tracker
+
+__all__ = ["Tracker"]

@@ -1,0 +1,118 @@
+"""The moments of a stream's lagged signals, with old samples forgotten."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.algebra.least_squares import covariance_root
+from sysid.arrays import TINY, Array
+from sysid.wnsf.moments import Moments
+
+_RESTING = 0.01  # of an input's usual squared changes; less is the jitter of its measurement
+_ROUNDING = 1e-12  # of a mean square
+_GRACE = 0.25  # of the memory; a shorter pause is part of the test, and shows the static gain
+
+
+class Stream:
+    """Sums of products of ``[z(t), ..., z(t - order), 1]``, where z is as in `Moments`.
+
+    Signals are ``(time, channel)``, the outputs first. Each block comes with the `reach` samples
+    before it.
+    """
+
+    def __init__(self, outputs: int, delays: Sequence[int], order: int, forgetting: float) -> None:
+        self.outputs, self.channels, self.order = outputs, outputs + len(delays), order
+        shifts = np.array([0] * outputs + [x - 1 for x in delays])
+        lags = np.maximum(np.arange(order + 1)[:, None] + shifts, 0)
+        self.reach, self._forgetting = int(lags.max()), forgetting
+        self._places = ((self.reach - lags) * self.channels + np.arange(self.channels)).ravel()
+        self._sums = np.zeros((lags.size + 1,) * 2)
+        self._weights = np.zeros(2)  # their sum, and that of their squares
+        self._changes, self._rested = np.zeros((2, len(delays)))
+
+    def rows(self, signals: Array) -> Array:
+        """For each sample after the first `reach`, its lagged signals and a 1."""
+        starts = np.arange(len(signals) - self.reach) * self.channels
+        rows = np.ones((len(starts), len(self._sums)))
+        rows[:, :-1] = signals.ravel()[starts[:, None] + self._places]
+        return rows
+
+    def add(self, signals: Array, is_scored: Array) -> None:
+        """Rows that hold a gap are left out. Nothing is forgotten without new rows in its place."""
+        rows = self.rows(signals)
+        rows = rows[is_scored & ~np.isnan(rows.sum(axis=1))]
+        if not len(rows):
+            return
+        inputs = rows[:, self.channels :][:, self.outputs : self.channels]
+        changes = np.sum(
+            (inputs - rows[:, 2 * self.channels :][:, self.outputs : self.channels]) ** 2, axis=0
+        )
+        moves = changes / len(rows) > _RESTING * self._changes / (self._weights[0] + TINY)
+        self._rested = np.where(moves, 0, self._rested + len(rows))
+        if self.is_held:
+            return
+        weights, kept = (
+            self._forgetting ** np.arange(len(rows))[::-1],
+            self._forgetting ** len(rows),
+        )
+        self._sums = self._forgotten(kept) + (rows.T * weights) @ rows
+        self._weights = self._weights * [kept, kept**2] + [weights.sum(), weights @ weights]
+        self._changes = np.where(
+            self._rests, self._changes, kept * self._changes + changes * weights.mean()
+        )
+
+    @property
+    def _rests(self) -> Array:
+        return np.asarray((self._rested - self.order) * (1 - self._forgetting) > _GRACE)
+
+    @property
+    def is_held(self) -> bool:
+        """All inputs have rested so long that forgetting would leave nothing of the plant."""
+        return bool(self._rests.size and self._rests.all())
+
+    def _forgotten(self, kept: float) -> Array:
+        """What is known of a resting input's coefficients, whatever the others are, stays."""
+        if not self._rests.any():
+            return kept * self._sums
+        lag, channel = np.divmod(np.arange(len(self._sums)), self.channels)
+        is_regressor = (lag > 0) & (lag <= self.order)
+        stays = is_regressor & np.r_[np.zeros(self.outputs, bool), self._rests][channel]
+        order = np.argsort(2 * (lag == 0) + stays, kind="stable")
+        root = covariance_root(self._sums[np.ix_(order, order)])[np.argsort(order)]
+        return np.asarray(root * np.where(stays[order], 1, kept) @ root.T)
+
+    @property
+    def effective(self) -> float:
+        """The number of equally weighted samples that would tell as much."""
+        return float(self._weights[0] ** 2 / (self._weights[1] + TINY))
+
+    @property
+    def means(self) -> Array:
+        """``(lag, channel)``."""
+        return np.asarray(self._sums[-1, :-1] / (self._sums[-1, -1] + TINY)).reshape(
+            -1, self.channels
+        )
+
+    @property
+    def have_moved(self) -> Array:
+        squares = (self._sums.diagonal()[:-1] / (self._sums[-1, -1] + TINY)).reshape(
+            -1, self.channels
+        )
+        return np.asarray((squares - self.means**2 > _ROUNDING * squares).any(axis=0))
+
+    def moments(self, order: int, origin: Array | None = None) -> tuple[Moments, Array]:
+        """Of signals of unit size, about their means or about this `origin`; and those sizes."""
+        size = (order + 1) * self.channels
+        means = self.means.ravel()[:size]
+        matrix = self._sums[:size, :size] / self._sums[-1, -1] - means[:, None] * means
+        if origin is not None:
+            apart = means - np.tile(origin, order + 1)
+            matrix += apart[:, None] * apart
+        sizes = np.sqrt(np.maximum(matrix.diagonal().reshape(-1, self.channels).max(axis=0), TINY))
+        scales = np.tile(sizes, order + 1)
+        inputs = self.channels - self.outputs
+        return Moments(
+            matrix / scales / scales[:, None], self.outputs, inputs, [round(self.effective)]
+        ), sizes

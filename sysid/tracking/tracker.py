@@ -1,0 +1,200 @@
+"""Follow a plant while it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sysid.arrays import Array
+from sysid.data import Data
+from sysid.data.signals import as_sample_time, as_signals
+from sysid.errors import DataError, StructureError
+from sysid.model import Model
+from sysid.model.source import Source
+from sysid.solvers.fitting import handed_over
+from sysid.structures import SS, Continuous, ModelStructure
+from sysid.structures.base import specify
+from sysid.tracking.run import Run
+from sysid.tracking.stream import Stream
+from sysid.wnsf.arx_order import least_order
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_USUAL_ORDER = 50  # of the high-order model, as in the paper
+_MEMORY_PER_REGRESSOR = 8  # samples; a shorter memory gets a shorter high-order model
+_MOST_REGRESSORS = 2000  # their moments take 32 MB
+_FEW_CHANNELS = 20  # a first column with fewer rows is one sample of so many channels
+_LARGEST = 1e100  # the products of larger values could overflow
+
+
+class Tracker:
+    """Estimate a model from a stream, in constant memory and with no starting guess.
+
+    It can be pickled, and goes on where it stopped.
+
+    Parameters
+    ----------
+    structure : BJ, OE, SemiParametric, ARMAX, ARX or ARMA
+    dt : float
+        The sample time.
+    forgetting : float
+        Each sample counts this much less than the next, so the memory is ``1 / (1 - forgetting)``
+        samples. With 1 nothing is forgotten.
+    arx_order : int, optional
+        Of the high-order model, which should outlast the plant's response. By default 50, or less
+        for a short memory.
+    output_names, input_names : sequence of str, optional
+        They also say how many channels there are.
+    """
+
+    def __init__(
+        self,
+        structure: ModelStructure,
+        *,
+        dt: float = 1,
+        forgetting: float = 1,
+        arx_order: int | None = None,
+        output_names: str | Iterable[str] | None = None,
+        input_names: str | Iterable[str] | None = None,
+    ) -> None:
+        if not isinstance(structure, ModelStructure) or isinstance(structure, SS | Continuous):
+            raise StructureError(
+                f"Tracker needs a polynomial structure, such as BJ(2, 1, 1, 2); got {structure!r}."
+            )
+        if not (isinstance(forgetting, Real) and 0 < float(forgetting) <= 1):
+            raise ValueError(
+                f"forgetting must be above 0 and at most 1, such as 0.999; got {forgetting!r}."
+            )
+        if not (arx_order is None or (isinstance(arx_order, Integral) and arx_order > 0)):
+            raise ValueError(
+                f"arx_order must be a whole number from 1, or None; got {arx_order!r}."
+            )
+        self._structure, self._dt = structure, as_sample_time(dt)
+        self._forgetting, self._arx_order = float(forgetting), arx_order
+        self._names = [
+            x if x is None else [x] if isinstance(x, str) else list(x)
+            for x in (output_names, input_names)
+        ]
+        self._run: Run | None = None
+
+    @property
+    def samples(self) -> int:
+        """How many it has been given."""
+        return self._run.samples if self._run else 0
+
+    def update(self, y: ArrayLike | Data, u: ArrayLike | None = None) -> None:
+        """Take the next sample, or a block of them as ``(channels, time)``, or a `Data`.
+
+        NaN marks a missing value. An update that is refused changes nothing.
+        """
+        run = self._run
+        is_pair = isinstance(y, float) and isinstance(u, float) and abs(y) + abs(u) < _LARGEST
+        if run and is_pair and run.shape == (1, 1):
+            return run.take_one(y, u)
+        if isinstance(y, Data):
+            run = run or self._begun(y)
+            signals = np.vstack(run.source.signals(y))
+        else:
+            outputs, inputs = self._as_blocks(y, u)
+            run = run or self._begun(self._example(outputs, inputs))
+            signals = np.vstack([outputs, inputs])
+        self._run = run
+        return run.take(np.where(np.abs(signals) > _LARGEST, np.nan, signals).T)
+
+    @property
+    def model(self) -> Model:
+        """The present estimate, with a covariance that allows for the forgetting."""
+        if not self._run:
+            raise DataError("Too few samples: the tracker has had none yet.")
+        return handed_over(*self._run.model())
+
+    def history(self) -> pd.DataFrame:
+        """The parameters so far, by time. The rows are spread further as the stream grows."""
+        import pandas as pd
+
+        names = self._run.specification.layout.names if self._run else []
+        samples, values = (
+            self._run.history_so_far() if self._run else (np.empty(0), np.empty((0, 0)))
+        )
+        return pd.DataFrame(values, pd.Index((samples - 1) * self._dt, name="time"), names)
+
+    def __repr__(self) -> str:
+        return f"<Tracker of {self._structure!r}: {self.samples} samples, forgetting={self._forgetting:g}>"
+
+    def _as_blocks(self, y: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
+        counts = list(self._run.shape) if self._run else [x and len(x) for x in self._names]
+        if (
+            not self._run
+            and u is not None
+            and np.ndim(y) < 2
+            and np.ndim(u) < 2
+            and np.size(y) != np.size(u)
+        ):
+            is_sample = np.ndim(y) == 0 or max(np.size(y), np.size(u)) < _FEW_CHANNELS
+            counts = [np.size(y), np.size(u)] if is_sample and not any(counts) else counts
+        outputs = _as_block(y, "y", counts[0] or None)
+        inputs = (
+            np.empty((0, outputs.shape[1])) if u is None else _as_block(u, "u", counts[1] or None)
+        )
+        shape = len(outputs), len(inputs)
+        if outputs.shape[1] != inputs.shape[1] or (self._run and shape != self._run.shape):
+            expected = (
+                "{} output(s) and {} input(s), ".format(*self._run.shape) if self._run else ""
+            )
+            raise DataError(
+                f"y has {outputs.shape[1]} sample(s) of {shape[0]} channel(s), and u has "
+                f"{inputs.shape[1]} of {shape[1]}. The tracker needs {expected}equally many samples of each."
+            )
+        return outputs, inputs
+
+    def _example(self, y: Array, u: Array) -> Data:
+        """A record with these channels."""
+        length = len(y) + len(u)
+        return Data(
+            y=np.zeros((len(y), length)),
+            u=np.zeros((len(u), length)) if len(u) else None,
+            dt=self._dt,
+            output_names=self._names[0],
+            input_names=self._names[1],
+        )
+
+    def _begun(self, example: Data) -> Run:
+        specification = specify(self._structure, example)
+        layout, memory = specification.layout, 1 / (1 - self._forgetting or 1 / _LARGEST)
+        channels, least = layout.outputs + layout.inputs, max(least_order(layout), 2)
+        order = self._arx_order or max(
+            min(int(memory / _MEMORY_PER_REGRESSOR / channels), _USUAL_ORDER), least
+        )
+        if order < least or order * channels > _MOST_REGRESSORS:
+            raise StructureError(
+                f"arx_order must be from {least} to {_MOST_REGRESSORS // channels} here; got {order}."
+            )
+        if memory < _MEMORY_PER_REGRESSOR * channels * least / 2:
+            raise StructureError(
+                f"forgetting={self._forgetting:g} leaves a memory of {memory:.0f} samples, and "
+                f"{self._structure!r} needs {_MEMORY_PER_REGRESSOR * channels * least // 2}."
+            )
+        source = Source(self._dt, example.output_names, example.input_names, 0, ())
+        source.signals(example)
+        stream = Stream(layout.outputs, layout.input_delays, order, self._forgetting)
+        return Run(specification, source, stream, least, memory)
+
+
+def _as_block(values: ArrayLike, label: str, channels: int | None) -> Array:
+    given: Any = values
+    if np.ndim(given) == 0:
+        return as_signals([given], label)
+    if channels and np.shape(given) == (channels,):
+        return as_signals(given, label).T
+    is_column = (
+        not channels
+        and np.ndim(given) == 2
+        and np.shape(given)[1] == 1
+        and len(given) < _FEW_CHANNELS
+    )
+    return as_signals(given, label, len(given) if is_column else channels)
