@@ -1,131 +1,159 @@
-"""Steps 2 and 3 of the method, on the moments of a stream."""
+"""Steps 2 and 3 on a stream's high-order model."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from sysid.algebra.feasible import Constraints, FeasibleSet
-from sysid.algebra.filters import filtered, impulse
 from sysid.algebra.layout import Layout
-from sysid.algebra.least_squares import loss_of
-from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials, integrates
+from sysid.algebra.polynomials import plant_radius, radius
 from sysid.arrays import Array
-from sysid.errors import SysidWarning
+from sysid.errors import IdentifiabilityWarning, PoorFitWarning, SysidWarning
 from sysid.pem.covariance import inverse_root, with_undetermined
+from sysid.search.thresholds import FADED
 from sysid.solvers.fitting import Specification
-from sysid.tracking.guard import Forecaster
-from sysid.tracking.stream import Stream
-from sysid.wnsf.arx import ArxStage
+from sysid.structures.output_error import OutputErrorStructure
+from sysid.tracking.snapshot import Snapshot
+from sysid.wnsf.blocks import Equations
 from sysid.wnsf.nullspace import NullSpaceFit
 
-_ROWS_PER_REGRESSOR = 4  # with fewer, the covariance of the regressors is too noisy to weigh by
-_STEPS, _TOLERANCE = 8, 1e-3  # weighted ones, from the least-squares estimate
-_LEAST_NOISE = 1e-6  # of an output's size; smaller errors are rounding, and no sign of a spike
+_TOLERANCE = 1e-3  # of the weighted steps; far less than the error of a stream's estimate
+_TRUNCATED = 0.02  # of the noise; a plant's response beyond the high-order model then biases it
+_POOR, _POOR_DEVIATIONS = 0.25, 6.0  # of the high-order loss, and by chance
 
 
-class Snapshot:
-    """The high-order model of a stream as it is now. `origin` is what was taken off its signals."""
+class _Steps:
+    """One null-space fit, on signals of unit size."""
 
-    def __init__(self, specification: Specification, stream: Stream, origin: Array) -> None:
-        self._specification, self._stream, self._origin = specification, stream, origin
-        self.order = min(stream.order, supported_order(stream))
-        self._centres = (
-            stream.means if specification.structure.offset else -origin + 0 * stream.means
+    def __init__(
+        self,
+        equations: Equations,
+        layout: Layout,
+        constraints: Constraints,
+        snapshot: Snapshot,
+        steps: int,
+    ) -> None:
+        self.layout, self._snapshot, feasible = (
+            layout,
+            snapshot,
+            FeasibleSet(layout, constraints, 1),
         )
-        moments, self._sizes = stream.moments(
-            self.order, None if specification.structure.offset else -origin
+        self._fit, self.basis = (
+            NullSpaceFit(equations, feasible, snapshot.arx, layout.input_delays),
+            feasible.basis,
         )
-        self.stage = ArxStage(moments)
-        self.arx = self.stage.model(self.order)
+        thetas = self._fit.iterates(steps, _TOLERANCE)
+        self.theta, self.steps = feasible.stabilised(thetas[-1])[0], len(thetas) - 1
 
-    def forecaster(self) -> Forecaster:
-        outputs, sizes = self._stream.outputs, self._sizes
-        by_lag = (
-            np.concatenate([self.arx.A, -self.arx.B], axis=1)
-            * (sizes[:outputs, None] / sizes)[..., None]
+    @cached_property
+    def _factor(self) -> Array:
+        rows = self._fit.weighted(self.theta).reshape(self.basis.shape[1] + 1, -1)
+        return np.pad(
+            np.linalg.qr(rows.T, mode="r"), [(0, max(len(rows) - len(rows.T), 0)), (0, 0)]
         )
-        weights = np.zeros((self._centres.size + 1, outputs))
-        weights[: by_lag[0].size] = by_lag.T.reshape(-1, outputs)
-        weights[-1] = -self._centres.ravel() @ weights[:-1]
-        noise = np.sqrt(self.noise().diagonal()) + _LEAST_NOISE * sizes[:outputs]
-        return Forecaster(weights, noise, self._centres[0], sizes)
-
-    def noise(self) -> Array:
-        """The covariance of the errors, in the user's units."""
-        covariance, sizes = self.stage.covariances[self.order], self._sizes[: self._stream.outputs]
-        unbiased = covariance * self.stage.losses[self.order] / loss_of(covariance)
-        return np.asarray(unbiased * np.outer(sizes, sizes))
-
-    def solution(self, steps: int = _STEPS) -> "Solution":
-        structure, layout, (matrix, values), *_ = self._specification
-        if layout.free_noise:
-            own = layout.changed(D=self.order * np.eye(layout.outputs, dtype=int))
-            padded = np.zeros((len(values), own.size))
-            padded[:, own.reported] = matrix
-            layout, matrix = own, padded
-        scales = layout.scales(*np.split(self._sizes, [layout.outputs]))
-        feasible = FeasibleSet(layout, Constraints(matrix * scales, values), 1)
-        equations = NullSpaceFit(structure, feasible, self.arx, layout.input_delays)
-        thetas = equations.iterates(steps, _TOLERANCE)
-        theta = feasible.stabilised(thetas[-1])[0]
-        return Solution(layout, theta, scales, equations, feasible.basis, len(thetas) - 1)
-
-    def warnings(self, solution: "Solution", root: Array) -> list[SysidWarning]:
-        return []
-
-    def root(self, solution: "Solution") -> Array:
-        """Of ``σ² (QᵀWQ)⁻¹ / N``, in the user's units."""
-        rows = solution.equations.weighted(solution.theta).reshape(solution.basis.shape[1] + 1, -1)
-        factor = np.asarray(np.linalg.qr(rows.T, mode="r"))
-        root, unknown = inverse_root(factor, np.eye(len(rows) - 1))
-        noise = math.sqrt(self.stage.losses[self.order] / self._stream.effective)
-        return solution.scales[:, None] * with_undetermined(
-            solution.basis @ root * noise, solution.basis @ unknown
-        )
-
-    def levels(self, polynomials: Polynomials) -> tuple[Array, Array]:
-        """The offset and the drift, from the means of the lagged signals."""
-        outputs, (A, B, _, _, F) = self._stream.outputs, polynomials
-        offset, drift, means = (
-            np.zeros(outputs),
-            np.zeros((outputs, 0)),
-            self._stream.means + self._origin,
-        )
-        if not self._specification.structure.offset:
-            return offset, drift
-        has_integrator = integrates(F).any(axis=1)
-        left = np.einsum("ijk,kj->i", A, means[: A.shape[-1], :outputs])
-        left[has_integrator] = -np.diff(means[:2, :outputs], axis=0)[0, has_integrator]
-        for i, j in np.ndindex(B.shape[:2]):
-            num, den = B[i, j, self._specification.layout.input_delays[j] :], F[i, j]
-            if integrates(den):
-                den = np.cumsum(den)[:-1]
-            elif has_integrator[i]:
-                num = np.convolve(num, [1, -1])
-            if not num.size or integrates(den):
-                continue
-            pulses, own = filtered(num, den, impulse(len(means) - 1)), means[1:, outputs + j]
-            left[i] -= pulses @ own + (num.sum() / den.sum() - pulses.sum()) * own[-1]
-        if has_integrator.any():
-            return np.where(has_integrator, 0, left), np.where(has_integrator, left, 0)[:, None]
-        if outputs == 1 and integrates(A[0, 0]):
-            return offset, left[:, None] / (np.cumsum(A[0, 0]).sum() + ROOT_ROUNDING)
-        return np.linalg.lstsq(A.sum(axis=-1), left, rcond=ROOT_ROUNDING)[0], drift
-
-
-class Solution(NamedTuple):
-    layout: Layout
-    theta: Array  # on signals of unit size
-    scales: Array
-    equations: NullSpaceFit
-    basis: Array
-    steps: int
 
     @property
-    def params(self) -> Array:
-        return np.asarray((self.theta * self.scales)[self.layout.reported])
+    def root(self) -> Array:
+        """Of ``σ² (QᵀWQ)⁻¹ / N``."""
+        if not self.basis.size:
+            return self.basis
+        root, unknown = inverse_root(self._factor, np.eye(self.basis.shape[1]))
+        # Q and W are estimates themselves, from as many fewer samples as there are regressors.
+        samples, regressors = self._snapshot.samples, len(self._snapshot.arx.factor)
+        noise = math.sqrt(self._snapshot.loss * samples) / (samples - regressors)
+        return with_undetermined(self.basis @ root * noise, self.basis @ unknown)
+
+    @property
+    def excess(self) -> float:
+        """By what share its loss is above the high-order model's, if that is beyond chance."""
+        snapshot, outputs = self._snapshot, self.layout.outputs
+        share = len(snapshot.arx.factor) / snapshot.samples
+        excess = self._factor[-1, -1] ** 2 / snapshot.loss / outputs - share
+        return float(excess * (excess > _POOR_DEVIATIONS * math.sqrt(2 * share / snapshot.samples)))
 
 
-def supported_order(stream: Stream) -> int:
-    return int(stream.effective) // (_ROWS_PER_REGRESSOR * stream.channels)
+class Solution:
+    """A structure's estimate.
+
+    A plant that outlasts the high-order model breaks the noise's equations, but not its own. It is
+    then fitted with a free noise model, and the structure's noise model afterwards.
+    """
+
+    def __init__(self, specification: Specification, snapshot: Snapshot, steps: int) -> None:
+        structure, layout, (matrix, values), *_ = specification
+        self._snapshot, self._sizes = snapshot, np.split(snapshot.sizes, [layout.outputs])
+        constraints = Constraints(matrix * layout.scales(*self._sizes), values)
+        self._plant: _Steps | None = None
+
+        def with_free_noise() -> _Steps:
+            long = snapshot.order * np.eye(layout.outputs, dtype=int)
+            free, own = layout.changed(C=0 * long, D=long), constraints.within(layout.mask("BF"))
+            rows = np.zeros((len(own.values), free.size))
+            rows[:, free.mask("BF")] = own.matrix
+            return _Steps(structure, free, Constraints(rows, own.values), snapshot, steps)
+
+        self._whole = (
+            with_free_noise()
+            if layout.free_noise
+            else _Steps(structure, layout, constraints, snapshot, steps)
+        )
+        self.layout, self.steps = self._whole.layout, self._whole.steps
+        self.free = int(self._whole.basis.shape[1])
+        tail = plant_radius(self.layout.polynomials(self._whole.theta)) ** snapshot.order
+        is_truncated = tail > _TRUNCATED * math.sqrt(snapshot.loss)
+        if is_truncated and isinstance(structure, OutputErrorStructure) and not layout.free_noise:
+            self._plant = plant = with_free_noise()
+            noise = constraints.within(layout.mask("CD"))
+            rows = np.zeros((len(noise.values), layout.size))
+            rows[:, layout.mask("CD")] = noise.matrix
+            held = np.vstack([np.eye(layout.size)[layout.mask("BF")], rows])
+            known = np.append(plant.theta[plant.layout.mask("BF")], noise.values)
+            self._whole = _Steps(structure, layout, Constraints(held, known), snapshot, steps)
+
+    @property
+    def theta(self) -> Array:
+        """In the user's units, as is `root`."""
+        return np.asarray(self._whole.theta * self.layout.scales(*self._sizes))
+
+    @cached_property
+    def root(self) -> Array:
+        return np.asarray(self._scaled_root * self.layout.scales(*self._sizes)[:, None])
+
+    @cached_property
+    def _scaled_root(self) -> Array:
+        if not self._plant:
+            return self._whole.root
+        own = np.linalg.qr(self._plant.root[self._plant.layout.mask("BF")].T, mode="r")
+        of_plant = np.zeros((self.layout.size, len(own)))
+        of_plant[self.layout.mask("BF")] = np.transpose(own)
+        return np.hstack([of_plant, self._whole.root])
+
+    def notes(self) -> Iterator[str]:
+        if self._plant and self.layout.has_noise_model:
+            yield "The plant outlasts the high-order model, so its noise model is only rough."
+
+    def warnings(self) -> Iterator[SysidWarning]:
+        theta, errors = self._whole.theta, np.linalg.norm(self._scaled_root, axis=1)
+        largest = np.abs(theta[self.layout.reported]).max()
+        if names := [
+            self.layout.names[k] for k in self.layout.reported if errors[k] > max(largest, 1)
+        ]:
+            yield IdentifiabilityWarning(
+                f"The samples in memory do not determine {', '.join(names)}. Move the inputs more, "
+                "forget more slowly, or lower the orders."
+            )
+        elif (
+            not self._plant
+            and radius(self.layout.polynomials(theta).C) ** self._snapshot.order > FADED
+        ):
+            yield IdentifiabilityWarning(
+                f"The roots of C outlast the high-order model, of order {self._snapshot.order}, "
+                "which biases the estimate. Raise arx_order, sample more slowly, or use OE."
+            )
+        elif (excess := (self._plant or self._whole).excess) > _POOR:
+            yield PoorFitWarning(
+                f"The loss is {1 + excess:.3g} times that of a high-order ARX model. Check the "
+                "delay and the orders, with identify on a stretch of the stream."
+            )

@@ -47,7 +47,7 @@ def repair(signals: Array, stream: Stream, known: Forecaster | None) -> tuple[Ar
     """
     outputs = signals[stream.reach :, : stream.outputs]
     is_missing = np.isnan(outputs)
-    is_scored, spikes = ~is_missing.any(axis=1), 0
+    is_scored, spikes = np.asarray(~is_missing.any(axis=1)), 0
     seeks_spikes, t = known is not None, 0
     while len(outputs) > t and (known or not is_scored.all()):
         is_bad = is_missing[t:]

@@ -8,7 +8,7 @@ _ROWS = 512  # enough for a plot
 
 
 class History:
-    """It takes a row every `stride` samples. When it is full, every other row goes."""
+    """It takes a row every `stride` samples. When it is full, that doubles and the rest go."""
 
     def __init__(self, parameters: int, stride: int) -> None:
         self._rows, self._count, self.stride = np.zeros((_ROWS, 1 + parameters)), 0, stride

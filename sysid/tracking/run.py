@@ -13,15 +13,18 @@ from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
 from sysid.solvers.base import as_constrained
 from sysid.solvers.fitting import Specification
-from sysid.tracking.estimator import Snapshot, supported_order
+from sysid.tracking.estimator import Solution
 from sysid.tracking.guard import Forecaster, repair, wild_values
 from sysid.tracking.history import History
+from sysid.tracking.snapshot import Snapshot, supported_order
 from sysid.tracking.stream import Stream
 
 _BLOCK = 128  # samples that are taken in together, wherever the user's own blocks end
-_REFRESH = 4  # blocks, after which the model that finds spikes is renewed
-_ROWS_PER_MEMORY = 2  # of the history, at least
-_HISTORY_STEPS = 2  # weighted ones; further ones move a parameter by far less than its error
+_STRIDES = 2, 8  # the fewest and the most blocks between estimates, which are a memory apart
+_EARLY = (
+    32  # blocks, after each of which there is an estimate, so that a short stream has a history
+)
+_STEPS, _HISTORY_STEPS = 8, 2  # weighted ones; further ones gain far less than the error
 
 
 class Run:
@@ -47,8 +50,8 @@ class Run:
         )  # taken off the signals, to keep their digits
         self._forecaster: Forecaster | None = None
         self._bad = 0
-        blocks = int(np.clip(memory / _ROWS_PER_MEMORY / _BLOCK, 1, _REFRESH))
-        self._history = History(specification.layout.size, blocks * _BLOCK)
+        self._stride = _BLOCK * 2 ** int(np.log2(np.clip(memory / _BLOCK, *_STRIDES)))
+        self._history = History(specification.layout.size, self._stride)
 
     def take_one(self, *values: object) -> None:
         self._signals[self._stream.reach + self.samples % _BLOCK] = values
@@ -69,15 +72,22 @@ class Run:
     def _take_in_block(self) -> None:
         self._take_in(_BLOCK)
         self._signals[: self._stream.reach] = self._signals[_BLOCK:]
-        is_due = not self.samples % self._history.stride
+        is_early = self.samples <= _EARLY * _BLOCK
         if (
-            is_due or not (self._forecaster and self.samples % (_REFRESH * _BLOCK))
+            is_early or not (self._forecaster and self.samples % self._stride)
         ) and not self._lack():
-            with np.errstate(all="ignore"):
-                snapshot = Snapshot(self.specification, self._stream, self._origin)
-                self._forecaster = snapshot.forecaster()
-                if is_due:
-                    self._history.add(self.samples, snapshot.solution(_HISTORY_STEPS).params)
+            snapshot = self._snapshot()
+            self._forecaster = snapshot.forecaster()
+            if is_early or not self.samples % self._history.stride:
+                self._history.add(self.samples, self._params(snapshot, _HISTORY_STEPS))
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self._stream, self._origin, self.specification.structure.offset)
+
+    def _params(self, snapshot: Snapshot, steps: int) -> Array:
+        with np.errstate(all="ignore"):
+            solution = Solution(self.specification, snapshot, steps)
+        return solution.theta[solution.layout.reported]
 
     def _take_in(self, count: int) -> None:
         stream, signals = self._stream, self._signals[: self._stream.reach + count]
@@ -117,42 +127,37 @@ class Run:
 
     def history_so_far(self) -> tuple[Array, Array]:
         rows, run = self._history.rows, self._up_to_date()
-        if self.samples % self._history.stride and not run._lack():
-            with np.errstate(all="ignore"):
-                params = Snapshot(self.specification, run._stream, run._origin).solution().params
-            rows = np.vstack([rows, [self.samples, *params]])
+        if not run._lack():
+            latest = [self.samples, *self._params(run._snapshot(), _STEPS)]
+            rows = np.vstack([rows[rows[:, 0] < self.samples], latest])
         return rows[:, 0].copy(), rows[:, 1:].copy()
 
     def model(self) -> tuple[Model, list[SysidWarning]]:
-        run, structure = self._up_to_date(), self.specification.structure
+        run, (structure, _, constraints, *_) = self._up_to_date(), self.specification
         if lack := run._lack():
             raise DataError(lack)
         with np.errstate(all="ignore"):
-            snapshot = Snapshot(self.specification, run._stream, run._origin)
-            solution = snapshot.solution()
-            root, layout, noise = snapshot.root(solution), solution.layout, snapshot.noise()
-        theta = as_constrained(
-            solution.theta * solution.scales, layout, self.specification.constraints
-        )
-        warnings, samples = snapshot.warnings(solution, root), round(run._stream.effective)
-        texts = tuple(map(str, warnings)), tuple(run._notes())
+            solution = Solution(self.specification, snapshot := run._snapshot(), _STEPS)
+            layout, root, warnings = solution.layout, solution.root, [*solution.warnings()]
+        theta, noise = as_constrained(solution.theta, layout, constraints), snapshot.noise()
         report = Report(
-            "Recursive WNSF",
-            snapshot.order,
-            solution.steps,
-            0,
-            0,
-            "estimate",
-            True,
-            "the stream goes on",
-            samples,
-            False,
-            *texts,
+            method="Recursive WNSF",
+            arx_order=snapshot.order,
+            iterations=solution.steps,
+            refinements=0,
+            starts=0,
+            initial="estimate",
+            converged=True,
+            stop_reason="the latest sample",
+            samples=round(snapshot.samples),
+            sandwich=False,
+            warnings=tuple(map(str, warnings)),
+            notes=(" ".join(run._notes()), *solution.notes()),
         )
-        free = solution.basis.shape[1] + structure.offset * layout.outputs
-        levels = snapshot.levels(layout.polynomials(theta))
+        levels = snapshot.levels(layout.polynomials(theta), layout.input_delays)
+        free = solution.free + structure.offset * layout.outputs
         estimate = Estimate(layout, theta, root, free, *levels, noise, loss_of(noise), report)
-        return Model(structure, estimate, self.source._replace(samples=samples)), warnings
+        return Model(structure, estimate, self.source._replace(samples=report.samples)), warnings
 
     def _notes(self) -> Iterator[str]:
         yield f"The tracker has had {self.samples} samples."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sysid.algebra.least_squares import covariance_root
 from sysid.arrays import TINY, Array
@@ -34,15 +35,16 @@ class Stream:
 
     def rows(self, signals: Array) -> Array:
         """For each sample after the first `reach`, its lagged signals and a 1."""
-        starts = np.arange(len(signals) - self.reach) * self.channels
-        rows = np.ones((len(starts), len(self._sums)))
-        rows[:, :-1] = signals.ravel()[starts[:, None] + self._places]
+        windows = sliding_window_view(signals.ravel(), (self.reach + 1) * self.channels)
+        rows = np.ones((len(signals) - self.reach, len(self._sums)))
+        rows[:, :-1] = windows[:: self.channels].take(self._places, axis=1)
         return rows
 
     def add(self, signals: Array, is_scored: Array) -> None:
         """Rows that hold a gap are left out. Nothing is forgotten without new rows in its place."""
         rows = self.rows(signals)
-        rows = rows[is_scored & ~np.isnan(rows.sum(axis=1))]
+        if not is_scored.all() or np.isnan(signals).any():
+            rows = rows[is_scored & ~np.isnan(rows.sum(axis=1))]
         if not len(rows):
             return
         inputs = rows[:, self.channels :][:, self.outputs : self.channels]
@@ -57,7 +59,8 @@ class Stream:
             self._forgetting ** np.arange(len(rows))[::-1],
             self._forgetting ** len(rows),
         )
-        self._sums = self._forgotten(kept) + (rows.T * weights) @ rows
+        rows *= np.sqrt(weights)[:, None]
+        self._sums = self._forgotten(kept) + rows.T @ rows
         self._weights = self._weights * [kept, kept**2] + [weights.sum(), weights @ weights]
         self._changes = np.where(
             self._rests, self._changes, kept * self._changes + changes * weights.mean()
@@ -73,13 +76,14 @@ class Stream:
         return bool(self._rests.size and self._rests.all())
 
     def _forgotten(self, kept: float) -> Array:
-        """What is known of a resting input's coefficients, whatever the others are, stays."""
+        """The part of all signals that a resting input explained, and no other input, stays."""
         if not self._rests.any():
             return kept * self._sums
         lag, channel = np.divmod(np.arange(len(self._sums)), self.channels)
-        is_regressor = (lag > 0) & (lag <= self.order)
+        is_regressor, is_output = (lag > 0) & (lag <= self.order), channel < self.outputs
         stays = is_regressor & np.r_[np.zeros(self.outputs, bool), self._rests][channel]
-        order = np.argsort(2 * (lag == 0) + stays, kind="stable")
+        comes_last = (is_output | (lag == 0)) & (lag <= self.order)
+        order = np.argsort(2 * comes_last + stays, kind="stable")
         root = covariance_root(self._sums[np.ix_(order, order)])[np.argsort(order)]
         return np.asarray(root * np.where(stays[order], 1, kept) @ root.T)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _USUAL_ORDER = 50  # of the high-order model, as in the paper
-_MEMORY_PER_REGRESSOR = 8  # samples; a shorter memory gets a shorter high-order model
+_MEMORY_PER_REGRESSOR = 3  # samples; a shorter memory gets a shorter high-order model
 _MOST_REGRESSORS = 2000  # their moments take 32 MB
 _FEW_CHANNELS = 20  # a first column with fewer rows is one sample of so many channels
 _LARGEST = 1e100  # the products of larger values could overflow
@@ -74,9 +74,11 @@ class Tracker:
             raise ValueError(
                 f"arx_order must be a whole number from 1, or None; got {arx_order!r}."
             )
-        self._structure, self._dt = structure, as_sample_time(dt)
-        self._forgetting, self._arx_order = float(forgetting), arx_order
-        self._names = [
+        self._structure: ModelStructure = structure
+        self._dt: float = as_sample_time(dt)
+        self._forgetting: float = float(forgetting)
+        self._arx_order: int | None = arx_order
+        self._names: list[list[str] | None] = [
             x if x is None else [x] if isinstance(x, str) else list(x)
             for x in (output_names, input_names)
         ]
@@ -124,7 +126,7 @@ class Tracker:
         return pd.DataFrame(values, pd.Index((samples - 1) * self._dt, name="time"), names)
 
     def __repr__(self) -> str:
-        return f"<Tracker of {self._structure!r}: {self.samples} samples, forgetting={self._forgetting:g}>"
+        return f"<Tracker of {self._structure!r} after {self.samples} samples>"
 
     def _as_blocks(self, y: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         counts = list(self._run.shape) if self._run else [x and len(x) for x in self._names]
@@ -148,7 +150,8 @@ class Tracker:
             )
             raise DataError(
                 f"y has {outputs.shape[1]} sample(s) of {shape[0]} channel(s), and u has "
-                f"{inputs.shape[1]} of {shape[1]}. The tracker needs {expected}equally many samples of each."
+                f"{inputs.shape[1]} of {shape[1]}. The tracker needs {expected}equally many "
+                "samples of each."
             )
         return outputs, inputs
 
@@ -171,13 +174,12 @@ class Tracker:
             min(int(memory / _MEMORY_PER_REGRESSOR / channels), _USUAL_ORDER), least
         )
         if order < least or order * channels > _MOST_REGRESSORS:
-            raise StructureError(
-                f"arx_order must be from {least} to {_MOST_REGRESSORS // channels} here; got {order}."
-            )
-        if memory < _MEMORY_PER_REGRESSOR * channels * least / 2:
+            most = _MOST_REGRESSORS // channels
+            raise StructureError(f"arx_order must be from {least} to {most} here; got {order}.")
+        if memory < (needed := _MEMORY_PER_REGRESSOR * channels * (least + 1)):
             raise StructureError(
                 f"forgetting={self._forgetting:g} leaves a memory of {memory:.0f} samples, and "
-                f"{self._structure!r} needs {_MEMORY_PER_REGRESSOR * channels * least // 2}."
+                f"{self._structure!r} needs {needed}."
             )
         source = Source(self._dt, example.output_names, example.input_names, 0, ())
         source.signals(example)

@@ -1,0 +1,71 @@
+"""Step 1 on a stream: its high-order model as it is now, and what follows from that alone."""
+
+import numpy as np
+
+from sysid.algebra.filters import filtered, impulse
+from sysid.algebra.least_squares import loss_of
+from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials, integrates
+from sysid.arrays import Array
+from sysid.tracking.guard import Forecaster
+from sysid.tracking.stream import Stream
+from sysid.wnsf.arx import ArxStage
+
+_ROWS_PER_REGRESSOR = 4  # with fewer, the covariance of the regressors is too noisy to weigh by
+_LEAST_NOISE = 1e-6  # of an output's size; smaller errors are rounding, and no sign of a spike
+
+
+def supported_order(stream: Stream) -> int:
+    return min(int(stream.effective) // (_ROWS_PER_REGRESSOR * stream.channels), stream.order)
+
+
+class Snapshot:
+    """`origin` is what was taken off the stream's signals. The model is on signals of unit size."""
+
+    def __init__(self, stream: Stream, origin: Array, has_offset: bool) -> None:
+        self._stream, self._origin, self._has_offset = stream, origin, has_offset
+        self.order, self.samples = supported_order(stream), stream.effective
+        moments, self.sizes = stream.moments(self.order, None if has_offset else -origin)
+        self._stage = ArxStage(moments)
+        self.arx, self.loss = self._stage.model(self.order), float(self._stage.losses[self.order])
+
+    def forecaster(self) -> Forecaster:
+        outputs, sizes, means = self._stream.outputs, self.sizes, self._stream.means
+        centres = means if self._has_offset else np.broadcast_to(-self._origin, means.shape)
+        units = sizes[:outputs, None] / sizes
+        by_lag = np.concatenate([self.arx.A, -self.arx.B], axis=1) * units[..., None]
+        weights = np.zeros((means.size + 1, outputs))
+        weights[: by_lag[0].size] = by_lag.T.reshape(-1, outputs)
+        weights[-1] = -centres.ravel() @ weights[:-1]
+        noise = np.sqrt(self.noise().diagonal()) + _LEAST_NOISE * sizes[:outputs]
+        return Forecaster(weights, noise, centres[0], sizes)
+
+    def noise(self) -> Array:
+        """The covariance of the errors, in the user's units."""
+        covariance, sizes = self._stage.covariances[self.order], self.sizes[: self._stream.outputs]
+        return np.asarray(covariance * self.loss / loss_of(covariance) * np.outer(sizes, sizes))
+
+    def levels(self, polynomials: Polynomials, delays: list[int]) -> tuple[Array, Array]:
+        """A model's offset and drift, from the means of the lagged signals."""
+        outputs, (A, B, _, _, F) = self._stream.outputs, polynomials
+        offset, drift = np.zeros(outputs), np.zeros((outputs, 0))
+        if not self._has_offset:
+            return offset, drift
+        means, grows = self._stream.means + self._origin, np.any(integrates(F), axis=1).reshape(-1)
+        left = np.einsum("ijk,kj->i", A, means[: A.shape[-1], :outputs])
+        left[grows] = (means[0] - means[1])[:outputs][grows]  # then it is the changes that balance
+        for i, j in np.ndindex(B.shape[:2]):
+            num, den = np.append(B[i, j, delays[j] :], 0), F[i, j]
+            if grows[i]:
+                num, den = (
+                    (num, np.cumsum(den)[:-1])
+                    if integrates(den)
+                    else (np.convolve(num, [1, -1]), den)
+                )
+            pulses, own = filtered(num, den, impulse(len(means) - 1)), means[1:, outputs + j]
+            tail = 0 if integrates(den) else num.sum() / den.sum() - pulses.sum()
+            left[i] -= pulses @ own + tail * own[-1]
+        if grows.any():
+            return np.where(grows, 0, left), np.where(grows, left, 0)[:, None]
+        if outputs == 1 and integrates(A[0, 0]):
+            return offset, left[:, None] / (np.cumsum(A[0, 0]).sum() + ROOT_ROUNDING)
+        return np.linalg.lstsq(A.sum(axis=-1), left, rcond=ROOT_ROUNDING)[0], drift
