@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sysid.algebra.curves import Clipped, Curve
 from sysid.arrays import Array
 from sysid.diagnostics.checks import convergence, is_poor_fit
 from sysid.diagnostics.excess import excess
@@ -15,6 +16,7 @@ from sysid.pem.predictor import PredictionErrors
 from sysid.plant_problem import PlantProblem
 
 _AT_EDGE = 1.1  # times the distance of the bound on the poles from the unit circle
+_DEVIATIONS = 3.0  # of a limit, within which a level may lie on either side of it
 _EXPLAINED = 0.1  # of the output's variance; a model that simulates less has found no plant
 
 
@@ -48,7 +50,7 @@ def unreached_limits(
     for curve, signal, name in zip(blocks.curves, signals, names, strict=True):
         for limit, effect in zip(curve.names, curve.derivative(signal), strict=True):
             if not (curve.is_flexible or np.ptp(effect)):
-                yield f"The record never passes the {limit} limit of {name!r}, so that is unknown."
+                yield f"The record shows no {limit} limit of {name!r}, so its value means nothing."
 
 
 def _loose_maps(
@@ -58,8 +60,17 @@ def _loose_maps(
         blocks.curves, blocks.places, signals, names, strict=False
     ):
         error = np.linalg.norm(root[place].T @ curve.derivative(signal)) / np.sqrt(len(signal))
-        if error > LOOSE * curve(signal).std():
+        if error > LOOSE * curve(signal).std() or _lacks_slope(curve, root[place], signal):
             yield IdentifiabilityWarning(
                 f"The record does not determine the map of {name!r}. Use a simpler map, or a test "
                 "with more levels and larger moves."
             )
+
+
+def _lacks_slope(curve: Curve, root: Array, signal: Array) -> bool:
+    """Fewer than two levels lie clearly between a saturation's limits."""
+    if not isinstance(curve, Clipped):
+        return False
+    margin = _DEVIATIONS * np.minimum(np.linalg.norm(root, axis=1), 1) * [1, -1]
+    lower, upper = curve.parameters + margin
+    return len(np.unique(signal[(lower < signal) & (signal < upper)])) < 2

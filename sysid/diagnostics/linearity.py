@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from sysid.algebra.filters import on_channel
+from sysid.algebra.filters import multiply, on_channel
 from sysid.algebra.least_squares import orthonormal
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
@@ -43,9 +43,10 @@ def distortions(
     return [[x[k] for x in found] for k in range(len(experiments))]
 
 
-def response_squares(whiten: Whiten, experiments: Sequence[Experiment]) -> float:
+def response_squares(whiten: Whiten, experiments: Sequence[Experiment], prefilter: Array) -> float:
     """The size of the linear response, by which that of a distortion is judged."""
-    return float(sum(np.sum(x**2) for x in whiten([x._replace(y=0 * x.y) for x in experiments])))
+    responses = whiten([x._replace(y=0 * x.y) for x in experiments])
+    return float(sum(np.sum(multiply(prefilter, x) ** 2) for x in responses))
 
 
 def _powers(signal: Array) -> Iterator[Array]:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sysid.algebra.bounds import Allowed
-from sysid.algebra.curves import IDENTITY, Curve
+from sysid.algebra.curves import IDENTITY, Clipped, Curve
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import orthonormal, regress
@@ -68,13 +68,28 @@ class BlockSearch:
                 self._from_inputs([*self._from_arx(straight)], best.loss),
                 key=lambda x: x.loss,
             )
+        if self._maps[-1]:  # a curved output can lead a first estimate astray
+            best = min(best, self._from_inputs(straight, best.loss, False), key=lambda x: x.loss)
         for _ in range(thresholds.LAST_ROUNDS):
             rival = self._with_new_dynamics(best)
             gain = best.objective.values * math.log(best.loss / rival.loss)
             best = rival if gain > 0 else best
             if gain < thresholds.PLANT_MOVED or best.exact:
                 break
-        return self.finished(best)
+        return self.finished(self._without_idle_limits(best))
+
+    def _without_idle_limits(self, fit: BlockFit) -> BlockFit:
+        """A limit can always gain a little from the noise on a signal's last few values."""
+        for curve, place in zip(blocks_of(fit).curves, blocks_of(fit).places, strict=False):
+            for k, side in enumerate((-1, 1) if isinstance(curve, Clipped) else (), place.start):
+                blocks = blocks_of(fit)
+                parameters = blocks.parameters.copy()
+                parameters[k] = side * thresholds.NO_LIMIT
+                allowed = fit.loss * math.exp(thresholds.LIMIT_LEAD / fit.objective.values)
+                noise, without = fit.theta[: self._noise.size], blocks.with_parameters(parameters)
+                rival = self._descended(without, noise, *thresholds.TRIAL, allowed)
+                fit = rival if rival.loss < allowed else fit
+        return fit
 
     def finished(self, fit: BlockFit) -> BlockFit:
         """With the output's knots where its signal has gone, and with the gains by their rule."""
@@ -129,10 +144,12 @@ class BlockSearch:
 
     # Starts
 
-    def _from_inputs(self, inputs: list[Curve], target: float = math.inf) -> BlockFit:
+    def _from_inputs(
+        self, inputs: list[Curve], target: float = math.inf, is_rough: bool = True
+    ) -> BlockFit:
         """Maps with limits count as straight until there are dynamics to find the limits by."""
         known = [x if x.is_flexible else IDENTITY for x in inputs]
-        theta = self._dynamics(known, self._linear.experiments, is_rough=True)
+        theta = self._dynamics(known, self._linear.experiments, is_rough)
         blocks = self._blocks(theta, known, IDENTITY)
         drives, y = (
             drives_of(problem := self._posed(blocks)),

@@ -150,3 +150,8 @@ DELAY_BANDS = 64, 8, 1  # times narrower than that; each places the delay well e
 PHASE_POINTS = 5, 800  # the fewest that show a slope, and the most that are worth matching
 AS_GOOD_MATCH = 0.98  # of the best; even frequencies match a delay and its aliases equally
 MOST_QUADRANTS = 8  # of phase that poles or zeros add; those of many modes take turns, and cancel
+
+# Static maps
+
+LIMIT_LEAD = 14.0  # that a saturation's limit must gain; it is the best of many places in the noise
+NO_LIMIT = 1000.0  # times a signal's size, where a limit that the record does not show is put

@@ -12,11 +12,9 @@ from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
 from sysid.candidates.survey import Brief
-from sysid.data.record import signals_of
 from sysid.diagnostics.excitation import poor_inputs
 from sysid.errors import (
     ConvergenceWarning,
-    DataError,
     DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
@@ -26,16 +24,15 @@ from sysid.errors import (
 from sysid.evidence.loop import Loop, unexcited_loops
 from sysid.evidence.sketch import reach_of
 from sysid.model.linear import estimate_of
+from sysid.model.residuals import curvature
 from sysid.selection.finalists import Finalist
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.solvers.scaling import Scaling
-from sysid.validation.residuals import Residuals
 
 _UNCERTAIN = 0.1  # standard error over size: a 95 % band of ±20 % is too wide to design on
 _DIFFERENT = 0.2  # the gap between two step responses at which it matters which is right
 _AS_GOOD = 8.0  # a rival's score above the winner's, up to which it is a fiftieth as likely
 _DEVIATIONS = 4  # standard errors, by which two models must differ for it to be no chance
-_CURVED_LEVEL, _CURVED = 1e-4, 0.05  # of the response; its slope then varies by about ±15 %
 _FIRST_ORDER = 3  # what a lag with a dead time has to determine
 _SHORTEST_SEASON = 6  # samples; a shorter one is a resonance like any other
 _SEASONAL = 0.15  # the share of a sample that must return a season later, for it to be named
@@ -70,17 +67,11 @@ class Verdict:
         return [*(x for x in own if isinstance(x, DataWarning)), *found]
 
     def _nonlinearity(self) -> Iterator[SysidWarning]:
-        y, u = signals_of(max(self._brief.screened.records, key=len))
-        try:
-            left = Residuals(self._estimate, y, u, is_fresh=False) if self._inputs else None
-        except DataError:  # too few samples for the test
-            return
-        p_value, size = left.linearity() if left and left.are_noisy else (1, 0)
-        if p_value < _CURVED_LEVEL and size > _CURVED:
+        if self._inputs and (curved := curvature(self._estimate, self._brief.screened.records)):
             yield PoorFitWarning(
-                f"The plant seems nonlinear: a static curve would add {100 * size:.0f} % to this "
-                "model's response, so its gain is only an average over the record. Fit "
-                "HammersteinWiener with a map on the input or the output, or use smaller moves."
+                f"The plant seems nonlinear: {curved}, so this model's gain is only an average "
+                "over the record. Fit HammersteinWiener with a map on the input or the output, or "
+                "use smaller moves."
             )
 
     def _poor_fit(self) -> SysidWarning:

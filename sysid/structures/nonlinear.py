@@ -1,15 +1,17 @@
 """Static maps around a linear structure."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from sysid.data import Data
 from sysid.data.experiments import as_records
-from sysid.errors import DataError, StructureError, SysidWarning, warn
+from sysid.errors import DataError, PoorFitWarning, StructureError, SysidWarning, warn
 from sysid.faults.screen import Screened, screen
 from sysid.maps import Map
 from sysid.model.estimate import Estimate
-from sysid.model.nonlinear import NonlinearModel
+from sysid.model.linear import Model, estimate_of, source_of
+from sysid.model.nonlinear import NonlinearModel, nonlinear_of
+from sysid.model.residuals import curvature
 from sysid.problem import Problem
 from sysid.solvers import WNSF, Solver
 from sysid.solvers.blocks import solve_for_blocks
@@ -44,17 +46,18 @@ class HammersteinWiener:
     def __post_init__(self) -> None:
         if not isinstance(self.linear, OE | BJ):
             raise StructureError(
-                f"linear must be an OE or BJ structure, such as OE(2, 2); got {self.linear!r}."
+                "linear must be an OE or BJ structure, such as OE(2, 2) or a fitted model's "
+                f".structure; got a {type(self.linear).__name__}."
             )
         if any(isinstance(x, Integrator) for x in self.linear.constraints):
             raise StructureError("The linear block cannot integrate. Fit the output's differences.")
-        if isinstance(self.input, Iterable):
+        if isinstance(self.input, Iterable) and not isinstance(self.input, str):
             object.__setattr__(self, "input", tuple(self.input))
         given = [*(self.input if isinstance(self.input, tuple) else [self.input]), self.output]
         if not (any(given) and all(x is None or isinstance(x, Map) for x in given)):
             raise StructureError(
-                "Give input=, output= or both as maps, such as sysid.maps.Saturation(); got "
-                f"input={self.input!r}, output={self.output!r}."
+                "Give input=, output= or both as maps, such as sysid.maps.Saturation() with its "
+                f"parentheses; got input={self.input!r}, output={self.output!r}."
             )
 
     def __repr__(self) -> str:
@@ -72,7 +75,7 @@ class HammersteinWiener:
         """
         solver, records = solver or WNSF(), as_records(data)
         if not (isinstance(solver, WNSF) and solver.refine):
-            raise TypeError(f"solver must be WNSF(initial=..., outliers=...); got {solver!r}.")
+            raise TypeError("solver must be WNSF(initial=..., outliers=...), with refine left on.")
         if len(records[0].output_names) > 1:
             raise DataError("HammersteinWiener has one output. Fit each output on its own.")
         delays = specify(self.linear, records[0]).layout.channel_delays
@@ -98,7 +101,16 @@ class HammersteinWiener:
 
         specification = specify(self.linear, screened.records[0])._replace(solve=solve)
         linear, warnings = fit_quietly(specification, screened, solver)
-        return NonlinearModel(self, linear, found[0]), warnings
+        model = NonlinearModel(self, linear, found[0])
+        if curved := curvature(estimate_of(linear), screened.records, nonlinear_of(model)):
+            message = (
+                f"The maps leave some of the nonlinearity: {curved}. Try a more flexible map, "
+                "another kind, or one on the other side of the linear block."
+            )
+            warnings.append(PoorFitWarning(message))
+            estimate = estimate_of(linear).with_report(warnings=tuple(map(str, warnings)))
+            model = replace(model, linear=Model(self.linear, estimate, source_of(linear)))
+        return model, warnings
 
 
 def maps_by_signal(structure: HammersteinWiener, inputs: int) -> list[Map | None]:

@@ -193,3 +193,25 @@ def test_a_linear_plant_gives_even_p_values(family):
 def test_refusals_name_the_cause(call, match):
     with pytest.raises(ValueError, match=match):
         call(fit_of("saturation")[1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_limit_that_the_record_does_not_show_is_not_invented(seed):
+    u = steps(seed)
+    y = lfilter([0, 0.4], [1, -0.8], np.minimum(u, 1)) + rng(seed).normal(0, 0.05, len(u))
+    model = HammersteinWiener(OE(1, 1), input=Saturation()).fit(Data(y=y, u=u))
+    assert model.input_map(-5) == -5
+    assert "no lower limit" in model.summary()
+
+
+def test_a_map_on_the_wrong_side_warns():
+    data = fit_of("sensor limits")[1]
+    with pytest.warns(sysid.PoorFitWarning, match="other side"):
+        HammersteinWiener(OE(2, 2, 2), input=Saturation()).fit(data)
+
+
+def test_one_level_between_the_limits_gives_no_slope():
+    u = np.repeat(rng().permutation([5.6, 18, 28.4, 44.7, 77.5, 86.4, 91, 94.7]), 100)
+    y = lfilter([0, 0.4], [1, -0.8], u.clip(30, 70)) + rng(1).normal(0, 0.5, 800)
+    with pytest.warns(sysid.IdentifiabilityWarning, match="more levels"):
+        HammersteinWiener(OE(1, 1), input=Saturation()).fit(Data(y=y, u=u))

@@ -1,0 +1,120 @@
+"""What a model leaves of a record, ready to be tested."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sysid.algebra.least_squares import whitener_of
+from sysid.arrays import TINY, Array
+from sysid.data import Data
+from sysid.data.experiments import Experiment
+from sysid.data.moves import may_be_step_test
+from sysid.data.record import signals_of
+from sysid.diagnostics.linearity import distortions, response_squares
+from sysid.diagnostics.score_test import ScoreTest
+from sysid.errors import DataError
+from sysid.model.estimate import Estimate
+from sysid.model.nonlinear_simulation import NonlinearDynamics
+from sysid.model.simulation import Dynamics, check_steps
+
+_ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
+_LAGS = 20  # by default; more would dilute the evidence of the first few
+_SAMPLES_PER_LAG = 5  # of each channel, so that a short record gets fewer
+_FEWEST_SAMPLES_PER_LAG = 3  # below this the F distribution no longer holds
+_CURVED_LEVEL, _CURVED = 1e-4, 0.05  # of the response; its slope then varies by about ±15 %
+
+
+class Residuals:
+    """Of a model on a record. As in a fit, the signals are of unit size.
+
+    A nonlinear model gives its linear block as the `estimate`, and itself as `maps`.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        y: Array,
+        u: Array,
+        is_fresh: bool,
+        lags: int | None = None,
+        maps: NonlinearDynamics | None = None,
+    ) -> None:
+        self._dynamics, y_size, u_size = Dynamics.of(estimate), _sizes(y), _sizes(u)
+        system = self._dynamics.predicting
+        scales = system.layout.scales(y_size, u_size)
+        self._theta = system.coefficients / scales
+        self._whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
+        self._experiments = [
+            part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
+            for _, part, _ in self._dynamics.experiments(y, u)
+        ]
+        self._unit = y_size[0] if maps else 1  # of the errors
+        if maps:
+            predictor, theta, root = maps.predictor(y, u, y_size[0])
+        else:
+            predictor, theta = self._dynamics.predictor(self._experiments, offset=True), self._theta
+            root = estimate.system.predictor_root(estimate.system_root) / scales[:, None]
+        self.errors = predictor.errors(theta, self._whitener)
+        if lags is None:
+            lags = max(min(_LAGS, predictor.samples // (_SAMPLES_PER_LAG * (len(y) + len(u)))), 1)
+        check_steps(lags, "lags")
+        freedom = predictor.samples - (estimate.free + predictor.nuisances) / len(y)
+        if freedom <= _FEWEST_SAMPLES_PER_LAG * lags * max(len(y), len(u)):
+            raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
+        pairs = zip(self._experiments, self.errors.runs, strict=True)
+        self.lags, self.inputs = lags, [x.u[:, -run.y.shape[1] :] for x, run in pairs]
+        delays = (min((x for x in own if x >= 0), default=1) for own in system.delays.T.tolist())
+        self.reach = [_input_lags(delay, lags) for delay in delays]
+        self.test = ScoreTest(predictor, self.errors, root, is_fresh)
+        self.are_noisy = bool((self.errors.covariance.diagonal() > _ROUNDING).any())
+
+    def independence(self) -> float:
+        return self.test.independence(self.inputs, self.reach) if self.reach else 1.0
+
+    def linearity(self) -> tuple[float, float]:
+        """The p-value, and the size of the distortion beside that of the linear response."""
+        found = distortions(self._whitened, self._experiments, self.errors) if self.reach else [[]]
+        if not found[0]:
+            return 1.0, 0.0
+        p_value, squares = self.test.linearity(found, self.inputs, self.reach)
+        colour = self.errors.colour
+        prefilter = colour.models.model(colour.whitening_order).A
+        response = self._unit**2 * response_squares(self._whitened, self._experiments, prefilter)
+        return p_value, math.sqrt(squares / (response + TINY))
+
+    @property
+    def curvature(self) -> str:
+        """How much a static curve would add, in words; empty unless that is sure and matters."""
+        # After a few steps, a curve cannot be told from a further lag or from drift.
+        is_tested = self.are_noisy and not may_be_step_test(self._experiments)
+        p_value, size = self.linearity() if is_tested else (1, 0)
+        if p_value > _CURVED_LEVEL or size < _CURVED:
+            return ""
+        share = f"{100 * size:.0f}" if size < 1 else "over 100"
+        return f"a static curve would change its response by {share} %"
+
+    def _whitened(self, experiments: Sequence[Experiment]) -> list[Array]:
+        predictor = self._dynamics.predictor(experiments, offset=True)
+        return [x.whitened[0] for x in predictor.errors(self._theta, self._whitener).runs]
+
+
+def curvature(
+    estimate: Estimate, records: list[Data], maps: NonlinearDynamics | None = None
+) -> str:
+    """`Residuals.curvature` on the longest of a model's own records, if that is long enough."""
+    try:
+        return Residuals(estimate, *signals_of(max(records, key=len)), False, None, maps).curvature
+    except DataError:
+        return ""
+
+
+def _sizes(signals: Array) -> Array:
+    sizes = np.nanstd(signals, axis=1)
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _input_lags(delay: int, lags: int) -> list[range]:
+    """The first lags, and those around the delay."""
+    around = range(max(delay - lags // 2, lags + 1), delay + lags)
+    return [range(1, lags + 1)] + [around] * bool(around)
