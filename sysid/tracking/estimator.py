@@ -17,10 +17,12 @@ from sysid.solvers.fitting import Specification
 from sysid.structures.output_error import OutputErrorStructure
 from sysid.tracking.snapshot import Snapshot
 from sysid.wnsf.blocks import Equations
-from sysid.wnsf.nullspace import NullSpaceFit
+from sysid.wnsf.nullspace import NullSpaceFit, has_settled
 
 _TOLERANCE = 1e-3  # of the weighted steps; far less than the error of a stream's estimate
+_CYCLING = 0.1  # of the estimate; a last step that large is part of a cycle
 _TRUNCATED = 0.02  # of the noise; a plant's response beyond the high-order model then biases it
+_DIFFERENT = 2.0  # standard errors of the estimate that assumes less, and so is then preferred
 _POOR, _POOR_DEVIATIONS = 0.25, 6.0  # of the high-order loss, and by chance
 
 
@@ -35,17 +37,25 @@ class _Steps:
         snapshot: Snapshot,
         steps: int,
     ) -> None:
-        self.layout, self._snapshot, feasible = (
-            layout,
-            snapshot,
-            FeasibleSet(layout, constraints, 1),
-        )
-        self._fit, self.basis = (
-            NullSpaceFit(equations, feasible, snapshot.arx, layout.input_delays),
-            feasible.basis,
-        )
+        feasible = FeasibleSet(layout, constraints, 1)
+        self.layout, self.basis, self._snapshot = layout, feasible.basis, snapshot
+        self._fit = NullSpaceFit(equations, feasible, snapshot.arx, layout.input_delays)
         thetas = self._fit.iterates(steps, _TOLERANCE)
-        self.theta, self.steps = feasible.stabilised(thetas[-1])[0], len(thetas) - 1
+        if snapshot.is_narrow_band and not self._is_sound(thetas):
+            again = self._fit.iterates(steps, _TOLERANCE, start=feasible.origin)
+            thetas = again if self._is_sound(again) else thetas
+        self.theta = feasible.stabilised(thetas[-1])[0]
+        self.steps = len(thetas) - 1
+        self.is_doubtful = snapshot.is_narrow_band and not self._is_sound(thetas)
+
+    def _is_sound(self, thetas: list[Array]) -> bool:
+        """A narrow band leaves step 2 poor, and lets a truncated slow plant pass for a fast one."""
+        return has_settled(thetas, _CYCLING) and not self.is_truncated(thetas[-1])
+
+    def is_truncated(self, theta: Array) -> bool:
+        """The plant outlasts the high-order model."""
+        slowest = min(plant_radius(self.layout.polynomials(theta)), 1)
+        return bool(slowest**self._snapshot.order > _TRUNCATED * math.sqrt(self._snapshot.loss))
 
     @cached_property
     def _factor(self) -> Array:
@@ -77,8 +87,8 @@ class _Steps:
 class Solution:
     """A structure's estimate.
 
-    A plant that outlasts the high-order model breaks the noise's equations, but not its own. It is
-    then fitted with a free noise model, and the structure's noise model afterwards.
+    A slow or changing plant, or too simple a noise model, breaks the noise's equations but not the
+    plant's. The plant is then fitted with a free noise model, and the structure's own afterwards.
     """
 
     def __init__(self, specification: Specification, snapshot: Snapshot, steps: int) -> None:
@@ -101,16 +111,27 @@ class Solution:
         )
         self.layout, self.steps = self._whole.layout, self._whole.steps
         self.free = int(self._whole.basis.shape[1])
-        tail = plant_radius(self.layout.polynomials(self._whole.theta)) ** snapshot.order
-        is_truncated = tail > _TRUNCATED * math.sqrt(snapshot.loss)
-        if is_truncated and isinstance(structure, OutputErrorStructure) and not layout.free_noise:
-            self._plant = plant = with_free_noise()
+        is_separate = isinstance(structure, OutputErrorStructure) and not layout.free_noise
+        if is_separate and (self._is_flawed or not layout.has_noise_model):
+            free = with_free_noise()
+            self._plant = free if self._is_flawed or self._differs_from(free) else None
+        if plant := self._plant:
             noise = constraints.within(layout.mask("CD"))
             rows = np.zeros((len(noise.values), layout.size))
             rows[:, layout.mask("CD")] = noise.matrix
             held = np.vstack([np.eye(layout.size)[layout.mask("BF")], rows])
             known = np.append(plant.theta[plant.layout.mask("BF")], noise.values)
             self._whole = _Steps(structure, layout, Constraints(held, known), snapshot, steps)
+
+    @cached_property
+    def _is_flawed(self) -> bool:
+        """The noise's equations do not hold, or the plant outlasts the high-order model."""
+        return self._whole.is_truncated(self._whole.theta) or self._whole.excess > 0
+
+    def _differs_from(self, free: _Steps) -> bool:
+        own, other = self.layout.mask("BF"), free.layout.mask("BF")
+        gaps = np.abs(self._whole.theta[own] - free.theta[other])
+        return bool((gaps > _DIFFERENT * np.linalg.norm(free.root[other], axis=1)).any())
 
     @property
     def theta(self) -> Array:
@@ -132,7 +153,7 @@ class Solution:
 
     def notes(self) -> Iterator[str]:
         if self._plant and self.layout.has_noise_model:
-            yield "The plant outlasts the high-order model, so its noise model is only rough."
+            yield "The plant was fitted with a free noise model, and C and D are only rough."
 
     def warnings(self) -> Iterator[SysidWarning]:
         theta, errors = self._whole.theta, np.linalg.norm(self._scaled_root, axis=1)
@@ -146,7 +167,7 @@ class Solution:
             )
         elif (
             not self._plant
-            and radius(self.layout.polynomials(theta).C) ** self._snapshot.order > FADED
+            and min(radius(self.layout.polynomials(theta).C), 1) ** self._snapshot.order > FADED
         ):
             yield IdentifiabilityWarning(
                 f"The roots of C outlast the high-order model, of order {self._snapshot.order}, "
@@ -154,6 +175,12 @@ class Solution:
             )
         elif (excess := (self._plant or self._whole).excess) > _POOR:
             yield PoorFitWarning(
-                f"The loss is {1 + excess:.3g} times that of a high-order ARX model. Check the "
-                "delay and the orders, with identify on a stretch of the stream."
+                f"The loss is {1 + excess:.3g} times that of a high-order ARX model. If the plant "
+                "has not just changed, check the delay and the orders with identify, and look for "
+                "frozen or false values."
+            )
+        elif (self._plant or self._whole).is_doubtful:
+            yield IdentifiabilityWarning(
+                "An input has too narrow a band for so slow a plant, so this estimate may be far "
+                "off. Use an input with more frequencies, such as prbs, or raise arx_order."
             )

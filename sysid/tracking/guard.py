@@ -11,6 +11,9 @@ _SPIKE = 6.0  # standard deviations of the prediction errors, which noise does n
 _LONGEST_FILL = 3  # samples; a longer run of large errors is the plant's own change
 _WILD = 15.0  # times a signal's usual spread
 _CODE = 1000.0  # the same, for an input that stays there; an operator's step is never so large
+CODES = (-999, -9999, 9999, -99999, 99999, -32768, 32767)
+"""What loggers write for a missing value. Before there is a model, nothing else shows them."""
+
 _USUAL = 10, 50, 90  # percentiles
 
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
-from sysid.errors import DataError, SysidWarning
+from sysid.data.bridging import bridged
+from sysid.errors import DataError, DataWarning, SysidWarning
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
 from sysid.solvers.base import as_constrained
 from sysid.solvers.fitting import Specification
 from sysid.tracking.estimator import Solution
-from sysid.tracking.guard import Forecaster, repair, wild_values
+from sysid.tracking.guard import CODES, Forecaster, repair, wild_values
 from sysid.tracking.history import History
 from sysid.tracking.snapshot import Snapshot, supported_order
 from sysid.tracking.stream import Stream
@@ -24,6 +25,7 @@ _STRIDES = 2, 8  # the fewest and the most blocks between estimates, which are a
 _EARLY = (
     32  # blocks, after each of which there is an estimate, so that a short stream has a history
 )
+_RECENT, _FEW_USABLE = 512, 0.2  # samples, and the share of them without which a model is stale
 _STEPS, _HISTORY_STEPS = 8, 2  # weighted ones; further ones gain far less than the error
 
 
@@ -49,8 +51,8 @@ class Run:
             stream.channels, np.nan
         )  # taken off the signals, to keep their digits
         self._forecaster: Forecaster | None = None
-        self._bad = 0
-        self._stride = _BLOCK * 2 ** int(np.log2(np.clip(memory / _BLOCK, *_STRIDES)))
+        self._bad, self._usable = 0, 1.0  # the share of the recent samples
+        self._stride = _BLOCK * 2 ** round(np.log2(np.clip(memory / _BLOCK, *_STRIDES)))
         self._history = History(specification.layout.size, self._stride)
 
     def take_one(self, *values: object) -> None:
@@ -92,14 +94,21 @@ class Run:
     def _take_in(self, count: int) -> None:
         stream, signals = self._stream, self._signals[: self._stream.reach + count]
         block = signals[stream.reach :]
+        if not self._forecaster:
+            self._bad += int((is_code := np.isin(block, CODES)).sum())
+            block[is_code] = np.nan
         for k in np.flatnonzero(np.isnan(self._origin) & ~np.isnan(block).all(axis=0)):
             self._origin[k] = np.nanmedian(block[:, k])
         block -= self._origin
         is_wild = wild_values(block, stream.outputs, self._forecaster)
         block[is_wild] = np.nan
+        if np.isnan(inputs := signals[:, stream.outputs :]).any():
+            inputs[:] = bridged(inputs.T.copy()).T
         is_scored, spikes = repair(signals, stream, self._forecaster)
         self._bad += int(is_wild.sum()) + spikes
-        stream.add(signals, is_scored)
+        known = self._forecaster
+        used = stream.add(signals, is_scored, known.weights / known.noise if known else None)
+        self._usable += (used - self._usable * count) / _RECENT
 
     def _up_to_date(self) -> "Run":
         """A copy with the samples that wait for their block, so that asking changes nothing."""
@@ -123,7 +132,11 @@ class Run:
         still = [
             name for name, moves in zip(names, self._stream.have_moved, strict=True) if not moves
         ]
-        return f"The signal {still[0]!r} has not moved yet, so there is no model." if still else ""
+        if still:
+            return f"The signal {still[0]!r} has not moved yet, so there is no model."
+        if self._stream.inputs_are_dependent:
+            return "The inputs have only moved together, so their effects cannot be told apart."
+        return ""
 
     def history_so_far(self) -> tuple[Array, Array]:
         rows, run = self._history.rows, self._up_to_date()
@@ -139,6 +152,12 @@ class Run:
         with np.errstate(all="ignore"):
             solution = Solution(self.specification, snapshot := run._snapshot(), _STEPS)
             layout, root, warnings = solution.layout, solution.root, [*solution.warnings()]
+        if run._usable < _FEW_USABLE:
+            message = (
+                "Nearly all of the latest samples had a gap in or shortly before them, and could "
+                "not be used. So this model may be out of date."
+            )
+            warnings.append(DataWarning(message))
         theta, noise = as_constrained(solution.theta, layout, constraints), snapshot.noise()
         report = Report(
             method="Recursive WNSF",
@@ -160,7 +179,7 @@ class Run:
         return Model(structure, estimate, self.source._replace(samples=report.samples)), warnings
 
     def _notes(self) -> Iterator[str]:
-        yield f"The tracker has had {self.samples} samples."
+        yield f"The tracker has had {self.samples} samples; the heading gives what it remembers."
         if self._bad:
             yield f"It has skipped {self._bad} bad value(s)."
         if self._stream.is_held:

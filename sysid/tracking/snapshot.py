@@ -3,12 +3,13 @@
 import numpy as np
 
 from sysid.algebra.filters import filtered, impulse
-from sysid.algebra.least_squares import loss_of
+from sysid.algebra.least_squares import cholesky, loss_of
 from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials, integrates
 from sysid.arrays import Array
 from sysid.tracking.guard import Forecaster
 from sysid.tracking.stream import Stream
 from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.moments import Moments
 
 _ROWS_PER_REGRESSOR = 4  # with fewer, the covariance of the regressors is too noisy to weigh by
 _LEAST_NOISE = 1e-6  # of an output's size; smaller errors are rounding, and no sign of a spike
@@ -16,6 +17,23 @@ _LEAST_NOISE = 1e-6  # of an output's size; smaller errors are rounding, and no 
 
 def supported_order(stream: Stream) -> int:
     return min(int(stream.effective) // (_ROWS_PER_REGRESSOR * stream.channels), stream.order)
+
+
+def _floored(moments: Moments, loss: float) -> Moments:
+    """With each input's covariance kept above a floor in every direction.
+
+    Where a narrow-band input has no power, least squares gives huge coefficients, and Q_n is built
+    from them. At the floor, noise gives them a sum of squares of at most about 1.
+    """
+    floor = loss * moments.order / moments.rows
+    matrix = moments.matrix.copy()
+    for k in range(moments.outputs, moments.channels):
+        lags = slice(moments.channels + k, None, moments.channels)
+        own = matrix[lags, lags]
+        if cholesky(own - floor * np.eye(len(own))) is None:
+            values, vectors = np.linalg.eigh(own)
+            own += vectors * np.maximum(floor - values, 0) @ vectors.T
+    return moments._replace(matrix=matrix)
 
 
 class Snapshot:
@@ -26,6 +44,10 @@ class Snapshot:
         self.order, self.samples = supported_order(stream), stream.effective
         moments, self.sizes = stream.moments(self.order, None if has_offset else -origin)
         self._stage = ArxStage(moments)
+        floored = _floored(moments, float(self._stage.losses[-1]))
+        self.is_narrow_band = not np.array_equal(floored.matrix, moments.matrix)
+        if self.is_narrow_band:
+            self._stage = ArxStage(floored)
         self.arx, self.loss = self._stage.model(self.order), float(self._stage.losses[self.order])
 
     def forecaster(self) -> Forecaster:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from sysid.algebra.least_squares import covariance_root
 from sysid.arrays import TINY, Array
@@ -13,6 +14,8 @@ from sysid.wnsf.moments import Moments
 
 _RESTING = 0.01  # of an input's usual squared changes; less is the jitter of its measurement
 _ROUNDING = 1e-12  # of a mean square
+_ANSWERED = 5.0  # standard errors of that answer
+_DEPENDENT = 1e-9  # the variance of a mix of inputs of unit size
 _GRACE = 0.25  # of the memory; a shorter pause is part of the test, and shows the static gain
 
 
@@ -35,26 +38,33 @@ class Stream:
 
     def rows(self, signals: Array) -> Array:
         """For each sample after the first `reach`, its lagged signals and a 1."""
-        windows = sliding_window_view(signals.ravel(), (self.reach + 1) * self.channels)
-        rows = np.ones((len(signals) - self.reach, len(self._sums)))
-        rows[:, :-1] = windows[:: self.channels].take(self._places, axis=1)
+        count, flat = len(signals) - self.reach, signals.ravel()
+        shape = count, (self.reach + 1) * self.channels
+        windows = as_strided(flat, shape, (flat.itemsize * self.channels, flat.itemsize))
+        rows = np.ones((count, len(self._sums)))
+        rows[:, :-1] = windows.take(self._places, axis=1)
         return rows
 
-    def add(self, signals: Array, is_scored: Array) -> None:
-        """Rows that hold a gap are left out. Nothing is forgotten without new rows in its place."""
+    def add(self, signals: Array, is_scored: Array, to_errors: Array | None) -> int:
+        """Rows that hold a gap are left out. Nothing is forgotten without new rows in its place.
+
+        `to_errors` turns rows into prediction errors of unit size. Returns how many were usable.
+        """
         rows = self.rows(signals)
         if not is_scored.all() or np.isnan(signals).any():
             rows = rows[is_scored & ~np.isnan(rows.sum(axis=1))]
         if not len(rows):
-            return
+            return 0
         inputs = rows[:, self.channels :][:, self.outputs : self.channels]
         changes = np.sum(
             (inputs - rows[:, 2 * self.channels :][:, self.outputs : self.channels]) ** 2, axis=0
         )
         moves = changes / len(rows) > _RESTING * self._changes / (self._weights[0] + TINY)
+        for j in np.flatnonzero(~moves & (changes > 0)) if to_errors is not None else ():
+            moves[j] = self._is_answered(rows, self.outputs + int(j), to_errors)
         self._rested = np.where(moves, 0, self._rested + len(rows))
         if self.is_held:
-            return
+            return len(rows)
         weights, kept = (
             self._forgetting ** np.arange(len(rows))[::-1],
             self._forgetting ** len(rows),
@@ -65,6 +75,17 @@ class Stream:
         self._changes = np.where(
             self._rests, self._changes, kept * self._changes + changes * weights.mean()
         )
+
+        return len(rows)
+
+    def _is_answered(self, rows: Array, channel: int, to_errors: Any) -> bool:
+        """The outputs follow the small moves of an input, so those are not its noise."""
+        own = slice(channel, -1, self.channels)
+        effect = rows[:, own] @ to_errors[own]
+        effect -= effect.mean(axis=0)
+        without = rows @ to_errors - effect
+        spread = max(float(without.std()), 1)
+        return bool(abs(np.vdot(without, effect)) > _ANSWERED * spread * np.linalg.norm(effect))
 
     @property
     def _rests(self) -> Array:
@@ -105,6 +126,12 @@ class Stream:
             -1, self.channels
         )
         return np.asarray((squares - self.means**2 > _ROUNDING * squares).any(axis=0))
+
+    @property
+    def inputs_are_dependent(self) -> bool:
+        inputs = slice(self.channels + self.outputs, 2 * self.channels)
+        covariance = self.moments(1)[0].matrix[inputs, inputs]
+        return len(covariance) > 1 and bool(np.linalg.eigvalsh(covariance)[0] < _DEPENDENT)
 
     def moments(self, order: int, origin: Array | None = None) -> tuple[Moments, Array]:
         """Of signals of unit size, about their means or about this `origin`; and those sizes."""

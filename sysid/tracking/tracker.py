@@ -98,6 +98,8 @@ class Tracker:
         is_pair = isinstance(y, float) and isinstance(u, float) and abs(y) + abs(u) < _LARGEST
         if run and is_pair and run.shape == (1, 1):
             return run.take_one(y, u)
+        if _is_empty(y) and (u is None or _is_empty(u)):
+            return None
         if isinstance(y, Data):
             run = run or self._begun(y)
             signals = np.vstack(run.source.signals(y))
@@ -185,6 +187,10 @@ class Tracker:
         source.signals(example)
         stream = Stream(layout.outputs, layout.input_delays, order, self._forgetting)
         return Run(specification, source, stream, least, memory)
+
+
+def _is_empty(values: object) -> bool:
+    return getattr(values, "size", None) == 0 or (isinstance(values, list | tuple) and not values)
 
 
 def _as_block(values: ArrayLike, label: str, channels: int | None) -> Array:

@@ -23,9 +23,9 @@ class NullSpaceSteps(ABC):
     def weighted_least_squares(self, theta: Array) -> Array:
         """Step 3, with the weight taken at `theta`."""
 
-    def iterates(self, max_iter: int, tol: float) -> list[Array]:
-        """Step 2's estimate, then step 3's until they have settled to within `tol`."""
-        thetas = [self.least_squares()]
+    def iterates(self, max_iter: int, tol: float, start: Array | None = None) -> list[Array]:
+        """Step 2's estimate or `start`, then step 3's until they have settled to within `tol`."""
+        thetas = [self.least_squares() if start is None else start]
         while len(thetas) <= max_iter and not has_settled(thetas, tol):
             theta = self.weighted_least_squares(thetas[-1])
             if not np.isfinite(theta).all():

@@ -95,7 +95,7 @@ def test_bad_samples_and_gaps_do_not_throw_it():
     model = tracked(OE(1, 1), Data(y=y, u=spoiled)).model
     assert deviations(clean, model.params).max() < 2
     assert model.noise_variance == pytest.approx(clean.noise_variance, rel=0.1)
-    assert "bad value" in model.summary()
+    assert "bad value" in model.report.notes[0]
 
 
 def test_constraints_and_a_drifting_level():
@@ -156,7 +156,7 @@ def test_a_refused_update_changes_nothing(y, u):
 def test_a_wrong_delay_warns():
     u = binary(rng(), 3000, 2)
     model = quietly(lambda: tracked(OE(1, 1), Data(y=lagging(np.roll(u, 4)), u=u)).model)
-    assert "Check the delay" in model.report.warnings[0]
+    assert "check the delay" in model.report.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -170,3 +170,59 @@ def test_a_wrong_delay_warns():
 def test_refusals_name_the_cause(call, match):
     with pytest.raises(ValueError, match=match):
         call()
+
+
+def test_a_small_dither_after_a_large_test_is_no_rest():
+    u = binary(rng(), 8000, 5) * np.where(np.arange(8000) < 2000, 30, 1)
+    data = Data(y=lagging(u, np.where(np.arange(8000) < 3000, 2, 1)), u=u)
+    assert tracked(OE(1, 1), data, forgetting=0.996).model.static_gain.value == pytest.approx(
+        1, rel=0.05
+    )
+
+
+def test_codes_at_the_start_do_not_set_the_scale():
+    u = binary(rng(), 2000, 5)
+    y, u[:200] = lagging(u), -9999
+    assert tracked(OE(1, 1), Data(y=y, u=u)).model.static_gain.value == pytest.approx(2, rel=0.02)
+
+
+def test_oe_is_right_in_coloured_noise():
+    u = binary(rng(), 4000, 5)
+    y = lagging(u, noise=0) + lfilter([0.1], [1, -0.95], rng(1).standard_normal(4000))
+    assert deviations(tracked(OE(1, 1), Data(y=y, u=u)).model, [0.4, -0.8]).max() < 3
+
+
+def test_a_stale_model_warns():
+    u = binary(rng(), 4000, 5)
+    tracker = tracked(OE(1, 1), Data(y=np.where(np.arange(4000) < 2000, lagging(u), np.nan), u=u))
+    with pytest.warns(sysid.DataWarning, match="out of date"):
+        assert tracker.model.static_gain.value == pytest.approx(2, rel=0.02)
+
+
+def test_inputs_in_a_fixed_ratio_give_no_model():
+    u = binary(rng(), 1000, 5)
+    with pytest.raises(sysid.DataError, match="moved together"):
+        _ = tracked(OE(1, 1), Data(y=lagging(u), u=[u, 2 * u + 5])).model
+
+
+@pytest.mark.parametrize("band", [(0.01, 0.5), (0.1, 0.2)])
+def test_a_narrow_band_input_does_not_bias_it(band):
+    u = np.tile(sysid.multisine(1000, band=band), 4)
+    model = tracked(sysid.SemiParametric(1, 1), Data(y=lagging(u), u=u)).model
+    assert deviations(model, [0.4, -0.8]).max() < 3
+    assert model.static_gain.std_err < 0.02
+
+
+def under_a_sine(seed, forgetting):
+    u = np.sin(0.1 * np.arange(6000))
+    data = Data(y=lagging(u, noise=0) + rng(seed).normal(0, 0.1, 6000), u=u)
+    model = quietly(lambda: tracked(OE(1, 1), data, forgetting=forgetting).model)
+    return deviations(model, [0.4, -0.8]).max() < 4, bool(model.report.warnings)
+
+
+def test_a_single_sine_gives_the_plant():
+    assert sum(under_a_sine(seed, 1)[0] for seed in range(10)) >= 8
+
+
+def test_a_single_sine_in_a_short_memory_is_right_or_warns():
+    assert all(any(under_a_sine(seed, 0.998)) for seed in range(10))
