@@ -14,6 +14,7 @@ from study import print_table, seeded_runs
 from systems import Array, Case, Rng
 
 METHODS = ("paper's WNSF", "default fit", "PEM from LS", "PEM from truth")
+UNACCEPTABLE = 50  # FIT; the paper counts unacceptable models, but names no limit
 Initial = Literal["zero", "estimate"]
 
 
@@ -58,13 +59,13 @@ def compare_fits(
         (
             name,
             *(f"{x:.1f}" for x in (fit.mean(), *np.percentile(fit, [50, 10]))),
+            np.sum(fit < UNACCEPTABLE),
             np.sum(fit < fits[:, -1] - 5),
         )
         for name, fit in zip(METHODS, fits.T, strict=True)
     ]
-    print_table(
-        ["FIT, %", "mean", "median", "10th percentile", "runs 5 below PEM from truth"], rows
-    )
+    counts = f"runs below {UNACCEPTABLE}", "runs 5 below PEM from truth"
+    print_table(["FIT, %", "mean", "median", "10th percentile", *counts], rows)
     return fits, models
 
 

@@ -1,6 +1,7 @@
 """The paper's random resonant systems in closed loop.
 
 Its denominator is garbled and is read as sixth order, and "reduced by 80 %" as reduced to 80 %.
+The records start from rest, and the paper's method takes the initial conditions as zero.
 """
 
 import matplotlib.pyplot as plt
@@ -12,7 +13,7 @@ from systems import random_system
 
 def main() -> None:
     args = command_line(__doc__, runs=100).parse_args()
-    fits, _ = compare_fits(args, random_system, range(50, 301, 50), "estimate")
+    fits, _ = compare_fits(args, random_system, range(50, 301, 50), "zero")
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
     draw_fits(axes, fits)
     save(figure, args, "paper_random.png")

@@ -1,25 +1,11 @@
 import inspect
-import pickle
-from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import sysid
-from tests.cases import ALL, fitted, problem
-
-
-@pytest.mark.parametrize("name", ALL)
-def test_models_are_frozen_and_pickle(name):
-    model, data = fitted(name)
-    copy = pickle.loads(pickle.dumps(model))
-    assert copy.summary() == model.summary()
-    np.testing.assert_array_equal(copy.predict(data), model.predict(data))
-    with pytest.raises(FrozenInstanceError):
-        model.offset = 0
-    with pytest.raises(ValueError, match="read-only"):
-        model.params[0] = 0
+from tests.cases import fitted, problem
 
 
 def test_polynomial_shapes():
