@@ -33,7 +33,8 @@ def gaps(args: argparse.Namespace) -> None:
             covered.append(100 * (np.abs(model.params - system.params) < 1.96 * model.std_err))
         each = np.mean(covered, axis=0)
         figures = (f"{x:.1f}" for x in (*np.median(fits, axis=0), each.mean()))
-        span, ms = f"{each.min():.1f} to {each.max():.1f}", f"{1e3 * np.median(seconds):.0f}"
+        span = f"{each.min():.1f} to {each.max():.1f}"
+        ms = f"{1e3 * np.median(seconds):.0f}"
         rows.append((family.__name__, *figures, span, ms))
     header = ["30 % missing", "FIT, complete", "FIT", "cover, %", "by parameter", "ms"]
     print_table(header, rows)

@@ -38,7 +38,8 @@ def listed(covered: list[Array]) -> str:
 
 
 def errors(args: argparse.Namespace) -> None:
-    rows, truth = [], systems.System(PAPER.B, PAPER.F).params
+    rows = []
+    truth = systems.System(PAPER.B, PAPER.F).params
     measures: list[Callable[[Rng, int], sysid.FrequencyData]] = [
         of_open_loop,
         of_closed_loop,
@@ -59,7 +60,8 @@ def resonance(args: argparse.Namespace) -> None:
     """The relative error within three half-widths of a peak, on 4,000 samples."""
     rows = []
     for radius in (0.98, 0.99, 0.998):
-        F, results = systems.modes(radius * np.exp(0.6j)), []
+        F = systems.modes(radius * np.exp(0.6j))
+        results = []
         for rng in seeded_runs(args, "resonance"):
             u = rng.standard_normal(8000)
             u, y = u[4000:], lfilter([0, 0.1], F, u)[4000:] + rng.normal(0, 0.05, 4000)
@@ -98,7 +100,8 @@ def modes(args: argparse.Namespace) -> None:
     for truth, frf in map(processes.ten_modes, seeded_runs(args, "modes")):
         start = time.process_time()
         model = sysid.Continuous(20, 18).fit(frf)
-        seconds, found = time.process_time() - start, model.modes()["frequency"].to_numpy()
+        seconds = time.process_time() - start
+        found = model.modes()["frequency"].to_numpy()
         error = np.abs(found / truth[:, None] - 1).min(axis=1).max()
         results.append((100 * error, bool(model.report.warnings), seconds))
     error, warned, seconds = np.transpose(results)

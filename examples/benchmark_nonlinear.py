@@ -16,14 +16,17 @@ def fits(args: argparse.Namespace) -> None:
     for name, plant in curved.PLANTS.items():
         results, covered = [], []
         for rng in seeded_runs(args, name):
-            data, fresh, start = plant.record(rng), plant.record(rng), time.process_time()
+            data = plant.record(rng)
+            fresh = plant.record(rng)
+            start = time.process_time()
             model = plant.structure().fit(data)
             seconds = time.process_time() - start
             errors = (fresh.y - x for x in (model.simulate(fresh), plant.outputs(fresh.u)))
             own, true = (100 * (1 - x[100:].std() / fresh.y.std()) for x in errors)
             results.append((true - own, bool(model.report.warnings), seconds))
             local = model.linearize(plant.point)
-            (lower, upper), (gain, error) = local.conf_int()[2:].T, local.static_gain
+            (lower, upper) = local.conf_int()[2:].T
+            (gain, error) = local.static_gain
             covered.append(
                 [
                     *((lower < curved.F[1:]) & (curved.F[1:] < upper)),

@@ -137,7 +137,8 @@ def score(model: Any, fitted: sysid.Data, fresh: sysid.Data) -> float:
 
 def centred(parts: Parts) -> Parts:
     def shifted(name: str, part: sysid.Data) -> Any:
-        own, first = getattr(part, name), getattr(parts[0], name)
+        own = getattr(part, name)
+        first = getattr(parts[0], name)
         return None if own is None else own - first.mean(axis=-1, keepdims=True)
 
     first, second = (sysid.Data(y=shifted("y", x), u=shifted("u", x), dt=x.dt) for x in parts)

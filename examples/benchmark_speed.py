@@ -80,9 +80,12 @@ def loss(found: System, y: Array, u: Array) -> float:
     """One yardstick for all: the mean squared error at the best initial state and offset."""
     B, F, C, D = found.B, found.F, found.C, found.D
     if found.shared_poles:
-        e, den, states = lfilter(F, C, y) - lfilter(B, C, u), C, len(F) - 1
+        e = lfilter(F, C, y) - lfilter(B, C, u)
+        den = C
+        states = len(F) - 1
     else:
-        e, den = lfilter(D, C, y - lfilter(B, F, u)), np.convolve(C, F)
+        e = lfilter(D, C, y - lfilter(B, F, u))
+        den = np.convolve(C, F)
         states = len(den) - 1
     free = lfilter([1], den, np.arange(len(y)) == 0)
     basis = np.c_[toeplitz(free, np.zeros(states)), np.ones(len(y))]
@@ -161,10 +164,8 @@ def long_records(args: argparse.Namespace) -> None:
     rows = []
     for samples in (10**4,) if args.quick else (10**5, 10**6, 10**7):
         data = systems.open_loop(np.random.default_rng(args.seed), samples).data
-        seconds, one_pass = (
-            timed(PAPER.structure.fit, data, budget=20)[0],
-            timed(lfilter, PAPER.B, PAPER.F, data.u)[0],
-        )
+        seconds = timed(PAPER.structure.fit, data, budget=20)[0]
+        one_pass = timed(lfilter, PAPER.B, PAPER.F, data.u)[0]
         tracemalloc.start()
         PAPER.structure.fit(data)
         memory = tracemalloc.get_traced_memory()[1] / (data.y.nbytes + data.u.nbytes)
@@ -176,7 +177,8 @@ def long_records(args: argparse.Namespace) -> None:
 
 
 def large_problems(args: argparse.Namespace) -> None:
-    rng, shrink = np.random.default_rng(args.seed), 10 if args.quick else 1
+    rng = np.random.default_rng(args.seed)
+    shrink = 10 if args.quick else 1
     A, B, C = rng.normal(0, [[[[0.06]]], [[[0.5]]], [[[0.1]]]], (3, 4, 4, 2))
     A += np.eye(4)[..., None] * [-1.0, 0.45]
     four = systems.matrix_armax(A, B, C, *rng.standard_normal((2, 4, 10_000 // shrink)))

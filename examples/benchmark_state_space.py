@@ -72,10 +72,13 @@ def accuracy_row(cases: Iterable[Case]) -> list[str]:
 
 
 def coverage_row(cases: Iterable[Case]) -> list[str]:
-    omega, times, covered = np.geomspace(0.02, 3, 25), np.arange(1, 60), []
+    omega = np.geomspace(0.02, 3, 25)
+    times = np.arange(1, 60)
+    covered = []
     for plant, data in cases:
         model = sysid.SS().fit(data)
-        response, band = plant.system(np.exp(1j * omega)), model.frequency_band(omega)
+        response = plant.system(np.exp(1j * omega))
+        band = model.frequency_band(omega)
         centre = np.mean(band.phase, axis=0)
         phase = centre + np.angle(response * np.exp(-1j * centre))
         step = control.step_response(plant.system, np.arange(60)).outputs[..., times]
@@ -102,7 +105,8 @@ def large(args: argparse.Namespace) -> None:
         tracemalloc.start()
         start = time.process_time()
         model = structure.fit(data)
-        seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
+        seconds = time.process_time() - start
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         fit = plant.fit(model.to_ss(), data)
         rows.append([name, model.structure.nx, f"{fit:.1f}", f"{seconds:.1f}", f"{peak / 1e9:.2f}"])

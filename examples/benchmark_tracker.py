@@ -36,14 +36,13 @@ def accuracy(args: argparse.Namespace) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
-    (system, data), rows = systems.closed_loop(np.random.default_rng(args.seed), 200_000), []
+    (system, data) = systems.closed_loop(np.random.default_rng(args.seed), 200_000)
+    rows = []
     for forgetting in (1, 0.999, 0.995):
         start = time.process_time()
         tracked(system.structure, data, forgetting)
-        middle, tracker = (
-            time.process_time(),
-            sysid.Tracker(system.structure, forgetting=forgetting),
-        )
+        middle = time.process_time()
+        tracker = sysid.Tracker(system.structure, forgetting=forgetting)
         for y, u in zip(data.y[:20_000], data.u[:20_000], strict=True):
             tracker.update(y, u)
         single = (time.process_time() - middle) / 20_000

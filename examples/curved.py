@@ -34,7 +34,8 @@ class Curved(NamedTuple):
     def record(self, rng: Rng, samples: int = 3000, colour: float = 0.0) -> sysid.Data:
         """Steps of random height, with 5 % noise, cut from a longer test."""
         u = np.repeat(rng.uniform(*self.limits, samples // 12 + 10), 12)[: samples + 100]
-        y, noise = self.outputs(u), lfilter([1], [1, -colour], rng.standard_normal(len(u)))
+        y = self.outputs(u)
+        noise = lfilter([1], [1, -colour], rng.standard_normal(len(u)))
         return sysid.Data(y=y + 0.05 * y.std() * noise / noise.std(), u=u)[100:]
 
     @property

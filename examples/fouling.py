@@ -11,7 +11,8 @@ MINUTES_A_DAY = 1440
 
 if __name__ == "__main__":
     args = command_line(__doc__, runs=30).parse_args()  # a run is a day
-    rng, samples = np.random.default_rng(args.seed), max(args.runs, 2) * MINUTES_A_DAY
+    rng = np.random.default_rng(args.seed)
+    samples = max(args.runs, 2) * MINUTES_A_DAY
     days = np.arange(samples) / MINUTES_A_DAY
 
     # The steam valve is dithered, but for three days. Fouling lowers the gain until a cleaning.

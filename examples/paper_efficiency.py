@@ -33,7 +33,8 @@ def main() -> None:
     args = command_line(__doc__, runs=1000).parse_args()
     figure, both = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     for axes, (family, published) in zip(both, PUBLISHED.items(), strict=True):
-        name, bound = family.__name__.replace("_", " "), cramer_rao_bound(family is closed_loop)
+        name = family.__name__.replace("_", " ")
+        bound = cramer_rao_bound(family is closed_loop)
         rows, errors = [], []
         for samples, printed in zip(SAMPLES, published, strict=True):
             squares, covered = [], []

@@ -34,7 +34,8 @@ def estimates(
     case: Case, orders: Sequence[int], initial: Initial, max_iter: int = 100
 ) -> list[sysid.Model]:
     """A model for each of `METHODS`. Only the default fit is told nothing about the record."""
-    structure, data = replace(case.system.structure, offset=False), case.data
+    structure = replace(case.system.structure, offset=False)
+    data = case.data
     paper = sysid.WNSF(arx_order=orders, max_iter=max_iter, initial=initial, refine=False)
     model = structure.fit(data, paper)
     starts = least_squares_start(case, model.report.arx_order, initial), case.system.params

@@ -15,7 +15,8 @@ from systems import resonant
 def main() -> None:
     args = command_line(__doc__, runs=100).parse_args()
     fits, models = compare_fits(args, resonant, range(100, 601, 50), "estimate")
-    system, omega = resonant(np.random.default_rng()).system, np.geomspace(0.05, np.pi, 600)
+    system = resonant(np.random.default_rng()).system
+    omega = np.geomspace(0.05, np.pi, 600)
     figure, grid = plt.subplots(
         2, 2, figsize=(10, 6), sharex=True, sharey=True, layout="constrained"
     )

@@ -19,7 +19,8 @@ def pi_controller(model: sysid.Model) -> control.TransferFunction:
     plant, dead_time = model.to_continuous()
     second, first = np.sort(-1 / plant.poles().real)
     lag, delay = first + second / 2, dead_time + second / 2 + DT / 2
-    gain, reset = lag / (2 * delay * plant.dcgain()), min(lag, 8 * delay)
+    gain = lag / (2 * delay * plant.dcgain())
+    reset = min(lag, 8 * delay)
     print(f"PI controller: gain {gain:.2f}, reset time {reset:.0f} s\n")
     return control.tf([gain * reset, gain], [reset, 0]).sample(DT, "tustin")
 

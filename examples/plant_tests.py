@@ -78,7 +78,8 @@ def thermostat(rng: Rng) -> Case:
 
 def pi_loop(rng: Rng, moves: float = 1.0) -> Case:
     """Setpoint steps of this size, under a load that drifts."""
-    setpoint, state = moves * np.repeat(rng.uniform(-1, 1, 10), 200), {"sum": 0.0}
+    setpoint = moves * np.repeat(rng.uniform(-1, 1, 10), 200)
+    state = {"sum": 0.0}
 
     def controller(t: int, y: float) -> float:
         state["sum"] += (setpoint[t] - y) / 40
@@ -105,7 +106,8 @@ class Channels(NamedTuple):
 
     def step_fit(self, model: sysid.Model, samples: int = 150) -> float:
         """Over all the channels, in percent."""
-        ones, inputs = np.ones(samples), len(self.systems[0])
+        ones = np.ones(samples)
+        inputs = len(self.systems[0])
         true = np.array(
             [[lfilter(x.B, x.F, ones) if x else 0 * ones for x in row] for row in self.systems]
         )

@@ -57,7 +57,9 @@ class Process(NamedTuple):
     def in_loop(self, setpoint: Array, noise: Array, gain: float, reset: float) -> sysid.Data:
         """Under a PI controller that runs once a sample."""
         pulse = self.outputs(np.eye(1, len(setpoint))[0])
-        u, y, total = np.zeros(len(setpoint)), noise.copy(), 0.0
+        u = np.zeros(len(setpoint))
+        y = noise.copy()
+        total = 0.0
         for t in range(len(u)):
             y[t] += pulse[1 : t + 1] @ u[:t][::-1]
             total += setpoint[t] - y[t]
@@ -100,8 +102,10 @@ def open_loop(rng: Rng, process: Process, samples: int = 2000, pole: float = 0.9
 
 def pi_loop(rng: Rng, process: Process, samples: int = 2000, pole: float = 0.9) -> sysid.Data:
     """Tuned by Skogestad's rule, with steps of the setpoint."""
-    lag, delay = np.asarray(process.F)[1], (process.dead_time or 0) + 1
-    gain, reset = lag / (3 * delay * process.gain), min(lag, 12 * delay)
+    lag = np.asarray(process.F)[1]
+    delay = (process.dead_time or 0) + 1
+    gain = lag / (3 * delay * process.gain)
+    reset = min(lag, 12 * delay)
     noise = coloured(rng, samples + 200, 0.1, pole)
     return process.in_loop(binary(rng, samples + 200, 60), noise, gain, reset)[200:]
 

@@ -51,7 +51,8 @@ class Plant(NamedTuple):
             gain = control.dlqr(self.A, self.B, np.eye(states), 3 * np.eye(inputs))[0]
         r = lfilter([0.8], [1, -0.6], rng.standard_normal((length, inputs)), axis=0)
         e = rng.multivariate_normal(np.zeros(len(self.C)), self.noise, length, method="cholesky")
-        x, closed = np.zeros((length + 1, states)), self.A - self.B @ gain
+        x = np.zeros((length + 1, states))
+        closed = self.A - self.B @ gain
         for t, forcing in enumerate(r @ self.B.T + e @ self.K.T):
             x[t + 1] = closed @ x[t] + forcing
         u = r - x[:-1] @ gain.T
@@ -61,7 +62,8 @@ class Plant(NamedTuple):
     def fit(self, system: control.StateSpace, data: sysid.Data) -> float:
         """FIT over all channels, each weighed by the sizes of its signals; at least -100."""
         y_size, u_size = (np.nanstd(np.atleast_2d(x), axis=1) for x in (data.y, data.u))
-        weights, true = u_size / y_size[:, None], pulses(*self[:4])
+        weights = u_size / y_size[:, None]
+        true = pulses(*self[:4])
         error = np.linalg.norm(weights * (pulses(system.A, system.B, system.C, system.D) - true))
         return float(np.fmax(100 * (1 - error / np.linalg.norm(weights * true)), -100))
 
@@ -71,8 +73,10 @@ def with_poles(rng: Rng, poles: Array, outputs: int, inputs: int) -> Plant:
     blocks = [[[z.real, -z.imag], [z.imag, z.real]] if z.imag else [[z.real]] for z in poles]
     A = block_diag(*blocks)
     reach = np.sqrt(abs(1 - np.mean(np.abs(poles)) ** 2))  # gives states of about unit size
-    B, C = rng.normal(0, reach, (len(A), inputs)), rng.standard_normal((outputs, len(A)))
-    of_sensors, identity = np.eye(outputs) / 4, np.eye(len(A))
+    B = rng.normal(0, reach, (len(A), inputs))
+    C = rng.standard_normal((outputs, len(A)))
+    of_sensors = np.eye(outputs) / 4
+    identity = np.eye(len(A))
     K, P, _ = control.dlqe(A, identity, C, (0.3 * reach) ** 2 * identity, of_sensors)
     return Plant(A, B, C, np.zeros((outputs, inputs)), K, C @ P @ C.T + of_sensors)
 

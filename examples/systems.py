@@ -31,7 +31,9 @@ class System:
     @property
     def structure(self) -> sysid.ModelStructure:
         nb, nk = len(self.B) - self.delay, self.delay
-        nf, nc, nd = len(self.F) - 1, len(self.C) - 1, len(self.D) - 1
+        nf = len(self.F) - 1
+        nc = len(self.C) - 1
+        nd = len(self.D) - 1
         if self.shared_poles:
             return sysid.ARMAX(nf, nb, nc, nk) if nc else sysid.ARX(nf, nb, nk)
         return sysid.BJ(nb, nc, nd, nf, nk) if nc or nd else sysid.OE(nb, nf, nk)
@@ -130,7 +132,8 @@ def random_system(rng: Rng, samples: int = 2000) -> Case:
     loop = modes(0.8 * slowest, *others)
     youla = loop.sum() / B.sum()
     r, e = rng.standard_normal((2, samples))
-    r, v = lfilter([1, -1.273, 0.81], [1, -1.559, 0.81], r), lfilter(system.C, system.D, e)
+    r = lfilter([1, -1.273, 0.81], [1, -1.559, 0.81], r)
+    v = lfilter(system.C, system.D, e)
     v *= np.sqrt(np.sum(lfilter(youla * B, loop, r) ** 2) / (2 * v @ v))
     drive = lfilter([youla], loop, r - v)
     return Case(system, sysid.Data(y=lfilter(B, [1], drive) + v, u=lfilter(system.F, [1], drive)))

@@ -70,8 +70,10 @@ class PiecewiseLinear(Map):
 
     def _curve(self, signal: Array, zero: float | None) -> Curve:
         """The pieces are equally long, unless that leaves one without the values that it needs."""
-        levels, shares = np.unique(signal), np.linspace(0, 1, self.levels)
-        even, crowded = levels[0] + np.ptp(levels) * shares, np.quantile(levels, shares)
+        levels = np.unique(signal)
+        shares = np.linspace(0, 1, self.levels)
+        even = levels[0] + np.ptp(levels) * shares
+        crowded = np.quantile(levels, shares)
         fewest = len(levels) / self.pieces / _LEVELS_FOR_LIMITS**2
         options = (
             x

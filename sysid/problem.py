@@ -189,7 +189,8 @@ class Problem(Objective[PredictionErrors]):
 
     def refit(self, errors: PredictionErrors, letters: str) -> tuple[Array, float]:
         """Solve for polynomials that the errors are linear in. Returns θ and its squared error."""
-        theta, mask = errors.theta.copy(), self.layout.mask(letters)
+        theta = errors.theta.copy()
+        mask = self.layout.mask(letters)
         factor = Regression(self.predictor, errors, letters).factor()
         basis = self.feasible.directions(letters)
         step = basis @ regress((factor[:, :-1] @ basis).T, factor[:, -1])

@@ -32,12 +32,15 @@ class ArmaxForm:
                 break
             self._degree += 1
         nk = np.tile(np.array(delays, int), (outputs, 1))
-        full, self._direct = np.full((outputs, outputs), self._degree), np.array(delays, int) == 0
+        full = np.full((outputs, outputs), self._degree)
+        self._direct = np.array(delays, int) == 0
         orders = {"A": full, "B": self._degree + (nk == 0), "C": full, "D": 0 * full, "F": 0 * nk}
         self.layout = Layout(orders, nk)
 
     def coefficients(self, form: PredictorForm) -> Array:
-        outputs, degree, weights = len(form.C), self._degree, self._weights
+        outputs = len(form.C)
+        degree = self._degree
+        weights = self._weights
         rows = observability(form.A, form.C, degree + 1)
         earlier = (weights * rows[-2::-1]).reshape(degree * outputs, -1)
         solution = np.linalg.lstsq(earlier.T, -rows[-1].T, rcond=None)[0]

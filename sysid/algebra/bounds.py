@@ -17,7 +17,8 @@ class Allowed:
 
     def __init__(self, constraints: Constraints) -> None:
         self.origin, self.basis = eliminate(constraints)
-        self._constraints, self._is_free = constraints, not len(constraints.values)
+        self._constraints = constraints
+        self._is_free = not len(constraints.values)
 
     def holding(self, values: dict[int, float]) -> "Allowed":
         """With these parameters held too, as far as the constraints leave them free."""

@@ -283,7 +283,8 @@ class ContinuousSystem:
         if not self.layout.dt:
             return balanced(self.in_polynomials().matrices(noise))
         outputs, inputs = self.shape
-        rows, columns = np.eye(outputs), np.eye(inputs + noise * outputs)
+        rows = np.eye(outputs)
+        columns = np.eye(inputs + noise * outputs)
         parts = [
             (rows[:, [i]], series(_delay_line(x.matrices[1]), x.matrices[0]), columns[[j]])
             for (i, j), x in self.held.items()
@@ -296,7 +297,8 @@ class ContinuousSystem:
         return np.zeros((len(self.matrices()[0]), self.shape[0]))
 
     def in_polynomials(self) -> PolynomialSystem:
-        plant, noise = output_error_system(self.ratios()), self.noise
+        plant = output_error_system(self.ratios())
+        noise = self.noise
         layout = plant.layout.changed(C=noise.layout.orders["C"], D=noise.layout.orders["D"])
         _, _, C, D, _ = noise.polynomials
         return layout.system(layout.parameters(plant.polynomials._replace(C=C, D=D)))

@@ -142,11 +142,9 @@ class Interpolated(Curve):
 
 class Smooth(Interpolated):
     def _within(self, signal: Array) -> tuple[Array, Array]:
-        centre, half, degree = (
-            self.knots[[0, -1]].mean(),
-            np.ptp(self.knots) / 2,
-            len(self.knots) - 1,
-        )
+        centre = self.knots[[0, -1]].mean()
+        half = np.ptp(self.knots) / 2
+        degree = len(self.knots) - 1
         series = np.linalg.inv(chebyshev.chebvander((self.knots - centre) / half, degree))
         terms = chebyshev.chebvander((signal - centre) / half, degree).T
         return series.T @ terms, chebyshev.chebder(series).T @ terms[:-1] / half
@@ -155,7 +153,8 @@ class Smooth(Interpolated):
 class Straight(Interpolated):
     def _within(self, signal: Array) -> tuple[Array, Array]:
         piece = np.searchsorted(self.knots[1:-1], signal, side="right")
-        width, sample = np.diff(self.knots)[piece], np.arange(len(signal))
+        width = np.diff(self.knots)[piece]
+        sample = np.arange(len(signal))
         values, slopes = np.zeros((2, len(self.knots), len(signal)))
         values[piece + 1, sample] = (signal - self.knots[piece]) / width
         values[piece, sample] = 1 - values[piece + 1, sample]

@@ -26,8 +26,10 @@ class HeldChannel:
     """
 
     def __init__(self, channel: LaplaceChannel, dt: float) -> None:
-        self.channel, self._per_sample = channel.in_unit(dt), dt**-channel.time_powers
-        self.states, dead_time = channel.order, max(self.channel.dead_time, 0)
+        self.channel = channel.in_unit(dt)
+        self._per_sample = dt**-channel.time_powers
+        self.states = channel.order
+        dead_time = max(self.channel.dead_time, 0)
         if len(channel.B) > self.states:  # the output jumps with the input
             self.delay = math.ceil(dead_time - _ON_SAMPLE)
         else:
@@ -38,9 +40,11 @@ class HeldChannel:
     def _continuous(self) -> tuple[Array, Array]:
         """The generator of the states and the held input, and the rows of the derivatives."""
         channel, states = self.channel, self.states
-        F, rates = np.trim_zeros(channel.F, "b"), np.abs(channel.poles)
+        F = np.trim_zeros(channel.F, "b")
+        rates = np.abs(channel.poles)
         size = states + len(channel.F)
-        generator, unit = np.zeros((size, size)), np.eye(size)
+        generator = np.zeros((size, size))
+        unit = np.eye(size)
 
         def chain(first: int, integrators: int, drive: Array) -> Array:
             """Fill in the states of ``drive / (s^integrators F)``. Returns sᵏ times that."""
@@ -101,7 +105,8 @@ class HeldChannel:
     def response(self, angles: Array) -> tuple[Array, Array]:
         """At frequencies in rad/sample, with its derivative."""
         A, b, rows = self._sampled
-        change, identity = A - np.eye(len(A)), np.eye(len(A))
+        change = A - np.eye(len(A))
+        identity = np.eye(len(A))
         states = np.linalg.solve(
             np.expm1(1j * angles)[:, None, None] * identity - change, b[:, None]
         )

@@ -56,7 +56,8 @@ class LaplaceChannel:
     @property
     def time_powers(self) -> Array:
         """The power of time in each parameter's unit."""
-        b, f = np.arange(1, len(self.B)), np.arange(1, len(self.F))
+        b = np.arange(1, len(self.B))
+        f = np.arange(1, len(self.F))
         return np.concatenate([[-self.integrators], b, f, [1.0] * self.has_dead_time])
 
     def with_parameters(self, values: Array) -> LaplaceChannel:
@@ -104,7 +105,8 @@ class LaplaceChannel:
         lagging = np.exp(-self.dead_time * s) / (F * s**self.integrators)
         shape = self.B @ powers[: len(self.B)] * lagging
         G = self.gain * shape
-        by_b, by_f = self.gain * lagging * powers[1 : len(self.B)], -G / F * powers[1 : len(self.F)]
+        by_b = self.gain * lagging * powers[1 : len(self.B)]
+        by_f = -G / F * powers[1 : len(self.F)]
         return G, np.vstack([shape, by_b, by_f, *[-s * G] * self.has_dead_time])
 
     def fraction(self) -> tuple[Array, Array]:
@@ -114,10 +116,12 @@ class LaplaceChannel:
 
     def ratio(self, highest: float) -> Ratio:
         """In powers of 1/s, with a Padé factor that holds up to the frequency `highest`."""
-        (num, den), (lagging, _) = self.fraction(), pade(self.dead_time * highest)
+        (num, den) = self.fraction()
+        (lagging, _) = pade(self.dead_time * highest)
         powers = np.arange(len(lagging))[::-1]
         lagging = lagging[::-1] / lagging[-1] / self.dead_time ** powers[::-1]
-        num, den = np.convolve(num, lagging * (-1.0) ** powers), np.convolve(den, lagging)
+        num = np.convolve(num, lagging * (-1.0) ** powers)
+        den = np.convolve(den, lagging)
         return Ratio(np.pad(num, (len(den) - len(num), 0)), den)
 
     def resting(self) -> Array:

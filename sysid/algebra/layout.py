@@ -50,7 +50,9 @@ class Layout:
     """
 
     def __init__(self, orders: Mapping[str, Array], delays: Array, free_noise: bool = False):
-        self.orders, self.delays, self.free_noise = dict(orders), delays, free_noise
+        self.orders = dict(orders)
+        self.delays = delays
+        self.free_noise = free_noise
         self.outputs, self.inputs = map(int, delays.shape)
         self.terms: dict[Entry, Term] = {}
         self._selections: dict[str, tuple[Term, ...]] = {}
@@ -65,7 +67,8 @@ class Layout:
     @staticmethod
     def of_noise(outputs: int, inputs: int, nc: ArrayLike = 0, nd: ArrayLike = 0) -> Layout:
         """C and D of these orders on each output, and no plant."""
-        none, own = np.zeros((outputs, inputs), int), np.eye(outputs, dtype=int)
+        none = np.zeros((outputs, inputs), int)
+        own = np.eye(outputs, dtype=int)
         C, D = own * np.asarray(nc), own * np.asarray(nd)
         return Layout({"A": 0 * own, "B": none, "C": C, "D": D, "F": none}, none)
 
@@ -127,7 +130,8 @@ class Layout:
 
     def of_channel(self, row: int, column: int) -> tuple[Layout, Array]:
         """One channel's ``B/F`` on its own, and which of the parameters are its."""
-        cell, mask = np.s_[row : row + 1, column : column + 1], np.zeros(self.size, bool)
+        cell = np.s_[row : row + 1, column : column + 1]
+        mask = np.zeros(self.size, bool)
         for term in self.terms_of("BF"):
             mask[term.place] = (term.row, term.column) == (row, column)
         orders = {x: self.orders[x][cell] for x in "BF"}

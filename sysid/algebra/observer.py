@@ -16,7 +16,8 @@ def realised(polynomials: Polynomials, with_noise: bool) -> Matrices:
     """``y = A⁻¹ ([B/F] u + D⁻¹ C e)`` in observer forms, with no copies of A's poles."""
     A, B, C, D, F = polynomials
     inputs = B.shape[1]
-    identity, units = np.eye(len(A))[..., None], np.eye(inputs + with_noise * len(A))
+    identity = np.eye(len(A))[..., None]
+    units = np.eye(inputs + with_noise * len(A))
     if not F[..., 1:].any() and not (with_noise and D[..., 1:].any()):
         numerators = padded([B, C], max(B.shape[-1], C.shape[-1]))[: 1 + with_noise]
         return observer_form(A, np.concatenate(numerators, axis=1))

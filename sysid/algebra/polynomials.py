@@ -120,10 +120,8 @@ def settling_trend(polynomials: Polynomials, forcing: Array, bias: Array) -> Arr
     if A.shape[-1] == 1:
         return trend.T
     # A(q) tⁿ = Σ A_k (t - k)ⁿ, by the binomial theorem.
-    moments, powers = (
-        [A @ (-np.arange(A.shape[-1])) ** n for n in range(degree + 1)],
-        range(degree + 1),
-    )
+    moments = [A @ (-np.arange(A.shape[-1])) ** n for n in range(degree + 1)]
+    powers = range(degree + 1)
     system = np.block([[math.comb(n, m) * moments[abs(n - m)] for n in powers] for m in powers])
     right = trend.ravel()
     solved: Array = (

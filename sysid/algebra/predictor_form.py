@@ -79,14 +79,16 @@ class Chart:
 
     def __init__(self, form: PredictorForm, whitener: Array, feeds_through: Array) -> None:
         self.form, self.whitener, self.feeds_through = form, whitener, feeds_through
-        states, self._colouring = len(form.A), np.linalg.inv(whitener)
+        states = len(form.A)
+        self._colouring = np.linalg.inv(whitener)
         Q = np.linalg.qr(np.vstack([form.A, whitener @ form.C]), mode="complete")[0][:, states:]
         self.Q_a, self.Q_c = Q[:states], Q[states:]  # Q_c and ΔD are for the whitened outputs
 
     def change(self, step: Array) -> PredictorForm:
         _, B, C, D = self.form
         Z, of_b, of_d = np.split(step, [C.size, C.size + B.size])
-        Z, change_of_d = Z.reshape(C.shape), np.zeros_like(D)
+        Z = Z.reshape(C.shape)
+        change_of_d = np.zeros_like(D)
         change_of_d[:, self.feeds_through] = self._colouring @ of_d.reshape(len(C), -1)
         change_of_c = self._colouring @ self.Q_c @ Z
         return PredictorForm(self.Q_a @ Z, of_b.reshape(B.shape), change_of_c, change_of_d)

@@ -67,7 +67,8 @@ def channel_roots(A: Array, b: Array, c: Array, d: float) -> tuple[Roots, int]:
     if rows:
         unseen = np.linalg.qr(np.transpose(rows), mode="complete")[0][:, len(rows) :]
         held = unseen.T @ held @ unseen
-    poles, zeros = nonzero_eigenvalues(A), nonzero_eigenvalues(held)
+    poles = nonzero_eigenvalues(A)
+    zeros = nonzero_eigenvalues(held)
     return Roots(poles, zeros, len(rows)), len(rows) - len(poles) + len(zeros)
 
 

@@ -33,7 +33,9 @@ class StateSpaceLayout:
     """
 
     def __init__(self, states: int, outputs: int, delays: Sequence[int]) -> None:
-        self.states, self.outputs, self.delays = states, outputs, list(delays)
+        self.states = states
+        self.outputs = outputs
+        self.delays = list(delays)
         self.inputs = len(self.delays)
         self.feeds_through = np.array(self.delays, int) == 0
         self.shifts = [max(delay - 1, 0) for delay in self.delays]
@@ -57,7 +59,9 @@ class StateSpaceLayout:
         return np.arange(self.size)
 
     def scales(self, y_size: Array, u_size: Array) -> Array:
-        y, u, x = y_size[:, None], u_size[None], np.ones((self.states, 1))
+        y = y_size[:, None]
+        u = u_size[None]
+        x = np.ones((self.states, 1))
         return self.parameters([x @ x.T, x / u, y @ x.T, y / u, x / y.T])
 
     def system(self, theta: Array) -> StateSpaceSystem:
@@ -122,7 +126,8 @@ class StateSpaceSystem:
         identity = np.eye(len(A))
         of_b, of_k = (np.einsum("ai,jb->abij", identity, x) for x in (B, K))
         of_a = np.einsum("ai,jb->abij", identity, A) - np.einsum("ai,jb->abij", A, identity)
-        of_c, of_d = -np.einsum("ai,jb->abij", C, identity), np.zeros(D.shape + A.shape)
+        of_c = -np.einsum("ai,jb->abij", C, identity)
+        of_d = np.zeros(D.shape + A.shape)
         changes = self.layout.parameters([of_a, of_b, of_c, of_d, of_k]).reshape(len(steps), -1)
         plant = slice(-K.size if B.size else None)
         own = changes[plant]
@@ -229,13 +234,15 @@ class StateSpaceSystem:
         """The system's own states come first, and then a chain for each input's delay."""
         A, B, C, D, K = self._own
         n, more = len(A), sum(self.layout.shifts)
-        A, C = np.pad(A, (0, more)), np.pad(C, [(0, 0), (0, more)])
+        A = np.pad(A, (0, more))
+        C = np.pad(C, [(0, 0), (0, more)])
         B, K = (np.pad(x, [(0, more), (0, 0)]) for x in (B, K))
         first = n
         for j, lag in enumerate(self.layout.shifts):
             if lag:
                 last = first + lag - 1
-                A[:n, last], B[:, j] = B[:n, j], np.arange(len(B)) == first
+                A[:n, last] = B[:n, j]
+                B[:, j] = np.arange(len(B)) == first
                 A[first : last + 1, first : last + 1] = np.eye(lag, k=-1)
                 first += lag
         if noise:

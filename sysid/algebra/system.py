@@ -63,7 +63,8 @@ class PolynomialSystem:
     def noise_response(self, angles: Array) -> tuple[Array, Array]:
         """``H = A⁻¹ D⁻¹ C``."""
         A, _, C, D, _ = self._on_unit_circle(angles)
-        outer, inner = np.linalg.inv(A), np.linalg.inv(D @ A)
+        outer = np.linalg.inv(A)
+        inner = np.linalg.inv(D @ A)
         H = inner @ C
         identity = np.eye(self.layout.outputs)[None]
         sides = {"A": (-outer, H), "C": (inner, identity), "D": (-inner, A @ H)}
@@ -101,7 +102,8 @@ class PolynomialSystem:
 
     def free_responses(self, longest: int) -> Array:
         A, B, _, _, F = self.polynomials
-        orders, start = self.layout.orders, first_predictable(self.layout)
+        orders = self.layout.orders
+        start = first_predictable(self.layout)
         states = state_counts(self.layout.changed(C=orders["A"], D=0 * orders["D"]), start)
         plant = Polynomials(A, B, A, A[..., :1], F)  # with C = A, the errors are output errors
         length = int(min(settling_samples(plant_radius(plant), states), longest))
@@ -112,7 +114,9 @@ class PolynomialSystem:
         return settling_trend(self.polynomials, forcing, np.zeros(self.layout.outputs))
 
     def poles(self) -> tuple[Array, Array]:
-        layout, values, derivatives = self.layout, [np.empty(0, complex)], []
+        layout = self.layout
+        values = [np.empty(0, complex)]
+        derivatives = []
         F = self.polynomials.F
         matrices: list[tuple[Array, Sequence[Term]]] = [
             (F[x.row, x.column][None, None, : x.lags.stop], [x]) for x in layout.terms_of("F")

@@ -17,7 +17,8 @@ def _samples_per_look(first: Array, second: Array) -> float:
     """
     known = ~np.isnan(first + second)
     signals = np.array([np.where(known, x - x[known].mean(), 0) for x in (first, second)])
-    size, lags = next_fast_len(2 * len(first), real=True), max(len(first) // _PARTS, 1)
+    size = next_fast_len(2 * len(first), real=True)
+    lags = max(len(first) // _PARTS, 1)
     covariances = irfft(np.abs(rfft(signals, size)) ** 2, size)[:, :lags]
     products = covariances.prod(axis=0) / (covariances[:, 0].prod() + TINY)
     return max(2 * float(products @ np.linspace(1, 0, lags, endpoint=False)) - 1, 1)

@@ -138,7 +138,8 @@ class Family:
                     constraint.values if isinstance(constraint, Fixed) else constraint.coefficients
                 )
                 for match in filter(None, (_PARAMETER.fullmatch(name) for name, _ in named)):
-                    letter, row = match[1].upper(), int(match["row"] or 1) - 1
+                    letter = match[1].upper()
+                    row = int(match["row"] or 1) - 1
                     column = (
                         int(match["column"]) - 1 if match["column"] else row * (letter not in "BF")
                     )

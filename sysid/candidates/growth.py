@@ -24,7 +24,8 @@ class Growth:
     """Each method takes a trial, and returns the best that it finds from there."""
 
     def __init__(self, trials: Trials) -> None:
-        self.trials, self._samples = trials, max(x.y.shape[1] for x in trials.problem.experiments)
+        self.trials = trials
+        self._samples = max(x.y.shape[1] for x in trials.problem.experiments)
         self._left: set[Hashable] = set()
 
     @cached_property
@@ -35,7 +36,8 @@ class Growth:
     def climb(self, best: Trial, is_low: bool = False) -> Trial:
         """Take the best move of each part in turn, until none helps. `is_low` keeps orders low."""
         shared = self._shares_poles(best.draft)
-        letters, outputs = self.trials.family.letters(shared), range(len(best.draft.delays))
+        letters = self.trials.family.letters(shared)
+        outputs = range(len(best.draft.delays))
         if best.draft.layout.couples_outputs:
             return best
         settled: dict[Channel, float] = {}  # the loss at which its moves last gained nothing
@@ -140,8 +142,10 @@ class Growth:
     def with_modes(self, best: Trial) -> Trial:
         """Add each sharp resonance that still shows in the residuals."""
         for channel in best.draft.channels if "F" in best.draft.letters else ():
-            errors, i = self.trials.fit_of(best).errors, channel[0]
-            run, (_, _, C, D, _) = max(errors.runs, key=lambda x: x.y.shape[1]), errors.polynomials
+            errors = self.trials.fit_of(best).errors
+            i = channel[0]
+            run = max(errors.runs, key=lambda x: x.y.shape[1])
+            (_, _, C, D, _) = errors.polynomials
             source = filtered(D[i, i], C[i, i], run.window.drives[channel])
             modes = likely_resonances(run.whitened[0, i], source)
             best = self.best_of(best, moves.with_modes(best.draft, channel, modes), again=True)
@@ -175,7 +179,8 @@ class Growth:
         Small moves can end in an odd shape that imitates a mode, or the start of a response.
         """
         (channel,), draft = best.draft.channels, best.draft
-        order, delay = draft.order(("F", *channel)), int(draft.delays[channel])
+        order = draft.order(("F", *channel))
+        delay = int(draft.delays[channel])
         delay = 1 if 1 < delay <= order + thresholds.LOW_ORDER else delay
         order += order % 2
         for poles in range(order, min(order + 2, thresholds.MAX_ORDER) + 1, 2):
@@ -207,7 +212,8 @@ class Growth:
 
     def excess(self, trial: Trial) -> Excess:
         """Over high-order models that also see earlier inputs, and the latest ones."""
-        fit, layout = self.trials.fit_of(trial), trial.draft.layout
+        fit = self.trials.fit_of(trial)
+        layout = trial.draft.layout
         if fit.exact:
             return Excess(0, 1)
         prompt = np.minimum(layout.delays, 1)

@@ -73,7 +73,8 @@ def of_numerator(draft: Draft, channel: Channel) -> Iterator[Move]:
 def to_other_inputs(draft: Draft, channel: Channel, correlations: Array) -> Iterator[Move]:
     """Credit the response to an absent input that moves much like this one."""
     i, j = channel
-    B, F = draft.polynomial(("B", i, j)), draft.polynomial(("F", i, j))
+    B = draft.polynomial(("B", i, j))
+    F = draft.polynomial(("F", i, j))
     for k in np.flatnonzero(np.abs(correlations[j]) > thresholds.COLLINEAR).tolist():
         if (i, k) not in draft.channels:
             polynomials = {("B", i, j): B[:0], ("F", i, j): ONE, ("F", i, k): F}
@@ -84,7 +85,8 @@ def to_other_inputs(draft: Draft, channel: Channel, correlations: Array) -> Iter
 def of_poles(draft: Draft, channel: Channel, samples: int) -> Iterator[Move]:
     """A lag in place of some dead time, or the reverse; a pole with a zero; an integrator."""
     numerator, entry, delay = ("B", *channel), ("F", *channel), draft.delays[channel]
-    B, F = draft.polynomial(numerator), draft.polynomial(entry)
+    B = draft.polynomial(numerator)
+    F = draft.polynomial(entry)
     free, integrators = without_integrators(F)
     poles = roots(free)
     memory = min(_time_constant(np.abs(poles).max(initial=0)), samples / 2)
@@ -96,7 +98,8 @@ def of_poles(draft: Draft, channel: Channel, samples: int) -> Iterator[Move]:
     if len(F) <= thresholds.MAX_ORDER:
         series = []
         for lag in {0, 1, *(round(min(memory, delay) * x) for x in thresholds.LAG_SHARES)}:
-            pole, earlier = lag / (1 + lag), delay - min(lag, max(delay - 1, 0))
+            pole = lag / (1 + lag)
+            earlier = delay - min(lag, max(delay - 1, 0))
             series.append(
                 changed(B * (1 - pole), np.convolve(F, [1, -pole])).with_delay(channel, earlier)
             )

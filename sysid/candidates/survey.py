@@ -88,7 +88,9 @@ def survey(
             same_samples = later.trials.fit([best.draft])
             if same_samples and _is_clearly_better(rival, same_samples):
                 growth, best = later, rival
-        trials, simplest, above = growth.trials, growth.simplest(best), growth.excess(best)
+        trials = growth.trials
+        simplest = growth.simplest(best)
+        above = growth.excess(best)
     others = sorted((x for x in trials.fitted.values() if x is not simplest), key=lambda x: x.rank)
     rivals = [
         (trials.in_users_units(x.draft), x.score - simplest.score)
@@ -148,7 +150,8 @@ def _starts(brief: Brief, initial: Initial, known: Draft | None) -> list[list[Dr
 
 
 def _draft_of(family: Family, sketch: Sketch, lags: Sequence[Lag | None]) -> Draft:
-    letters, draft = family.letters(shared_poles=False) or {"F"}, Draft.empty(1, len(lags))
+    letters = family.letters(shared_poles=False) or {"F"}
+    draft = Draft.empty(1, len(lags))
     for j, lag in enumerate(lags):
         # A constraint may be about any channel, and a model needs at least one.
         if lag or family.constraints or not any(lags):
@@ -188,7 +191,8 @@ class _Search:
         """Compared with noise models that suit them, on the samples that all of them leave."""
         if len(starts) == 1 or not self._brief.family.letters(shared_poles=False):
             return starts[0]
-        growth, best = Growth(self._trials(max(starts, key=lambda x: x.delays.max()))), None
+        growth = Growth(self._trials(max(starts, key=lambda x: x.delays.max())))
+        best = None
         for draft in starts:
             trial = growth.trials.fit([draft], again=True)
             best = trial if trial and (not best or growth.beats(trial, best)) else best
@@ -243,7 +247,8 @@ class _Search:
         letters = growth.trials.family.letters(shared_poles=True)
         if not letters:
             return None
-        options, orders = self._delay_options(growth, draft), thresholds.LADDER
+        options = self._delay_options(growth, draft)
+        orders = thresholds.LADDER
         if rival and growth.is_adequate(rival):
             layout = rival.draft.layout
             options = iter([np.where(layout.orders["B"], layout.delays, -1)])
@@ -279,7 +284,8 @@ class _Search:
 
     def _with_season(self, growth: Growth, best: Trial) -> Trial:
         """An autoregression that is long enough to span a period of the disturbance."""
-        fit, letter = growth.trials.fit_of(best), "D" if "F" in best.draft.letters else "A"
+        fit = growth.trials.fit_of(best)
+        letter = "D" if "F" in best.draft.letters else "A"
         if len(best.draft.delays) > 1 or fit.exact or (letter == "A" and best.draft.channels):
             return best
         A = fit.errors.polynomials.A
@@ -326,7 +332,9 @@ class _Search:
 
 
 def _in_residuals(trials: Trials, trial: Trial, channel: Channel) -> Lag | None:
-    fit, (i, j), parts = trials.fit_of(trial), channel, []
+    fit = trials.fit_of(trial)
+    (i, j) = channel
+    parts = []
     for run, part in zip(fit.errors.runs, fit.objective.experiments, strict=True):
         part = part.part(slice(i, i + 1), slice(-run.y.shape[1], None))
         parts.append(part._replace(y=run.disturbance(fit.errors.polynomials.A)[[i]], u=part.u[[j]]))

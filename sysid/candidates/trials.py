@@ -62,7 +62,8 @@ class Trials:
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.family, self.earliest, self.latest, self._tick = family, earliest, latest, tick
-        self.scaling, start = Scaling(problem, initial), max(latest - 1, 0)
+        self.scaling = Scaling(problem, initial)
+        start = max(latest - 1, 0)
         experiments = self.scaling.experiments
         if initial == "estimate" and begins_with_the_step(experiments, start):
             experiments = [x if x.resumed else _led_in(x, start) for x in experiments]
@@ -146,7 +147,8 @@ class Trials:
 
     def enter(self, draft: Draft, fit: RecordFit, rival: Trial | None = None) -> Trial:
         """Score a fit of this draft's structure. Returns the best one that it has had."""
-        problem, draft = fit.objective, draft.with_theta(fit.theta)
+        problem = fit.objective
+        draft = draft.with_theta(fit.theta)
         loss = max(fit.loss * problem.inflation(), EXACT)
         score = self.values * math.log(loss) + self._charge(draft, problem)
         if problem.initial == "estimate":
@@ -189,7 +191,8 @@ class Trials:
 
     def _charge(self, draft: Draft, problem: Problem) -> float:
         """For the parameters, with AICc's allowance for short records, and for the delays."""
-        free, delays = problem.basis.shape[1], np.array([draft.delays[x] for x in draft.channels])
+        free = problem.basis.shape[1]
+        delays = np.array([draft.delays[x] for x in draft.channels])
         charge = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
         charge += problem.predictor.further_states  # which the loss allows for only on average
         charge += thresholds.SHAPE_CHARGE * _oddness(draft)
@@ -222,7 +225,8 @@ def _oddness(draft: Draft) -> int:
     """
     count = 0
     for i, j in draft.channels:
-        poles, zeros = draft.order(("F", i, j)) + draft.order(("A", i, i)), draft.order(("B", i, j))
+        poles = draft.order(("F", i, j)) + draft.order(("A", i, i))
+        zeros = draft.order(("B", i, j))
         count += max(poles - zeros, zeros - poles - 1, 0)
     for i in {i for i, _ in draft.channels if "A" in draft.letters}:
         count += abs(draft.order(("A", i, i)) - draft.order(("C", i, i)))
@@ -249,7 +253,8 @@ def _follows_drift(fit: RecordFit) -> bool:
 
     Such a pole's free response imitates a disturbance, and the static gain then means nothing.
     """
-    layout, slow = fit.objective.layout, 1 - thresholds.SLOW / _longest(fit.objective)
+    layout = fit.objective.layout
+    slow = 1 - thresholds.SLOW / _longest(fit.objective)
     if layout.couples_outputs or fit.exact:
         return False
     for term in layout.terms_of("AF"):

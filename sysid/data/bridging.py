@@ -53,7 +53,8 @@ def _predicted(ends: Array, examples: Array, length: int) -> tuple[Array, Array]
 
     if len(examples) < _FEWEST_EXAMPLES:  # a rare move, at an unknown time within the hole
         return line(ends), length * (np.diff(ends)[:, 0] / 2) ** 2
-    known, centre = examples[:, [0, -1]], examples.mean()
+    known = examples[:, [0, -1]]
+    centre = examples.mean()
     departures = examples[:, 1:-1] - line(known)
     weights = np.linalg.lstsq(known - centre, departures, rcond=None)[0]
     error = np.sum((departures - (known - centre) @ weights) ** 2) / len(examples)

@@ -52,10 +52,8 @@ class FrequencyData:
             else as_sample_time(dt)
         )
         frequencies = _frequencies(omega, self._dt)
-        values, order = (
-            _responses(response, len(frequencies)),
-            np.argsort(frequencies, kind="stable"),
-        )
+        values = _responses(response, len(frequencies))
+        order = np.argsort(frequencies, kind="stable")
         self._omega, self._response = frequencies[order], values[..., order]
         self._std_err = None if std_err is None else _errors(std_err, values)[..., order]
         self._output_names = as_names(output_names, None, "y", len(values))
@@ -117,7 +115,8 @@ class FrequencyData:
     def to_frd(self) -> control.FrequencyResponseData:
         """For python-control, which has no place for the standard errors."""
         outputs, inputs, _ = control_labels(self._output_names, self._input_names)
-        response, omega = self._response.copy(), self._omega.copy()
+        response = self._response.copy()
+        omega = self._omega.copy()
         return control.frd(response, omega, dt=self._dt, outputs=outputs, inputs=inputs)
 
     def plot(self, *, ax: Any = None) -> control.ControlPlot:

@@ -63,7 +63,9 @@ def read_data(
     if decimal not in (None, ".", ","):
         raise DataError(f'decimal must be "." or ","; got {decimal!r}.')
     file = Path(path).expanduser()
-    outputs, inputs, time = as_keys(outputs), as_keys(inputs), as_keys(time)
+    outputs = as_keys(outputs)
+    inputs = as_keys(inputs)
+    time = as_keys(time)
     try:
         table = _table(file, outputs + inputs + time, bool(time), decimal, sheet)
         return Data(**table.record(outputs, inputs, time, dt, regrid))

@@ -89,7 +89,9 @@ class Data:
             `time`, an index of dates or durations gives the time, in seconds, unless `dt` is
             given without `regrid`.
         """
-        outputs, inputs, time = as_keys(outputs), as_keys(inputs), as_keys(time)
+        outputs = as_keys(outputs)
+        inputs = as_keys(inputs)
+        time = as_keys(time)
         table = frame_table(frame, outputs + inputs + time)
         return cls(**table.record(outputs, inputs, time, dt, regrid))
 

@@ -37,7 +37,9 @@ def resampled(y: Array, u: Array, ratio: float) -> tuple[Array, Array]:
 
 def _channel(x: Array, edges: Array, held: bool) -> Array:
     """Values at the start of each new interval or, if `held`, means over it."""
-    ratio, starts, missing = edges[1], edges[:-1], np.isnan(x)
+    ratio = edges[1]
+    starts = edges[:-1]
+    missing = np.isnan(x)
     if missing.all():
         return np.full(len(starts), np.nan)
     # Working about one of its values keeps a constant signal exactly constant.
@@ -49,7 +51,9 @@ def _channel(x: Array, edges: Array, held: bool) -> Array:
         area = np.concatenate([[0], np.cumsum(smooth)])
         # Unfiltered, the input is still a staircase and its area a polygon.
         at_edges = CubicSpline(knots, area)(edges) if ratio > 1 else np.interp(edges, knots, area)
-        values, first, last = np.diff(at_edges) / ratio, starts, edges[1:]
+        values = np.diff(at_edges) / ratio
+        first = starts
+        last = edges[1:]
     else:
         values = CubicSpline(knots[:-1], smooth)(starts)
         margin = max(ratio - 1, 0) / 2
@@ -64,7 +68,8 @@ def _channel(x: Array, edges: Array, held: bool) -> Array:
 
 def _low_passed(x: Array, ratio: float) -> Array:
     """The filtered signal, continued far enough past its end to fill the last interval."""
-    reach, beyond = math.ceil(_REACH * ratio), math.ceil(ratio)
+    reach = math.ceil(_REACH * ratio)
+    beyond = math.ceil(ratio)
     span = math.ceil(2 * ratio) + 1
     before = _continuation(x[::-1], reach, span)[::-1]
     extended = np.concatenate([before, x, _continuation(x, reach + beyond, span)])
@@ -83,5 +88,6 @@ def _continuation(x: Array, count: int, span: int) -> Array:
 def _any_within(missing: Array, first: Array, last: Array) -> Array:
     """Whether each stretch from `first` up to `last`, in old samples, touches a missing one."""
     before = np.concatenate([[0], np.cumsum(missing)])
-    low, high = np.floor(first + _ROUNDING).astype(int), np.ceil(last - _ROUNDING).astype(int)
+    low = np.floor(first + _ROUNDING).astype(int)
+    high = np.ceil(last - _ROUNDING).astype(int)
     return np.asarray(before.take(high, mode="clip") > before.take(low, mode="clip"))

@@ -21,7 +21,8 @@ def as_signals(values: Any, label: str, channels: int | None = None) -> Array:
     """
     is_frame = hasattr(values, "iloc") or hasattr(values, "get_columns")
     if hasattr(values, "iloc"):
-        missing, values = values.isna().to_numpy().T, values.to_numpy().T
+        missing = values.isna().to_numpy().T
+        values = values.to_numpy().T
         if values.dtype.kind == "O":
             values = np.where(missing, None, values)
     elif is_frame:
@@ -103,7 +104,8 @@ def control_labels(
 
     It refuses a dot, reads a leading minus as a sign, and draws dollar signs as mathtext.
     """
-    outputs, inputs = len(output_names), len(input_names)
+    outputs = len(output_names)
+    inputs = len(input_names)
     noises = ["e"] if outputs == 1 else [f"e_{name}" for name in output_names]
     labels: list[str] = []
     for name in (*output_names, *input_names, *noises):

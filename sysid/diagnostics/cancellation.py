@@ -85,7 +85,8 @@ def _near(
         first = term.lags.start if letter == "B" else 0
         value = size = 0
         for coefficient in polynomials.of(letter)[i, j, first : term.lags.stop].tolist():
-            value, size = value * pole + coefficient, size + abs(coefficient)
+            value = value * pole + coefficient
+            size = size + abs(coefficient)
         if abs(value) > max(_NEAR * size, _NEAR_IN_ERRORS * np.linalg.norm(root[term.place])):
             return False
     return True
@@ -117,7 +118,8 @@ def _wald(
     *others, v = np.linalg.svd(M[:, :size])[0].conj().T
     free = np.array([v @ slope, *(other @ M for other in others)])
     tests = np.linalg.svd(free)[2][size:].conj()
-    value, gradient = tests @ (v @ M), tests @ np.tensordot(v, by_theta, 1) @ root
+    value = tests @ (v @ M)
+    gradient = tests @ np.tensordot(v, by_theta, 1) @ root
     value, gradient = (np.concatenate([x.real, x.imag]) for x in (value, gradient))
     gradient = np.hstack([gradient, _EXACT * np.eye(len(value))])
     statistic = np.sum(np.linalg.lstsq(gradient, value, rcond=_EPSILON)[0] ** 2)

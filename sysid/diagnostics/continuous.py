@@ -21,9 +21,8 @@ from sysid.plant_problem import PlantProblem
 from sysid.wnsf.arx import ArxStage
 
 _AT_BOUND = 1.01  # times a bound on the poles
-_NO_RESPONSE = (
-    0.25  # a step response's error over its size; the best of many delays in noise has more
-)
+# A step response's error over its size. The best of many delays in noise has more.
+_NO_RESPONSE = 0.25
 _DEVIATIONS = 2  # standard errors; a coefficient within so many of zero may as well be absent
 _UNRESOLVED = 0.6  # samples; such a lag has done four fifths of its rise by the next one
 

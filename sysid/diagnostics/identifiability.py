@@ -70,7 +70,8 @@ def _cancellation(fit: RecordFit) -> Iterator[Finding]:
 
 
 def _undetermined(fit: RecordFit) -> Iterator[Finding]:
-    layout, errors = fit.objective.layout, np.linalg.norm(fit.root, axis=1)
+    layout = fit.objective.layout
+    errors = np.linalg.norm(fit.root, axis=1)
     names = [
         layout.names[k]
         for term in layout.terms_of("ABF" if fit.exact or layout.free_noise else "ABCDF")

@@ -32,7 +32,9 @@ def unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | No
 
 def _with_shared_poles(fit: RecordFit) -> float | None:
     """Fit ``A y = B u + C e`` of the same order, and see if it is unstable and as good."""
-    own, layout, whitener = fit.objective.excerpt(), fit.objective.layout, fit.errors.whitener
+    own = fit.objective.excerpt()
+    layout = fit.objective.layout
+    whitener = fit.errors.whitener
     order = np.full((1, 1), layout.degree["F"])
     shared = own.with_layout(
         layout.changed(A=order, C=order, D=0 * order, F=0 * layout.orders["F"])

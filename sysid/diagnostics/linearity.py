@@ -30,7 +30,8 @@ def distortions(
     ]
     found = []
     for side, signals in (("u", [x.u for x in experiments]), ("y", predicted)):
-        stops, joined = np.cumsum([x.shape[1] for x in signals])[:-1], np.hstack(signals)
+        stops = np.cumsum([x.shape[1] for x in signals])[:-1]
+        joined = np.hstack(signals)
         for k, signal in enumerate(joined):
             for power in _powers(signal):
                 parts = np.split(on_channel(k, len(joined), power), stops, axis=1)

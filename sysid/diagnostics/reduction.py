@@ -32,7 +32,8 @@ def is_redundant(fit: RecordFit, overlap: Overlap) -> bool:
     polynomials = layout.polynomials(fit.theta)
     for x in _terms(fit, overlap):
         P = polynomials.of(x.letter)[x.row, x.column]
-        first, quotient = x.lags.start * (x.letter == "B"), _quotient(fit, overlap, x)
+        first = x.lags.start * (x.letter == "B")
+        quotient = _quotient(fit, overlap, x)
         P[first : first + len(quotient)] = quotient
     errors = reduced.errors(reduced.layout.parameters(polynomials), fit.errors.whitener)
     if errors and reduced.layout.terms_of("B"):
@@ -54,7 +55,8 @@ def drift_of_factor(fit: RecordFit, overlap: Overlap) -> Array | None:
     """The move of θ that shifts the common factor, which nothing holds in place."""
     if len(overlap.poles) > 1:
         return None
-    move, ones = np.zeros((len(fit.theta), 1)), np.ones(len(_factor(overlap)) - 1)
+    move = np.zeros((len(fit.theta), 1))
+    ones = np.ones(len(_factor(overlap)) - 1)
     for term in _terms(fit, overlap):
         shifted = np.convolve(_quotient(fit, overlap, term), ones)[: len(term.lags)]
         move[term.place.stop - len(shifted) : term.place.stop, 0] = shifted / 2

@@ -29,7 +29,8 @@ def response_warnings(
         is_unstable = poles.real > ROOT_ROUNDING * np.abs(poles)
     else:
         z, derivative = system.poles()
-        poles, derivative = np.log(z + TINY), derivative / (z + TINY)
+        poles = np.log(z + TINY)
+        derivative = derivative / (z + TINY)
         is_unstable = poles.real > ROOT_ROUNDING
     found: list[SysidWarning] = [*_poor_fit(fit, named, has_errors)] or [*_no_response(fit, named)]
     found = (
@@ -60,10 +61,8 @@ def _poor_fit(
 ) -> Iterator[SysidWarning]:
     """Without stated errors, the scatter between nearby points shows the noise."""
     known = fit.objective.weights > 0
-    errors, response = (
-        fit.errors.errors[known],
-        (fit.objective.weights * fit.objective.measured)[known],
-    )
+    errors = fit.errors.errors[known]
+    response = (fit.objective.weights * fit.objective.measured)[known]
     squares, count = np.abs(errors) ** 2, len(errors)
     apart = min(count // _APART[1] + 1, _APART[0])
     noise = (
@@ -71,10 +70,8 @@ def _poor_fit(
         if has_errors
         else np.sum(np.abs(errors[apart:] - errors[:-apart]) ** 2) / 2 / (count - apart)
     )
-    ratio, freedom = (
-        squares.mean() / (noise + TINY),
-        2 * count / correlation_of(errors).sum(),
-    )
+    ratio = squares.mean() / (noise + TINY)
+    freedom = 2 * count / correlation_of(errors).sum()
     is_visible = np.mean(squares / (np.abs(response) ** 2 + squares + TINY)) > _VISIBLE**2
     if is_visible and ratio > max(_POOR_RATIO, chdtri(freedom, _LEVEL) / freedom):
         basis = "their standard errors" if has_errors else "the scatter between nearby points"

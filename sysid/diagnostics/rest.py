@@ -34,7 +34,8 @@ def trend_of(y: Array, noise: Array | None = None) -> Trend:
     """`noise` is each output's standard deviation, by default that around the trend."""
     known = ~np.isnan(y)
     counts = np.maximum(known.sum(axis=1, keepdims=True), 1)
-    time, y = known * np.arange(y.shape[1]), np.nan_to_num(y)
+    time = known * np.arange(y.shape[1])
+    y = np.nan_to_num(y)
     time, y = (known * (x - x.sum(axis=1, keepdims=True) / counts) for x in (time, y))
     spread = (time**2).sum(axis=1) + TINY
     slope = (y * time).sum(axis=1) / spread

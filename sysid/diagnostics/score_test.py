@@ -84,7 +84,8 @@ class ScoreTest:
             prior = (
                 np.linalg.norm(factor[:, -1]) / np.sqrt(values) * np.eye(uncertain, system.shape[1])
             )
-            system, values = np.vstack([system, prior]), values + uncertain
+            system = np.vstack([system, prior])
+            values = values + uncertain
         before, known = _unexplained(system[:, : uncertain + controls], system[:, -1])
         after, rank = _unexplained(system[:, :-1], system[:, -1])
         if rank == known:

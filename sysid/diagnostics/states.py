@@ -68,7 +68,8 @@ def missed_feedthrough(problem: Problem, residuals: Sequence[Array]) -> Iterator
         ArxStage(moments_of(x, [delay] * len(x[0].u), _LAGS, "estimate", offset=True))
         for x, delay in (([x._replace(u=x.u[:0]) for x in parts], 1), (parts, 1), (parts, 0))
     )
-    values, tested = alone.rows * len(prompt), len(prompt) * problem.layout.outputs
+    values = alone.rows * len(prompt)
+    tested = len(prompt) * problem.layout.outputs
     from_past = values * math.log(alone.losses[-1] / with_past.losses[-1])
     from_present = values * math.log(with_past.losses[-1] / with_present.losses[-1])
     is_open_loop = from_past + _LAGS * tested < chdtri(_LAGS * tested, _FEEDBACK_LEVEL)

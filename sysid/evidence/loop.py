@@ -58,7 +58,8 @@ def loops(problem: Problem) -> list[Loop]:
     supported = min(problem.samples // problem.channels, longest) // _ROWS_PER_REGRESSOR
     lags = max(min(_LAGS, supported), 1)
     table = np.concatenate([_lagged(x, lags) for x in problem.experiments])[:_MOST_ROWS]
-    whole, outputs = _Regression(table, problem.layout.outputs), problem.layout.outputs
+    whole = _Regression(table, problem.layout.outputs)
+    outputs = problem.layout.outputs
     return [_loop(table, whole, c) for c in range(outputs, problem.channels)]
 
 
@@ -87,7 +88,8 @@ class _Regression:
     """Sets of regressors are masks over the lags of all channels."""
 
     def __init__(self, table: Array, outputs: int) -> None:
-        self.rows, flat = len(table), table.reshape(len(table), -1)
+        self.rows = len(table)
+        flat = table.reshape(len(table), -1)
         flat = flat - flat.mean(axis=0)
         self._covariance = flat.T @ flat / self.rows + _RIDGE * np.eye(flat.shape[1])
         lag, channel = np.divmod(np.arange(flat.shape[1]), table.shape[2])
@@ -105,7 +107,8 @@ class _Regression:
 
     def gain(self, c: int, known: Array, more: Array, level: float = _FEEDBACK_LEVEL) -> float:
         """What `more` adds in predicting channel c, in nepers; 0 if that may be chance."""
-        freedom, added = self.rows - np.count_nonzero(known | more), np.count_nonzero(more)
+        freedom = self.rows - np.count_nonzero(known | more)
+        added = np.count_nonzero(more)
         gained = freedom * math.log(self._variance(c, known) / self._variance(c, known | more))
         return (gained - added) / freedom if freedom > 0 and gained > chdtri(added, level) else 0
 
@@ -115,7 +118,8 @@ class _Regression:
 
     def continues(self, c: int) -> bool:
         """Whether the response to input c goes on as it began. A controller's would turn back."""
-        others, outputs = ~self.outputs, np.count_nonzero(self.outputs)
+        others = ~self.outputs
+        outputs = np.count_nonzero(self.outputs)
         rows = self._covariance[others]
         weights = np.zeros((outputs, len(others)))
         weights[:, others] = np.linalg.solve(rows[:, others], rows[:, self.outputs]).T
@@ -124,12 +128,14 @@ class _Regression:
 
 
 def _loop(table: Array, whole: _Regression, c: int) -> Loop:
-    instant, past = whole.from_instant(c), whole.from_past(c)
+    instant = whole.from_instant(c)
+    past = whole.from_past(c)
     changes = np.abs(table[:, 0, c] - table[:, 1, c])
     if not np.median(changes):  # it moves in steps, as of all controllers only a relay does
         return Loop(Feedback(bool(past)), bool(instant), bool(instant), strength=past)
     is_unexcited = instant + past > _UNEXCITED
-    is_calm, keeps_a_law = changes <= _SETPOINT * np.median(changes), False
+    is_calm = changes <= _SETPOINT * np.median(changes)
+    keeps_a_law = False
     if not is_calm.all():
         # A plant's law would hold through the steps as well as it does between them.
         calm = _Regression(table[is_calm], int(whole.outputs.sum()))

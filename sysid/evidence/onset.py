@@ -94,7 +94,9 @@ def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset
 
 
 def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
-    stop, width, outputs = lags[c].stop, len(lags[c]), regression.outputs
+    stop = lags[c].stop
+    width = len(lags[c])
+    outputs = regression.outputs
     first = max(stop - _WIDTHS_BACK * width, 1)
     deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
     charge = outputs * (math.log(regression.rows) + 2)

@@ -71,7 +71,8 @@ class _LagBank:
         self._initial, lead = initial, (reach + thresholds.WHITENING_LAGS, 0)
         self._y = np.concatenate([np.pad(x.y[0], lead) for x in experiments])
         self._observed = np.concatenate([np.pad(x.mask[0], lead) for x in experiments])
-        self._lead, self._size = lead[0], next_fast_len(len(self._y), real=True)
+        self._lead = lead[0]
+        self._size = next_fast_len(len(self._y), real=True)
         longest = max(x.y.shape[1] for x in experiments)
         count = 1 + round(math.log(2 * longest / thresholds.FASTEST_LAG, thresholds.LAG_RATIO))
         time_constants = np.geomspace(thresholds.FASTEST_LAG, 2 * longest, count)
@@ -122,7 +123,8 @@ class _LagBank:
         known = [*responses, np.ones(len(self._y))]
         start = 0
         for x in self._experiments[: thresholds.MOST_EXPERIMENTS]:
-            time, start = np.arange(x.y.shape[1]), start + self._lead + x.y.shape[1]
+            time = np.arange(x.y.shape[1])
+            start = start + self._lead + x.y.shape[1]
             if self._initial == "estimate" or x.resumed:
                 place = start - len(time), len(self._y) - start
                 known += [np.pad(lag.pole**time, place) for lag in lags if lag]
@@ -134,9 +136,11 @@ class _LagBank:
 
     def _regression(self, lags: Sequence[Lag | None], whitening: Array) -> tuple[Array, Array]:
         """The gains, and what they leave of the output."""
-        known, scored = np.array(self._explained(lags)), self._scored(len(whitening) - 1)
+        known = np.array(self._explained(lags))
+        scored = self._scored(len(whitening) - 1)
         rows = lfilter(whitening, ONE, [*known, self._y])[:, scored]
-        weights, gains = regress(rows[:-1], rows[-1]), np.zeros(len(lags))
+        weights = regress(rows[:-1], rows[-1])
+        gains = np.zeros(len(lags))
         acts = np.array([lag is not None for lag in lags], bool)
         gains[acts] = weights[: acts.sum()]
         return gains, self._y - weights @ known
@@ -155,13 +159,15 @@ class _LagBank:
         self, j: int, y: Array, known: list[Array], whitening: Array
     ) -> tuple[Lag | None, Lag | None]:
         """Of input j's lags that explain `y` about best the earliest, and the very best."""
-        scored, size = self._scored(len(whitening) - 1), self._size
+        scored = self._scored(len(whitening) - 1)
+        size = self._size
         basis = orthonormal(lfilter(whitening, ONE, known) * scored)[0]
         rest = filtered(whitening, ONE, y) * scored
         rest -= basis @ rest @ basis
         bank = lfilter(whitening, ONE, [self._response(j, pole) for pole in self._poles])
         bank -= bank[:, scored].mean(axis=1, keepdims=True)
-        delays, spectra = np.arange(self._earliest[j], self._reach + 1), rfft(bank, size).conj()
+        delays = np.arange(self._earliest[j], self._reach + 1)
+        spectra = rfft(bank, size).conj()
 
         def correlation(signal: Array, spectra: Array = spectra) -> Array:
             return np.asarray(irfft(rfft(signal, size) * spectra, size)[:, delays])
@@ -171,8 +177,10 @@ class _LagBank:
         is_real = own > _ROUNDING * energy.max(axis=1, keepdims=True)
         cross = correlation(rest)
         gains = is_real * cross / np.where(is_real, own, 1)
-        poles, columns = (gains * cross).argmax(axis=0), np.arange(len(delays))
-        explained, total = (gains * cross)[poles, columns], float(rest @ rest) + TINY
+        poles = (gains * cross).argmax(axis=0)
+        columns = np.arange(len(delays))
+        explained = (gains * cross)[poles, columns]
+        total = float(rest @ rest) + TINY
         left = np.maximum(total - explained, EXACT * total)
         evidence = scored.sum() * np.log(total / left) - thresholds.delay_charge(delays)
         best = int(evidence.argmax())

@@ -14,7 +14,8 @@ from sysid.faults.spikes import spikes
 
 def suspects(signal: Array) -> Array:
     """The samples that look like faults: far out, a rare zero, or alone between two neighbours."""
-    marks, (low, high) = far_out(signal), usual_range(signal)
+    marks = far_out(signal)
+    (low, high) = usual_range(signal)
     zeros = signal == 0
     if 0 < np.count_nonzero(zeros) < thresholds.RARE * len(signal):
         zeros[: np.argmin(zeros)] = False  # a rig that was off until the test began
@@ -67,7 +68,8 @@ def _gains_after_head(channel: Channel, marks: Array, limit: float, head: int) -
     pilot = (
         doubting if _deviance(doubting, limit) < _deviance(believing, limit) - limit else believing
     )
-    noise, gains = pilot.noise(pilot.surprise()), np.zeros(marks.shape)
+    noise = pilot.noise(pilot.surprise())
+    gains = np.zeros(marks.shape)
     for j in np.flatnonzero(marks.any(axis=1)).tolist():
         squares = []
         for version in (channel.u, smoothed):
@@ -91,7 +93,8 @@ def _trusted_sizes(pilot: Pilot, u: Array | None = None) -> Array:
 
 def _deviance(pilot: Pilot, limit: float) -> float:
     """``-2 log L``, in which each output that the model had to set aside costs `limit`."""
-    sizes, samples = _trusted_sizes(pilot), np.count_nonzero(~np.isnan(pilot.channel.y))
+    sizes = _trusted_sizes(pilot)
+    samples = np.count_nonzero(~np.isnan(pilot.channel.y))
     aside = 0 if pilot.marks is None else np.count_nonzero(pilot.marks)
     variance = sizes @ sizes / (samples - aside) + (thresholds.LEAST_NOISE * pilot.size) ** 2
     return float(samples * np.log(variance) + aside * limit)

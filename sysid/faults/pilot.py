@@ -139,7 +139,8 @@ def usual_range(values: Array) -> tuple[float, float]:
 
 def far_out(signal: Array) -> Array:
     """The samples far outside the usual range. A sentinel may be frequent, but it is one value."""
-    known, marks = known_of(signal), np.zeros(len(signal), bool)
+    known = known_of(signal)
+    marks = np.zeros(len(signal), bool)
     for extreme, side in ((known.min(), -1), (known.max(), 1)):
         others = known[known != extreme]
         low, high = usual_range(others) if others.size else (0, 0)

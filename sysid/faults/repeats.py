@@ -26,7 +26,8 @@ def repeats(channel: Channel) -> Repeats:
     known = known_of(channel.y)
     if not 0 < np.count_nonzero(known[1:] == known[:-1]) < len(known) - 1:
         return Repeats(held, frozen)
-    instants, steps = np.flatnonzero(~np.isnan(channel.y)), np.abs(np.diff(known))
+    instants = np.flatnonzero(~np.isnan(channel.y))
+    steps = np.abs(np.diff(known))
     starts, stops = runs_of(steps == 0)
     changes, changed_at, repeated_at = steps[steps > 0], instants[1:][steps > 0], instants[1:]
     resolution = changes.min()

@@ -103,7 +103,8 @@ class _Screen:
         self._y, self._u = signals_of(record)
         self._delays, self._outputs, self._inputs = delays, record.output_names, record.input_names
         self.findings: list[Finding] = []
-        self.had_suspects, missing = False, np.isnan(self._u)
+        self.had_suspects = False
+        missing = np.isnan(self._u)
         self._prepare_inputs()
         if outliers == "set_aside":
             self._find_sentinels()
@@ -120,7 +121,8 @@ class _Screen:
         self._guessed, self._unknown = self._u, None
         if np.isnan(self._u).any():
             safe = bridged(self._u)
-            self._guessed, self._unknown = np.array([interpolated(x) for x in safe]), np.isnan(safe)
+            self._guessed = np.array([interpolated(x) for x in safe])
+            self._unknown = np.isnan(safe)
 
     def _channels(self, modelled: bool = True) -> list[tuple[int, Channel, list[int]]]:
         """Each output with its inputs' positions; if `modelled`, only those with a pilot."""
@@ -147,7 +149,8 @@ class _Screen:
 
     def _set_output_aside(self, i: int, kind: str, marks: Array) -> None:
         if marks.any():
-            name, samples = self._outputs[i], np.flatnonzero(marks)
+            name = self._outputs[i]
+            samples = np.flatnonzero(marks)
             alike = [x for x in self.findings if (x.signal, x.kind) == (name, kind)]
             self.findings = [x for x in self.findings if (x.signal, x.kind) != (name, kind)]
             samples = np.sort(np.concatenate([samples, *(x.samples for x in alike)]))

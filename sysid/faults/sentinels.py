@@ -23,7 +23,8 @@ def _unexplained(channel: Channel) -> Array:
         return is_far
     instants = np.flatnonzero(~np.isnan(channel.y))
     low, high = usual_range(channel.y[~is_far])
-    distances, count = np.abs(channel.y[instants] - (low + high) / 2), thresholds.RETURN
+    distances = np.abs(channel.y[instants] - (low + high) / 2)
+    count = thresholds.RETURN
     of_others = np.pad(distances * ~is_far[instants], count)
     unusual = [_unusual(x, nk, is_far) for x, nk in zip(channel.u, channel.delays, strict=True)]
     marks = np.zeros_like(is_far)

@@ -23,7 +23,8 @@ from sysid.faults.pilot import (
 def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot]:
     """The faulty samples, and the model of the rest. Beside `excused` ones, only the far count."""
     faults, pilot = _after_the_head(channel, excused)
-    head, bends = pilot.head, np.diff(known_of(channel.y[: thresholds.TRAINING_SAMPLES]), 2)
+    head = pilot.head
+    bends = np.diff(known_of(channel.y[: thresholds.TRAINING_SAMPLES]), 2)
     stands_out = bends.size and np.abs(bends).argmax() < head
     if faults.any() or stands_out:
         is_past_echo = np.arange(len(faults)) > head + thresholds.LONGEST_BURST
@@ -36,11 +37,14 @@ def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot
 
 def _after_the_head(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot]:
     """Mark what surprises the model, refit it without that, and repeat until the marks settle."""
-    pilot, marks = Pilot(channel), np.zeros(len(channel.y), bool)
-    limit, surprise = thresholds.beyond_noise(len(marks)), pilot.surprise()
+    pilot = Pilot(channel)
+    marks = np.zeros(len(channel.y), bool)
+    limit = thresholds.beyond_noise(len(marks))
+    surprise = pilot.surprise()
     if not (surprise.sizes > limit * pilot.noise(surprise)).any():
         return marks, pilot
-    observed, resolution = ~np.isnan(channel.y), resolution_of(channel.y)
+    observed = ~np.isnan(channel.y)
+    resolution = resolution_of(channel.y)
     for _ in range(thresholds.ROUNDS):
         # The worst faults bend the model, so lesser errors wait until those are out of it.
         worst = np.nanmax(surprise.sizes, where=~marks, initial=0)
@@ -84,7 +88,9 @@ def _excursions(
     starts, stops = runs_of(marks)
     is_apart = starts[1:] - stops[:-1] > thresholds.PAUSE
     starts, stops = starts[np.r_[True, is_apart]], stops[np.r_[is_apart, True]]
-    sizes, faults, count = np.abs(errors), np.zeros_like(marks), thresholds.RETURN
+    sizes = np.abs(errors)
+    faults = np.zeros_like(marks)
+    count = thresholds.RETURN
     following = sliding_window_view(np.pad(sizes[1:], (0, count), "edge"), count)[marks]
     returns = np.zeros_like(marks)
     returns[marks] = (

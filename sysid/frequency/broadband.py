@@ -35,7 +35,8 @@ class _Level:
 
     def __init__(self, moments: list[Array], leaks: Array, drivers: int) -> None:
         self._moments, self._leaks, self._drivers = moments, leaks, drivers
-        self.blocks, self.width = len(moments[0]), (TERMS * (drivers + 1) + _FREEDOM) | 1
+        self.blocks = len(moments[0])
+        self.width = (TERMS * (drivers + 1) + _FREEDOM) | 1
 
     def wider(self) -> _Level:
         blocks = self.blocks // _MERGED
@@ -77,7 +78,8 @@ class _Level:
 def _merged(groups: Array, unit: int) -> Array:
     """The moments of neighbouring blocks about their common centre, with `unit` blocks as 1."""
     count, blocks = groups.shape[:2]
-    offsets, power = np.arange(blocks) - blocks // 2, np.arange(POWERS)
+    offsets = np.arange(blocks) - blocks // 2
+    power = np.arange(POWERS)
     exponents = np.maximum(power[:, None] - power, 0)[:, None]
     binomial = comb(power[:, None], power)[:, None] * offsets[:, None] ** exponents
     weights = binomial.reshape(POWERS, -1) / float(unit) ** power[:, None]
@@ -88,7 +90,8 @@ def _merged(groups: Array, unit: int) -> Array:
 def broadband(spectra: Sequence[Spectrum], is_loop: bool) -> Points:
     longest = max(spectra, key=lambda x: len(x.angles)).angles
     bins = math.ceil(len(longest) / _MOST_BLOCKS)
-    step, blocks = bins * longest[0], len(longest) // bins
+    step = bins * longest[0]
+    blocks = len(longest) // bins
     top = longest[-1] + longest[0] / 2
     moments = [_in_blocks(x, (top - x.angles) / step, blocks) for x in spectra]
     levels = [_Level(moments, np.array([x.leaks for x in spectra]), spectra[0].drivers.shape[1])]
@@ -124,7 +127,8 @@ def _in_blocks(spectrum: Spectrum, places: Array, blocks: int) -> Array:
     kept = (places >= 0) & (places < blocks)
     signals = np.c_[np.ones(len(places)), spectrum.drivers, spectrum.targets][kept]
     block = places[kept].astype(int)
-    terms, offsets = local.products(signals), (places[kept] - block - 1 / 2)[:, None, None]
+    terms = local.products(signals)
+    offsets = (places[kept] - block - 1 / 2)[:, None, None]
     starts = np.flatnonzero(np.diff(block, prepend=-1))
     moments = np.zeros((blocks, POWERS, *terms.shape[1:]), complex)
     for power in range(POWERS * bool(len(starts))):
@@ -142,14 +146,16 @@ def _chosen_levels(levels: list[_Level]) -> Array:
             x[: _MERGED * len(squares)].reshape(len(squares), _MERGED, -1)
             for x in (*narrow, smooth[-1])
         )
-        left, spare = parts.sum(axis=1), of_parts.sum(axis=1)
+        left = parts.sum(axis=1)
+        spare = of_parts.sum(axis=1)
         more = np.maximum(freedom - spare, 1)
         limit = fdtri(2 * more, 2 * spare, 1 - _FALSE_ALARM)
         fits = (squares - left) / more < limit * left / spare
         smooth.append(fits.all(axis=1) & are_smooth.all(axis=(1, 2)))
     chosen = np.zeros(levels[0].blocks, int)
     for k in range(1, len(levels) - 1):
-        own, parents = np.r_[True, smooth[k]], np.repeat(smooth[k + 1], _MERGED)
+        own = np.r_[True, smooth[k]]
+        parents = np.repeat(smooth[k + 1], _MERGED)
         count = min(len(parents), len(smooth[k]) - _ABOVE_ZERO)
         is_used = np.repeat(
             parents[:count] & own[:count] & own[2 : count + 2], levels[0].width * _MERGED**k

@@ -56,7 +56,8 @@ def estimate_frf(
         As for `WNSF`.
     """
     records = as_records(data)
-    first, outputs = records[0], len(records[0].output_names)
+    first = records[0]
+    outputs = len(records[0].output_names)
     if not first.input_names:
         raise DataError("A frequency response needs an input, but the data have none. Give u=.")
     references = _references(reference, records, is_list=not isinstance(data, Data))
@@ -128,7 +129,8 @@ def _complete(record: Data, reference: Array) -> Iterator[Array]:
 def _filled(y: Array, u: Array) -> Array:
     if not np.isnan(y).any():
         return y
-    u, mean = (u.T - u.mean(axis=1)).T, np.nanmean(y, axis=1, keepdims=True)
+    u = (u.T - u.mean(axis=1)).T
+    mean = np.nanmean(y, axis=1, keepdims=True)
     y_size, u_size = (np.nanstd(x, axis=1, keepdims=True) + TINY for x in (y, u))
     (filled,) = refilled([Experiment.of((y - mean) / y_size, u / u_size)], [1] * len(u))
     return np.asarray(filled.y * y_size + mean)
@@ -167,8 +169,10 @@ def _spectrum(drivers: Array, targets: Array) -> Spectrum:
     """
     signals = np.vstack([drivers, targets])
     tail = signals[:, -max(signals.shape[1] // _TAIL, _TAIL) :]
-    level, noise = tail.mean(axis=1, keepdims=True), np.diff(tail).std(axis=1, keepdims=True)
-    peaks, head = np.ptp(signals, axis=1, keepdims=True), signals[:, :SHORTEST_LEAD]
+    level = tail.mean(axis=1, keepdims=True)
+    noise = np.diff(tail).std(axis=1, keepdims=True)
+    peaks = np.ptp(signals, axis=1, keepdims=True)
+    head = signals[:, :SHORTEST_LEAD]
     quiet = np.maximum(_DIED_OUT * peaks, noise)
     if (tail.std(axis=1, keepdims=True) <= quiet).all() and (noise < _QUIET * peaks).all():
         if (np.abs(signals[:, :1] - level) <= _CLEAR * quiet)[len(drivers) :].all():
@@ -181,7 +185,8 @@ def _spectrum(drivers: Array, targets: Array) -> Spectrum:
 def _periodic(pairs: list[tuple[Array, Array]]) -> Points | None:
     """From the drivers and the targets of each experiment, if all have line spectra."""
     found = [x for x in (_line_spectrum(*pair) for pair in pairs) if x]
-    spectra, masks = [x for x, _ in found], [x for _, x in found]
+    spectra = [x for x, _ in found]
+    masks = [x for _, x in found]
     return at_lines(spectra, masks) if len(found) == len(pairs) else None
 
 
@@ -216,9 +221,8 @@ def _divided(points: Points, outputs: int) -> tuple[Points, Array]:
     looseness = np.maximum(_nearby(own), _nearby(own, _AROUND))
     mixing = np.concatenate([np.tile(np.eye(outputs), (len(angles), 1, 1)), -response], axis=2)
     noise = mixing @ noise @ adjoint(mixing)
-    noise *= 1 + 2 * looseness[..., None] / (
-        1 - looseness[..., None].clip(max=1 / 2)
-    )  # second order
+    second_order = 2 * looseness[..., None] / (1 - looseness[..., None].clip(max=1 / 2))
+    noise *= 1 + second_order
     spread = inverse.swapaxes(1, 2) @ spread @ inverse.conj()
     return Points(
         angles, response, spread, noise, power.min(axis=1, keepdims=True) + 0 * power

@@ -73,11 +73,9 @@ def multisine(
         They take turns at the sines, so they are uncorrelated at every lag.
     """
     _check_counts(n=n, channels=channels)
-    limits, peaks, spacing = (
-        np.asarray(band, float),
-        np.asarray(amplitude, float),
-        2 * np.pi / (n * as_sample_time(dt)),
-    )
+    limits = np.asarray(band, float)
+    peaks = np.asarray(amplitude, float)
+    spacing = 2 * np.pi / (n * as_sample_time(dt))
     if limits.shape != (2,) or not 0 <= limits[0] <= limits[1] <= spacing * (n / 2 + _ROUNDING):
         raise ValueError(
             f"band must be (low, high), in radians per unit of time from 0 to the Nyquist "
@@ -102,8 +100,10 @@ def multisine(
 
 def _flattened(n: int, lines: Array) -> Array:
     """With a peak of 1. From Schroeder's phases, clip it and restore its spectrum by turns."""
-    count, spectrum = np.arange(len(lines)), np.zeros(n // 2 + 1, complex)
-    phases, best = -np.pi * count * (count + 1) / len(lines), np.full(n, np.inf)
+    count = np.arange(len(lines))
+    spectrum = np.zeros(n // 2 + 1, complex)
+    phases = -np.pi * count * (count + 1) / len(lines)
+    best = np.full(n, np.inf)
     for level in np.linspace(*_CLIP_LEVELS, int(np.clip(_CLIPPED_VALUES // n, *_CLIPPINGS))):
         spectrum[lines] = np.exp(1j * phases)
         signal = irfft(spectrum, n)

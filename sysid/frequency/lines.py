@@ -35,7 +35,8 @@ class _Lines(NamedTuple):
 def periods_of(signals: Array) -> list[int]:
     """The shortest shift after which all these signals repeat, and the one that matches best."""
     samples = signals.shape[1]
-    size, lags = next_fast_len(samples + samples // 2, real=True), np.arange(1, samples // 2 + 1)
+    size = next_fast_len(samples + samples // 2, real=True)
+    lags = np.arange(1, samples // 2 + 1)
     products = irfft((np.abs(rfft(signals, size)) ** 2).sum(axis=0), size)[lags]
     power = (signals**2).sum(axis=0)
     energies = power.cumsum()[-1 - lags] + power[::-1].cumsum()[-1 - lags]
@@ -67,10 +68,8 @@ def excited_lines(spectrum: Spectrum) -> Array | None:
 def at_lines(spectra: Sequence[Spectrum], masks: Sequence[Array]) -> Points | None:
     """None if there are too few lines to tell the drivers apart."""
     parts = (_without_leakage(*pair) for pair in zip(spectra, masks, strict=True))
-    lines, drivers = (
-        _Lines(*map(np.concatenate, zip(*parts, strict=True))),
-        spectra[0].drivers.shape[1],
-    )
+    lines = _Lines(*map(np.concatenate, zip(*parts, strict=True)))
+    drivers = spectra[0].drivers.shape[1]
     _, first, group, counts = np.unique(lines.angles.round(_SAME_LINE), True, True, True)
     angles, sums, noise = (
         lines.angles[first],
@@ -104,7 +103,8 @@ def _windows(angles: Array, around: Array, width: int) -> tuple[Array, Array, Ar
 def _without_leakage(spectrum: Spectrum, is_line: Array) -> _Lines:
     angles, signals = spectrum.angles, np.c_[spectrum.drivers, spectrum.targets]
     index, places, at = _windows(angles[~is_line], angles[is_line], _NEIGHBOURS)
-    basis, between = places[..., None] ** np.arange(TERMS), signals[~is_line][index]
+    basis = places[..., None] ** np.arange(TERMS)
+    between = signals[~is_line][index]
     solver = np.linalg.solve(local.adjoint(basis) @ basis, local.adjoint(basis))
     weights = (at[:, None] ** np.arange(TERMS))[:, None] @ solver
     left = between - basis @ (solver @ between)

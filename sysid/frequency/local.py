@@ -91,11 +91,9 @@ def without_leakage(normal: Array) -> Array:
 def solve(normal: Array, drivers: int, at: Array, terms: int = TERMS) -> Solution:
     """The polynomials `at` each point's place in its window, which runs from -1 to 1."""
     size = drivers * terms
-    inverse, cross, total = (
-        _inverse(normal[:, :size, :size]),
-        normal[:, :size, size:],
-        normal[:, size:, size:],
-    )
+    inverse = _inverse(normal[:, :size, :size])
+    cross = normal[:, :size, size:]
+    total = normal[:, size:, size:]
     coefficients = inverse @ cross
     squares = total - adjoint(cross) @ coefficients
     own = np.arange(total.shape[-1])

@@ -117,7 +117,8 @@ def _matrices(given: control.LTI) -> Matrices:
     """Those of a state-space system, or a realisation of a transfer function channel by channel."""
     if isinstance(given, control.StateSpace):
         return given.A, given.B, given.C, given.D
-    outputs, inputs = np.eye(given.noutputs), np.eye(given.ninputs)
+    outputs = np.eye(given.noutputs)
+    inputs = np.eye(given.ninputs)
     parts = [
         (outputs[:, [i]], observer_form(den[None, None], num[None, None]), inputs[[j]])
         for i, j in np.ndindex(given.noutputs, given.ninputs)

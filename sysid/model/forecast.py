@@ -40,7 +40,9 @@ def forecast(dynamics: Dynamics, y: Array, u: Array, future: Array, quantile: fl
 
 def _mean(dynamics: Dynamics, experiment: Experiment, future: Array) -> Array:
     """Continue each of the predictor's recursions, with no more noise."""
-    steps, inputs, ahead = future.shape[1], np.hstack([experiment.u, future]), 0
+    steps = future.shape[1]
+    inputs = np.hstack([experiment.u, future])
+    ahead = 0
     if isinstance(dynamics.system, StateSpaceSystem) and experiment.observed is None:
         state = filtered_states(dynamics.system, experiment, dynamics.whitener).state
         return continued(dynamics.system, state, inputs, steps)
@@ -66,7 +68,8 @@ def _mean(dynamics: Dynamics, experiment: Experiment, future: Array) -> Array:
 
 def _with_gap_after(experiment: Experiment, inputs: Array, samples: int) -> Experiment:
     later = [(0, 0), (0, samples)]
-    y, observed = np.pad(experiment.y, later, mode="edge"), np.pad(experiment.mask, later)
+    y = np.pad(experiment.y, later, mode="edge")
+    observed = np.pad(experiment.mask, later)
     return Experiment(y, inputs[:, : y.shape[1]], observed=observed)
 
 
@@ -78,7 +81,8 @@ def _continued(P: Array, past: Array, forcing: Array) -> Array:
 def _variance(dynamics: Dynamics, experiment: Experiment, steps: int) -> Array:
     """Of the noise to come, and of what recent gaps have left unknown."""
     A, _, C, D, _ = dynamics.noise_polynomials
-    h, noise = dynamics.system.noise_pulses(steps), dynamics.noise_covariance
+    h = dynamics.system.noise_pulses(steps)
+    noise = dynamics.noise_covariance
     variance: Array = np.einsum("jit,jk,kit->it", h, noise, h).cumsum(axis=1)
     if experiment.observed is None:
         return variance

@@ -288,7 +288,8 @@ class Model(Displayed):
         future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
         if future.shape != (inputs, steps):
             raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
-        signals, own = self._source.signals(data), [(self._source, self._estimate.report)]
+        signals = self._source.signals(data)
+        own = [(self._source, self._estimate.report)]
         if set_aside := distrusted(data, own, self._estimate.system.delays, outliers):
             signals = self._source.signals(without(data, set_aside))
         margin = np.nan if self._source.band else quantile(level)
@@ -304,7 +305,8 @@ class Model(Displayed):
         Each limit is 1-D for one channel, else ``(outputs, inputs, len(omega))``. With `noise`,
         and always for a time series, they are for the root of each output's noise spectrum.
         """
-        estimate, angles = self._estimate, as_points(omega, "omega") * (self.dt or 1)
+        estimate = self._estimate
+        angles = as_points(omega, "omega") * (self.dt or 1)
         if noise or not self.input_names:
             magnitude, phase = uncertainty.noise_bands(estimate, angles, level)
         else:
@@ -348,7 +350,8 @@ class Model(Displayed):
 
     def _polynomial(self, letter: str) -> Polynomial:
         system = self._dynamics.in_polynomials
-        matrix, terms = system.polynomials.of(letter), system.layout.terms
+        matrix = system.polynomials.of(letter)
+        terms = system.layout.terms
         if not matrix.size:
             return frozen([float(letter == "F")])
         entries = [

@@ -34,14 +34,16 @@ def static_gain(system: System, root: Array) -> Gain:
             np.where(grows, np.copysign(np.inf, gains), gains), np.where(grows, np.nan, errors)
         )
     (gain, low), derivative = system.plant_response(np.array([0, _LOW_ANGLE]))
-    value, error = gain.real.copy(), deviation(root, derivative[:, 0].real)
+    value = gain.real.copy()
+    error = deviation(root, derivative[:, 0].real)
     error[error < _IMPOSED * np.abs(value)] = 0
     if _integrates(system.poles()[0]).any():
         integrators = np.array(
             [[_integrates(x.poles).sum() for x in row] for row in system.roots()]
         )
         infinite = np.copysign(np.inf, (low * 1j**integrators).real)
-        value, error = np.where(integrators, infinite, value), np.where(integrators, np.nan, error)
+        value = np.where(integrators, infinite, value)
+        error = np.where(integrators, np.nan, error)
     return Gain(value, error)
 
 
@@ -56,7 +58,8 @@ def modes(system: System, root: Array, dt: float) -> dict[str, Array]:
     else:
         poles, derivative = system.poles()
         poles, derivative = poles[poles != 0], derivative[:, poles != 0]
-        s, ds = np.where(_integrates(poles), 0, np.log(poles)) / dt, derivative / (poles * dt)
+        s = np.where(_integrates(poles), 0, np.log(poles)) / dt
+        ds = derivative / (poles * dt)
     kept = np.flatnonzero(s.imag >= 0)
     kept = kept[np.argsort(np.abs(s[kept]), kind="stable")]
     return described_modes(s[kept], ds[:, kept], root)

@@ -151,7 +151,8 @@ class NonlinearModel(Displayed):
                 f"Give one finite value for each of the inputs {list(self.input_names)}; got {u!r}."
             )
         self._dynamics.check_range(point[:, None])
-        own, linear = self._estimate, estimate_of(self.linear)
+        own = self._estimate
+        linear = estimate_of(self.linear)
         theta, offset = self._linearised(point, np.zeros(len(own.root)))
         moved = (self._linearised(point, _STEP * column)[0] for column in own.root.T)
         root = np.transpose([(x - theta) / _STEP for x in moved])
@@ -194,9 +195,11 @@ class NonlinearModel(Displayed):
 
     def _linearised(self, point: Array, step: Array) -> tuple[Array, float]:
         """The coefficients and the offset, after a `step` in the parameters."""
-        system, own = estimate_of(self.linear).system.in_polynomials(), self._estimate.blocks
+        system = estimate_of(self.linear).system.in_polynomials()
+        own = self._estimate.blocks
         noise, plant = np.split(step, [len(step) - len(own.parameters)])
-        blocks, theta = own.with_parameters(own.parameters + plant), system.coefficients.copy()
+        blocks = own.with_parameters(own.parameters + plant)
+        theta = system.coefficients.copy()
         theta[system.layout.mask("CD")] += noise
         theta[system.layout.mask("BF")] = blocks.coefficients
         gains = blocks.layout.system(blocks.coefficients).plant_response(np.zeros(1))[0].real[0, 0]
@@ -230,7 +233,8 @@ def maps_of(model: NonlinearModel) -> NonlinearEstimate:
 
 def map_bands(model: NonlinearModel, level: float) -> list[tuple[Array, Array, Array] | None]:
     """For each input and the output: a grid, the map's values and their margin; None if no map."""
-    blocks, bands = model._estimate.blocks, list[tuple[Array, Array, Array] | None]()
+    blocks = model._estimate.blocks
+    bands = list[tuple[Array, Array, Array] | None]()
     for curve, place, limits in zip(
         blocks.curves, blocks.places, model._estimate.ranges, strict=False
     ):

@@ -37,12 +37,10 @@ class NonlinearDynamics:
     """As `Dynamics`, whose `linear` is that of the block between the maps."""
 
     def __init__(self, estimate: NonlinearEstimate, linear: Dynamics, names: list[str]) -> None:
-        self._estimate, self._blocks, self._linear, self._names = (
-            estimate,
-            estimate.blocks,
-            linear,
-            names,
-        )
+        self._estimate = estimate
+        self._blocks = estimate.blocks
+        self._linear = linear
+        self._names = names
         self.unpredictable, self.diverges = linear.unpredictable, linear.diverges
         own = linear.in_polynomials
         self._noise = Layout.of_noise(1, own.layout.inputs, *(own.layout.orders[x] for x in "CD"))
@@ -114,7 +112,8 @@ class NonlinearDynamics:
             yield part, experiment, self._with_state(experiment)
 
     def _with_state(self, experiment: Experiment) -> Blocks:
-        drive, size = self._drive(experiment), experiment.y.std() or 1
+        drive = self._drive(experiment)
+        size = experiment.y.std() or 1
         y, known = experiment.y[0, drive.start :], experiment.mask[0, drive.start :]
 
         def at(state: Array) -> Blocks:

@@ -40,7 +40,9 @@ class Residuals:
         lags: int | None = None,
         maps: NonlinearDynamics | None = None,
     ) -> None:
-        self._dynamics, y_size, u_size = Dynamics.of(estimate), _sizes(y), _sizes(u)
+        self._dynamics = Dynamics.of(estimate)
+        y_size = _sizes(y)
+        u_size = _sizes(u)
         system = self._dynamics.predicting
         scales = system.layout.scales(y_size, u_size)
         self._theta = system.coefficients / scales
@@ -53,7 +55,8 @@ class Residuals:
         if maps:
             predictor, theta, root = maps.predictor(y, u, y_size[0])
         else:
-            predictor, theta = self._dynamics.predictor(self._experiments, offset=True), self._theta
+            predictor = self._dynamics.predictor(self._experiments, offset=True)
+            theta = self._theta
             root = estimate.system.predictor_root(estimate.system_root) / scales[:, None]
         self.errors = predictor.errors(theta, self._whitener)
         if lags is None:
@@ -63,7 +66,8 @@ class Residuals:
         if freedom <= _FEWEST_SAMPLES_PER_LAG * lags * max(len(y), len(u)):
             raise DataError(f"{predictor.samples} samples are too few to test {lags} lag(s).")
         pairs = zip(self._experiments, self.errors.runs, strict=True)
-        self.lags, self.inputs = lags, [x.u[:, -run.y.shape[1] :] for x, run in pairs]
+        self.lags = lags
+        self.inputs = [x.u[:, -run.y.shape[1] :] for x, run in pairs]
         delays = (min((x for x in own if x >= 0), default=1) for own in system.delays.T.tolist())
         self.reach = [_input_lags(delay, lags) for delay in delays]
         self.test = ScoreTest(predictor, self.errors, root, is_fresh)

@@ -68,7 +68,8 @@ class Dynamics:
     def __init__(
         self, system: System, offset: Array, drift: Array, noise_covariance: Array
     ) -> None:
-        self.system, sizes = system, np.sqrt(noise_covariance.diagonal())
+        self.system = system
+        sizes = np.sqrt(noise_covariance.diagonal())
         correlation = noise_covariance / np.outer(sizes, sizes)
         self.whitener = whitener_of(correlation) * (sizes[0] / sizes)
         self._offset, self._drift, self.noise_covariance = offset, drift, noise_covariance
@@ -148,7 +149,9 @@ class Dynamics:
 
     def simulate_along(self, y: Array, u: Array) -> Array:
         """The simulation from the state that fits `y` best. It restarts after long holes in u."""
-        result, u, start = np.full(y.shape, np.nan), bridged(u), self.unpredictable
+        result = np.full(y.shape, np.nan)
+        u = bridged(u)
+        start = self.unpredictable
         for part in self._stretches(y[:0], u, start + 1):
             rest = u[:, part.start]
             result[:, part] = self.simulate(
@@ -187,7 +190,8 @@ class Dynamics:
         """``ŷ(t | t - steps)``, also where y is missing."""
         result = np.full(y.shape, np.nan)
         for part, experiment, rest in self.experiments(y, u):
-            predicted, samples = self._predicted(experiment, steps), part.stop - part.start
+            predicted = self._predicted(experiment, steps)
+            samples = part.stop - part.start
             result[:, part] = y[:, part]  # unknown earlier inputs explain those within the delay
             resting = self.resting(rest, samples)[:, -predicted.shape[1] :]
             result[:, part][:, -predicted.shape[1] :] = predicted + resting

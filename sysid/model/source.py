@@ -37,8 +37,10 @@ class Source(NamedTuple):
     @staticmethod
     def of(records: list[Data], trusted: list[Data]) -> Source:
         """`trusted` are the records without the samples that were set aside."""
-        first, samples = records[0], sum(observed_samples(signals_of(x)[0]) for x in trusted)
-        sums, checksums = tuple(map(_sum, records)), tuple(map(_checksum, records))
+        first = records[0]
+        samples = sum(observed_samples(signals_of(x)[0]) for x in trusted)
+        sums = tuple(map(_sum, records))
+        checksums = tuple(map(_checksum, records))
         return Source(first.dt, first.output_names, first.input_names, samples, sums, checksums)
 
     def includes(self, data: Data) -> bool:

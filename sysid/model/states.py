@@ -22,8 +22,10 @@ class Filtered(NamedTuple):
 
 
 def filtered_states(system: StateSpaceSystem, experiment: Experiment, whitener: Array) -> Filtered:
-    (A, B, C, D), z = system.predictor(), stretch_of(experiment, system.layout.delays, "estimate").z
-    unexplained, forcing = z[: len(C)] - D @ z[len(C) :], np.pad(B @ z, [(0, 0), (0, 1)])
+    (A, B, C, D) = system.predictor()
+    z = stretch_of(experiment, system.layout.delays, "estimate").z
+    unexplained = z[: len(C)] - D @ z[len(C) :]
+    forcing = np.pad(B @ z, [(0, 0), (0, 1)])
     free = observability(A, whitener @ C, memory(A, _FADED, z.shape[1])).T
     head = unexplained[:, : free.shape[-1]] - C @ states_of(A, forcing[:, : free.shape[-1]])
     x = states_of(A, forcing, regress(free.reshape(len(A), -1), (whitener @ head).ravel()))

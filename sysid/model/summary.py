@@ -80,9 +80,11 @@ def sections(structure: object, estimate: Estimate, source: Source, criteria: st
 def _in_state_space(estimate: Estimate, source: Source) -> Iterator[Section]:
     """The matrices depend on the basis, so the modes and the gains stand in for them."""
     system, root = estimate.system, estimate.system_root
-    driven, direct = " + B u" * bool(source.input_names), " + D u" * (0 in system.delays)
+    driven = " + B u" * bool(source.input_names)
+    direct = " + D u" * (0 in system.delays)
     yield f"x⁺ = A x{driven} + K e\ny{' - offset' * bool(estimate.offset.any())} = C x{direct} + e"
-    table, names = modes(system, root, source.dt), ("time_constant", "frequency", "damping")
+    table = modes(system, root, source.dt)
+    names = ("time_constant", "frequency", "damping")
     columns = [map(with_error, table[x], table[f"{x}_std_err"]) for x in names]
     rows = [(str(k), *row) for k, row in enumerate(zip(*columns, strict=True), 1)]
     yield Table(
@@ -170,7 +172,8 @@ def _channels(estimate: Estimate, source: Source) -> Iterator[str]:
     system, root = estimate.system, estimate.system_root
     if not source.input_names:
         return
-    (gain, error), ratios = static_gain(system, root), system.ratios()
+    (gain, error) = static_gain(system, root)
+    ratios = system.ratios()
     for i, j in product(*map(range, gain.shape)):
         between = f"{source.input_names[j]} to {source.output_names[i]}"
         if system.radius() < 1 - ROOT_ROUNDING:

@@ -81,7 +81,8 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Unsampled:
         grid = np.linspace(0, 1, _BRACKETS + 1)
         if (crossings := np.flatnonzero(np.diff(np.sign([step(x) for x in grid])))).size:
             back = brentq(step, *grid[crossings[0] : crossings[0] + 2], xtol=_ROUNDING)
-            output, dead = output @ expm(-back * generator), dead - back
+            output = output @ expm(-back * generator)
+            dead = dead - back
             output[-1] = 0
     markov = [output @ np.linalg.matrix_power(generator, k)[:, -1] for k in range(order + 1)]
     den = from_roots(np.log(poles))
@@ -115,7 +116,8 @@ def _check(poles: Array, surplus: int, order: int) -> None:
 def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     """M and c, such that the step response is the last entry of ``c expm(M t)``, t in samples."""
     # In powers of z - 1, the poles of a finely sampled plant are no longer crowded together.
-    shift, order = np.polynomial.Polynomial([1, 1]), len(den) - 1
+    shift = np.polynomial.Polynomial([1, 1])
+    order = len(den) - 1
     num, den = (
         np.pad(np.polynomial.Polynomial(P[::-1])(shift).coef, (0, order))[order::-1]
         for P in (num, den)

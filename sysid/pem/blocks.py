@@ -77,7 +77,8 @@ class Blocks:
 
     def inner_derivative(self, drive: Drive) -> Array:
         """``(parameter, time)``."""
-        parts, (_, B, _, _, F) = self._parts(drive), self.layout.polynomials(self.coefficients)
+        parts = self._parts(drive)
+        (_, B, _, _, F) = self.layout.polynomials(self.coefficients)
         rows = np.zeros((len(self.parameters), len(parts[0])))
         rows[self.layout.size], own_states = (
             1,
@@ -88,14 +89,17 @@ class Blocks:
             source = _from_rest(ONE, F[0, j], curve(u))
             rows[place] = [_late(source, lag)[1 + drive.start :] for lag in lags]
             rows[self.places[j]] = self._channel(j, curve.derivative(u), drive.start)
-            forced, free = _from_rest(B[0, j], F[0, j], curve(u)), self._free(j, drive)
+            forced = _from_rest(B[0, j], F[0, j], curve(u))
+            free = self._free(j, drive)
             if term := self.layout.terms.get(("F", 0, j)):
-                forced, free = _from_rest(ONE, F[0, j], forced), filtered(ONE, F[0, j], free)
+                forced = _from_rest(ONE, F[0, j], forced)
+                free = filtered(ONE, F[0, j], free)
                 rows[term.place] = [
                     -_late(forced, k)[1 + drive.start :] - delayed(free, k) for k in term.lags
                 ]
             if not drive.is_known:
-                pulse, own = filtered(ONE, F[0, j], np.eye(1, len(free))[0]), self._state_places[j]
+                pulse = filtered(ONE, F[0, j], np.eye(1, len(free))[0])
+                own = self._state_places[j]
                 own_states[drive.position, own] = np.reshape(
                     [delayed(pulse, k) for k in range(own.stop - own.start)], (-1, len(pulse))
                 )
@@ -161,7 +165,8 @@ class BlockPlant:
     states = integrators = (0,)
 
     def __init__(self, blocks: Blocks) -> None:
-        self.blocks, self.size = blocks, len(blocks.parameters)
+        self.blocks = blocks
+        self.size = len(blocks.parameters)
         self._stable = FeasibleSet(
             blocks.layout, Constraints.none(blocks.layout.size), blocks.radius
         )
@@ -171,7 +176,8 @@ class BlockPlant:
 
     def admissible(self, parameters: Array) -> Array:
         """Stable, and with each lower limit below its upper one."""
-        parameters, own = parameters.copy(), slice(self.blocks.layout.size)
+        parameters = parameters.copy()
+        own = slice(self.blocks.layout.size)
         parameters[own] = self._stable.stabilised(parameters[own], clip=True)[0]
         for curve, place in zip(self.blocks.curves, self.blocks.places, strict=False):
             if not curve.is_flexible:

@@ -28,7 +28,8 @@ class Colour:
     def models(self) -> ArxStage:
         """Autoregressive models of every order, of the residuals scaled to unit variance."""
         scaled = [e[:, :_ENOUGH_SAMPLES] / math.sqrt(self._loss) for e in self._residuals]
-        samples, outputs = sum(e.shape[1] for e in scaled), len(scaled[0])
+        samples = sum(e.shape[1] for e in scaled)
+        outputs = len(scaled[0])
         wanted = min(round(_LAGS_PER_DECADE * math.log10(samples)), _MOST_LAGS)
         order = max(min(wanted, samples // (_SAMPLES_PER_REGRESSOR * outputs)), 1)
         experiments = [Experiment(e, e[:0]) for e in scaled]

@@ -43,7 +43,8 @@ class Trajectory(NamedTuple):
 
 def linearised(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
     """R with ``RᵀR = [ψ e]ᵀ [ψ e]``, after the initial states and the offsets are projected out."""
-    samples, (filters, signals) = sum(x.errors.shape[1] for x in trajectories), _pairs(chart)
+    samples = sum(x.errors.shape[1] for x in trajectories)
+    (filters, signals) = _pairs(chart)
     longest = _AFFORDABLE // (filters.max() ** 2 + signals.max() ** 2)
     lags = memory(chart.form.A, _NEARLY_FADED, longest)
     is_affordable = len(filters) * len(chart.form.C) * samples <= _AFFORDABLE
@@ -70,7 +71,8 @@ def linearised(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
 
 def _pairs(chart: Chart) -> tuple[Array, Array]:
     """For each coordinate, its filter in the bank and its signal."""
-    (states, channels), outputs = chart.form.B.shape, len(chart.form.C)
+    (states, channels) = chart.form.B.shape
+    outputs = len(chart.form.C)
     groups = [
         (np.arange(outputs), np.arange(states)),
         (outputs + np.arange(states), states + np.arange(channels)),
@@ -85,7 +87,8 @@ def _pairs(chart: Chart) -> tuple[Array, Array]:
 
 def _bank(chart: Chart, lags: int) -> Array:
     """The impulse responses of ``Q_c + W Q_a``, W and the identity: ``(filter, output, lag)``."""
-    (A, _, C, _), outputs = chart.form, len(chart.form.C)
+    (A, _, C, _) = chart.form
+    outputs = len(chart.form.C)
     W = np.pad(observability(A, chart.whitener @ C, lags).T, [(0, 0), (0, 0), (1, 0)])
     bank = np.concatenate([np.tensordot(chart.Q_a.T, W, 1), W, np.zeros((outputs, *W.shape[1:]))])
     bank[:outputs, :, 0], bank[-outputs:, :, 0] = chart.Q_c.T, np.eye(outputs)
@@ -110,7 +113,8 @@ def _written_out(
 
 def _correlated(chart: Chart, trajectories: Sequence[Trajectory], lags: int) -> Array:
     """ψᵀψ from the filters' and the signals' correlations, as if zeros followed each record."""
-    bank, (filters, signals) = _bank(chart, lags), _pairs(chart)
+    bank = _bank(chart, lags)
+    (filters, signals) = _pairs(chart)
     size = next_fast_len(2 * lags + 2, real=True)
     spectra = rfft(bank, size).transpose(2, 0, 1)
     of_filters = irfft(spectra.conj() @ spectra.swapaxes(1, 2), size, axis=0)[: lags + 1]
@@ -141,7 +145,8 @@ def _correlations(x: Array, lags: int) -> Array:
 
 def _not_scored(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
     """The part of `_correlated` that lies after the records, or that states and offsets explain."""
-    (A, _, C, _), (filters, signals) = chart.form, _pairs(chart)
+    (A, _, C, _) = chart.form
+    (filters, signals) = _pairs(chart)
     entries = np.hstack([chart.Q_a, np.eye(len(A)), np.zeros_like(C.T)])
     direct = np.hstack([chart.Q_c, np.zeros_like(C), np.eye(len(C))])
     lasting = chart.whitener @ C @ np.linalg.inv(np.eye(len(A)) - A)
@@ -152,7 +157,8 @@ def _not_scored(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
         powers = observability(A.T, entries.T, head)
         last = np.tensordot(powers, own[:, ::-1][:, :head], (0, 1))[filters, :, signals].T
         rows += [last, _products(chart, own[:, : transients.shape[-1]], transients)]
-        sums, level = gains * own.sum(axis=1)[signals] - lasting @ last, constants[..., -1]
+        sums = gains * own.sum(axis=1)[signals] - lasting @ last
+        level = constants[..., -1]
         early = _products(chart, own[:, :head], constants[..., :head] - level[..., None])
         with_constants.append(level @ sums + early)
     if count := len(trajectories[0].constants):
@@ -163,7 +169,8 @@ def _not_scored(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
 
 def _products(chart: Chart, own: Array, others: Array) -> Array:
     """Of ψ with signals ``(..., outputs, time)``, by one pass backwards in time."""
-    (A, _, C, _), (filters, signals) = chart.form, _pairs(chart)
+    (A, _, C, _) = chart.form
+    (filters, signals) = _pairs(chart)
     adjoint = propagate(A.T, (chart.whitener @ C).T @ others[..., :0:-1])[..., ::-1]
     of_states, of_outputs = adjoint @ own[:, :-1].T, others @ own.T
     of_moves = chart.Q_a.T @ of_states + chart.Q_c.T @ of_outputs

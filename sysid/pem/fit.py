@@ -70,7 +70,8 @@ class Fit(Generic[Objective_co, E]):
         factor = sandwich.factor if sandwich else self.factor
         if factor is None:
             factor = objective.linearise(self.errors)
-        noise, sizes = math.sqrt(self.loss * self.inflation), objective.sizes(self.errors)[:, None]
+        noise = math.sqrt(self.loss * self.inflation)
+        sizes = objective.sizes(self.errors)[:, None]
         least = noise / covariance.UNDETERMINED * np.abs(basis / sizes).max(axis=0)
         root, unknown = covariance.inverse_root(factor, basis, least)
         if sandwich and root.size:

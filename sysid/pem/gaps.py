@@ -65,7 +65,8 @@ class Gaps:
         `parameters` gives each row's place in θ if it changes the filter. Only the derivative of
         the filter itself is by differences. The second result has the scored samples in a line.
         """
-        w, deviations = self._moving_average(rows), self.filter.deviations
+        w = self._moving_average(rows)
+        deviations = self.filter.deviations
         own = self.filter.moving_average(self.innovations)
         spreads = np.zeros((len(rows), np.count_nonzero(self.scored)))
         for row, k in enumerate(parameters):

@@ -65,7 +65,9 @@ class StateSpaceObjective(Objective[Innovations]):
         initial: Initial,
         offset: bool,
     ) -> None:
-        self.states, self.outputs, self._offset = states, len(experiments[0].y), offset
+        self.states = states
+        self.outputs = len(experiments[0].y)
+        self._offset = offset
         self.feeds_through = np.array(delays, int) == 0
         self._stretches = [stretch_of(x, delays, initial) for x in experiments]
         self.samples = sum(x.z.shape[1] for x in self._stretches)
@@ -187,13 +189,15 @@ class _Run:
         if offset and at_output:  # the predictor then takes up part of a constant
             taken_up = np.cumsum(free @ B[:, :outputs], axis=0).T
             signals[1:, :, 1:] -= taken_up.take(np.arange(samples - 1), axis=-1, mode="clip")
-        self._free, self._to_state = np.empty((0, outputs, 1)), np.zeros((len(signals), len(A)))
+        self._free = np.empty((0, outputs, 1))
+        self._to_state = np.zeros((len(signals), len(A)))
         if stretch.unknown_state:
             basis, mixing = orthonormal(free.T.reshape(len(A), -1))
             head = signals[..., : len(free)]
             amounts = head.reshape(len(head), -1) @ basis.T
             head -= (amounts @ basis).reshape(head.shape)
-            self._free, self._to_state = basis.reshape(-1, outputs, len(free)), amounts @ mixing
+            self._free = basis.reshape(-1, outputs, len(free))
+            self._to_state = amounts @ mixing
         self._signals = signals
 
     @property

@@ -27,7 +27,8 @@ class KalmanFilter:
     """
 
     def __init__(self, P: Array, C: Array, colouring: Array, observed: Array) -> None:
-        self.observed, self.outputs = observed, len(observed)
+        self.observed = observed
+        self.outputs = len(observed)
         self._loudness = _LOUD * np.einsum("ij,ij->i", colouring, colouring)
         lags = max(P.shape[-1], C.shape[-1])
         band = _band_of(P, lags, ~observed * self._loudness[:, None])

@@ -20,7 +20,8 @@ _MOST_DECAY = 0.1  # per sample; a faster pole is free even in a very short reco
 
 def _errors(poles: Array, samples: int) -> tuple[Array, float]:
     """The root of each pole's charge, and how that grows with its modulus."""
-    size, width = math.sqrt(_ON_CIRCLE * math.log(samples)), min(_FREE / samples, _MOST_DECAY)
+    size = math.sqrt(_ON_CIRCLE * math.log(samples))
+    width = min(_FREE / samples, _MOST_DECAY)
     return size * np.maximum(1 - (1 - np.abs(poles)) / width, 0), size / width
 
 
@@ -42,7 +43,8 @@ def with_charge(factor: Array, chart: Chart, samples: int, variance: float) -> A
     rows = np.zeros((np.count_nonzero(errors), len(factor)))
     for row, k in zip(rows, np.flatnonzero(errors), strict=True):
         of_modulus = chart.Q_a.T @ (by_entry[..., k] * abs(poles[k]) / poles[k]).real
-        row[: of_modulus.size], row[-1] = -slope * of_modulus.ravel(), errors[k]
+        row[: of_modulus.size] = -slope * of_modulus.ravel()
+        row[-1] = errors[k]
     if not len(rows):
         return factor
     return np.asarray(np.linalg.qr(np.vstack([factor, math.sqrt(variance) * rows]), mode="r"))

@@ -105,9 +105,8 @@ class ResponseObjective(Objective[Misfit]):
     def linearise(self, errors: Misfit) -> Array:
         rows = np.concatenate([errors.derivative, errors.errors[None]])
         flat = np.ascontiguousarray(rows).reshape(len(rows), -1).view(float)
-        norms = (
-            np.abs(flat).max(axis=1, keepdims=True) + TINY
-        )  # squares of powers of s may overflow
+        # The squares of powers of s may overflow.
+        norms = np.abs(flat).max(axis=1, keepdims=True) + TINY
         return np.asarray(triangular_factor(lambda: [flat / norms]) * norms.T)
 
     def directions(self, errors: Misfit, factor: Array) -> Array:
@@ -121,7 +120,8 @@ class ResponseObjective(Objective[Misfit]):
         return self.sizes_at(errors.theta)
 
     def sizes_at(self, theta: Array) -> Array:
-        typical, sizes = np.abs(self.measured).max(axis=0) + TINY, np.ones(len(theta))
+        typical = np.abs(self.measured).max(axis=0) + TINY
+        sizes = np.ones(len(theta))
         if isinstance(self.layout, Layout):
             for term in self.layout.terms_of("B"):
                 sizes[term.place] = typical[term.row, term.column]
@@ -142,11 +142,9 @@ class _Neighbours:
     """Points from overlapping windows share their errors, as the residuals show."""
 
     def __init__(self, objective: ResponseObjective, misfit: Misfit) -> None:
-        self.factor, self._misfit, self._known = (
-            objective.linearise(misfit),
-            misfit,
-            objective.weights > 0,
-        )
+        self.factor = objective.linearise(misfit)
+        self._misfit = misfit
+        self._known = objective.weights > 0
         self._std_err, self._weights = objective.std_err, objective.weights
         self.correlations = {
             (i, j): correlation_of(misfit.errors[self._known[:, i, j], i, j])

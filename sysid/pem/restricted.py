@@ -24,7 +24,8 @@ def restricted_step(predictor: Predictor, errors: PredictionErrors, root: Array)
 
     `root` is a square root of the covariance of θ.
     """
-    layout, slowest = predictor.layout, radius(errors.polynomials.D)
+    layout = predictor.layout
+    slowest = radius(errors.polynomials.D)
     if not _DRIFTING < slowest < 1 or layout.free_noise or predictor.burn_in:
         return None
     regressors = predictor.nuisances + predictor.mask("BF").sum()
@@ -48,7 +49,8 @@ def _half_gradient(predictor: Predictor, errors: PredictionErrors) -> Array:
     It is the trace, over an orthonormal basis of Z, of the relative change in the whitening.
     """
     _, _, C, D, _ = errors.polynomials
-    gradient, colouring = np.zeros(len(errors.theta)), np.linalg.inv(errors.whitener)
+    gradient = np.zeros(len(errors.theta))
+    colouring = np.linalg.inv(errors.whitener)
     for basis in Regression(predictor, errors, "BF").orthonormal_regressors():
         e = mixed(colouring, basis)
         sources = {"C": -e, "D": ratio(C, D, e)}

@@ -104,7 +104,8 @@ class Regression:
     ) -> Array:
         """A whole run's block. The Kalman filter varies in time, so shifts cannot be shared."""
         predictor, samples, instants = self._predictor, run.y.shape[1], gaps.instants
-        of_noise, chosen = predictor.mask("ACD"), np.flatnonzero(predictor.mask(self._letters))
+        of_noise = predictor.mask("ACD")
+        chosen = np.flatnonzero(predictor.mask(self._letters))
         parameters = [k if of_noise[k] else None for k in chosen.tolist()]
         parts = [x.signal[None] for x in effects]
         if own:
@@ -128,12 +129,14 @@ class Regression:
     @cached_property
     def variance_rows(self) -> Array:
         """The rows for the sizes of the innovations, in the order of a block's; see `Gaps`."""
-        runs, count = self._errors.runs, len(next(iter(self._gap_blocks.values())))
+        runs = self._errors.runs
+        count = len(next(iter(self._gap_blocks.values())))
         masks = [x.gaps.scored if x.gaps else np.ones(x.y.shape, bool) for x in runs]
         whitened = np.concatenate(
             [x.whitened[0][mask] for x, mask in zip(runs, masks, strict=True)]
         )
-        spreads, start = np.zeros((count - 1, len(whitened))), 0
+        spreads = np.zeros((count - 1, len(whitened)))
+        start = 0
         for run, mask in zip(runs, masks, strict=True):
             if (own := self._spreads.get(id(run))) is not None:
                 spreads[self.offsets :][: len(own), start : start + own.shape[1]] = own

@@ -75,14 +75,18 @@ class Transients:
         if burn_in not in self._head_bases:
             rows = self.basis.reshape(len(self.basis), signals.shape[1], -1)[..., :burn_in]
             self._head_bases[burn_in] = orthonormal(rows.reshape(len(rows), -1))[0]
-        basis, result = self._head_bases[burn_in], signals.copy()
+        basis = self._head_bases[burn_in]
+        result = signals.copy()
         head = result[..., :burn_in]
         head[:] = (head.reshape(len(head), -1) @ basis.T @ basis).reshape(head.shape)
         return result
 
     def in_plant(self, amounts: Array) -> dict[tuple[int, int], Array]:
         """The free response of each plant channel that goes with these amounts."""
-        state, pulse, responses, first = amounts @ self._mixing, impulse(self.length), {}, 0
+        state = amounts @ self._mixing
+        pulse = impulse(self.length)
+        responses = {}
+        first = 0
         for (i, j), count in self._states.items():
             if j is not None:
                 responses[i, j] = filtered(state[first : first + count], self._F[i, j], pulse)

@@ -1,5 +1,6 @@
 """A grid of axes that collects its lines, and shows users' text as typed."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,23 @@ from sysid.arrays import Array
 
 _FEW_POINTS = 100
 _BELOW = "sysid-legend"  # marks a legend of ours under all the axes of a figure
+_LETTERS_PER_INCH, _LINE_HEIGHT = 14, 0.17  # of a label; the layout later widens the axes a little
+_SHORTEST_LINE = 16  # letters; the plots' own labels stay whole
+
+
+def _wrapped(text: str, inches: float) -> str:
+    """Broken into lines that fit: after an arrow, and then between the parts of a name."""
+    room = max(round(_LETTERS_PER_INCH * inches), _SHORTEST_LINE)
+    if len(text) <= room:
+        return text
+    lines = []
+    for half in re.split(r"(?<= → )", text):
+        lines.append("")
+        for part in re.findall(rf"[^ ._/:]{{1,{room - 1}}}[ ._/:]?|.", half):
+            if len(lines[-1] + part.rstrip()) > room:
+                lines.append("")
+            lines[-1] += part
+    return "\n".join(line.rstrip() for line in lines)
 
 
 class Canvas:
@@ -29,7 +47,8 @@ class Canvas:
         width: float = 4.2,
         sharex: bool = True,
     ) -> None:
-        self._own, self._legends = ax is None, list[Legend]()
+        self._own = ax is None
+        self._legends = list[Legend]()
         if ax is None:
             size = (max(7.0, width * columns), max(4.0, height * rows + 0.8))
             _, ax = plt.subplots(rows, columns, figsize=size, sharex=sharex, layout="constrained")
@@ -80,12 +99,14 @@ class Canvas:
     def label(self, cell: tuple[int, int], *, x: str = "", y: str = "", title: str = "") -> None:
         axes = self.axes[cell]
         if self._first_colour:  # an earlier plot has named the signals
-            y, title = y * (not axes.get_ylabel()), title * (not axes.get_title())
-        for write, text in ((axes.set_xlabel, x), (axes.set_ylabel, y)):
+            y = y * (not axes.get_ylabel())
+            title = title * (not axes.get_title())
+        width, height = axes.bbox.size / axes.figure.dpi
+        for write, text, room in ((axes.set_xlabel, x, width), (axes.set_ylabel, y, height)):
             if text:
-                write(text, parse_math=False)
+                write(_wrapped(text, room), parse_math=False)
         if title:
-            axes.set_title(title, parse_math=False, fontsize="medium")
+            axes.set_title(_wrapped(title, width), parse_math=False, fontsize="medium")
 
     def legend(
         self,
@@ -98,7 +119,9 @@ class Canvas:
 
         It keeps the entries of one that is already there.
         """
-        axes, handles, texts = self.axes[cell], list[Any](lines), list(labels)
+        axes = self.axes[cell]
+        handles = list[Any](lines)
+        texts = list(labels)
         under = [x for x in axes.figure.legends if below and x.get_gid() == _BELOW]
         if earlier := next(iter(under), axes.get_legend()):
             handles = [*earlier.legend_handles, *handles]
@@ -127,6 +150,9 @@ class Canvas:
 
     def finish(self, title: str = "") -> ControlPlot:
         figure = self.axes[0, 0].figure
+        if self._own:
+            breaks = sum(max(x.get_title().count("\n") for x in row) for row in self.axes)
+            figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * breaks)
         if self._own and title:
             figure.suptitle(title, parse_math=False)
         legends = np.array(self._legends, object) if self._legends else None

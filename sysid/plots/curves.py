@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
 from sysid.algebra.roots import on_branch, phase_guide
@@ -21,6 +22,8 @@ _LONGEST = 50_000  # samples of a step response, unless the user asks for more
 _SMOOTH = 1000  # points of a continuous step response, at least
 _TURN = 0.2  # radians that its fastest oscillation may turn between two of them
 _STILL = 1e-6  # per sample: a pole slower than this counts as an integrator
+_CLEAR_PHASE = 0.2  # radians of error; noisier points would make the unwrapped phase wander
+_NEIGHBOURS = 15  # points; among noisy ones, one may look clear by chance
 _STEP = 1e-5  # standard errors, over which a root moves in a straight line
 
 
@@ -60,7 +63,8 @@ def _frequency_range(subject: Subject) -> tuple[float, float]:
         return omega.min(), omega.max()
     if subject.is_model and (band := source_of(subject.given).band):
         return band[0] or band[1] / 1000, band[1]
-    sizes, nyquist = np.abs(_roots_in_s([subject])), np.pi / subject.dt
+    sizes = np.abs(_roots_in_s([subject]))
+    nyquist = np.pi / subject.dt
     if not sizes.size:
         return nyquist / 100, nyquist
     high = 30 * sizes.max() if subject.is_continuous else min(nyquist, 30 * sizes.max())
@@ -106,17 +110,23 @@ def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array
 
 def _measured_bands(data: FrequencyData, omega: Array, level: float) -> tuple[Array, Band, Band]:
     """Half of a complex error's variance is in the magnitude, and half in the phase."""
-    low, high = omega.min(initial=np.inf) * (1 - 1e-9), omega.max(initial=0) * (1 + 1e-9)
-    kept, (response, std_err) = (data.omega >= low) & (data.omega <= high), channels_of(data)
-    response, phase = response[..., kept], np.full(response[..., kept].shape, np.nan)
+    low = omega.min(initial=np.inf) * (1 - 1e-9)
+    high = omega.max(initial=0) * (1 + 1e-9)
+    kept = (data.omega >= low) & (data.omega <= high)
+    response, std_err = channels_of(data)
+    response = response[..., kept]
+    error = np.zeros(response.shape) if std_err is None else std_err[..., kept] / np.sqrt(2)
+    error = error / (np.abs(response) + TINY)
+    phase = np.full(response.shape, np.nan)
     for cell in np.ndindex(response.shape[:2]):
         known = ~np.isnan(response[cell])
-        phase[cell][known] = _measured_phase(data.omega[kept][known], response[cell][known])
-    error = (
-        0 * phase
-        if std_err is None
-        else std_err[..., kept] / (np.abs(response) + TINY) / np.sqrt(2)
-    )
+        typical = median_filter(np.where(known, error[cell], 0), _NEIGHBOURS)
+        clear = known & (np.maximum(error[cell], typical) < _CLEAR_PHASE)
+        leading = clear if clear.any() else known
+        if leading.any():
+            unwrapped = _measured_phase(data.omega[kept][leading], response[cell][leading])
+            guide = np.interp(data.omega[kept], data.omega[kept][leading], unwrapped)
+            phase[cell] = on_branch(response[cell], guide)
     return data.omega[kept], *uncertainty.bands_around(np.abs(response), error, phase, error, level)
 
 
@@ -125,7 +135,8 @@ def beside(measured: Band, omega: Array, model: Band, grid: Array) -> Band:
     guide = np.apply_along_axis(lambda x: np.interp(omega, grid, x), -1, model.centre)
     turns = 2 * np.pi * np.round((guide - measured.centre) / (2 * np.pi))
     with np.errstate(invalid="ignore"):
-        is_same_plant = np.mean(np.abs(guide - measured.centre - turns) > np.pi / 4) < 0.25
+        apart = np.abs(guide - measured.centre - turns) - (measured.upper - measured.centre)
+        is_same_plant = np.mean(apart > np.pi / 4) < 0.25
     return Band(*(x + turns * is_same_plant for x in measured))
 
 
@@ -145,7 +156,8 @@ def _continuous_phase(subject: Subject, omega: Array, response: Array) -> Array:
 
 def _measured_phase(omega: Array, response: Array) -> Array:
     """With no roots to go by, the magnitude's slope over the lowest points gives the branch."""
-    phase, later = np.unwrap(np.angle(response)), len(omega) // 10 + 1
+    phase = np.unwrap(np.angle(response))
+    later = len(omega) // 10 + 1
     if later >= len(omega):
         return phase
     rise = np.log((np.abs(response[..., [later]]) + TINY) / (np.abs(response[..., :1]) + TINY))

@@ -54,12 +54,11 @@ def bode_plot(
     bands = [curves.frequency_bands(subject, grid, level) for subject in subjects]
     guide = next((x for x, own in zip(bands, subjects, strict=True) if own.is_model), None)
     outputs, inputs = _names(subjects)
-    canvas, lines = (
-        Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8),
-        [],
-    )
+    canvas = Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8)
+    lines = []
     for k, (frequencies, magnitude, phase) in enumerate(bands):
-        x, is_measured = frequencies / (2 * np.pi if Hz else 1), subjects[k].is_measured
+        x = frequencies / (2 * np.pi if Hz else 1)
+        is_measured = subjects[k].is_measured
         if is_measured and guide and len(guide[0]) and len(x):
             phase = curves.beside(phase, frequencies, guide[2], guide[0])
         for i, j in np.ndindex(len(outputs), len(inputs)):
@@ -95,7 +94,8 @@ def _log_scale(axes: Any) -> None:
     if values.size:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        low, high = max(low, values.min() / 100), min(high, values.max() * 100)
+        low = max(low, values.min() / 100)
+        high = min(high, values.max() * 100)
         widen = max(np.sqrt(101 * low / high), 1)  # two decades always hold two labels
         axes.set_ylim(low / widen, high * widen)
 
@@ -130,7 +130,8 @@ def step_plot(
     end = curves.settling_time(subjects) if horizon is None else as_points(horizon, "horizon").max()
     bands = [curves.step_band(subject, end, level) for subject in subjects]
     outputs, inputs = _names(subjects)
-    canvas, lines = Canvas(ax, len(outputs), len(inputs)), []
+    canvas = Canvas(ax, len(outputs), len(inputs))
+    lines = []
     for k, subject in enumerate(subjects):
         time, (centre, lower, upper) = bands[k]
         style = "default" if subject.is_continuous else "steps-post"
@@ -163,7 +164,8 @@ def pole_zero_plot(
     in_s = any(x.in_s for x in subjects) and all(x.in_s or x.is_continuous for x in subjects)
     roots = [curves.poles_and_zeros(subject, level, in_s) for subject in subjects]
     outputs, inputs = _names(subjects)
-    canvas, lines = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False), []
+    canvas = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False)
+    lines = []
     for k, channels in enumerate(roots):
         colour = canvas.colour(k)
         for cell, pair in channels.items():

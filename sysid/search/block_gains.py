@@ -15,7 +15,9 @@ from sysid.pem.plant import Drive
 
 def normalised(blocks: Blocks, drives: list[Drive], has_offset: bool) -> Blocks:
     """The same model, by the rule."""
-    coefficients, offset, inputs = blocks.coefficients.copy(), blocks.offset, list(blocks.inputs)
+    coefficients = blocks.coefficients.copy()
+    offset = blocks.offset
+    inputs = list(blocks.inputs)
     F = blocks.layout.polynomials(coefficients).F
     for j, u in enumerate(np.hstack([x.u for x in drives])):
         if inputs[j].is_flexible and (term := blocks.layout.terms.get(("B", 0, j))):

@@ -49,7 +49,8 @@ class BlockSearch:
     def __init__(self, linear: Problem, maps: Sequence[Map | None], zeros: Array) -> None:
         self._linear, self._maps, self._zeros, self.starts = linear, maps, zeros, 0
         layout, none = linear.layout, np.zeros((1, 1), int)
-        self._plant_layout, self._is_plant = layout.changed(C=none, D=none), layout.mask("BF")
+        self._plant_layout = layout.changed(C=none, D=none)
+        self._is_plant = layout.mask("BF")
         self._noise = Layout.of_noise(1, layout.inputs, layout.orders["C"], layout.orders["D"])
         self._u = np.hstack([x.u for x in linear.experiments])
         longest = max(x.y.shape[1] for x in linear.experiments)
@@ -86,14 +87,16 @@ class BlockSearch:
                 parameters = blocks.parameters.copy()
                 parameters[k] = side * thresholds.NO_LIMIT
                 allowed = fit.loss * math.exp(thresholds.LIMIT_LEAD / fit.objective.values)
-                noise, without = fit.theta[: self._noise.size], blocks.with_parameters(parameters)
+                noise = fit.theta[: self._noise.size]
+                without = blocks.with_parameters(parameters)
                 rival = self._descended(without, noise, *thresholds.TRIAL, allowed)
                 fit = rival if rival.loss < allowed else fit
         return fit
 
     def finished(self, fit: BlockFit) -> BlockFit:
         """With the output's knots where its signal has gone, and with the gains by their rule."""
-        blocks, drives = blocks_of(fit), drives_of(fit.objective)
+        blocks = blocks_of(fit)
+        drives = drives_of(fit.objective)
         if blocks.output.is_flexible and (given := self._maps[-1]):
             inner = np.concatenate([blocks.inner(x) for x in drives])
             curve = curve_of(given, inner, None)
@@ -106,7 +109,8 @@ class BlockSearch:
     def _posed(self, blocks: Blocks, rows: Array | None = None) -> PlantProblem[BlockPlant]:
         """`rows` of the plant's parameters are held as they are, besides the user's constraints."""
         matrix, values = self._linear.constraints.within(self._is_plant)
-        size, start = len(blocks.parameters), max(self._linear.predictor.start, 0)
+        size = len(blocks.parameters)
+        start = max(self._linear.predictor.start, 0)
         held = np.eye(size)[self._held(blocks)]
         rows = held if rows is None else np.vstack([held, rows])
         matrix = np.vstack([np.pad(matrix, [(0, 0), (0, size - matrix.shape[1])]), rows])
@@ -128,7 +132,8 @@ class BlockSearch:
     def _descended(
         self, blocks: Blocks, noise: Array, max_iter: int, tol: float = 0, target: float = math.inf
     ) -> BlockFit:
-        drives, has_offset = drives_of(self._posed(blocks)), self._linear.offset
+        drives = drives_of(self._posed(blocks))
+        has_offset = self._linear.offset
         blocks = normalised(blocks, drives, has_offset)
         problem = self._posed(blocks, gain_rows(blocks, drives, has_offset))
         start = problem.first_errors([np.append(noise, blocks.parameters)], _ONE)
@@ -151,10 +156,8 @@ class BlockSearch:
         known = [x if x.is_flexible else IDENTITY for x in inputs]
         theta = self._dynamics(known, self._linear.experiments, is_rough)
         blocks = self._blocks(theta, known, IDENTITY)
-        drives, y = (
-            drives_of(problem := self._posed(blocks)),
-            [x.y[0] for x in problem.predictor.windows],
-        )
+        drives = drives_of(problem := self._posed(blocks))
+        y = [x.y[0] for x in problem.predictor.windows]
         for j, curve in enumerate(inputs):
             if not curve.is_flexible:
                 blocks = _with_input(
@@ -256,7 +259,8 @@ def _with_input(
     others = [through(k) for k in range(len(blocks.inputs)) if k != j]
     fits = ((x, *_regression([through(j, x), *others], y)) for x in guesses)
     curve, (gain, *_, offset), _ = min(fits, key=lambda x: x[2])
-    inputs, coefficients = list(blocks.inputs), blocks.coefficients.copy()
+    inputs = list(blocks.inputs)
+    coefficients = blocks.coefficients.copy()
     if term := blocks.layout.terms.get(("B", 0, j)):
         coefficients[term.place] *= gain
     inputs[j] = curve

@@ -153,7 +153,8 @@ class ContinuousSearch:
         """Where a regression sees each response begin, and none at all."""
         if not self._plant.orders.dead_time.any():
             return []
-        records, own = self._records.excerpt(), self._dead_times(fit)
+        records = self._records.excerpt()
+        own = self._dead_times(fit)
         latest = min(round(max(own)) + 1, reach_of(records.experiments, False))
         begins = tuple(x.lag - 1 for x in onsets(records, [1] * len(own), latest))
         return dict.fromkeys([begins, (0,) * len(own)])
@@ -179,10 +180,8 @@ class ContinuousSearch:
         known = [best.objective.of_plant(best.theta)] if best else []
         problem = posed(self._records, self._plant, self._allowed, plants + known)
         if best:
-            problem, noise = (
-                problem.with_noise(best.objective.layout),
-                best.theta[: -self._plant.size],
-            )
+            problem = problem.with_noise(best.objective.layout)
+            noise = best.theta[: -self._plant.size]
         else:
             noise = whitening[1:]
             problem = problem.with_noise(Layout.of_noise(1, len(self._forms), 0, len(noise)))
@@ -198,13 +197,16 @@ class ContinuousSearch:
         self, problem: ContinuousProblem, start: PredictionErrors
     ) -> PredictionErrors | None:
         """The errors are linear in each gain, and in its products with B."""
-        first, channels = problem.layout.size, self._plant.channels(problem.of_plant(start.theta))
+        first = problem.layout.size
+        channels = self._plant.channels(problem.of_plant(start.theta))
         places = [
             first + self._plant.layout.places[cell].start + np.arange(len(x.B))
             for cell, x in channels.items()
         ]
-        factor, linear = problem.linearise(start), np.concatenate(places)
-        step, theta = np.zeros(len(start.theta)), start.theta.copy()
+        factor = problem.linearise(start)
+        linear = np.concatenate(places)
+        step = np.zeros(len(start.theta))
+        theta = start.theta.copy()
         step[linear] = regress(factor[:, linear].T, factor[:, -1])
         for gain, *b in places:
             theta[gain] += step[gain]

@@ -37,7 +37,8 @@ class Outline(NamedTuple):
 
 def outlines(problem: Problem, whiten: bool) -> tuple[list[list[Outline]], Array]:
     """Sets of one for each input, the likeliest first, and a filter that whitens the noise."""
-    excerpt, earliest = problem.excerpt(), [1] * problem.layout.inputs
+    excerpt = problem.excerpt()
+    earliest = [1] * problem.layout.inputs
     (sketch,) = sketches(excerpt.experiments, earliest, problem.initial, whiten)
     found = [_outlined(sketch.lags, 1)]
     factor = max(x.y.shape[1] for x in problem.experiments) // thresholds.SKETCHED_SAMPLES

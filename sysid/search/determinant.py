@@ -21,7 +21,8 @@ _INSIDE = 1e-9  # keeps the geometric sums defined for poles at 0 and on the uni
 def state_determinant(problem: Problem, errors: PredictionErrors) -> float:
     """``log det(XᵀX)`` of the free responses X, given the first samples of each experiment."""
     _, _, C, _, F = errors.polynomials
-    lengths, burn_in = [run.y.shape[1] for run in errors.runs], problem.predictor.burn_in
+    lengths = [run.y.shape[1] for run in errors.runs]
+    burn_in = problem.predictor.burn_in
     poles = [roots(F[term.row, term.column]) for term in problem.layout.terms_of("F")]
     return _of_noise(C, lengths, burn_in) + sum(_of_modes(x, lengths, burn_in) for x in poles)
 

@@ -52,7 +52,8 @@ def _walks(fit: ContinuousFit, C: Array, D: Array) -> Iterator[tuple[Array, Arra
 def _linear_fit(fit: ContinuousFit, C: Array, D: Array) -> tuple[Array, Array, float] | None:
     """Under this noise: the plant after one step, a root of its covariance, and its deviance."""
     noise = Layout.of_noise(1, fit.objective.layout.inputs, len(C) - 1, len(D) - 1)
-    problem, plant = fit.objective.with_noise(noise), fit.objective.of_plant(fit.theta)
+    problem = fit.objective.with_noise(noise)
+    plant = fit.objective.of_plant(fit.theta)
     if not (errors := problem.errors(np.concatenate([C[1:], D[1:], plant]), fit.errors.whitener)):
         return None
     factor = np.asarray(np.linalg.qr(problem.linearise(errors)[:, noise.size :], mode="r"))
@@ -61,10 +62,8 @@ def _linear_fit(fit: ContinuousFit, C: Array, D: Array) -> tuple[Array, Array, f
     if unknown.size:
         return None
     J = factor[:-1, :-1] @ basis
-    step, freedom = (
-        basis @ regress(J.T, factor[:-1, -1]),
-        problem.values - problem.nuisances - len(J.T),
-    )
+    step = basis @ regress(J.T, factor[:-1, -1])
+    freedom = problem.values - problem.nuisances - len(J.T)
     squares = float(np.sum((factor @ np.append(step, -1)) ** 2)) + TINY
     of_offset = sum(gram(x.whitened[1:, 0]).sum() for x in errors.runs) if problem.offset else 1
     information = 2 * np.log(np.abs(np.linalg.qr(J, mode="r")).diagonal()).sum() + math.log(

@@ -22,9 +22,11 @@ class Sides(Generic[F]):
     """The minima on both sides of each nearby kink. The objective must have `holding`."""
 
     def __init__(self, fit: F, layout: ContinuousLayout) -> None:
-        self._dt, self._sloping = layout.dt, layout.dead_times(smoothness=1) * bool(layout.dt)
+        self._dt = layout.dt
+        self._sloping = layout.dead_times(smoothness=1) * bool(layout.dt)
         self._abrupt = self._sloping + layout.dead_times(smoothness=0) * bool(layout.dt)
-        self.best, self.rivals = self._settled(fit), list[F]()
+        self.best = self._settled(fit)
+        self.rivals = list[F]()
         for k in self._sloping:
             for rival in self._across(self.best, k):
                 self.best, worse = sorted((self.best, rival), key=lambda x: x.loss)
@@ -43,7 +45,8 @@ class Sides(Generic[F]):
 
     def _across(self, fit: F, k: int) -> Iterator[F]:
         theta = fit.theta.copy()
-        kink, error = round(theta[k] / self._dt), np.linalg.norm(fit.root[k]) / self._dt
+        kink = round(theta[k] / self._dt)
+        error = np.linalg.norm(fit.root[k]) / self._dt
         gap = theta[k] / self._dt - kink
         is_near = abs(gap) < max(thresholds.KINK_DEVIATIONS * error, thresholds.NEAR_SAMPLE)
         if not (kink and 0 < error < 1 and is_near) or fit.exact:

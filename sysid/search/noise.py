@@ -46,7 +46,8 @@ def _disturbance(fit: RecordFit) -> Problem:
     """What the plant leaves of the output, as a time series."""
     problem, parts = fit.objective, []
     for run in fit.errors.runs:
-        v, window = run.disturbance(fit.errors.polynomials.A), run.window
+        v = run.disturbance(fit.errors.polynomials.A)
+        window = run.window
         if run.response and window.unknown_state:  # the noise's own state may have cancelled it
             free = run.response.free(v.shape[1])[:, 0]
             v = v - regress(np.vstack([free, np.ones(v.shape[1])]), v[0])[:-1] @ free

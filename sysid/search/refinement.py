@@ -42,7 +42,9 @@ def refine(
         return fit, route._replace(arx=search.arx, starts=search.starts)
 
     # Outputs that share only their noise are searched apart, and then polished together.
-    theta, fits, starts = np.zeros(problem.layout.size), [], 0
+    theta = np.zeros(problem.layout.size)
+    fits = []
+    starts = 0
     for row in range(problem.layout.outputs):
         part, mask = problem.of_output(row)
         if mask.any():

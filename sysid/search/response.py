@@ -89,10 +89,12 @@ class ResponseSearch:
     ) -> Denominator:
         layout, angles = self._layout, self._angles
         if isinstance(layout, Layout):  # in powers of q⁻¹ - 1, where slow poles are not crowded
-            points, factor = np.expm1(-1j * angles), np.exp(1j * angles * layout.delays[0, 0])
+            points = np.expm1(-1j * angles)
+            factor = np.exp(1j * angles * layout.delays[0, 0])
             degrees = layout.order("B", 0, 0) - 1 + more, layout.order("F", 0, 0) + more
         else:
-            (form,), points = layout.blanks.values(), 1j * angles / (layout.dt or 1)
+            (form,) = layout.blanks.values()
+            points = 1j * angles / (layout.dt or 1)
             hold = np.exp(-1j * angles / 2) * np.sinc(angles / (2 * np.pi)) if layout.dt else 1
             factor = points**form.integrators * np.exp(points * dead_time) / hold
             degrees = len(form.B) - 1 + more, len(form.F) - 1 + more
@@ -108,7 +110,8 @@ class ResponseSearch:
             return [0]
         if not self._objective.basis[-1].any():
             return [self._objective.allowed.origin[-1]]
-        omega, (form,) = self._angles / (layout.dt or 1), layout.blanks.values()
+        omega = self._angles / (layout.dt or 1)
+        (form,) = layout.blanks.values()
         clarity = np.abs(self._response * self._weights) ** 2
         shares = (
             np.gradient(omega) * np.minimum(clarity, np.median(clarity))
@@ -116,7 +119,8 @@ class ResponseSearch:
             else omega
         )
         reach = omega[np.searchsorted(shares.cumsum(), thresholds.DELAY_BAND * shares.sum())]
-        turned, apparent = shares * np.exp(1j * np.angle(self._response)), 0.0
+        turned = shares * np.exp(1j * np.angle(self._response))
+        apparent = 0.0
         for highest in reach / np.array(thresholds.DELAY_BANDS):
             apparent = _matched_delay(omega, turned, highest, apparent)
         apparent -= layout.dt / 2
@@ -147,10 +151,8 @@ class ResponseSearch:
             rows = np.ascontiguousarray(start.derivative[place, :, 0, 0]).view(float)
             norms = np.abs(rows).max(axis=1) + TINY
             target = (objective.weights * objective.measured)[:, 0, 0]
-            wanted, theta = (
-                regress(rows / norms[:, None], target.view(float)) / norms,
-                start.theta.copy(),
-            )
+            wanted = regress(rows / norms[:, None], target.view(float)) / norms
+            theta = start.theta.copy()
             if isinstance(
                 self._layout, ContinuousLayout
             ):  # the rows are those of the gain and of B
@@ -177,10 +179,8 @@ def _matched_delay(omega: Array, turned: Array, highest: float, near: float) -> 
     kept = np.flatnonzero(omega <= highest)
     if len(kept) < thresholds.PHASE_POINTS[0]:
         return near
-    kept, step = (
-        kept[:: len(kept) // thresholds.PHASE_POINTS[1] + 1],
-        thresholds.DELAY_TURN / highest / 2,
-    )
+    kept = kept[:: len(kept) // thresholds.PHASE_POINTS[1] + 1]
+    step = thresholds.DELAY_TURN / highest / 2
     steps = np.arange(min(2 * np.pi * len(kept), thresholds.MOST_DELAYS))
     grid = step * np.union1d(steps, (round(near / step - len(steps) / 2) + steps).clip(0))
     matches = np.abs(np.exp(1j * np.outer(grid, omega[kept])) @ turned[kept])

@@ -63,7 +63,8 @@ class Starts:
         if not layout.terms_of("F") or layout.degree["A"]:
             return
         wanted = max(2 * (layout.degree["C"] + layout.degree["D"]), thresholds.LONG_NOISE_ORDER)
-        coloured, trials = self._with_noise(min(wanted, self._arx.order // 2)), []
+        coloured = self._with_noise(min(wanted, self._arx.order // 2))
+        trials = []
         for order in self._two_orders(coloured)[:1]:
             if plant := self._rough_fit(coloured, self._arx, order):
                 theta = self._white(layout.parameters(plant.polynomials))
@@ -91,7 +92,8 @@ class Starts:
             is_plant = term.letter == "F"
             problem = self._with_noise(0) if is_plant else self.excerpt
             larger = problem.with_layout(problem.layout.with_common_factor(term, 2 * pairs))
-            base, trials = self._white(best.theta) if is_plant else best.theta, []
+            base = self._white(best.theta) if is_plant else best.theta
+            trials = []
             for order in self._two_orders(larger)[: 2 if is_plant else 1]:
                 if fit := self._rough_fit(larger, self._arx, order):
                     found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
@@ -119,7 +121,8 @@ class Starts:
 
     def with_missing_modes(self, best: PredictionErrors) -> Iterator[Batch]:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
-        run, (_, _, C, D, _) = max(best.runs, key=lambda run: run.y.shape[1]), best.polynomials
+        run = max(best.runs, key=lambda run: run.y.shape[1])
+        (_, _, C, D, _) = best.polynomials
         for term in self._terms:
             i, source = term.row, run.whitened[0, term.row]
             # The poles of F, and those that A shares with B, are driven by the input.

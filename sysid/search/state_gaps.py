@@ -45,8 +45,10 @@ class ThroughArmax(Objective[ArmaxErrors]):
 
     def __init__(self, problem: Problem, form: PredictorForm) -> None:
         delays = problem.layout.input_delays
-        self._armax, self._feeds_through = ArmaxForm(form, delays), np.array(delays, int) == 0
-        self.problem, self.states = problem.with_layout(self._armax.layout), len(form.A)
+        self._armax = ArmaxForm(form, delays)
+        self._feeds_through = np.array(delays, int) == 0
+        self.problem = problem.with_layout(self._armax.layout)
+        self.states = len(form.A)
         self._limit = slowest_pole(problem.samples)
 
     @property
@@ -128,7 +130,8 @@ def with_predictions(problem: Problem, errors: PredictionErrors) -> Problem:
     """The problem with each gap closed by the prediction that comes with `errors`."""
     experiments = []
     for part, run in zip(problem.experiments, errors.runs, strict=True):
-        y, level = part.y.copy(), errors.constants[:, None] if problem.offset else 0
+        y = part.y.copy()
+        level = errors.constants[:, None] if problem.offset else 0
         y[:, -run.y.shape[1] :] = run.y + level * (problem.initial != "estimate")
         experiments.append(part._replace(y=np.where(part.mask, part.y, y), observed=None))
     return replace(problem, experiments=experiments)

@@ -28,7 +28,8 @@ class StateStarts:
         self._whole_past = whole_past
         delays = problem.layout.input_delays
         self.order, self._outputs = order, problem.layout.outputs
-        self._problem, self._feeds_through = problem, np.array(delays, int) == 0
+        self._problem = problem
+        self._feeds_through = np.array(delays, int) == 0
         self._moments = moments_of(
             problem.filled_experiments,
             [max(delay, 1) for delay in delays],
@@ -87,7 +88,8 @@ def from_armax(problem: Problem, states: int) -> Iterator[PredictorForm]:
     """With one output the model is an ARMAX model, whose own search knows many more starts."""
     if problem.layout.outputs > 1:
         return
-    delays, order = np.array([problem.layout.input_delays], int), np.full((1, 1), states)
+    delays = np.array([problem.layout.input_delays], int)
+    order = np.full((1, 1), states)
     problem = problem.with_layout(
         problem.layout.changed(A=order, B=states + (delays == 0), C=order)
     )

@@ -52,7 +52,8 @@ class OrderScore:
     def __init__(self, problem: Problem) -> None:
         outputs, inputs = problem.layout.outputs, problem.layout.inputs
         self._values = problem.observations * outputs
-        self._samples, further = problem.samples, len(problem.experiments) - 1
+        self._samples = problem.samples
+        further = len(problem.experiments) - 1
         of_parameter = max(math.log(problem.observations / (2 * math.pi)), 2)
         self._charge = of_parameter * (2 * outputs + inputs) + further
 
@@ -100,7 +101,8 @@ class StateSearch:
         self, problem: Problem, arx_order: int, most: int = thresholds.MOST_STATES
     ) -> None:
         self._most = most
-        self.problem, self.starts = problem, StateStarts(problem, arx_order)
+        self.problem = problem
+        self.starts = StateStarts(problem, arx_order)
         self.fits: dict[int, StateFit] = {}
         self.polished = 0
         self._excerpt = problem.excerpt()
@@ -186,7 +188,8 @@ class StateSearch:
     def _best(
         self, problem: Problem, states: int, forms: Iterable[PredictorForm]
     ) -> Innovations | None:
-        objective, whitener = objective_of(problem, states), self.starts.arx.whitener
+        objective = objective_of(problem, states)
+        whitener = self.starts.arx.whitener
         found = (objective.errors(form, whitener) for form in forms)
         return min(filter(None, found), key=lambda errors: errors.loss, default=None)
 

@@ -49,7 +49,8 @@ class Finalists:
 
     def __init__(self, brief: Brief, workers: Workers) -> None:
         self._brief, self._workers, family = brief, workers, brief.family
-        outputs, has_channels = brief.problem.layout.outputs, family.separate().classes
+        outputs = brief.problem.layout.outputs
+        has_channels = family.separate().classes
         is_split = outputs > 1 and has_channels and not family.constraints
         self._rows: list[int | None] = [*range(outputs)] if is_split else [None]
         self._may_share = family.has_state_space and (outputs > 1 or not family.classes)
@@ -106,7 +107,8 @@ class Finalists:
 
     def _hope(self, shared: Finalist) -> float:
         """A score that no model of each output on its own could reach."""
-        scaling, layout = Scaling(self._brief.problem, self.initial), self._brief.problem.layout
+        scaling = Scaling(self._brief.problem, self.initial)
+        layout = self._brief.problem.layout
         delays = np.tile(estimate_of(shared.model).system.delays.max(axis=0), (layout.outputs, 1))
         problem = scaling.apply(self._brief.problem.with_layout(layout.changed(delays=delays)))
         parts = [problem.of_output(row)[0] for row in range(layout.outputs)]

@@ -61,8 +61,10 @@ def _scored(
 def _deviance(model: Model, validation: Data) -> float:
     """``-2 log L`` of the one-step errors, on the samples that the delays leave to predict."""
     errors = np.atleast_2d(model.residuals(validation))
-    values, errors = np.count_nonzero(~np.isnan(errors)), np.nan_to_num(errors)
-    norms, counts = row_norms(errors), np.maximum(np.count_nonzero(errors, axis=1), 1)
+    values = np.count_nonzero(~np.isnan(errors))
+    errors = np.nan_to_num(errors)
+    norms = row_norms(errors)
+    counts = np.maximum(np.count_nonzero(errors, axis=1), 1)
     correlation = (errors / norms[:, None]) @ (errors / norms[:, None]).T
     loss = loss_of(correlation) * np.exp(np.log(norms**2 / counts).mean())
     return float(values * (math.log(2 * math.pi * loss) + 1))

@@ -139,8 +139,10 @@ class CandidatePool:
 
     def winner(self, screened: Screened, notes: Sequence[str]) -> Model:
         """The best structure's own fit, or the pool's estimate of it where that is better."""
-        best, scaling = self.ranked()[0], self.screen.scaling
-        specification, layout = specify(best, self.records[0]), self.layout_of(best)
+        best = self.ranked()[0]
+        scaling = self.screen.scaling
+        specification = specify(best, self.records[0])
+        layout = self.layout_of(best)
         start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
         solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
         own, other = (
@@ -185,7 +187,9 @@ def _initial(problems: list[Problem]) -> Initial:
         problems[0].experiments, max(first_predictable(x.layout) for x in problems)
     ):
         return "steady"
-    screen, best, lowest = Screen(problems, "steady"), None, math.inf
+    screen = Screen(problems, "steady")
+    best = None
+    lowest = math.inf
     for problem in problems:
         with suppress(DataError, StructureError):
             trial = screen.fit(problem, Effort.WNSF, None, None)

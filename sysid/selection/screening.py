@@ -95,7 +95,8 @@ class Screen:
 
     def fit(self, problem: Problem, effort: Effort, own: Trial | None, seed: Trial | None) -> Trial:
         """Improve on the candidate's `own` trial, with the help of another candidate's."""
-        problem, whitener = self.prepared(problem), self._high_order.whitener
+        problem = self.prepared(problem)
+        whitener = self._high_order.whitener
         problem.check_length()
         with np.errstate(over="ignore", invalid="ignore"):
             theta = own.theta if own else rough_estimate(problem, self._high_order, self._delays)
@@ -109,7 +110,8 @@ class Screen:
                 arx = problem.arx(problem.first_arx_order())
                 start = problem.first_errors([errors.theta], arx.whitener)
                 errors = refine(problem, start, Route(arx), rounds=0)[0].errors
-        loss, free = errors.loss * problem.inflation(), problem.feasible.basis.shape[1]
+        loss = errors.loss * problem.inflation()
+        free = problem.feasible.basis.shape[1]
         return Trial(
             effort,
             errors.theta,

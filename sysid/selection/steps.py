@@ -23,7 +23,8 @@ class Steps:
     """To a step of its usual size on each input. Results are by output, relative to their size."""
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self._estimate, self._u_size = estimate, Scaling(problem, "estimate").u_size
+        self._estimate = estimate
+        self._u_size = Scaling(problem, "estimate").u_size
         decay = -np.log(max(estimate.system.radius(), TINY))
         settled = (_SETTLING if decay > 0 else 1) / (abs(decay) + TINY)
         settled = min(settled, max(x.y.shape[1] for x in problem.experiments) / 2, _MOST)

@@ -51,7 +51,8 @@ class Verdict:
 
     def warnings(self) -> list[SysidWarning]:
         """They replace the fit's own, whose advice is about orders that the user did not choose."""
-        own, found = self._winner.warnings, list[SysidWarning]()
+        own = self._winner.warnings
+        found = list[SysidWarning]()
         if self._inputs:
             found += [*self._poor_inputs()] or [*self._uncertain()] or [*self._rivals()]
             found += [*self._doubtful_delays(), *self._instability()]
@@ -177,7 +178,8 @@ class Verdict:
     @cached_property
     def _periods(self) -> dict[str, tuple[int, float]]:
         """For each input that repeats, the shift after which it does, and with which sign."""
-        u, periods = max(self._problem.experiments, key=lambda x: x.y.shape[1]).u, {}
+        u = max(self._problem.experiments, key=lambda x: x.y.shape[1]).u
+        periods = {}
         reach = reach_of(self._problem.experiments, from_rest=False)
         for j in np.flatnonzero(np.isfinite(self._delays)).tolist():
             signal = u[j]
@@ -232,7 +234,8 @@ def _listed(names: Sequence[str], chosen: Iterable[bool]) -> str:
 
 
 def _period(signal: Array, reach: int) -> tuple[int, float] | None:
-    size, lags = next_fast_len(2 * len(signal), real=True), np.arange(min(reach, len(signal) // 2))
+    size = next_fast_len(2 * len(signal), real=True)
+    lags = np.arange(min(reach, len(signal) // 2))
     products = irfft(np.abs(rfft(signal, size)) ** 2, size)[lags]
     energies = np.cumsum(signal**2)[-1 - lags] * np.cumsum(signal[::-1] ** 2)[-1 - lags]
     correlations = products / np.sqrt(energies + TINY)

@@ -75,7 +75,8 @@ class Workers:
             while pending:
                 done, _ = wait(pending, return_when=FIRST_COMPLETED)
                 for future in sorted(done, key=pending.__getitem__):
-                    (k, number), answer = pending.pop(future), future.result()
+                    (k, number) = pending.pop(future)
+                    answer = future.result()
                     if not isinstance(answer, _Missing):
                         results[k] = answer[0]
                         self._tick(answer[1])

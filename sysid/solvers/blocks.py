@@ -38,7 +38,8 @@ def solve_for_blocks(
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
         search = BlockSearch(linear, maps, -scaling.u_origin)
         fit = search.run()
-        blocks, drives = blocks_of(fit), drives_of(fit.objective)
+        blocks = blocks_of(fit)
+        drives = drives_of(fit.objective)
         signals = [
             *np.hstack([x.u for x in drives]),
             np.concatenate([blocks.inner(x) for x in drives]),
@@ -49,9 +50,12 @@ def solve_for_blocks(
     own, of_blocks = _in_users_units(
         replace(blocks, states=blocks.states[:0], rest=None), of_blocks, scaling
     )
-    layout, is_plant = problem.layout, problem.layout.mask("BF")
-    theta, linear_root = np.zeros(layout.size), np.zeros((layout.size, root.shape[1]))
-    theta[~is_plant], theta[is_plant] = fit.theta[: len(noise)], own.coefficients
+    layout = problem.layout
+    is_plant = problem.layout.mask("BF")
+    theta = np.zeros(layout.size)
+    linear_root = np.zeros((layout.size, root.shape[1]))
+    theta[~is_plant] = fit.theta[: len(noise)]
+    theta[is_plant] = own.coefficients
     linear_root[~is_plant], linear_root[is_plant] = noise, of_blocks[: own.layout.size]
     notes = unreached_limits(blocks, signals, [*problem.input_names, *problem.output_names])
     report = report_of(fit, Route(linear.arx(1), "WNSF + PEM", None, 0, search.starts))
@@ -105,11 +109,9 @@ def _in_users_units(blocks: Blocks, root: Array, scaling: Scaling) -> tuple[Bloc
         x.real[..., 0, :, :]
         for x in blocks.layout.system(blocks.coefficients).plant_response(np.zeros(1))
     )
-    offset, root, size = (
-        scaling.offset_of(np.array([blocks.offset]), gain)[0],
-        root.copy(),
-        blocks.layout.size,
-    )
+    offset = scaling.offset_of(np.array([blocks.offset]), gain)[0]
+    root = root.copy()
+    size = blocks.layout.size
     root[size] -= by_coefficient[:, 0] @ scaling.u_origin @ root[:size]
     sizes = np.repeat([x for x, _ in _units(scaling)], [len(x.parameters) for x in blocks.curves])
     scales = np.concatenate([scaling.of_parameters(blocks.layout), scaling.y_size, sizes])

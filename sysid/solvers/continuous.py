@@ -82,7 +82,8 @@ def solve_in_continuous_time(
     method = "PEM" if isinstance(solver, PEM) else "WNSF + PEM" if starts else "WNSF"
     report = report_of(fit, Route(arx, method, None if starts else arx.order, 0, starts))
     layout = replace(layout, noise=fit.objective.layout)
-    scales, size = scaling.of_parameters(layout), scaling.y_size
+    scales = scaling.of_parameters(layout)
+    size = scaling.y_size
     theta = as_constrained(fit.theta * scales, layout, constraints)
     noise = fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))
     offset, drift = _offset_and_drift(fit, scaling)

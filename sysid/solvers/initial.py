@@ -34,6 +34,7 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
 
 def starts_flat(experiment: Experiment) -> bool:
     """The outputs show no trend before the inputs first move."""
-    y, lead = np.where(experiment.mask, experiment.y, np.nan), min(first_moves(experiment.u))
+    y = np.where(experiment.mask, experiment.y, np.nan)
+    lead = min(first_moves(experiment.u))
     is_flat = SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level
     return bool(experiment.resumed or is_flat)

@@ -78,9 +78,11 @@ class Polish(PEM):
 
 def start_of(solver: PEM, names: list[str]) -> Array:
     if isinstance(solver.start, Fitted):
-        values, given = solver.start.params, list(solver.start.param_names)
+        values = solver.start.params
+        given = list(solver.start.param_names)
     else:
-        values, given = np.asarray(solver.start, float), names
+        values = np.asarray(solver.start, float)
+        given = names
     if given != names or values.shape != (len(names),) or not np.isfinite(values).all():
         raise StructureError(
             f"start must hold a finite value for each of {', '.join(names)}; "

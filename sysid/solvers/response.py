@@ -37,13 +37,18 @@ def solve_for_response(
     response, std_err = (x if x is None else np.moveaxis(x, -1, 0) for x in channels_of(data))
     assert response is not None
     is_known = ~np.isnan(response) & (data.omega > 0)[:, None, None]
-    measured, angles = np.where(is_known, response, 0), data.omega * (data.dt or 1)
+    measured = np.where(is_known, response, 0)
+    angles = data.omega * (data.dt or 1)
     weights = np.where(is_known, 1 / (_magnitudes(measured) if std_err is None else std_err), 0)
     whole = ResponseObjective(layout, angles, measured, weights, Allowed(constraints), std_err)
     start = start_of(solver, layout.names) if isinstance(solver, PEM) else None
     max_iter = solver.max_iter if isinstance(solver, PEM) else MAX_STEPS
     max_iter *= not isinstance(solver, WNSF) or solver.refine
-    theta, weights, warnings, steps, starts = np.zeros(layout.size), 0 * weights, [], 0, 0
+    theta = np.zeros(layout.size)
+    weights = 0 * weights
+    warnings = []
+    steps = 0
+    starts = 0
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
         for (i, j), mask, part in _channels(whole, constraints, data):
             fit, count = _fitted(part, None if start is None else start[mask], max_iter)
@@ -74,7 +79,8 @@ def solve_for_response(
         len(data),
         is_correlated,
     )
-    outputs, misfit = len(data.output_names), whole.at(joint.theta)
+    outputs = len(data.output_names)
+    misfit = whole.at(joint.theta)
     estimate = Estimate(
         parametrisation=layout,
         theta=as_constrained(joint.theta, layout, constraints),
@@ -102,7 +108,8 @@ def _channels(
     """Each that has parameters, with their mask and its own objective."""
     for i, j in np.ndindex(whole.measured.shape[1:]):
         layout, mask = whole.layout.of_channel(i, j)
-        allowed, cell = Allowed(constraints.within(mask)), np.s_[:, i : i + 1, j : j + 1]
+        allowed = Allowed(constraints.within(mask))
+        cell = np.s_[:, i : i + 1, j : j + 1]
         part = ResponseObjective(
             layout, whole.angles, whole.measured[cell], whole.weights[cell], allowed
         )
@@ -160,7 +167,8 @@ def _apart(fit: ResponseFit) -> Array:
     """
     weights = fit.objective.weights.copy()
     known = weights > 0
-    own, reach = weights[known], len(correlation_of(fit.errors.errors[known])) // 2
+    own = weights[known]
+    reach = len(correlation_of(fit.errors.errors[known])) // 2
     if reach:
         ring = np.r_[np.ones(reach // 2 + 1), np.zeros(2 * reach - 1), np.ones(reach // 2 + 1)]
         around = np.exp(convolve1d(np.log(own), ring / ring.sum(), mode="reflect"))

@@ -81,7 +81,8 @@ class Scaling:
         self, predictor: Predictor, errors: PredictionErrors
     ) -> tuple[Array, Array]:
         """The output at zero input: its level, and its coefficients of t, t², ... if any."""
-        polynomials, outputs = errors.polynomials, len(self.y_size)
+        polynomials = errors.polynomials
+        outputs = len(self.y_size)
         if not predictor.offset:
             return np.zeros(outputs), np.zeros((outputs, 0))
         forcing = -polynomials.B.sum(-1) * self.u_origin
@@ -130,7 +131,8 @@ def _equation_bias(errors: PredictionErrors, constant: Array) -> Array:
     samples = sum(v.shape[1] for v in runs)
     mean = sum(v.sum(axis=1) for v in runs) / samples
     spread = np.diag(sum(np.einsum("it,it->i", v, v) for v in runs) / samples - mean**2)
-    gain, noise = D.sum(-1), C.sum(-1) @ errors.covariance @ C.sum(-1).T / samples
+    gain = D.sum(-1)
+    noise = C.sum(-1) @ errors.covariance @ C.sum(-1).T / samples
     surprise = np.linalg.lstsq(gain @ spread @ gain.T + noise, target - gain @ mean, rcond=None)[0]
     reach = np.sqrt(np.abs(spread.diagonal()))  # a steady trend would point to a level far beyond
     return np.asarray(mean + (spread @ gain.T @ surprise).clip(-reach, reach))

@@ -141,7 +141,8 @@ def _from_start(
         raise StructureError("PEM needs a state-space model as its start, or SS with nx given.")
     layout = StateSpaceLayout(states, problem.layout.outputs, problem.layout.input_delays)
     start = layout.system(start_of(solver, layout.names) / scaling.of_parameters(layout))
-    objective, arx = objective_of(problem, states), problem.arx(problem.first_arx_order())
+    objective = objective_of(problem, states)
+    arx = problem.arx(problem.first_arx_order())
     errors = objective.errors(start.predictor(), arx.whitener)
     if errors is None:
         raise StructureError("The start is too far from these data. Is it in their units?")
@@ -156,7 +157,8 @@ def _through_gaps(
 
     `rivals` are the fits of other orders, if the order is to be chosen.
     """
-    problem, objective = attempt.problem, ThroughArmax(attempt.problem, attempt.chart.form)
+    problem = attempt.problem
+    objective = ThroughArmax(attempt.problem, attempt.chart.form)
     predictor = objective.problem.predictor
     if not (predictor.has_gaps or predictor.burn_in):
         return attempt
@@ -164,7 +166,8 @@ def _through_gaps(
         return _refilled(attempt) if predictor.has_gaps else attempt
     if rivals:
         attempt = _order_through_gaps(attempt, rivals)
-    whitener, budget = attempt.chart.whitener, Budget(max_iter, TOLERANCE)
+    whitener = attempt.chart.whitener
+    budget = Budget(max_iter, TOLERANCE)
     attempt = replace(attempt, exact=_descent(problem, attempt.chart.form, whitener, budget))
     if not predictor.has_gaps or attempt.final.exact:
         return attempt
@@ -184,7 +187,8 @@ def _descent(
 
 def _order_through_gaps(attempt: StateAttempt, rivals: dict[int, StateFit]) -> StateAttempt:
     """Filled gaps look like further dynamics, so the walk goes on by the exact likelihood."""
-    problem, exact = attempt.problem, dict[int, GappyFit | None]()
+    problem = attempt.problem
+    exact = dict[int, GappyFit | None]()
     search = StateSearch(problem, attempt.route.arx.order)
     search.fits.update(rivals)
 

@@ -66,7 +66,8 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
     problem, scaling, final = attempt.problem, attempt.scaling, attempt.final
     outputs = problem.layout.outputs
     layout = StateSpaceLayout(final.objective.states, outputs, problem.layout.input_delays)
-    system, scales = layout.of_predictor(attempt.chart.form), scaling.of_parameters(layout)
+    system = layout.of_predictor(attempt.chart.form)
+    scales = scaling.of_parameters(layout)
     is_coloured = _is_coloured(attempt)
     root, undetermined = examine_states(
         problem, attempt.route.arx, system, _root(attempt, system, is_coloured)
@@ -145,10 +146,8 @@ def _spare_state(attempt: StateAttempt) -> Iterator[SysidWarning]:
     fit, states = attempt.filled, attempt.filled.objective.states
     if attempt.scores or states == 1:
         return
-    objective, target = (
-        objective_of(attempt.problem, states - 1),
-        spurious_loss(attempt.problem, fit.loss),
-    )
+    objective = objective_of(attempt.problem, states - 1)
+    target = spurious_loss(attempt.problem, fit.loss)
     errors = objective.errors(fit.errors.reduced(states - 1), attempt.chart.whitener)
     if errors and errors.loss < thresholds.NEARLY_RIGHT_RATIO * max(target, EXACT):
         smaller = descend(objective, errors, *thresholds.ROUGH, target)

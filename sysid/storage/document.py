@@ -43,7 +43,8 @@ _CONSTRAINTS: dict[str, Any] = {
 
 
 def document_of(model: Model) -> dict[str, Any]:
-    structure, estimate = model.structure, estimate_of(model)
+    structure = model.structure
+    estimate = estimate_of(model)
     own = Dynamics.of(estimate).predicting.layout
     noise = own if isinstance(own, Layout) else own.noise
     return {

@@ -24,7 +24,8 @@ _KINDS = {
 def whole_document(model: Model | NonlinearModel) -> dict[str, Any]:
     if isinstance(model, Model):
         return document_of(model)
-    structure, (blocks, root, ranges) = model.structure, maps_of(model)
+    structure = model.structure
+    (blocks, root, ranges) = maps_of(model)
     given = structure.input
     return document_of(model.linear) | {
         "maps": {
@@ -50,7 +51,8 @@ def whole_model(
         [*map(_map, saved["input"])] if isinstance(saved["input"], list) else _map(saved["input"])
     )
     whole = HammersteinWiener(linear.structure, input=given, output=_map(saved["output"]))
-    by_signal, curves = maps_by_signal(whole, len(linear.input_names)), []
+    by_signal = maps_by_signal(whole, len(linear.input_names))
+    curves = []
     for k, (kind, own) in enumerate(zip(by_signal, saved["curves"], strict=True), 1):
         blank = (
             maps.curve_of(kind, np.arange(2.0), 0 if k < len(by_signal) else None)
@@ -59,8 +61,10 @@ def whole_model(
         )
         knots = numbers(own, "knots", len(blank.knots))
         curves.append(type(blank)(knots, numbers(own, "values", len(blank.parameters))))
-    system, none = estimate_of(linear).system.in_polynomials(), np.zeros((1, 1), int)
-    layout, is_plant = system.layout.changed(C=none, D=none), system.layout.mask("BF")
+    system = estimate_of(linear).system.in_polynomials()
+    none = np.zeros((1, 1), int)
+    layout = system.layout.changed(C=none, D=none)
+    is_plant = system.layout.mask("BF")
     states = np.empty((0, sum(states_by_input(layout))))
     blocks = Blocks(
         layout, system.coefficients[is_plant], linear.offset, curves[:-1], curves[-1], states

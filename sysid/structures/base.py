@@ -113,7 +113,8 @@ class ModelStructure(ABC):
             estimate, warnings = solve_for_response(*self._for_response(response), response, solver)
             return handed_over(Model(self, estimate, Source.of_response(response)), warnings)
         records = as_records(data)
-        specification, outliers = self._specified(records[0]), outliers_of(solver)
+        specification = self._specified(records[0])
+        outliers = outliers_of(solver)
         if specification.seeks_delays:
             screened = screened_without_delays(specification, records, outliers)
         else:

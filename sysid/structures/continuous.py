@@ -95,11 +95,13 @@ class Continuous(OutputErrorStructure):
 
     def _specified(self, record: Data) -> Specification:
         shape = len(record.output_names), len(record.input_names)
-        least, layout = self._layout(*shape), continuous_layout(self, *shape, record.dt)
+        least = self._layout(*shape)
+        layout = continuous_layout(self, *shape, record.dt)
         poles, zeros, integrators, _ = layout.orders
         least = least.changed(delays=(zeros < poles + integrators).astype(int))
         solve = partial(solve_in_continuous_time, layout, constraints_of(self, layout))
-        none, is_late = Constraints.none(least.size), bool(np.any(self.dead_time))
+        none = Constraints.none(least.size)
+        is_late = bool(np.any(self.dead_time))
         return Specification(self, least, none, solve, lambda _: self, seeks_delays=is_late)
 
     def _for_response(self, data: FrequencyData) -> tuple[ContinuousLayout, Constraints]:

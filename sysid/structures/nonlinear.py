@@ -92,7 +92,8 @@ class HammersteinWiener:
     def _fitted(
         self, screened: Screened, solver: WNSF
     ) -> tuple[NonlinearModel, list[SysidWarning]]:
-        maps, found = maps_by_signal(self, len(screened.records[0].input_names)), []
+        maps = maps_by_signal(self, len(screened.records[0].input_names))
+        found = []
 
         def solve(problem: Problem, solver: Solver, _: bool) -> tuple[Estimate, list[SysidWarning]]:
             linear, whole, warnings = solve_for_blocks(maps, problem, solver)

@@ -71,7 +71,8 @@ class _Steps:
             return self.basis
         root, unknown = inverse_root(self._factor, np.eye(self.basis.shape[1]))
         # Q and W are estimates themselves, from as many fewer samples as there are regressors.
-        samples, regressors = self._snapshot.samples, len(self._snapshot.arx.factor)
+        samples = self._snapshot.samples
+        regressors = len(self._snapshot.arx.factor)
         noise = math.sqrt(self._snapshot.loss * samples) / (samples - regressors)
         return with_undetermined(self.basis @ root * noise, self.basis @ unknown)
 
@@ -93,13 +94,15 @@ class Solution:
 
     def __init__(self, specification: Specification, snapshot: Snapshot, steps: int) -> None:
         structure, layout, (matrix, values), *_ = specification
-        self._snapshot, self._sizes = snapshot, np.split(snapshot.sizes, [layout.outputs])
+        self._snapshot = snapshot
+        self._sizes = np.split(snapshot.sizes, [layout.outputs])
         constraints = Constraints(matrix * layout.scales(*self._sizes), values)
         self._plant: _Steps | None = None
 
         def with_free_noise() -> _Steps:
             long = snapshot.order * np.eye(layout.outputs, dtype=int)
-            free, own = layout.changed(C=0 * long, D=long), constraints.within(layout.mask("BF"))
+            free = layout.changed(C=0 * long, D=long)
+            own = constraints.within(layout.mask("BF"))
             rows = np.zeros((len(own.values), free.size))
             rows[:, free.mask("BF")] = own.matrix
             return _Steps(structure, free, Constraints(rows, own.values), snapshot, steps)
@@ -129,7 +132,8 @@ class Solution:
         return self._whole.is_truncated(self._whole.theta) or self._whole.excess > 0
 
     def _differs_from(self, free: _Steps) -> bool:
-        own, other = self.layout.mask("BF"), free.layout.mask("BF")
+        own = self.layout.mask("BF")
+        other = free.layout.mask("BF")
         gaps = np.abs(self._whole.theta[own] - free.theta[other])
         return bool((gaps > _DIFFERENT * np.linalg.norm(free.root[other], axis=1)).any())
 
@@ -156,7 +160,8 @@ class Solution:
             yield "The plant was fitted with a free noise model, and C and D are only rough."
 
     def warnings(self) -> Iterator[SysidWarning]:
-        theta, errors = self._whole.theta, np.linalg.norm(self._scaled_root, axis=1)
+        theta = self._whole.theta
+        errors = np.linalg.norm(self._scaled_root, axis=1)
         largest = np.abs(theta[self.layout.reported]).max()
         if names := [
             self.layout.names[k] for k in self.layout.reported if errors[k] > max(largest, 1)

@@ -50,7 +50,8 @@ def repair(signals: Array, stream: Stream, known: Forecaster | None) -> tuple[Ar
     """
     outputs = signals[stream.reach :, : stream.outputs]
     is_missing = np.isnan(outputs)
-    is_scored, spikes = np.asarray(~is_missing.any(axis=1)), 0
+    is_scored = np.asarray(~is_missing.any(axis=1))
+    spikes = 0
     seeks_spikes, t = known is not None, 0
     while len(outputs) > t and (known or not is_scored.all()):
         is_bad = is_missing[t:]
@@ -74,10 +75,8 @@ def _filled_run(
     signals: Array, first: int, stream: Stream, known: Forecaster | None, seeks_spikes: bool
 ) -> int | None:
     """The length of the run of bad samples that begins here; None if it is too long to fill."""
-    trial, outputs = (
-        signals[first : first + stream.reach + _LONGEST_FILL + 1].copy(),
-        slice(stream.outputs),
-    )
+    trial = signals[first : first + stream.reach + _LONGEST_FILL + 1].copy()
+    outputs = slice(stream.outputs)
     for k in range(len(trial) - stream.reach):
         now = trial[stream.reach + k, outputs]
         measured = now.copy()

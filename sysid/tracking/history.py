@@ -11,7 +11,9 @@ class History:
     """It takes a row every `stride` samples. When it is full, that doubles and the rest go."""
 
     def __init__(self, parameters: int, stride: int) -> None:
-        self._rows, self._count, self.stride = np.zeros((_ROWS, 1 + parameters)), 0, stride
+        self._rows = np.zeros((_ROWS, 1 + parameters))
+        self._count = 0
+        self.stride = stride
 
     def add(self, samples: int, params: Array) -> None:
         self._rows[self._count] = samples, *params

@@ -22,9 +22,7 @@ from sysid.tracking.stream import Stream
 
 _BLOCK = 128  # samples that are taken in together, wherever the user's own blocks end
 _STRIDES = 2, 8  # the fewest and the most blocks between estimates, which are a memory apart
-_EARLY = (
-    32  # blocks, after each of which there is an estimate, so that a short stream has a history
-)
+_EARLY = 32  # blocks that each get an estimate, so that a short stream has a history
 _RECENT, _FEW_USABLE = 512, 0.2  # samples, and the share of them without which a model is stale
 _STEPS, _HISTORY_STEPS = 8, 2  # weighted ones; further ones gain far less than the error
 
@@ -39,17 +37,14 @@ class Run:
         memory: float,
     ) -> None:
         """`least` is the lowest order of the high-order model, and `memory` is in samples."""
-        self.specification, self.source, self._stream, self._least = (
-            specification,
-            source,
-            stream,
-            least,
-        )
+        self.specification = specification
+        self.source = source
+        self._stream = stream
+        self._least = least
         self.shape, self.samples = (stream.outputs, stream.channels - stream.outputs), 0
         self._signals = np.full((stream.reach + _BLOCK, stream.channels), np.nan)
-        self._origin = np.full(
-            stream.channels, np.nan
-        )  # taken off the signals, to keep their digits
+        # This is taken off the signals, to keep their digits.
+        self._origin = np.full(stream.channels, np.nan)
         self._forecaster: Forecaster | None = None
         self._bad, self._usable = 0, 1.0  # the share of the recent samples
         self._stride = _BLOCK * 2 ** round(np.log2(np.clip(memory / _BLOCK, *_STRIDES)))
@@ -113,11 +108,9 @@ class Run:
     def _up_to_date(self) -> "Run":
         """A copy with the samples that wait for their block, so that asking changes nothing."""
         run = copy.copy(self)
-        run._stream, run._signals, run._origin = (
-            copy.copy(self._stream),
-            self._signals.copy(),
-            self._origin.copy(),
-        )
+        run._stream = copy.copy(self._stream)
+        run._signals = self._signals.copy()
+        run._origin = self._origin.copy()
         if waiting := self.samples % _BLOCK:
             run._take_in(waiting)
         return run
@@ -146,19 +139,23 @@ class Run:
         return rows[:, 0].copy(), rows[:, 1:].copy()
 
     def model(self) -> tuple[Model, list[SysidWarning]]:
-        run, (structure, _, constraints, *_) = self._up_to_date(), self.specification
+        run = self._up_to_date()
+        (structure, _, constraints, *_) = self.specification
         if lack := run._lack():
             raise DataError(lack)
         with np.errstate(all="ignore"):
             solution = Solution(self.specification, snapshot := run._snapshot(), _STEPS)
-            layout, root, warnings = solution.layout, solution.root, [*solution.warnings()]
+            layout = solution.layout
+            root = solution.root
+            warnings = [*solution.warnings()]
         if run._usable < _FEW_USABLE:
             message = (
                 "Nearly all of the latest samples had a gap in or shortly before them, and could "
                 "not be used. So this model may be out of date."
             )
             warnings.append(DataWarning(message))
-        theta, noise = as_constrained(solution.theta, layout, constraints), snapshot.noise()
+        theta = as_constrained(solution.theta, layout, constraints)
+        noise = snapshot.noise()
         report = Report(
             method="Recursive WNSF",
             arx_order=snapshot.order,

@@ -41,14 +41,16 @@ class Snapshot:
 
     def __init__(self, stream: Stream, origin: Array, has_offset: bool) -> None:
         self._stream, self._origin, self._has_offset = stream, origin, has_offset
-        self.order, self.samples = supported_order(stream), stream.effective
+        self.order = supported_order(stream)
+        self.samples = stream.effective
         moments, self.sizes = stream.moments(self.order, None if has_offset else -origin)
         self._stage = ArxStage(moments)
         floored = _floored(moments, float(self._stage.losses[-1]))
         self.is_narrow_band = not np.array_equal(floored.matrix, moments.matrix)
         if self.is_narrow_band:
             self._stage = ArxStage(floored)
-        self.arx, self.loss = self._stage.model(self.order), float(self._stage.losses[self.order])
+        self.arx = self._stage.model(self.order)
+        self.loss = float(self._stage.losses[self.order])
 
     def forecaster(self) -> Forecaster:
         outputs, sizes, means = self._stream.outputs, self.sizes, self._stream.means
@@ -69,21 +71,25 @@ class Snapshot:
     def levels(self, polynomials: Polynomials, delays: list[int]) -> tuple[Array, Array]:
         """A model's offset and drift, from the means of the lagged signals."""
         outputs, (A, B, _, _, F) = self._stream.outputs, polynomials
-        offset, drift = np.zeros(outputs), np.zeros((outputs, 0))
+        offset = np.zeros(outputs)
+        drift = np.zeros((outputs, 0))
         if not self._has_offset:
             return offset, drift
-        means, grows = self._stream.means + self._origin, np.any(integrates(F), axis=1).reshape(-1)
+        means = self._stream.means + self._origin
+        grows = np.any(integrates(F), axis=1).reshape(-1)
         left = np.einsum("ijk,kj->i", A, means[: A.shape[-1], :outputs])
         left[grows] = (means[0] - means[1])[:outputs][grows]  # then it is the changes that balance
         for i, j in np.ndindex(B.shape[:2]):
-            num, den = np.append(B[i, j, delays[j] :], 0), F[i, j]
+            num = np.append(B[i, j, delays[j] :], 0)
+            den = F[i, j]
             if grows[i]:
                 num, den = (
                     (num, np.cumsum(den)[:-1])
                     if integrates(den)
                     else (np.convolve(num, [1, -1]), den)
                 )
-            pulses, own = filtered(num, den, impulse(len(means) - 1)), means[1:, outputs + j]
+            pulses = filtered(num, den, impulse(len(means) - 1))
+            own = means[1:, outputs + j]
             tail = 0 if integrates(den) else num.sum() / den.sum() - pulses.sum()
             left[i] -= pulses @ own + tail * own[-1]
         if grows.any():

@@ -27,10 +27,13 @@ class Stream:
     """
 
     def __init__(self, outputs: int, delays: Sequence[int], order: int, forgetting: float) -> None:
-        self.outputs, self.channels, self.order = outputs, outputs + len(delays), order
+        self.outputs = outputs
+        self.channels = outputs + len(delays)
+        self.order = order
         shifts = np.array([0] * outputs + [x - 1 for x in delays])
         lags = np.maximum(np.arange(order + 1)[:, None] + shifts, 0)
-        self.reach, self._forgetting = int(lags.max()), forgetting
+        self.reach = int(lags.max())
+        self._forgetting = forgetting
         self._places = ((self.reach - lags) * self.channels + np.arange(self.channels)).ravel()
         self._sums = np.zeros((lags.size + 1,) * 2)
         self._weights = np.zeros(2)  # their sum, and that of their squares
@@ -38,7 +41,8 @@ class Stream:
 
     def rows(self, signals: Array) -> Array:
         """For each sample after the first `reach`, its lagged signals and a 1."""
-        count, flat = len(signals) - self.reach, signals.ravel()
+        count = len(signals) - self.reach
+        flat = signals.ravel()
         shape = count, (self.reach + 1) * self.channels
         windows = as_strided(flat, shape, (flat.itemsize * self.channels, flat.itemsize))
         rows = np.ones((count, len(self._sums)))
@@ -65,10 +69,8 @@ class Stream:
         self._rested = np.where(moves, 0, self._rested + len(rows))
         if self.is_held:
             return len(rows)
-        weights, kept = (
-            self._forgetting ** np.arange(len(rows))[::-1],
-            self._forgetting ** len(rows),
-        )
+        weights = self._forgetting ** np.arange(len(rows))[::-1]
+        kept = self._forgetting ** len(rows)
         rows *= np.sqrt(weights)[:, None]
         self._sums = self._forgotten(kept) + rows.T @ rows
         self._weights = self._weights * [kept, kept**2] + [weights.sum(), weights @ weights]

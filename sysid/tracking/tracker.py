@@ -171,7 +171,8 @@ class Tracker:
     def _begun(self, example: Data) -> Run:
         specification = specify(self._structure, example)
         layout, memory = specification.layout, 1 / (1 - self._forgetting or 1 / _LARGEST)
-        channels, least = layout.outputs + layout.inputs, max(least_order(layout), 2)
+        channels = layout.outputs + layout.inputs
+        least = max(least_order(layout), 2)
         order = self._arx_order or max(
             min(int(memory / _MEMORY_PER_REGRESSOR / channels), _USUAL_ORDER), least
         )

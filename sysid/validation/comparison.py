@@ -190,7 +190,8 @@ def _follow(
     error = y - output
     for part in stretches(bridged(u), 1):  # within the delay, any model is right
         error[:, part][:, : dynamics.unpredictable] = np.nan
-    scored, shift = np.ma.masked_array(y, np.isnan(error)), np.nanmean(error, axis=1)[:, None]
+    scored = np.ma.masked_array(y, np.isnan(error))
+    shift = np.nanmean(error, axis=1)[:, None]
     with np.errstate(over="ignore"):
         squares = np.nanmean(np.array([error, error - shift]) ** 2, axis=2)
     fit, levelled = 100 * (1 - np.sqrt(np.ma.filled(squares / scored.var(axis=1), np.nan)))

@@ -104,7 +104,9 @@ def check_residuals(
     if isinstance(data, Measured):
         raise DataError("check_residuals needs a record in time. For a response, use compare.")
     linear = sampled_for(model.linear if isinstance(model, NonlinearModel) else model, data)
-    source, estimate, margin = source_of(linear), estimate_of(linear), quantile(level)
+    source = source_of(linear)
+    estimate = estimate_of(linear)
+    margin = quantile(level)
     source.signals(data)
     set_aside = distrusted(data, [(source, estimate.report)], estimate.system.delays, outliers)
     signals = source.signals(without(data, set_aside) if set_aside else data)
@@ -113,7 +115,8 @@ def check_residuals(
     p_values = [1.0, 1.0, 1.0]
     if left.are_noisy:
         p_values = [left.test.whiteness(left.lags), left.independence(), left.linearity()[0]]
-    residuals, inputs = np.hstack(left.errors.residuals()), np.hstack(left.inputs)
+    residuals = np.hstack(left.errors.residuals())
+    inputs = np.hstack(left.inputs)
     correlations = _correlations(linear, residuals, inputs, left.lags, left.reach, margin)
     return ResidualCheck(p_values[0], p_values[1], level, correlations, p_values[2])
 

@@ -63,7 +63,8 @@ class ResponseComparison(Displayed):
         )
 
     def _sections(self) -> list[Section]:
-        (response, std_err), each = channels_of(self._data), self._errors
+        (response, std_err) = channels_of(self._data)
+        each = self._errors
         by_model = (len(self.labels), -1)
         relative = (100 * each / (np.abs(response) + TINY)).reshape(by_model)
         columns = {name: self._fits[:, i] for i, name in enumerate(self._data.output_names)}
@@ -88,7 +89,8 @@ def compare_responses(
 ) -> ResponseComparison:
     subjects = subjects_of(models, labels, data.dt)
     outputs = np.array([_response(x, data) for x in subjects])
-    labelled, given = tuple(x.label for x in subjects), [x.given for x in subjects]
+    labelled = tuple(x.label for x in subjects)
+    given = [x.given for x in subjects]
     return ResponseComparison(labelled, frozen(outputs), data, given)
 
 

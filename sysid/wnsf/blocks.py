@@ -74,7 +74,8 @@ class Toeplitz:
         size = outputs * (outputs + inputs)
         self._matrix = np.zeros((size, size, max([1, *(len(block.series) for block in blocks)])))
         for row, column, series in blocks:
-            i, j = _index(row, outputs, inputs), _index(column, outputs, inputs)
+            i = _index(row, outputs, inputs)
+            j = _index(column, outputs, inputs)
             self._matrix[i, j, : len(series)] = series
         self._matrix[..., 0] = np.eye(size)
 

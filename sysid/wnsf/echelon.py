@@ -20,7 +20,8 @@ class EchelonFit(NullSpaceSteps):
     """θ holds the unknowns of P, and then those of M."""
 
     def __init__(self, pulses: PredictorPulses, states: int) -> None:
-        self._pulses, self._degrees = pulses, _row_degrees(pulses, states)
+        self._pulses = pulses
+        self._degrees = _row_degrees(pulses, states)
         degrees, (outputs, channels, _) = self._degrees, pulses.g.shape
         self._of_p = [
             (i, j, lag)
@@ -58,7 +59,8 @@ class EchelonFit(NullSpaceSteps):
             np.vstack([identity[a:b], x])
             for a, b, x in zip(firsts, firsts[1:], following, strict=False)
         ]
-        A, C = np.vstack([x[1:] for x in chains]), np.array([x[0] for x in chains])
+        A = np.vstack([x[1:] for x in chains])
+        C = np.array([x[0] for x in chains])
         B = np.vstack([row.T[:degree] for row, degree in zip(g, degrees, strict=True)])
         return PredictorForm(A, B, C, self._pulses.D)
 

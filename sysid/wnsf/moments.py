@@ -78,7 +78,8 @@ def _aligned(
         if shift < 0 or stop < length:
             before = np.full(max(length - stop, 0), signal[0] * hold)
             # The sample after the end is never a regressor, so its value does not matter.
-            signal, stop = np.concatenate([before, signal, [0.0]]), stop + len(before)
+            signal = np.concatenate([before, signal, [0.0]])
+            stop = stop + len(before)
         aligned.append(signal[stop - length : stop])
     return aligned
 
@@ -90,7 +91,8 @@ def _lagged_covariance(records: list[list[Array]], order: int, centre: bool) -> 
     one sample, which adds a product at the head of each record and removes one at its tail.
     """
     nz, lags = len(records[0]), order + 1
-    first, sums = np.zeros((nz, nz, lags)), np.zeros((lags, nz))
+    first = np.zeros((nz, nz, lags))
+    sums = np.zeros((lags, nz))
     heads, tails = np.empty((2, len(records), order, nz))
     for record, head, tail in zip(records, heads, tails, strict=True):
         for i, signal in enumerate(record):

@@ -49,7 +49,8 @@ class NullSpaceFit(NullSpaceSteps):
     ) -> None:
         self._equations, self._feasible, self._arx = equations, feasible, arx
         self._layout = feasible.layout.shifted(delays)
-        Q, eta = assemble_q(equations, self._layout, arx), stacked(arx)
+        Q = assemble_q(equations, self._layout, arx)
+        eta = stacked(arx)
         if feasible.constrained:
             eta = eta - np.tensordot(feasible.origin, Q, 1)
             Q = np.tensordot(feasible.basis.T, Q, 1)
@@ -70,7 +71,9 @@ class NullSpaceFit(NullSpaceSteps):
 
     def _times_u(self, columns: Array) -> Array:
         """Multiply each output's equations by U, and weigh the outputs by their noise."""
-        count, outputs, n = len(columns), self._layout.outputs, self._arx.order
+        count = len(columns)
+        outputs = self._layout.outputs
+        n = self._arx.order
         by_lag = columns.reshape(count * outputs, -1, n).swapaxes(1, 2).reshape(count * outputs, -1)
         product = (by_lag @ self._arx.factor.T).reshape(count, outputs, -1)
         return np.asarray(self._arx.whitener @ product)

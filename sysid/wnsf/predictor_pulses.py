@@ -37,7 +37,8 @@ class PredictorPulses(NamedTuple):
 def predictor_pulses(moments: Moments, feeds_through: Array, lags: int) -> PredictorPulses:
     """`moments` must have every input's delay at 1 or more, so that they hold u(t) at lag 0."""
     p, size = moments.outputs, moments.channels * (lags + 1)
-    matrix, D = moments.matrix[:size, :size], np.zeros((p, moments.inputs))
+    matrix = moments.matrix[:size, :size]
+    D = np.zeros((p, moments.inputs))
     without_direct = np.eye(size)
     if feeds_through.any():
         chosen = np.r_[p + np.flatnonzero(feeds_through), moments.channels : size]

@@ -26,7 +26,8 @@ def denominator(
     reach = np.abs(points).max()
     response = np.where(response == 0, math.sqrt(TINY), response)
     (zeros, poles), points, weight = degrees, points / reach, weights
-    best, last = Denominator(np.full(poles, -reach), math.inf), math.inf
+    best = Denominator(np.full(poles, -reach), math.inf)
+    last = math.inf
     for _ in range(steps):
         of_b, _ = _arnoldi(points, weight + 0j, zeros)
         of_f, hessenberg = _arnoldi(points, weight * response, poles)
@@ -42,23 +43,23 @@ def denominator(
             best = Denominator(reach * np.linalg.eigvals(hessenberg[:-1]), cost)
         if abs(cost - last) < _SETTLED * cost:
             break
-        weight, last = weights * np.abs(weight * response / with_f), cost
+        weight = weights * np.abs(weight * response / with_f)
+        last = cost
         weight = weight / weight.max()
     return best._replace(roots=best.roots.astype(complex))
 
 
 def _arnoldi(points: Array, first: Array, degree: int) -> tuple[Array, Array]:
     """An orthonormal basis of `first` times real polynomials, as real rows, and its recurrence."""
-    basis, hessenberg = np.zeros((degree + 1, 2 * len(points))), np.zeros((degree + 1, degree))
+    basis = np.zeros((degree + 1, 2 * len(points)))
+    hessenberg = np.zeros((degree + 1, degree))
     basis[0] = (first / np.linalg.norm(first)).view(float)
     for k in range(degree):
         row = (points * basis[k].view(complex)).view(float)
         for _ in range(2):  # once leaves rounding errors that grow
             amounts = basis[: k + 1] @ row
-            row, hessenberg[: k + 1, k] = (
-                row - amounts @ basis[: k + 1],
-                hessenberg[: k + 1, k] + amounts,
-            )
+            row = row - amounts @ basis[: k + 1]
+            hessenberg[: k + 1, k] = hessenberg[: k + 1, k] + amounts
         hessenberg[k + 1, k] = np.linalg.norm(row)
         basis[k + 1] = row / hessenberg[k + 1, k]
     return basis, hessenberg

@@ -19,7 +19,8 @@ class SubspaceStart:
         directions = np.linalg.svd(future.reshape(-1, future.shape[-1]), full_matrices=False)[2]
         self.highest, self._D = len(directions), pulses.D
         self._C = np.linalg.solve(pulses.whitener, future[0] @ directions.T)
-        rows, channels = state_map(pulses, directions), pulses.g.shape[1]
+        rows = state_map(pulses, directions)
+        channels = pulses.g.shape[1]
         # Each of these is a combination of z(t), z(t-1), ...
         now = np.vstack(
             [np.eye(channels, len(pulses.moments)), np.pad(rows, [(0, 0), (channels, 0)])]

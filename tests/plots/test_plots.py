@@ -141,3 +141,27 @@ def test_a_diverging_simulation_leaves_the_data_visible():
     system, data = unstable_plant(rng())
     plot = quietly(sysid.compare, data, system.structure.fit(data)).plot()
     assert np.ptp(plot.axes[0, 0].get_ylim()) < 4 * np.ptp(data.y)
+
+
+def test_long_names_are_whole_and_do_not_overlap():
+    model, data = fitted("two by two")
+    names = [f"Plant2.Column_C101.TopTemperature_TIC20{k}.PV [°C]" for k in range(4)]
+    data = sysid.Data(y=data.y, u=data.u, output_names=names[:2], input_names=names[2:])
+    model = model.structure.fit(data)
+    for plot in (data.plot(), sysid.bode_plot(model), sysid.check_residuals(model, data).plot()):
+        plot.figure.draw_without_rendering()
+        texts = [x for axes in plot.axes.flat for x in (axes.title, axes.yaxis.label)]
+        boxes = [x.get_window_extent() for x in texts if x.get_text()]
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+        shown = "".join("".join(x.get_text().split()) for x in texts)
+        assert all(name.replace(" ", "") in shown for name in names)
+
+
+def test_noisy_points_do_not_lead_a_measured_phase_astray():
+    omega = np.geomspace(0.01, 100, 2000)
+    noise = rng().normal(0, 0.1, (2000, 2)) @ [1, 1j]
+    frf = sysid.FrequencyData(
+        response=1 / (1 + 1j * omega) + noise, omega=omega, std_err=np.full(2000, 0.14)
+    )
+    phase = frf.plot().lines[1, 0][0].get_ydata()
+    assert np.abs(phase + 45).max() < 270

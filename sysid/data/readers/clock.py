@@ -21,7 +21,8 @@ def typical_step(times: Array) -> float:
 
 def mean_step(steps: Array, times: Array) -> float:
     """The mean of some steps in no more digits than the stamps support: 0.1, not 0.09999999."""
-    mean, resolution = steps.mean(), np.spacing(np.abs(times).max())
+    mean = steps.mean()
+    resolution = np.spacing(np.abs(times).max())
     return rounded(mean, (np.ptp(np.cumsum(steps - mean)) + 2 * resolution) / len(steps))
 
 

@@ -28,7 +28,8 @@ def as_keys(keys: Keys | None) -> list[Key]:
 def matches(name: str, header: Sequence[str]) -> list[int]:
     """Where a name stands: exactly, else but for case and blanks, else but for a unit."""
     exact = [i for i, cell in enumerate(header) if cell.strip() == name.strip()]
-    key, cells = _folded(name), [_folded(cell) for cell in header]
+    key = _folded(name)
+    cells = [_folded(cell) for cell in header]
     alike = [i for i, cell in enumerate(cells) if cell == key]
     return exact or alike or [i for i, cell in enumerate(cells) if _UNIT.sub("", cell) == key]
 

@@ -84,7 +84,8 @@ def _natural_step(times: Array) -> float:
 
 def _positions(times: Array, dt: float) -> Array:
     """The times in samples from the first, checked to span a grid of a sensible length."""
-    span, limit = float(times[-1] - times[0]), longest_grid(len(times), ANY_GROWTH_BELOW)
+    span = float(times[-1] - times[0])
+    limit = longest_grid(len(times), ANY_GROWTH_BELOW)
     if not 1 <= span / dt + _ROUNDING < limit:
         raise DataError(
             f"The stamps span {span:g}, so regrid at dt={dt:g} would give {span / dt + 1:,.0f} "

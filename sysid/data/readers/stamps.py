@@ -39,7 +39,8 @@ def times_of(stamps: Column, dt: float | None) -> Array:
             return times
     (meaning, times), *others = readings.items()
     if others:
-        other, step = others[0][0], typical_step(others[0][1])
+        other = others[0][0]
+        step = typical_step(others[0][1])
         warn(
             DataWarning(
                 f"Column {stamps.title} was read as {meaning}. Give dt={typical_step(times):g} "
@@ -69,7 +70,8 @@ def _is_slow(times: Array) -> bool:
 
 def _numeric(times: Array) -> Readings:
     """Numbers as they stand and, where they could be, as a spreadsheet's count of days."""
-    plain, step = {"plain numbers": times}, typical_step(times)
+    plain = {"plain numbers": times}
+    step = typical_step(times)
     if not (step < 8 and _SERIAL_DAYS[0] < np.nanmin(times) < np.nanmax(times) < _SERIAL_DAYS[1]):
         return plain
     dates = {"spreadsheet dates": np.round((times - np.nanmin(times)) * _DAY, 3)}

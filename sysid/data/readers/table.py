@@ -50,7 +50,8 @@ class Table:
 
         if not isinstance(regrid, bool | np.bool_):
             raise DataError(f"regrid must be True or False; got {regrid!r}. The step is dt=.")
-        y_keys, u_keys = self._expanded(outputs), self._expanded(inputs)
+        y_keys = self._expanded(outputs)
+        u_keys = self._expanded(inputs)
         if not y_keys:
             raise DataError(f"Choose at least one column with outputs=. {self._listing()}")
         keys, ny = y_keys + u_keys, len(y_keys)

@@ -191,7 +191,8 @@ def read_rows(body: str, start: int, separator: str, width: int, mark: str | Non
 
 def _without_blank_lines(frame: pd.DataFrame, body: str, shape: Shape, timed: bool) -> pd.DataFrame:
     """Look again at the rows in which pandas cannot tell an absent cell from an empty one."""
-    by_blanks, needed = shape.separator == BLANKS, max(shape.values) + 1
+    by_blanks = shape.separator == BLANKS
+    needed = max(shape.values) + 1
     doubtful = frame.iloc[:, needed - 1].isna()
     if not by_blanks and doubtful.any():
         doubtful = frame.isna().all(axis=1) & (not timed)
