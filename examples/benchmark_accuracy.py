@@ -9,7 +9,7 @@ from scipy.signal import freqz, lfilter
 
 import sysid
 import systems
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 from systems import PAPER, Array, Case, Rng
 
 FAMILIES = [
@@ -141,16 +141,13 @@ def validation(args: argparse.Namespace) -> None:
     print_table(["% of runs", "magnitude covered", "phase covered", "step covered", *tests], rows)
 
 
-PARTS: dict[str, Callable[[argparse.Namespace], None]] = {
-    "fit": lambda args: against_the_truth(args, lambda x: x.system.structure.fit(x.data), "fit"),
-    "identify": lambda args: against_the_truth(args, lambda x: sysid.identify(x.data), "identify"),
-    "intervals": intervals,
-    "validation": validation,
-}
+def fit(args: argparse.Namespace) -> None:
+    against_the_truth(args, lambda x: x.system.structure.fit(x.data), "fit")
+
+
+def identify(args: argparse.Namespace) -> None:
+    against_the_truth(args, lambda x: sysid.identify(x.data), "identify")
+
 
 if __name__ == "__main__":
-    parser = command_line(__doc__, runs=100)
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
-    arguments = parser.parse_args()
-    for part in arguments.only:
-        PARTS[part](arguments)
+    run_studies(command_line(__doc__, runs=100), fit, identify, intervals, validation)

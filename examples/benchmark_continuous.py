@@ -8,7 +8,7 @@ import numpy as np
 import processes
 import sysid
 from processes import SHAPES
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 
 
 def timed(structure: sysid.Continuous, data: sysid.Data) -> tuple[sysid.Model, float]:
@@ -57,9 +57,4 @@ def fast_log(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    studies = {x.__name__: x for x in (intervals, fast_log)}
-    parser = command_line(__doc__, runs=200)
-    parser.add_argument("--only", nargs="+", choices=list(studies), default=list(studies))
-    arguments = parser.parse_args()
-    for chosen in arguments.only:
-        studies[chosen](arguments)
+    run_studies(command_line(__doc__, runs=200), intervals, fast_log)

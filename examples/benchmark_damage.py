@@ -5,14 +5,13 @@ import time
 import tracemalloc
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import sysid
 import systems
 from benchmark_accuracy import FAMILIES
 from benchmark_speed import timed
 from damage import DAMAGE, HARMLESS, logged
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 from systems import PAPER, Rng
 
 
@@ -92,13 +91,7 @@ def long_records(args: argparse.Namespace) -> None:
     print_table(header, rows)
 
 
-PARTS = {"gaps": gaps, "damage": damage, "clean": clean, "long": long_records}
-
 if __name__ == "__main__":
     parser = command_line(__doc__, runs=20)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
-    arguments = parser.parse_args()
-    with threadpool_limits(1):
-        for part in arguments.only:
-            PARTS[part](arguments)
+    run_studies(parser, gaps, damage, clean, long_records)

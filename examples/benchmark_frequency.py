@@ -10,7 +10,7 @@ from scipy.signal import csd, freqz, lfilter, welch
 import processes
 import sysid
 import systems
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 from systems import PAPER, Array, Rng
 
 
@@ -118,9 +118,4 @@ def long_record(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    studies = {x.__name__: x for x in (errors, resonance, fits, modes, long_record)}
-    parser = command_line(__doc__, runs=200)
-    parser.add_argument("--only", nargs="+", choices=list(studies), default=list(studies))
-    arguments = parser.parse_args()
-    for chosen in arguments.only:
-        studies[chosen](arguments)
+    run_studies(command_line(__doc__, runs=200), errors, resonance, fits, modes, long_record)

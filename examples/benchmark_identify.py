@@ -8,7 +8,7 @@ import numpy as np
 import plant_tests
 import sysid
 import systems
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 
 RIGHT = 85  # the FIT of the step response from which a model counts as right
 
@@ -32,6 +32,20 @@ def plants(args: argparse.Namespace) -> None:
     print_table(["", "median FIT", "right", "warned", "wrong in silence", "seconds"], rows)
 
 
+def shared_drift(args: argparse.Namespace) -> None:
+    """A model is right if every static gain is within 15 %."""
+    results = []
+    for k, rng in enumerate(seeded_runs(args, "shared drift")):
+        data, gains = plant_tests.shared_drift(rng, [300, 600, 1200][k % 3])
+        model = sysid.identify(data)
+        is_right = np.allclose(model.static_gain.value, gains, rtol=0.15, atol=0)
+        is_warned = bool(model.report.warnings)
+        results.append((is_right, is_warned, not (is_right or is_warned)))
+    print_table(
+        ["", "right", "warned", "wrong in silence"], [("shared drift", *np.sum(results, 0))]
+    )
+
+
 def long_record(args: argparse.Namespace) -> None:
     system, data = systems.closed_loop(np.random.default_rng(args.seed), 10**6)
     model, seconds = timed(data)
@@ -39,6 +53,4 @@ def long_record(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, runs=20).parse_args()
-    plants(arguments)
-    long_record(arguments)
+    run_studies(command_line(__doc__, runs=20), plants, shared_drift, long_record)

@@ -8,7 +8,7 @@ import numpy as np
 import curved
 import sysid
 import systems
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 
 
 def fits(args: argparse.Namespace) -> None:
@@ -60,9 +60,4 @@ def test(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    studies = {x.__name__: x for x in (fits, test)}
-    parser = command_line(__doc__, runs=200)
-    parser.add_argument("--only", nargs="+", choices=list(studies), default=list(studies))
-    arguments = parser.parse_args()
-    for chosen in arguments.only:
-        studies[chosen](arguments)
+    run_studies(command_line(__doc__, runs=200), fits, test)

@@ -13,11 +13,10 @@ from functools import partial
 
 import control
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import sysid
 from state_systems import Plant, structure_on_shakers, ten_by_ten, three_by_three
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 from systems import Rng
 
 KINDS = {
@@ -113,15 +112,5 @@ def large(args: argparse.Namespace) -> None:
     print_table(["10 × 10, N = 100,000", "nx", "FIT", "seconds", "GB"], rows)
 
 
-def main() -> None:
-    parts = {x.__name__: x for x in (accuracy, bands, large)}
-    parser = command_line(__doc__, runs=20)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    args = parser.parse_args()
-    with threadpool_limits(1):
-        for name in args.only:
-            parts[name](args)
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(command_line(__doc__, runs=20), accuracy, bands, large)

@@ -7,7 +7,7 @@ import numpy as np
 
 import sysid
 import systems
-from study import command_line, print_table, seeded_runs
+from study import command_line, print_table, run_studies, seeded_runs
 
 
 def tracked(structure: sysid.ModelStructure, data: sysid.Data, forgetting: float) -> sysid.Model:
@@ -53,6 +53,4 @@ def speed(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, runs=200).parse_args()
-    accuracy(arguments)
-    speed(arguments)
+    run_studies(command_line(__doc__, runs=200), accuracy, speed)

@@ -150,3 +150,13 @@ PLANTS: dict[str, Callable[[Rng], Channels]] = {
     "six inputs, two of which act": lambda rng: channels(rng, [[0, 1, 0, 0, 1, 0]]),
     "2 × 2, short and started cold": cold_rig,
 }
+
+
+def shared_drift(rng: Rng, samples: int) -> tuple[sysid.Data, Array]:
+    """Two lags with a gain from each input, and one random walk on both. Also those gains."""
+    u = np.repeat(rng.choice([-1.0, 1.0], (2, samples // 10)), 10, axis=1)
+    gains, poles = rng.uniform(0.5, 2, (2, 2)), rng.uniform(0.7, 0.95, 2)
+    y = np.array([lfilter([0, 1 - p], [1, -p], x) for p, x in zip(poles, gains @ u, strict=True)])
+    y += rng.normal(0, 0.1, y.shape)
+    y += np.outer(rng.uniform(0.5, 1, 2), np.cumsum(rng.normal(0, 0.05, samples)))
+    return sysid.Data(y=y, u=u), gains

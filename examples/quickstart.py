@@ -1,7 +1,7 @@
-"""Identify a Box-Jenkins model, print it, and save its Bode and step plots.
+"""Identify a model, print it, and save its Bode and step plots.
 
-Without a file, the record is simulated in closed loop. With one, orders that you leave out are
-chosen from the data:
+Without a file, the record is simulated in closed loop. If you give any orders, the model is
+Box-Jenkins, and only the other orders are chosen from the data:
 
     python examples/quickstart.py
     python examples/quickstart.py log.csv --output T1 --input Q1 --time Time
@@ -23,7 +23,7 @@ def closed_loop_record() -> tuple[sysid.Data, control.TransferFunction]:
     """A resonant plant under unit feedback, with coloured noise on its output."""
     plant = control.tf([1, 0.1], [1, -0.5, 0.75], 1, name="true plant")
     noise = control.tf([1, 0.7], [1, -0.9], 1)
-    r, e = np.random.default_rng(0).standard_normal((2, 500))
+    r, e = np.random.default_rng(0).standard_normal((2, 2000))
     v = control.forced_response(noise, inputs=e).outputs
     u = control.forced_response(control.feedback(1, plant), inputs=r - v).outputs
     return sysid.Data(y=r - u, u=u), plant
@@ -51,19 +51,20 @@ def main() -> None:
     try:
         if args.file is None:
             data, plant = closed_loop_record()
-            shown = [sysid.BJ(**{"nb": 2, "nc": 1, "nd": 1, "nf": 2} | orders).fit(data), plant]
+            others = [plant]
         else:
             data = sysid.read_data(
                 args.file, outputs=args.output, inputs=args.input, time=args.time, dt=args.dt
             )
-            shown = [sysid.select(data, sysid.BJ, **orders).best]
+            others = []
+        model = sysid.select(data, sysid.BJ, **orders).best if orders else sysid.identify(data)
     except (sysid.DataError, sysid.StructureError, OSError) as error:
         raise SystemExit(error) from None
 
-    print(shown[0], end="\n\n")
+    print(model, end="\n\n")
     args.out.mkdir(parents=True, exist_ok=True)
     for name, draw in (("bode.png", sysid.bode_plot), ("step.png", sysid.step_plot)):
-        draw(*shown).figure.savefig(args.out / name, dpi=100)
+        draw(model, *others).figure.savefig(args.out / name, dpi=100)
         print("Saved", args.out / name)
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,20 @@ def command_line(description: str | None, runs: int) -> argparse.ArgumentParser:
     parser.add_argument("--seed", type=int, default=0, help="of the first run (default 0)")
     parser.add_argument("--out", type=Path, default=Path(), help="folder for figures")
     return parser
+
+
+def run_studies(
+    parser: argparse.ArgumentParser, *studies: Callable[[argparse.Namespace], None]
+) -> None:
+    """Those that `--only` names, on one BLAS thread."""
+    from threadpoolctl import threadpool_limits  # only the benchmarks need it
+
+    by_name = {study.__name__: study for study in studies}
+    parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
+    args = parser.parse_args()
+    with threadpool_limits(1):
+        for name in args.only:
+            by_name[name](args)
 
 
 def seeded_runs(args: argparse.Namespace, label: str) -> Iterator[np.random.Generator]:

@@ -101,6 +101,7 @@ class DeadZone(Map):
 
 
 def curve_of(given: Map, signal: Array, zero: float | None) -> Curve:
+    """For the rest of the package, which keeps this out of the maps' public members."""
     return given._curve(signal, zero)
 
 

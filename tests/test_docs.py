@@ -1,6 +1,7 @@
-"""The Python blocks of each page run in order, in an empty folder, without a warning."""
+"""The Python blocks of each page run in order, beside the sample log, without a warning."""
 
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -19,6 +20,8 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").mkdir()
+    shutil.copy(ROOT / "examples" / "heater.csv", tmp_path / "examples")
     namespace = {"__name__": __name__}
     for k, block in enumerate(blocks(page), 1):
         exec(compile(block, f"{page.name}, block {k}", "exec"), namespace)

@@ -60,19 +60,27 @@ def test_constraints_names_and_warnings_survive(path):
 
 def test_there_is_a_released_file_of_every_structure():
     kinds = {type(sysid.load(file).structure).__name__ for file in SAVED}
-    assert kinds == {"BJ", "OE", "ARMAX", "ARX", "ARMA", "SemiParametric", "SS"}
+    polynomial = {"BJ", "OE", "ARMAX", "ARX", "ARMA", "SemiParametric"}
+    assert kinds == polynomial | {"SS", "Continuous", "HammersteinWiener"}
 
 
 @pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_released_files_open_whole(file):
     """These files are never rewritten: every later release must read them."""
     saved, model = json.loads(file.read_text()), sysid.load(file)
+    if "maps" in saved:
+        values = [x for curve in saved["maps"]["curves"] for x in curve["values"]]
+        assert model.params.tolist() == saved["values"] + values
+        root = np.delete(saved["maps"]["covariance_root"], len(saved["values"]), 0)  # the offset
+        np.testing.assert_allclose(model.cov, root @ root.T)
+        model = model.linear
     rows = [saved["names"].index(name) for name in model.param_names]
     root = np.array(saved["covariance_root"])[rows]
     assert model.params.tolist() == [saved["values"][k] for k in rows]
     np.testing.assert_allclose(model.cov, root @ root.T)
     assert np.ravel(model.offset).tolist() == saved["offset"]
-    assert np.ravel(model.noise_variance).tolist() == np.ravel(saved["noise_covariance"]).tolist()
+    noise = np.nan if saved["source"].get("band") else np.ravel(saved["noise_covariance"])
+    np.testing.assert_array_equal(np.ravel(model.noise_variance), noise)
     assert (model.dt, model.loss, list(model.report.warnings)) == (
         saved["source"]["dt"],
         saved["loss"],

@@ -37,6 +37,7 @@ _FOR_CERTAINTY = 0.03  # that a determined model may lose against one that is no
 _MARKED = 0.85  # of the errors; a fit to the simulation gains nearly this much from drift alone
 _BEYOND_CHANCE = 9.0  # chi-squared; with a gain and a lag to adjust, noise gives this once in 100
 _SAME_LOSS = 1.02  # models within this ratio of each other predict about as well
+_FEW_TIME_CONSTANTS = 5  # in the record; so slow a mode is too seldom seen to be told from drift
 _FAITHFUL = 1 / 3  # of an output, that a stable model may miss if it is to replace an unstable one
 
 
@@ -92,6 +93,11 @@ class _Simulation:
     @property
     def is_unstable(self) -> bool:
         return self.estimate.system.radius() > 1 + ROOT_ROUNDING
+
+    @property
+    def can_follow_drift(self) -> bool:
+        longest = max(x.y.shape[1] for x in self._problem.experiments)
+        return bool((1 - self.estimate.system.radius()) * longest < _FEW_TIME_CONSTANTS)
 
     def has_room(self, earliest: Sequence[int]) -> bool:
         """Whether lags of the inputs explain a visible part of the errors."""
@@ -166,7 +172,8 @@ def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedb
         # After a few steps, a plant that is fitted to its simulation can follow any drift.
         is_tested = not (may_be_step_test(brief.problem.experiments) and best.is_complete)
         for plant in plants() if is_tested and best.has_room(brief.earliest) else ():
-            best = _best_of(best, [_only_where_better(brief, search, plant, best)])
+            if not (plant.can_follow_drift and best.is_complete and not best.is_unstable):
+                best = _best_of(best, [_only_where_better(brief, search, plant, best)])
     elif predictor.is_unstable and not predictor.is_complete:
         return _stable_instead(predictor, chain(rivals, plants()))
     else:

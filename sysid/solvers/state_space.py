@@ -1,7 +1,9 @@
 """From a problem in the user's units to a state-space estimate, with its warnings."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +37,11 @@ from sysid.search import thresholds
 from sysid.search.states import best_order, lasting_poles, objective_of, state_excess
 from sysid.solvers.base import Solver, from_best_start
 from sysid.solvers.scaling import Scaling
+from sysid.solvers.state_drift import SlowModes, drift_radii
 from sysid.solvers.state_fit import StateAttempt, fit_states
 from sysid.wnsf.arx import ArxStage
+
+_DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisation did not hold
 
 
 def solve_in_state_space(
@@ -57,21 +62,50 @@ def solve_in_state_space(
 
     with np.errstate(over="ignore", invalid="ignore"):
         chosen, is_guess, on_start = from_best_start(problem, solver, attempt, is_guess)
-        estimate, warnings = _in_users_units(chosen)
+        estimate, warnings = _in_users_units(*_with_drift_apart(chosen))
         warnings += doubts_about_rest(chosen.fit) if is_guess else []
     return estimate, [*warnings, *on_start]
 
 
-def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]]:
+def _system_of(attempt: StateAttempt) -> StateSpaceSystem:
+    channels = attempt.problem.layout
+    states = attempt.final.objective.states
+    layout = StateSpaceLayout(states, channels.outputs, channels.input_delays)
+    return layout.of_predictor(attempt.chart.form)
+
+
+def _with_drift_apart(attempt: StateAttempt) -> tuple[StateAttempt, float | None]:
+    """Where the data chose the order. Also the radius beyond which the modes are the noise's."""
+    system = _system_of(attempt)
+    final: Any = attempt.final
+    is_free = attempt.scores and attempt.route.method != "WNSF" and not final.exact
+    radii = drift_radii(system, attempt.problem.samples) if is_free else []
+    root = _root(attempt, system, is_coloured=False) if radii else np.empty(0)
+    for radius in radii:
+        if not (nearest := SlowModes(system, root, radius).nearest()):
+            continue
+        errors = final.objective.errors(nearest.predictor(), attempt.chart.whitener)
+        if errors and final.objective.values * math.log(errors.loss / final.loss) < _DRIFT_COST:
+            fit = replace(final, errors=errors, factor=None)
+            changed = replace(attempt, exact=fit) if attempt.exact else replace(attempt, filled=fit)
+            return changed, radius
+    return attempt, None
+
+
+def _in_users_units(
+    attempt: StateAttempt, drift_radius: float | None
+) -> tuple[Estimate, list[SysidWarning]]:
     problem, scaling, final = attempt.problem, attempt.scaling, attempt.final
     outputs = problem.layout.outputs
-    layout = StateSpaceLayout(final.objective.states, outputs, problem.layout.input_delays)
-    system = layout.of_predictor(attempt.chart.form)
+    system = _system_of(attempt)
+    layout = system.layout
     scales = scaling.of_parameters(layout)
     is_coloured = _is_coloured(attempt)
-    root, undetermined = examine_states(
-        problem, attempt.route.arx, system, _root(attempt, system, is_coloured)
-    )
+    root, drifting = _root(attempt, system, is_coloured), 0
+    if drift_radius:
+        slow = SlowModes(system, root, drift_radius)
+        root, drifting = slow.conditioned_root(), slow.count
+    root, undetermined = examine_states(problem, attempt.route.arx, system, root)
     has_gaps = problem.observations < problem.samples
     judged = attempt.in_armax if has_gaps else final
     covariance = (
@@ -85,13 +119,13 @@ def _in_users_units(attempt: StateAttempt) -> tuple[Estimate, list[SysidWarning]
         parametrisation=layout,
         theta=system.coefficients * scales,
         root=root * scales[:, None],
-        free=len(final.objective.basis) + problem.offset * outputs,
+        free=len(final.objective.basis) + problem.offset * outputs - drifting * layout.inputs,
         offset=offset,
         drift=drift,
         noise_covariance=noise * np.outer(scaling.y_size, scaling.y_size),
         loss=(attempt.fit.loss if has_gaps or attempt.exact else loss_of(covariance))
         * scaling.of_loss,
-        report=_report(attempt, judged.objective.values // outputs, is_coloured),
+        report=_report(attempt, judged.objective.values // outputs, is_coloured, drifting),
         further_states=max(
             judged.objective.nuisances - problem.offset * outputs - layout.states, 0
         ),
@@ -179,7 +213,7 @@ def _stop(attempt: StateAttempt) -> Stop:
     return Stop.POLISH_LIMIT if is_own_limit else attempt.final.stop
 
 
-def _report(attempt: StateAttempt, samples: int, is_coloured: bool) -> Report:
+def _report(attempt: StateAttempt, samples: int, is_coloured: bool, drifting: int) -> Report:
     route, stop = attempt.route, _stop(attempt)
     return Report(
         method=route.method,
@@ -192,8 +226,16 @@ def _report(attempt: StateAttempt, samples: int, is_coloured: bool) -> Report:
         stop_reason=stop.value,
         samples=samples,
         sandwich=is_coloured,
-        notes=(*_on_order(attempt.scores), *_on_predictor(attempt)),
+        notes=(*_on_order(attempt.scores), *_on_drift(drifting), *_on_predictor(attempt)),
     )
+
+
+def _on_drift(states: int) -> Iterator[str]:
+    if states:
+        yield (
+            f"The slowest {states} state(s) show no response to the inputs, and are taken to be a "
+            "drifting disturbance. Give nx to let the inputs move every state."
+        )
 
 
 def _on_predictor(attempt: StateAttempt) -> Iterator[str]:

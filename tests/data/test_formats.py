@@ -226,3 +226,9 @@ def test_elapsed_time_past_a_day(tmp_path, styles):
     book.save(path)
     data = read_data(path, outputs="y", time="t")
     assert (data.y.tolist(), data.dt) == (list(range(60)), 3600)
+
+
+def test_a_compressed_mat_file(tmp_path):
+    y = np.arange(50_000) % 7.0
+    savemat(tmp_path / "log.mat", {"y": y, "u": -y}, do_compression=True)
+    np.testing.assert_array_equal(read_data(tmp_path / "log.mat", outputs="y").y, y)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import control
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import freqz, lfilter
 from scipy.stats import norm
 
 import sysid
@@ -143,9 +143,7 @@ def test_the_plant_is_the_true_one(case):
 @covers("H", "noise_variance")
 def test_the_noise_is_the_true_one(case):
     filters = [STRUCTURES[case.name][1](pole) for pole in case.poles]
-    diagonal = [
-        np.polyval(C[::-1], 1 / circle()) / np.polyval(D[::-1], 1 / circle()) for C, D in filters
-    ]
+    diagonal = [freqz(*x, OMEGA * DT)[1] for x in filters]
     H = response(case.model.H, circle())
     true = np.eye(case.size)[..., None] * diagonal
     np.testing.assert_allclose(H, true, atol=0.15 * np.abs(true).max())
@@ -273,6 +271,14 @@ def test_the_bands_hold_the_true_plant(case):
     for (lower, upper), value in zip(bands, (np.abs(true), angle, steps), strict=True):
         assert lower.shape == value.squeeze().shape
         assert np.all((lower < value) & (value < upper) & (upper - lower < 0.6))
+
+
+@covers("frequency_band")
+def test_the_noise_band_holds_the_true_spectrum(case):
+    lower, upper = case.model.frequency_band(OMEGA, 0.9999, noise=True).magnitude
+    filters = (STRUCTURES[case.name][1](pole) for pole in case.poles)
+    true = np.reshape([NOISE * np.abs(freqz(*x, OMEGA * DT)[1]) for x in filters], lower.shape)
+    assert np.all((lower < true) & (true < upper) & (upper < 3 * lower))
 
 
 @covers("sample", "frequency_band")

@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -296,3 +297,29 @@ def test_a_lag_within_a_sample_warns():
     data = processes.open_loop(rng(), Process(2, lags(0.2), dead_time=4.3))
     with pytest.warns(sysid.IdentifiabilityWarning, match="Sample faster"):
         FIRST_ORDER.structure.fit(data)
+
+
+def test_poles_and_zeros_are_drawn_in_s():
+    process = SHAPES[2]
+    model = process.structure.fit(processes.open_loop(rng(), process))
+    plot = sysid.pole_zero_plot(model)
+    zeros, poles = (np.sort(line.get_xdata()) for line in plot.lines[0, 0])
+    np.testing.assert_allclose([*zeros, *poles], [1 / 9, -1 / 7, -1 / 20], rtol=0.25)
+    plt.close(plot.figure)
+
+
+def test_a_step_from_an_operating_point_without_an_offset():
+    u = np.where(np.arange(200) < 20, 40.0, 45.0)
+    y = 2.5 * (40 + 5 * (1 - np.exp(-np.maximum(np.arange(200) - 20, 0) / 14)))
+    data = Data(y=y + rng().normal(0, 0.1, 200), u=u)
+    model = Continuous(1, offset=False).fit(data, sysid.WNSF(initial="steady"))
+    assert deviations(model, [2.5, 14]).max() < 3.5
+
+
+def test_a_constraint_on_one_of_two_outputs():
+    data = processes.open_loop(rng(), FIRST_ORDER)
+    other = -data.y + rng(1).normal(0, 0.2 * data.y.std(), len(data))
+    both = Data(y=[data.y, other], u=data.u, dt=data.dt)
+    model = Continuous(1, dead_time=True, constraints=[Fixed(gain_y1_u1=2.5)]).fit(both)
+    np.testing.assert_allclose(model.params, [2.5, 14, 3.7, -2.5, 14, 3.7], rtol=0.1)
+    assert (model.params[0], model.std_err[0]) == (2.5, 0)
