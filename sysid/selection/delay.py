@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from sysid.candidates.brief import Brief
 from sysid.candidates.family import Family
-from sysid.candidates.survey import Brief
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records

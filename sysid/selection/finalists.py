@@ -11,9 +11,10 @@ import numpy as np
 
 from sysid.algebra.least_squares import loss_of
 from sysid.candidates import thresholds
+from sysid.candidates.brief import Aim, Brief, Tick
 from sysid.candidates.draft import Draft
 from sysid.candidates.growth import Growth
-from sysid.candidates.survey import Aim, Brief, Survey, Tick, sketch_loss, sketches_of, survey
+from sysid.candidates.survey import Survey, sketch_loss, sketches_of, survey
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning

@@ -15,7 +15,7 @@ from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.candidates.bartlett import evidence
-from sysid.candidates.survey import Brief
+from sysid.candidates.brief import Brief
 from sysid.data.experiments import Experiment
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess_of

@@ -9,8 +9,8 @@ from numbers import Real
 from typing import get_args
 
 from sysid.candidates import thresholds
+from sysid.candidates.brief import Brief
 from sysid.candidates.family import Family
-from sysid.candidates.survey import Brief
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records

@@ -11,7 +11,7 @@ from sysid.algebra.filters import on_channel
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
 from sysid.candidates import thresholds
-from sysid.candidates.survey import Brief
+from sysid.candidates.brief import Brief
 from sysid.diagnostics.excitation import poor_inputs
 from sysid.errors import (
     ConvergenceWarning,

@@ -34,11 +34,12 @@ from sysid.pem.fit import Stop
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem
 from sysid.search import thresholds
-from sysid.search.states import best_order, lasting_poles, objective_of, state_excess
+from sysid.search.states import objective_of, state_excess
 from sysid.solvers.base import Solver, from_best_start
 from sysid.solvers.scaling import Scaling
 from sysid.solvers.state_drift import SlowModes, drift_radii
 from sysid.solvers.state_fit import StateAttempt, fit_states
+from sysid.solvers.state_notes import notes_on
 from sysid.wnsf.arx import ArxStage
 
 _DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisation did not hold
@@ -226,39 +227,5 @@ def _report(attempt: StateAttempt, samples: int, is_coloured: bool, drifting: in
         stop_reason=stop.value,
         samples=samples,
         sandwich=is_coloured,
-        notes=(*_on_order(attempt.scores), *_on_drift(drifting), *_on_predictor(attempt)),
+        notes=notes_on(attempt, drifting),
     )
-
-
-def _on_drift(states: int) -> Iterator[str]:
-    if states:
-        yield (
-            f"The slowest {states} state(s) show no response to the inputs, and are taken to be a "
-            "drifting disturbance. Give nx to let the inputs move every state."
-        )
-
-
-def _on_predictor(attempt: StateAttempt) -> Iterator[str]:
-    if lasting_poles(attempt.chart.form, attempt.problem.samples):
-        yield (
-            "A - K C has a pole next to the unit circle, so an observer with this kalman_gain "
-            "hardly forgets its initial error. For a design, add some noise on the states."
-        )
-
-
-def _on_order(scores: dict[int, float]) -> Iterator[str]:
-    if not scores:
-        return
-    best = best_order(scores)
-    near = [n for n in sorted(scores) if 0 < abs(n - best) <= thresholds.ORDER_REACH]
-    near = [n for n in near if np.isfinite(scores[n])]
-    behind = {n: scores[n] - scores[best] for n in near}
-    text = f"The order nx={best} was chosen from the data"
-    if behind:
-        verdict = (
-            "a close call" if min(behind.values()) < thresholds.CLOSE_CALL else "a clear choice"
-        )
-        listed = ", ".join(f"nx={n} by {margin:.1f}" for n, margin in behind.items())
-        text += f", and it is {verdict}. "
-        text += f"In -2 log L plus the charge for parameters, it beats {listed}"
-    yield text + ("." if best + 1 in near else ". It is the highest order that was tried.")

@@ -16,7 +16,7 @@ class Counting(ProcessPoolExecutor):
 
     def submit(self, function, *arguments):
         self.tasks += 1
-        self.supplies += any(isinstance(x, sysid.candidates.survey.Brief) for x in arguments)
+        self.supplies += any(isinstance(x, sysid.candidates.brief.Brief) for x in arguments)
         return super().submit(function, *arguments)
 
 
