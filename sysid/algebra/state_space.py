@@ -111,6 +111,28 @@ class StateSpaceSystem:
     def delays(self) -> Array:
         return np.tile(np.array(self.layout.delays, int), (self.layout.outputs, 1))
 
+    @cached_property
+    def drifting(self) -> int:
+        """How many of the last states belong to the noise alone."""
+        A, B, *_ = self._own
+        counts = range(1, len(A)) if B.size else ()
+        apart = (k for k in counts if not (B[-k:].any() or A[-k:, :-k].any() or A[:-k, -k:].any()))
+        return max(apart, default=0)
+
+    @property
+    def _plant(self) -> list[Array]:
+        """A, B, C and D without those states."""
+        A, B, C, D, _ = self._own
+        n = len(A) - self.drifting
+        return [A[:n, :n], B[:n], C[:, :n], D]
+
+    def plausible(self, coefficients: Array) -> StateSpaceSystem:
+        """A draw around this system. Its drift stays as it is, since a draw's could be unstable."""
+        A, *others = self.layout.matrices(coefficients)
+        n = len(A) - self.drifting
+        A[n:, n:] = self._own[0][n:, n:]
+        return self.layout.system(self.layout.parameters([A, *others]))
+
     def moved(self, step: Array) -> StateSpaceSystem:
         return StateSpaceSystem(self.layout, self.coefficients + step)
 
@@ -200,19 +222,20 @@ class StateSpaceSystem:
         return np.asarray((C @ np.linalg.solve(np.eye(len(A)) - A, B) + D) @ inputs)[:, None]
 
     def poles(self) -> tuple[Array, Array]:
-        A, *others = self._own
-        values, by_a = eigenvalue_derivatives(A)
-        return values, self.layout.parameters(
-            [by_a, *(np.zeros((*x.shape, len(A))) for x in others)]
-        )
+        _, *others = self._own
+        values, by_a = eigenvalue_derivatives(self._plant[0])
+        by_a = np.pad(by_a, [(0, self.drifting), (0, self.drifting), (0, 0)])
+        by_others = (np.zeros((*x.shape, len(values))) for x in others)
+        return values, self.layout.parameters([by_a, *by_others])
 
     def radius(self) -> float:
-        return spectral_radius(self._own[0])
+        return spectral_radius(self._plant[0])
 
     def roots(self, noise: bool = False) -> list[list[Roots]]:
-        A, B, C, D, K = self._own
         if noise:
+            A, _, C, _, K = self._own
             return [[channel_roots(A, k, c, 1)[0]] for k, c in zip(K.T, C, strict=True)]
+        A, B, C, D = self._plant
 
         def channel(i: int, j: int) -> Roots:
             roots, _ = channel_roots(A, B[:, j], C[i], D[i, j])
@@ -221,8 +244,9 @@ class StateSpaceSystem:
         return [[channel(i, j) for j in range(B.shape[1])] for i in range(len(C))]
 
     def ratios(self, noise: bool = False) -> list[list[Ratio]]:
-        A, B, C, D, K = self._own
-        B, D, lags = (K, np.eye(len(C)), [0] * len(C)) if noise else (B, D, self.layout.shifts)
+        A, _, C, _, K = self._own
+        A, B, C, D = (A, K, C, np.eye(len(C))) if noise else self._plant
+        lags = [0] * len(C) if noise else self.layout.shifts
 
         def channel(i: int, j: int) -> Ratio:
             num, den = ratio_of(A, B[:, j], C[i], D[i, j])

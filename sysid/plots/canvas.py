@@ -17,7 +17,7 @@ from sysid.arrays import Array
 _FEW_POINTS = 100
 _BELOW = "sysid-legend"  # marks a legend of ours under all the axes of a figure
 _LETTERS_PER_INCH, _LINE_HEIGHT = 14, 0.17  # of a label; the layout later widens the axes a little
-_SHORTEST_LINE = 16  # letters; the plots' own labels stay whole
+_SHORTEST_LINE = 18  # letters; the plots' own labels stay whole
 
 
 def _wrapped(text: str, inches: float) -> str:
@@ -28,7 +28,8 @@ def _wrapped(text: str, inches: float) -> str:
     lines = []
     for half in re.split(r"(?<= → )", text):
         lines.append("")
-        for part in re.findall(rf"[^ ._/:]{{1,{room - 1}}}[ ._/:]?|.", half):
+        words = re.split(r"(?<=[ ._/:])|(?<=[a-z])(?=[A-Z])", half)
+        for part in (x[k : k + room] for x in words for k in range(0, len(x), room)):
             if len(lines[-1] + part.rstrip()) > room:
                 lines.append("")
             lines[-1] += part

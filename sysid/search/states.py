@@ -11,6 +11,7 @@ import numpy as np
 
 from sysid.algebra.predictor_form import Chart, PredictorForm, coordinates
 from sysid.algebra.recursion import spectral_radius
+from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess_of, loss_on_window
 from sysid.errors import DataError
 from sysid.pem.descent import descend
@@ -20,6 +21,7 @@ from sysid.pem.lasting import charge, full_charge
 from sysid.pem.objective import EXACT
 from sysid.problem import Problem
 from sysid.search import thresholds
+from sysid.search.slow_mode import slow_responses, with_slow_mode
 from sysid.search.state_starts import StateStarts, from_armax
 from sysid.wnsf.arx import ArxStage
 
@@ -127,6 +129,9 @@ class StateSearch:
             )
         if not self._is_adequate(self.fits[states]):
             self._look_further(states)
+        if states > 1 and (slow := slow_responses(self.fits[states].errors)):
+            self._polish(states - 1, self._reductions(states - 1))
+            self._add_slow_mode(states - 1, slow)
         return self.finished(states)
 
     def rough(self, states: int) -> StateFit | None:
@@ -140,10 +145,24 @@ class StateSearch:
         is_cramped = best_order(scores) > self._most - thresholds.ORDER_REACH
         if not (is_cramped or self._is_adequate(self.fits[best_order(scores)])):
             self._look_further(best_order(scores))
-            score = OrderScore(self.problem)
-            scores = {n: score(fit.errors.chart, fit.loss) for n, fit in self.fits.items()}
-            scores = self._walk(best_order(scores))
+            scores = self._walk(self._best_known())
+        best = best_order(scores)
+        if best + 1 in self.orders and (slow := slow_responses(self.fits[best].errors)):
+            self._add_slow_mode(best, slow)
+            scores = self._scores() if self._best_known() == best else self._walk(best + 1)
         return scores
+
+    def _scores(self) -> dict[int, float]:
+        score = OrderScore(self.problem)
+        return {n: score(fit.errors.chart, fit.loss) for n, fit in self.fits.items()}
+
+    def _best_known(self) -> int:
+        return best_order(self._scores())
+
+    def _add_slow_mode(self, states: int, slow: list[tuple[float, Array]]) -> None:
+        if fit := self.fits.get(states):
+            larger = objective_of(self.problem, states + 1)
+            self._polish(states + 1, with_slow_mode(fit.errors, slow, larger))
 
     def finished(self, states: int) -> StateFit:
         rough = self.fits[states]

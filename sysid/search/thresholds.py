@@ -155,3 +155,9 @@ MOST_QUADRANTS = 8  # of phase that poles or zeros add; those of many modes take
 
 LIMIT_LEAD = 14.0  # that a saturation's limit must gain; it is the best of many places in the noise
 NO_LIMIT = 1000.0  # times a signal's size, where a limit that the record does not show is put
+
+SLOW_MODES = (10, 30)
+"""Time constants in the record, at which a state-space model is tested for a missed mode."""
+
+SLOW_MODE_LEVEL = 0.05
+"""Of that test. It is lenient, because the other modes have taken up much of the missed one."""

@@ -17,8 +17,9 @@ def notes_on(attempt: StateAttempt, drifting: int) -> tuple[str, ...]:
 def _on_drift(states: int) -> Iterator[str]:
     if states:
         yield (
-            f"The slowest {states} state(s) show no response to the inputs, and are taken to be a "
-            "drifting disturbance. Give nx to let the inputs move every state."
+            f"The last {states} state(s) show no response to the inputs. They model a drifting "
+            "disturbance, and are not among the plant's modes. With nx given, the inputs may move "
+            "every state."
         )
 
 

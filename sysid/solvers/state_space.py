@@ -80,16 +80,20 @@ def _with_drift_apart(attempt: StateAttempt) -> tuple[StateAttempt, float | None
     system = _system_of(attempt)
     final: Any = attempt.final
     is_free = attempt.scores and attempt.route.method != "WNSF" and not final.exact
-    radii = drift_radii(system, attempt.problem.samples) if is_free else []
+    samples = attempt.problem.samples
+    radii = drift_radii(system, samples) if is_free else []
     root = _root(attempt, system, is_coloured=False) if radii else np.empty(0)
     for radius in radii:
-        if not (nearest := SlowModes(system, root, radius).nearest()):
+        slow = SlowModes(system, root, radius)
+        if slow.are_driven:
             continue
-        errors = final.objective.errors(nearest.predictor(), attempt.chart.whitener)
+        errors = final.objective.errors(slow.undriven(samples).predictor(), attempt.chart.whitener)
         if errors and final.objective.values * math.log(errors.loss / final.loss) < _DRIFT_COST:
             fit = replace(final, errors=errors, factor=None)
-            changed = replace(attempt, exact=fit) if attempt.exact else replace(attempt, filled=fit)
-            return changed, radius
+            attempt = replace(attempt, exact=fit) if attempt.exact else replace(attempt, filled=fit)
+            moduli = np.sort(np.abs(_system_of(attempt).poles()[0]))
+            between = moduli[-slow.count - 1 :][:2].mean()
+            return replace(attempt, warnings=(*attempt.warnings, *slow.doubts(samples))), between
     return attempt, None
 
 
@@ -102,10 +106,12 @@ def _in_users_units(
     layout = system.layout
     scales = scaling.of_parameters(layout)
     is_coloured = _is_coloured(attempt)
-    root, drifting = _root(attempt, system, is_coloured), 0
+    offset, drift = _offset_and_drift(attempt, system)
+    root = _root(attempt, system, is_coloured)
     if drift_radius:
         slow = SlowModes(system, root, drift_radius)
-        root, drifting = slow.conditioned_root(), slow.count
+        system, root = slow.undriven(problem.samples), slow.undriven_root()
+    drifting = system.drifting
     root, undetermined = examine_states(problem, attempt.route.arx, system, root)
     has_gaps = problem.observations < problem.samples
     judged = attempt.in_armax if has_gaps else final
@@ -115,7 +121,6 @@ def _in_users_units(
         else attempt.filled.errors.covariance
     )
     noise = covariance * judged.inflation + NEGLIGIBLE_VARIANCE * np.eye(outputs)
-    offset, drift = _offset_and_drift(attempt, system)
     estimate = Estimate(
         parametrisation=layout,
         theta=system.coefficients * scales,

@@ -7,6 +7,7 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.predictor_form import coordinates
+from sysid.algebra.state_space import StateSpaceLayout
 from sysid.errors import StructureError
 from sysid.model.estimate import Estimate
 from sysid.search.thresholds import MOST_STATES
@@ -78,4 +79,5 @@ class SS(EquationErrorStructure):
         return partial(solve_in_state_space, self.nx)
 
     def _as_fitted(self, estimate: Estimate) -> "SS":
-        return replace(self, nx=len(estimate.system.poles()[0]))
+        assert isinstance(estimate.parametrisation, StateSpaceLayout)
+        return replace(self, nx=estimate.parametrisation.states)

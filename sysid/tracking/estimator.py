@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sysid.algebra.feasible import Constraints, FeasibleSet
+from sysid.algebra.filters import impulse
 from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import plant_radius, radius
 from sysid.arrays import Array
@@ -21,6 +22,8 @@ from sysid.wnsf.nullspace import NullSpaceFit, has_settled
 
 _TOLERANCE = 1e-3  # of the weighted steps; far less than the error of a stream's estimate
 _CYCLING = 0.1  # of the estimate; a last step that large is part of a cycle
+_MOSTLY_SEEN = 0.1  # of a mode; with a longer tail, a narrow band allows false solutions
+_OUT_OF_BAND = 1.5  # the size of a pulse response, which is at most 1 under a white input
 _TRUNCATED = 0.02  # of the noise; a plant's response beyond the high-order model then biases it
 _DIFFERENT = 2.0  # standard errors of the estimate that assumes less, and so is then preferred
 _POOR, _POOR_DEVIATIONS = 0.25, 6.0  # of the high-order loss, and by chance
@@ -46,16 +49,24 @@ class _Steps:
             thetas = again if self._is_sound(again) else thetas
         self.theta = feasible.stabilised(thetas[-1])[0]
         self.steps = len(thetas) - 1
-        self.is_doubtful = snapshot.is_narrow_band and not self._is_sound(thetas)
+        self._ended_soundly = not snapshot.is_narrow_band or self._is_sound(thetas)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Between signals of unit size, a large pulse response lies mostly outside their band."""
+        if not self._snapshot.is_narrow_band:
+            return False
+        system, pulse = self.layout.system(self.theta), impulse(self._snapshot.order)
+        pulses = [system.simulated(np.outer(x, pulse)) for x in np.eye(self.layout.inputs)]
+        return not self._ended_soundly or np.linalg.norm(pulses, axis=-1).max() > _OUT_OF_BAND
 
     def _is_sound(self, thetas: list[Array]) -> bool:
         """A narrow band leaves step 2 poor, and lets a truncated slow plant pass for a fast one."""
-        return has_settled(thetas, _CYCLING) and not self.is_truncated(thetas[-1])
+        return has_settled(thetas, _CYCLING) and self.tail(thetas[-1]) < _MOSTLY_SEEN
 
-    def is_truncated(self, theta: Array) -> bool:
-        """The plant outlasts the high-order model."""
-        slowest = min(plant_radius(self.layout.polynomials(theta)), 1)
-        return bool(slowest**self._snapshot.order > _TRUNCATED * math.sqrt(self._snapshot.loss))
+    def tail(self, theta: Array) -> float:
+        """What is left of the plant's slowest mode where the high-order model ends."""
+        return float(min(plant_radius(self.layout.polynomials(theta)), 1) ** self._snapshot.order)
 
     @cached_property
     def _factor(self) -> Array:
@@ -129,7 +140,8 @@ class Solution:
     @cached_property
     def _is_flawed(self) -> bool:
         """The noise's equations do not hold, or the plant outlasts the high-order model."""
-        return self._whole.is_truncated(self._whole.theta) or self._whole.excess > 0
+        tail = self._whole.tail(self._whole.theta)
+        return tail > _TRUNCATED * math.sqrt(self._snapshot.loss) or self._whole.excess > 0
 
     def _differs_from(self, free: _Steps) -> bool:
         own = self.layout.mask("BF")
@@ -186,6 +198,6 @@ class Solution:
             )
         elif (self._plant or self._whole).is_doubtful:
             yield IdentifiabilityWarning(
-                "An input has too narrow a band for so slow a plant, so this estimate may be far "
-                "off. Use an input with more frequencies, such as prbs, or raise arx_order."
+                "An input has too narrow a band for this plant, so the estimate may be far off "
+                "outside that band. Use an input with more frequencies, such as prbs."
             )

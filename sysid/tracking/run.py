@@ -164,7 +164,7 @@ class Run:
             starts=0,
             initial="estimate",
             converged=True,
-            stop_reason="the latest sample",
+            stop_reason="up to date",
             samples=round(snapshot.samples),
             sandwich=False,
             warnings=tuple(map(str, warnings)),
@@ -176,7 +176,7 @@ class Run:
         return Model(structure, estimate, self.source._replace(samples=report.samples)), warnings
 
     def _notes(self) -> Iterator[str]:
-        yield f"The tracker has had {self.samples} samples; the heading gives what it remembers."
+        yield f"The tracker has had {self.samples} samples, and remembers the number shown above."
         if self._bad:
             yield f"It has skipped {self._bad} bad value(s)."
         if self._stream.is_held:

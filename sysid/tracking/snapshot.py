@@ -12,6 +12,7 @@ from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import Moments
 
 _ROWS_PER_REGRESSOR = 4  # with fewer, the covariance of the regressors is too noisy to weigh by
+_NO_POWER = 0.05  # of the floor; a broad-band input stays above that even in a short stream
 _LEAST_NOISE = 1e-6  # of an output's size; smaller errors are rounding, and no sign of a spike
 
 
@@ -30,7 +31,7 @@ def _floored(moments: Moments, loss: float) -> Moments:
     for k in range(moments.outputs, moments.channels):
         lags = slice(moments.channels + k, None, moments.channels)
         own = matrix[lags, lags]
-        if cholesky(own - floor * np.eye(len(own))) is None:
+        if cholesky(own - _NO_POWER * floor * np.eye(len(own))) is None:
             values, vectors = np.linalg.eigh(own)
             own += vectors * np.maximum(floor - values, 0) @ vectors.T
     return moments._replace(matrix=matrix)
@@ -47,10 +48,10 @@ class Snapshot:
         self._stage = ArxStage(moments)
         floored = _floored(moments, float(self._stage.losses[-1]))
         self.is_narrow_band = not np.array_equal(floored.matrix, moments.matrix)
-        if self.is_narrow_band:
-            self._stage = ArxStage(floored)
         self.arx = self._stage.model(self.order)
         self.loss = float(self._stage.losses[self.order])
+        if self.is_narrow_band:  # the floor is no information, so the weight stays as it was
+            self.arx = ArxStage(floored).model(self.order)._replace(factor=self.arx.factor)
 
     def forecaster(self) -> Forecaster:
         outputs, sizes, means = self._stream.outputs, self.sizes, self._stream.means

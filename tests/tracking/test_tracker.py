@@ -226,3 +226,10 @@ def test_a_single_sine_gives_the_plant():
 
 def test_a_single_sine_in_a_short_memory_is_right_or_warns():
     assert all(any(under_a_sine(seed, 0.998)) for seed in range(10))
+
+
+def test_an_input_above_the_plants_band_warns():
+    u = np.tile(sysid.multisine(1000, band=(0.7, 1.5)), 4)
+    tracker = tracked(OE(1, 1), Data(y=lagging(u, pole=0.93, noise=0.02), u=u))
+    with pytest.warns(sysid.IdentifiabilityWarning, match="too narrow a band"):
+        _ = tracker.model

@@ -1,0 +1,60 @@
+"""Slow modes of a state-space model: the plant's own, and those that are only drift."""
+
+import control
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import sysid
+from plant_tests import shared_drift
+from systems import binary
+from tests.cases import quietly, rng
+
+
+def drifting(seed):
+    data, gains = shared_drift(rng(seed), 600)
+    with pytest.warns(sysid.DataWarning, match="slow response to the inputs could hide"):
+        return sysid.SS().fit(data), data, gains
+
+
+@pytest.mark.parametrize("seed", [4, 16, 46])
+def test_drift_stays_out_of_the_plant(seed):
+    model, data, gains = drifting(seed)
+    value, std_err = model.static_gain
+    assert np.all(np.abs(value - gains) < 3.5 * std_err)
+    assert std_err.max() < 0.1
+    assert (model.structure.nx, len(model.modes())) == (3, 2)
+    assert model.modes()["time_constant"].max() < 25
+    np.testing.assert_allclose(np.std(model.residuals(data), axis=1), 0.115, rtol=0.15)
+    assert np.abs(np.mean(data.y - model.simulate(data), axis=1)).max() < 0.3
+
+
+def test_its_samples_scatter_as_its_errors_say_and_allow_a_design(tmp_path):
+    sysid.save(drifting(4)[0], tmp_path / "model.json")
+    model = sysid.load(tmp_path / "model.json")
+    plant, K = model.to_ss(), model.kalman_gain
+    L = control.dlqr(plant, plant.C.T @ plant.C, np.eye(2))[0]
+    controller = control.ss(plant.A - plant.B @ L - K @ plant.C, K, -L, 0, model.dt)
+    others = model.sample(200, rng=0, state_space=True)
+    spread = np.std([x.dcgain() for x in others], axis=0)
+    np.testing.assert_allclose(spread, model.static_gain.std_err, rtol=0.25)
+    assert all(abs(control.feedback(x, controller, sign=1).poles()).max() < 1 for x in others)
+    np.testing.assert_allclose(model.G.dcgain(), plant.dcgain())
+
+
+def test_drift_is_set_apart_through_gaps():
+    data, gains = shared_drift(rng(4), 600)
+    data = sysid.Data(y=np.where(rng(1).random(data.y.shape) < 0.1, np.nan, data.y), u=data.u)
+    np.testing.assert_allclose(quietly(sysid.SS().fit, data).static_gain.value, gains, rtol=0.1)
+
+
+@pytest.mark.parametrize("nx", [None, 3])
+def test_a_weak_slow_mode_of_the_plant_is_found(nx):
+    poles = np.array([0.9, 0.7, 0.9934])
+    B = np.array([[1, 0.5], [-0.3, 1], [0.4, 0.2]])
+    C = np.array([[2, 0.5, 1], [1, -1, 0.6]])
+    for seed in range(5):
+        u = np.array([binary(rng(2 * seed + k), 1200, 8) for k in range(2)])
+        x = [lfilter([0, 1 - p], [1, -p], b @ u) for p, b in zip(poles, B, strict=True)]
+        model = sysid.SS(nx).fit(sysid.Data(y=C @ x + rng(seed + 50).normal(0, 0.1, u.shape), u=u))
+        np.testing.assert_allclose(model.static_gain.value, C @ B, atol=0.2)
