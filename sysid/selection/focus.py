@@ -33,7 +33,6 @@ from sysid.solvers.scaling import Scaling
 Focus = Literal["simulation", "prediction"]
 
 _POINT = 0.01  # of an output's size: one point of fit, below which nothing is worth a change
-_FOR_CERTAINTY = 0.03  # that a determined model may lose against one that is no use in a design
 _MARKED = 0.85  # of the errors; a fit to the simulation gains nearly this much from drift alone
 _BEYOND_CHANCE = 9.0  # chi-squared; with a gain and a lag to adjust, noise gives this once in 100
 _SAME_LOSS = 1.02  # models within this ratio of each other predict about as well
@@ -165,10 +164,6 @@ def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedb
         best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
     elif feedback is not Feedback.CLEAR:
         best = _best_of(predictor, rivals)
-        if rivals and not best.steps.are_determined:
-            alike = (x for x in rivals if (x.sizes < best.sizes + _FOR_CERTAINTY).all())
-            if rival := next((x for x in alike if x.steps.are_determined), None):
-                return _determined_instead(rival, best)
         # After a few steps, a plant that is fitted to its simulation can follow any drift.
         is_tested = not (may_be_step_test(brief.problem.experiments) and best.is_complete)
         for plant in plants() if is_tested and best.has_room(brief.earliest) else ():
@@ -231,11 +226,3 @@ def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Cho
             )
             return Choice(rival.finalist, warning=StabilityWarning(message))
     return Choice(unstable.finalist)
-
-
-def _determined_instead(winner: _Simulation, loose: _Simulation) -> Choice:
-    note = (
-        f"{loose.finalist.model.structure!r} predicts better, but simulates alike, and the "
-        'record does not determine its step response; focus="prediction" returns that.'
-    )
-    return Choice(winner.finalist, note)

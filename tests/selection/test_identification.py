@@ -367,10 +367,3 @@ def test_a_delay_beyond_the_period_is_found_where_the_start_shows_it():
     u = np.r_[np.zeros(100), np.sign(np.sin(2 * np.pi * (np.arange(900) + 0.5) / 40))]
     y = lfilter([0] * 50 + [0.4], [1, -0.8], u) + rng(2).normal(0, 0.4, 1000)
     assert identify(Data(y=y, u=u)).structure == sysid.OE(1, 1, 50)
-
-
-def test_a_determined_model_replaces_a_predictor_that_is_not():
-    data, gains = with_shared_drift(96)
-    model = identify(data)
-    np.testing.assert_allclose(model.static_gain.value, gains, rtol=0.15)
-    assert "does not determine its step response" in " ".join(model.report.notes)
