@@ -107,9 +107,9 @@ class HeldChannel:
         A, b, rows = self._sampled
         change = A - np.eye(len(A))
         identity = np.eye(len(A))
-        states = np.linalg.solve(
-            np.expm1(1j * angles)[:, None, None] * identity - change, b[:, None]
-        )
+        systems = np.expm1(1j * angles)[:, None, None] * identity - change
+        # With fewer axes, NumPy 1 would read the right side as a stack of vectors.
+        states = np.linalg.solve(systems, b[None, :, None])
         values = (rows[:, :-1] @ states[..., 0].T + rows[:, -1:]) * np.exp(
             -1j * self.delay * angles
         )
