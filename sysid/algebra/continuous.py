@@ -152,14 +152,15 @@ class ContinuousSystem:
     def _step(self) -> float:
         return self.layout.dt or 1.0
 
-    def plausible(self, coefficients: Array) -> ContinuousSystem:
+    def plausible(self, step: Array) -> ContinuousSystem:
         """A draw around this system. A lag or a dead time that the draw makes negative is not."""
-        drawn = ContinuousSystem(self.layout, coefficients).channels
+        moved = self.moved(step)
+        drawn = moved.channels
         for cell, x in drawn.items():
             is_stable = (self.channels[cell].poles.real < 0).all()
             F = np.abs(x.F) if is_stable else x.F
             drawn[cell] = replace(x, F=F, dead_time=max(x.dead_time, 0))
-        noise = coefficients[: self.layout.noise.size]
+        noise = moved.coefficients[: self.layout.noise.size]
         return ContinuousSystem(self.layout, np.append(noise, plant_parameters(drawn)))
 
     def at_rate(self, dt: float) -> ContinuousSystem:

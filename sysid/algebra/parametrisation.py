@@ -30,6 +30,9 @@ class System(Protocol):
     def moved(self, step: Array) -> Self:
         """The system with `step` added to its coefficients."""
 
+    def plausible(self, step: Array) -> Self:
+        """`moved` by a random step, and corrected where no such plant could exist."""
+
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         """G as ``(frequency, output, input)``, and its derivative."""
 

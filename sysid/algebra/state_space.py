@@ -126,9 +126,9 @@ class StateSpaceSystem:
         n = len(A) - self.drifting
         return [A[:n, :n], B[:n], C[:, :n], D]
 
-    def plausible(self, coefficients: Array) -> StateSpaceSystem:
+    def plausible(self, step: Array) -> StateSpaceSystem:
         """A draw around this system. Its drift stays as it is, since a draw's could be unstable."""
-        A, *others = self.layout.matrices(coefficients)
+        A, *others = self.layout.matrices(self.coefficients + step)
         n = len(A) - self.drifting
         A[n:, n:] = self._own[0][n:, n:]
         return self.layout.system(self.layout.parameters([A, *others]))

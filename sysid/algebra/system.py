@@ -46,6 +46,9 @@ class PolynomialSystem:
     def moved(self, step: Array) -> PolynomialSystem:
         return PolynomialSystem(self.layout, self.coefficients + step)
 
+    def plausible(self, step: Array) -> PolynomialSystem:
+        return self.moved(step)
+
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         A, B, _, _, F = self._on_unit_circle(angles)
         inverse = np.linalg.inv(A)

@@ -13,8 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sysid.algebra.continuous import ContinuousLayout, ContinuousSystem
-from sysid.algebra.parametrisation import System
-from sysid.algebra.state_space import StateSpaceSystem
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
 from sysid.data.bridging import bridged
@@ -333,15 +331,9 @@ class Model(Displayed):
 
         They are transfer functions or, with `state_space`, systems like that of `to_ss`.
         """
-        theta, root = self._estimate.theta, self._estimate.root
-        draws = theta + np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
-        own, system_at = self._estimate.system, self._estimate.parametrisation.system
-        systems: list[System] = [
-            own.plausible(x)
-            if isinstance(own, ContinuousSystem | StateSpaceSystem)
-            else system_at(x)
-            for x in draws
-        ]
+        root = self._estimate.system_root
+        steps = np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
+        systems = map(self._estimate.system.plausible, steps)
         if state_space:
             return [conversion.state_space(x, self._source, not self.input_names) for x in systems]
         convert = conversion.plant if self.input_names else conversion.noise
