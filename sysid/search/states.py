@@ -145,19 +145,18 @@ class StateSearch:
         is_cramped = best_order(scores) > self._most - thresholds.ORDER_REACH
         if not (is_cramped or self._is_adequate(self.fits[best_order(scores)])):
             self._look_further(best_order(scores))
-            scores = self._walk(self._best_known())
+            scores = self._walk(best_order(self._scores()))
         best = best_order(scores)
         if best + 1 in self.orders and (slow := slow_responses(self.fits[best].errors)):
             self._add_slow_mode(best, slow)
-            scores = self._scores() if self._best_known() == best else self._walk(best + 1)
+            scores = self._scores()
+            if best_order(scores) != best:
+                scores = self._walk(best + 1)
         return scores
 
     def _scores(self) -> dict[int, float]:
         score = OrderScore(self.problem)
         return {n: score(fit.errors.chart, fit.loss) for n, fit in self.fits.items()}
-
-    def _best_known(self) -> int:
-        return best_order(self._scores())
 
     def _add_slow_mode(self, states: int, slow: list[tuple[float, Array]]) -> None:
         if fit := self.fits.get(states):

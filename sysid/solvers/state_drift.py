@@ -5,6 +5,7 @@ seem to move it a little, and since it is slow, that little can be most of the s
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -26,8 +27,8 @@ _HIDDEN = 0.2  # of an output's static gains; a slow response so large would mat
 class SlowModes:
     """A system and its covariance, in a basis whose last states are the modes beyond `radius`."""
 
-    def __init__(self, system: StateSpaceSystem, root: Array, radius: float) -> None:
-        self._layout, self._radius = system.layout, radius
+    def __init__(self, system: StateSpaceSystem, root: Array, radius: float, samples: int) -> None:
+        self._layout, self._radius, self._samples = system.layout, radius, samples
         self._bases = self._subspaces(system)
         self.count = self._bases[1].shape[1]
         self._theta = self._separated(system)
@@ -52,7 +53,7 @@ class SlowModes:
         k = self.count
         return self._layout.parameters([block_diag(A[:-k, :-k], A[-k:, -k:]), B, C @ T, D, K])
 
-    @property
+    @cached_property
     def _shift(self) -> Array:
         """In standard errors, to the likeliest system in which no input moves the slow modes."""
         return np.asarray(-self._inverse @ self._theta[self._driven])
@@ -61,21 +62,23 @@ class SlowModes:
     def are_driven(self) -> bool:
         return bool(self._shift @ self._shift > chdtri(self._driven.sum(), _LEVEL))
 
-    def undriven(self, samples: int) -> StateSpaceSystem:
+    @cached_property
+    def undriven(self) -> StateSpaceSystem:
         """The drift's time constant is at most the record's length, so that LQG can handle it."""
         theta = np.where(self._driven, 0, self._theta + self._root @ self._shift)
         A, *others = self._layout.matrices(theta)
         slow = A[-self.count :, -self.count :]
-        slow *= min((1 - 1 / samples) / spectral_radius(slow), 1)
+        slow *= min((1 - 1 / self._samples) / spectral_radius(slow), 1)
         return self._layout.system(self._layout.parameters([A, *others]))
 
+    @property
     def undriven_root(self) -> Array:
         root = self._root - self._root @ self._inverse @ self._root[self._driven]
         return np.where(self._driven[:, None], 0, root)
 
-    def doubts(self, samples: int) -> Iterator[DataWarning]:
+    def doubts(self) -> Iterator[DataWarning]:
         """If the drift could hide a slow response of the plant."""
-        gain = static_gain(self.undriven(samples), self.undriven_root()).value
+        gain = static_gain(self.undriven, self.undriven_root).value
         free, error = static_gain(self._layout.system(self._theta), self._root)
         hidden = np.linalg.norm(np.abs(free - gain) + 2 * error, axis=1)
         if not (hidden < _HIDDEN * np.linalg.norm(gain, axis=1)).all():
@@ -86,11 +89,21 @@ class SlowModes:
             )
 
 
+def _moduli(system: StateSpaceSystem) -> Array:
+    """Of all the modes, the drift's included, in rising order."""
+    return np.sort(np.abs(np.linalg.eigvals(system.layout.matrices(system.coefficients)[0])))
+
+
+def radius_below(system: StateSpaceSystem, count: int) -> float:
+    """Midway between the `count` slowest modes and the rest."""
+    moduli = _moduli(system)
+    return float(moduli[-count - 1] + moduli[-count]) / 2
+
+
 def drift_radii(system: StateSpaceSystem, samples: int) -> list[float]:
     """Radii that set slow modes apart from the rest, beginning with the most modes."""
     outputs, inputs = system.shape
-    moduli = np.sort(np.abs(system.poles()[0]))
-    pairs = [*pairwise(moduli)][-outputs:] if inputs else []
+    pairs = [*pairwise(_moduli(system))][-outputs:] if inputs else []
     return [
         (x + slow) / 2 for x, slow in pairs if x < min(slow, 1) and (1 - slow) * samples < _SLOW
     ]

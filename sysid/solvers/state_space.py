@@ -37,7 +37,7 @@ from sysid.search import thresholds
 from sysid.search.states import objective_of, state_excess
 from sysid.solvers.base import Solver, from_best_start
 from sysid.solvers.scaling import Scaling
-from sysid.solvers.state_drift import SlowModes, drift_radii
+from sysid.solvers.state_drift import SlowModes, drift_radii, radius_below
 from sysid.solvers.state_fit import StateAttempt, fit_states
 from sysid.solvers.state_notes import notes_on
 from sysid.wnsf.arx import ArxStage
@@ -84,16 +84,15 @@ def _with_drift_apart(attempt: StateAttempt) -> tuple[StateAttempt, float | None
     radii = drift_radii(system, samples) if is_free else []
     root = _root(attempt, system, is_coloured=False) if radii else np.empty(0)
     for radius in radii:
-        slow = SlowModes(system, root, radius)
+        slow = SlowModes(system, root, radius, samples)
         if slow.are_driven:
             continue
-        errors = final.objective.errors(slow.undriven(samples).predictor(), attempt.chart.whitener)
+        errors = final.objective.errors(slow.undriven.predictor(), attempt.chart.whitener)
         if errors and final.objective.values * math.log(errors.loss / final.loss) < _DRIFT_COST:
             fit = replace(final, errors=errors, factor=None)
             attempt = replace(attempt, exact=fit) if attempt.exact else replace(attempt, filled=fit)
-            moduli = np.sort(np.abs(_system_of(attempt).poles()[0]))
-            between = moduli[-slow.count - 1 :][:2].mean()
-            return replace(attempt, warnings=(*attempt.warnings, *slow.doubts(samples))), between
+            attempt = replace(attempt, warnings=(*attempt.warnings, *slow.doubts()))
+            return attempt, radius_below(_system_of(attempt), slow.count)
     return attempt, None
 
 
@@ -109,8 +108,8 @@ def _in_users_units(
     offset, drift = _offset_and_drift(attempt, system)
     root = _root(attempt, system, is_coloured)
     if drift_radius:
-        slow = SlowModes(system, root, drift_radius)
-        system, root = slow.undriven(problem.samples), slow.undriven_root()
+        slow = SlowModes(system, root, drift_radius, problem.samples)
+        system, root = slow.undriven, slow.undriven_root
     drifting = system.drifting
     root, undetermined = examine_states(problem, attempt.route.arx, system, root)
     has_gaps = problem.observations < problem.samples
