@@ -357,7 +357,7 @@ def with_shared_drift(seed):
     return plant_tests.shared_drift(rng(seed), [300, 600, 1200][seed % 3])
 
 
-@pytest.mark.parametrize("seed", [3, 24])
+@pytest.mark.parametrize("seed", [3, 24, 96])
 def test_a_plant_that_follows_drift_does_not_win_by_its_simulation(seed):
     data, gains = with_shared_drift(seed)
     np.testing.assert_allclose(quietly(identify, data).static_gain.value, gains, rtol=0.15)

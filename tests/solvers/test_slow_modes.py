@@ -11,18 +11,19 @@ from systems import binary
 from tests.cases import quietly, rng
 
 
-def drifting(seed):
-    data, gains = shared_drift(rng(seed), 600)
+def drifting(seed, samples=600):
+    data, gains = shared_drift(rng(seed), samples)
     with pytest.warns(sysid.DataWarning, match="slow response to the inputs could hide"):
         return sysid.SS().fit(data), data, gains
 
 
-@pytest.mark.parametrize("seed", [4, 16, 46])
-def test_drift_stays_out_of_the_plant(seed):
-    model, data, gains = drifting(seed)
+@pytest.mark.parametrize(("seed", "samples"), [(4, 600), (5, 1200), (16, 600), (46, 600)])
+def test_drift_stays_out_of_the_plant(seed, samples):
+    model, data, gains = drifting(seed, samples)
     value, std_err = model.static_gain
     assert np.all(np.abs(value - gains) < 3.5 * std_err)
     assert std_err.max() < 0.1
+    assert "drifting disturbance" in model.report.notes[1]
     assert (model.structure.nx, len(model.modes())) == (3, 2)
     assert model.modes()["time_constant"].max() < 25
     np.testing.assert_allclose(np.std(model.residuals(data), axis=1), 0.115, rtol=0.15)
@@ -46,6 +47,13 @@ def test_drift_is_set_apart_through_gaps():
     data, gains = shared_drift(rng(4), 600)
     data = sysid.Data(y=np.where(rng(1).random(data.y.shape) < 0.1, np.nan, data.y), u=data.u)
     np.testing.assert_allclose(quietly(sysid.SS().fit, data).static_gain.value, gains, rtol=0.1)
+
+
+def test_a_slow_mode_of_the_plant_is_not_taken_for_drift():
+    u = binary(rng(), 1500, 25)
+    y = lfilter([0, 0.2], [1, -0.8], u) + lfilter([0, 0.005], [1, -0.995], u)
+    model = sysid.SS().fit(sysid.Data(y=y + rng(1).normal(0, 0.05, 1500), u=u))
+    assert model.static_gain.value == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.parametrize("nx", [None, 3])
