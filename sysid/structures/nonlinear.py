@@ -14,8 +14,8 @@ from sysid.model.nonlinear import NonlinearModel, nonlinear_of
 from sysid.model.residuals import curvature
 from sysid.problem import Problem
 from sysid.solvers import WNSF, Solver
-from sysid.solvers.blocks import solve_for_blocks
 from sysid.solvers.fitting import fit_quietly
+from sysid.solvers.hammerstein import solve_for_blocks
 from sysid.structures.base import specify
 from sysid.structures.constraints import Integrator
 from sysid.structures.output_error import BJ, OE

@@ -1,11 +1,8 @@
-"""Describe the public interface, so that a release can be held to it.
-
-To record a release: ``python tests/released/interface.py > tests/released/X.Y.Z/interface.json``.
-"""
+"""Describe the public interface, so that a release can be held to it."""
 
 import dataclasses
 import inspect
-import json
+from operator import attrgetter
 
 import sysid
 
@@ -39,8 +36,12 @@ def members(cls):
     }
 
 
+def public_names():
+    return [*sysid.__all__, *(f"maps.{name}" for name in sysid.maps.__all__)]
+
+
 def describe(name):
-    item = getattr(sysid, name)
+    item = attrgetter(name)(sysid)
     if not inspect.isclass(item):
         return {"arguments": arguments(item), "members": {}, "bases": []}
     bases = [
@@ -55,8 +56,3 @@ def describe(name):
         "members": members(item),
         "bases": bases,
     }
-
-
-if __name__ == "__main__":
-    lines = (f" {json.dumps(name)}: {json.dumps(describe(name))}" for name in sysid.__all__)
-    print("{\n" + ",\n".join(lines) + "\n}")

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import sysid
-from tests.released.behaviour import behaviour
-from tests.released.interface import describe
+from sysid.storage.legacy import OLD_NAMES
+from tests.cases import quietly
+from tests.released.behaviour import behaviour, contents
+from tests.released.interface import describe, public_names
 
 HERE = Path(__file__).parent
 INTERFACES = [
@@ -19,7 +21,9 @@ INTERFACES = [
     for file in sorted(HERE.glob("*/interface.json"))
     for name, released in json.loads(file.read_text()).items()
 ]
-PICKLES = sorted(HERE.glob("*/*.pickle"))
+PICKLES = sorted(HERE.glob("0.1.0/*.pickle"))
+OBJECTS = sorted(HERE.glob("*/objects/*.pickle"))
+FILES = sorted(HERE.glob("*/files/*.json"))
 
 
 def accepts(now, released):
@@ -47,7 +51,7 @@ def test_the_comparison_of_arguments_sees_each_kind_of_break():
 
 @pytest.mark.parametrize(("name", "released"), INTERFACES)
 def test_released_names_and_arguments_stay(name, released):
-    assert name in sysid.__all__
+    assert name in public_names()
     now = describe(name)
     assert accepts(now["arguments"], released["arguments"])
     assert set(released["bases"]) <= set(now["bases"])
@@ -74,8 +78,46 @@ def test_a_released_pickle_keeps_the_fields_of_a_users_structure():
     assert pickle.loads(pickle.dumps(model)).structure.label == "rig B"
 
 
-def test_a_released_pickle_opens_before_sysid_is_imported():
-    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))[0].structure)"
-    command = [sys.executable, "-c", code, HERE / "0.1.0" / "oe.pickle"]
+def assert_as_released(item, data, file):
+    expected = json.loads((file.parents[1] / "contents.json").read_text())[file.stem]
+    found = quietly(contents, item, data)
+    for key, value in expected.items():
+        if isinstance(value, str):
+            assert found[key] == value, key
+        else:
+            np.testing.assert_allclose(found[key], value, rtol=1e-6, atol=1e-12, err_msg=key)
+
+
+def label(file):
+    return f"{file.parents[1].name}/{file.stem}"
+
+
+@pytest.mark.parametrize("file", OBJECTS, ids=label)
+def test_released_objects_open_whole_and_pickle_again(file):
+    item, data = pickle.loads(file.read_bytes())
+    again = pickle.loads(pickle.dumps(item))
+    assert_as_released(item, data, file)
+    assert_as_released(again, data, file)
+
+
+@pytest.mark.parametrize("file", FILES, ids=label)
+def test_released_files_open_whole(file):
+    _, data = pickle.loads((file.parents[1] / "objects" / f"{file.stem}.pickle").read_bytes())
+    assert_as_released(sysid.load(file), data, file)
+
+
+@pytest.mark.parametrize(
+    "file", ["0.1.0/oe.pickle", "0.2.0/objects/solvers.pickle", "0.2.0/objects/structures.pickle"]
+)
+def test_a_released_pickle_opens_before_sysid_is_imported(file):
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))[0])"
+    command = [sys.executable, "-c", code, HERE / file]
     printed = subprocess.check_output(command, cwd=Path(sysid.__file__).parents[1], text=True)
-    assert printed.strip() == "OE(nb=2, nf=2, nk=1)"
+    assert "OE(nb=2, nf=2, nk=1)" in printed or "WNSF(arx_order=(20, 40)" in printed
+
+
+@pytest.mark.parametrize("name", OLD_NAMES)
+def test_no_stand_in_takes_the_name_of_a_living_module(name):
+    path = Path(sysid.__file__).parents[1].joinpath(*name.split("."))
+    assert not path.with_suffix(".py").exists()
+    assert not (path / "__init__.py").exists()
