@@ -17,30 +17,22 @@ from sysid.errors import (
     StructureError,
     SysidWarning,
 )
+from sysid.estimation.pem import PEM
+from sysid.estimation.wnsf import WNSF
 from sysid.frequency import estimate_frf, multisine, prbs
 from sysid.model import Forecast, FrequencyBand, Model
 from sysid.model.estimate import Report
 from sysid.model.nonlinear import NonlinearModel
 from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
 from sysid.selection import Candidate, Ranking, estimate_delay, identify, select
-from sysid.solvers import PEM, WNSF
 from sysid.storage import load, save
-from sysid.structures import (
-    ARMA,
-    ARMAX,
-    ARX,
-    BJ,
-    OE,
-    SS,
-    Continuous,
-    Fixed,
-    Integrator,
-    Linear,
-    ModelStructure,
-    SemiParametric,
-    StaticGain,
-)
-from sysid.structures.nonlinear import HammersteinWiener
+from sysid.structures.base import ModelStructure
+from sysid.structures.constraints import Fixed, Integrator, Linear, StaticGain
+from sysid.structures.continuous.structure import Continuous
+from sysid.structures.hammerstein.structure import HammersteinWiener
+from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
+from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
+from sysid.structures.state_space.structure import SS
 from sysid.tracking import Tracker
 from sysid.validation import Comparison, ResidualCheck, check_residuals, compare
 from sysid.wnsf.arx import HighOrderModel

@@ -11,9 +11,9 @@ from numbers import Integral
 
 import numpy as np
 
-from sysid.algebra.curves import Clipped, Curve, Deadened, Smooth, Straight
 from sysid.arrays import Array
 from sysid.errors import StructureError
+from sysid.structures.hammerstein.curves import Clipped, Curve, Deadened, Smooth, Straight
 
 __all__ = ["DeadZone", "Map", "PiecewiseLinear", "Polynomial", "Saturation"]
 

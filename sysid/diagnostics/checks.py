@@ -8,8 +8,6 @@ from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import integrates, radius
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
-from sysid.diagnostics.identifiability import examine
-from sysid.diagnostics.instability import unstable_modulus
 from sysid.diagnostics.levels import differing_levels
 from sysid.errors import (
     ConvergenceWarning,
@@ -19,9 +17,11 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
-from sysid.faults.pilot import resolution_of
 from sysid.pem.fit import Stop
-from sysid.problem import Problem, RecordFit
+from sysid.pem.problem import Problem, RecordFit
+from sysid.preprocess.faults.pilot import resolution_of
+from sysid.structures.polynomial.checks import examine
+from sysid.structures.polynomial.instability import unstable_modulus
 from sysid.wnsf.arx import ArxStage
 
 _POOR_RATIO = 1.25  # of the high-order loss; less is a flaw that few designs would notice

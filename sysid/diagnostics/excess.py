@@ -8,7 +8,7 @@ import numpy as np
 from sysid.algebra.least_squares import gram, loss_of
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.problem import RecordFit
+from sysid.pem.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.incomplete import observed_moments, observed_order
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sysid.algebra.least_squares import gram
 from sysid.errors import IdentifiabilityWarning
-from sysid.problem import Problem
+from sysid.pem.problem import Problem
 from sysid.wnsf.arx import ArxStage
 
 _UNEXCITED = 1e-11  # of the strongest direction in an input's covariance

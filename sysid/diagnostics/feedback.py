@@ -5,7 +5,7 @@ import math
 from scipy.special import chdtri
 
 from sysid.data.experiments import Experiment
-from sysid.problem import RecordFit
+from sysid.pem.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import moments_of
 

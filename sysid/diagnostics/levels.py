@@ -7,7 +7,7 @@ import numpy as np
 
 from sysid.data.moves import SHORTEST_LEAD, first_moves, may_be_step_test
 from sysid.errors import DataWarning
-from sysid.problem import Problem
+from sysid.pem.problem import Problem
 
 _COMPARED = 12  # experiments; many more levels average out
 _SAME_INPUT = 0.01  # on inputs of unit size

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY
 from sysid.diagnostics.checks import convergence
@@ -13,6 +12,7 @@ from sysid.diagnostics.modes import LOOSE, doubtful_modes
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, StabilityWarning, SysidWarning
 from sysid.pem.fit import Fit
 from sysid.pem.response import Misfit, ResponseObjective, correlation_of
+from sysid.structures.continuous.system import ContinuousSystem
 
 _POOR_RATIO = 2.0  # of the squared errors to what noise explains; stated errors are seldom that low
 _LEVEL = 1e-4  # of that test

@@ -12,7 +12,7 @@ from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.data.moves import begins_with_the_step, first_moves, is_lone_step
 from sysid.errors import DataWarning
-from sysid.problem import RecordFit
+from sysid.pem.problem import RecordFit
 
 _DEVIATIONS = 3  # a smaller slope is taken for noise
 _ROUNDING = 1e-10  # stands in for the noise of a record that has none, on signals of unit size

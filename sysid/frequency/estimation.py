@@ -15,10 +15,10 @@ from sysid.data.moves import SHORTEST_LEAD
 from sysid.data.record import signals_of
 from sysid.data.signals import as_signals
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
-from sysid.faults.screen import Outliers
 from sysid.frequency.broadband import broadband
 from sysid.frequency.lines import at_lines, excited_lines, periods_of
 from sysid.frequency.local import Points, Spectrum, adjoint, diagonal
+from sysid.preprocess.faults.screen import Outliers
 from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.wnsf.incomplete import refilled
 

@@ -7,17 +7,17 @@ import numpy as np
 from numpy.polynomial.polynomial import polytrim
 from scipy.linalg import expm
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.layout import output_error_system
 from sysid.algebra.observer import Matrices, balanced, observer_form, padded, parallel
 from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Ratio
-from sysid.algebra.state_space import StateSpaceLayout
 from sysid.arrays import Array
 from sysid.data.signals import control_labels
 from sysid.errors import StructureError, SysidWarning, warn
 from sysid.model.source import Source
 from sysid.model.unsampling import continuous_channels
+from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.state_space.system import StateSpaceLayout
 
 _CROWDED = (
     "The poles are so close to z = 1 that a sampled transfer function loses them to rounding. "

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.filters import ONE, carried_over, divide, filtered, product
 from sysid.algebra.least_squares import covariance_root
-from sysid.algebra.state_space import StateSpaceSystem
 from sysid.arrays import Array, squeezed
 from sysid.data.experiments import Experiment
 from sysid.errors import DataError
 from sysid.model.simulation import Dynamics
-from sysid.model.states import continued, filtered_states
 from sysid.pem.kalman import KalmanFilter
+from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.state_space.dynamics import continued, filtered_states
+from sysid.structures.state_space.system import StateSpaceSystem
 
 
 class Forecast(NamedTuple):

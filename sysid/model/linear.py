@@ -12,13 +12,11 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.algebra.continuous import ContinuousLayout, ContinuousSystem
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
 from sysid.data.bridging import bridged
 from sysid.display import Displayed, Section
 from sysid.errors import DataError, StabilityWarning, StructureError, warn
-from sysid.faults.screen import Outliers, without
 from sysid.model import conversion, summary, uncertainty
 from sysid.model.estimate import Estimate, Report
 from sysid.model.forecast import Forecast, forecast
@@ -28,11 +26,13 @@ from sysid.model.source import Source
 from sysid.model.trust import distrusted
 from sysid.model.uncertainty import FrequencyBand, as_points, quantile
 from sysid.pem.objective import unbiasing
+from sysid.preprocess.faults.screen import Outliers, without
+from sysid.structures.continuous.system import ContinuousLayout, ContinuousSystem
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from sysid.structures import ModelStructure
+    from sysid.structures.base import ModelStructure
 
 Polynomial = Any
 """A 1-D array where the polynomial matrix is 1 by 1, else ``[row][column]`` of them."""

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.model.uncertainty import deviation
+from sysid.structures.continuous.system import ContinuousSystem
 
 _IMPOSED = 1e-12  # a relative error this small is the rounding of a constraint
 _LOW_ANGLE = 1e-7  # rad/sample; here only integrators have turned the phase

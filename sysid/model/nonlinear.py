@@ -10,7 +10,6 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.algebra.curves import Curve
 from sysid.arrays import Array, frozen
 from sysid.data import Data
 from sysid.data.bridging import bridged
@@ -19,12 +18,13 @@ from sysid.errors import DataError, DataWarning, warn
 from sysid.model import conversion, summary
 from sysid.model.estimate import Report
 from sysid.model.linear import Model, estimate_of, source_of
-from sysid.model.nonlinear_simulation import NonlinearDynamics, NonlinearEstimate
 from sysid.model.simulation import Dynamics, as_inputs, check_initial, check_steps
 from sysid.model.uncertainty import deviation, quantile
+from sysid.structures.hammerstein.curves import Curve
+from sysid.structures.hammerstein.dynamics import NonlinearDynamics, NonlinearEstimate
 
 if TYPE_CHECKING:
-    from sysid.structures.nonlinear import HammersteinWiener
+    from sysid.structures.hammerstein.structure import HammersteinWiener
 
 _STEP = 1e-6  # standard errors, over which a linearisation changes in a straight line
 _POINTS = 300  # of a drawn map

@@ -15,8 +15,8 @@ from sysid.diagnostics.linearity import distortions, response_squares
 from sysid.diagnostics.score_test import ScoreTest
 from sysid.errors import DataError
 from sysid.model.estimate import Estimate
-from sysid.model.nonlinear_simulation import NonlinearDynamics
 from sysid.model.simulation import Dynamics, check_steps
+from sysid.structures.hammerstein.dynamics import NonlinearDynamics
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 _LAGS = 20  # by default; more would dilute the evidence of the first few

@@ -8,13 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.filters import delayed
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress, row_norms, whitener_of
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import Polynomials
-from sysid.algebra.state_space import StateSpaceSystem
 from sysid.algebra.states import shortest_record
 from sysid.algebra.system import PolynomialSystem, noise_pulses
 from sysid.arrays import Array
@@ -24,10 +22,12 @@ from sysid.data.signals import as_signals
 from sysid.errors import DataError
 from sysid.model.estimate import Estimate
 from sysid.model.source import check_channels
-from sysid.model.states import filtered_states
-from sysid.pem.continuous import ContinuousPlant
 from sysid.pem.gaps import Gaps
 from sysid.pem.predictor import PredictionErrors, Predictor
+from sysid.structures.continuous.plant import ContinuousPlant
+from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.state_space.dynamics import filtered_states
+from sysid.structures.state_space.system import StateSpaceSystem
 
 _DIVERGENCE = 1e3  # growth of the free response over a record
 

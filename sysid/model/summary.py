@@ -6,10 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from sysid.algebra.continuous import ContinuousSystem
-from sysid.algebra.curves import Curve
 from sysid.algebra.polynomials import ROOT_ROUNDING
-from sysid.algebra.state_space import StateSpaceSystem
 from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import Array
 from sysid.display import Section, Table
@@ -18,6 +15,9 @@ from sysid.model.modes import modes, static_gain
 from sysid.model.source import Source
 from sysid.model.uncertainty import quantile
 from sysid.model.wording import digits, formula, of_continuous, of_sampled, with_error
+from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.hammerstein.curves import Curve
+from sysid.structures.state_space.system import StateSpaceSystem
 
 _WIDTH = 96  # characters, which a notebook cell shows without scrolling
 _LEVEL = 0.95  # of the intervals

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.errors import warn
-from sysid.faults.screen import Outliers, SetAside, check_outliers, screen
 from sysid.model.estimate import Report
 from sysid.model.source import Source
+from sysid.preprocess.faults.screen import Outliers, SetAside, check_outliers, screen
 
 
 def distrusted(

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.parametrisation import System
 from sysid.algebra.roots import Roots
 from sysid.arrays import Array
 from sysid.model.estimate import Estimate
+from sysid.structures.continuous.system import ContinuousSystem
 
 _ON_SAMPLE = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
 _AT_ONCE = 10**7  # derivatives, which then take a few hundred megabytes

@@ -7,14 +7,14 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm, matrix_balance
 from scipy.optimize import brentq
 
-from sysid.algebra.continuous import ContinuousSystem
 from sysid.algebra.least_squares import row_norms
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import companion, from_roots, without_integrators
 from sysid.algebra.rational import Ratio, ratio_of
-from sysid.algebra.state_space import StateSpaceSystem
 from sysid.arrays import Array
 from sysid.errors import StructureError
+from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.state_space.system import StateSpaceSystem
 
 _BRACKETS = 32  # within one sample; a response below the Nyquist frequency crosses zero in few
 _ROUNDING = 1e-14

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sysid.algebra.continuous import Cell, ContinuousSystem
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.algebra.rational import Ratio
@@ -13,6 +12,7 @@ from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.model.modes import described_modes
 from sysid.model.unsampling import from_zero_order_hold
+from sysid.structures.continuous.system import Cell, ContinuousSystem
 
 _FEWEST_DIGITS, _EXACT_DIGITS, _MOST_DIGITS = 3, 6, 9  # the second for a value with no error
 _MAIN_MODES = 3  # of a sampled channel; faster ones seldom matter in a design

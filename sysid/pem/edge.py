@@ -8,9 +8,9 @@ from sysid.algebra.feasible import FeasibleSet
 from sysid.algebra.layout import Term
 from sysid.algebra.least_squares import regress
 from sysid.algebra.polynomials import Polynomials, roots
-from sysid.algebra.predictor_form import Chart
 from sysid.algebra.roots import eigenvalue_derivatives
 from sysid.arrays import Array
+from sysid.structures.state_space.predictor_form import Chart
 
 _HELD = 1e-9  # a unit normal with less than this in the basis is fixed by the constraints
 _NEAR = 1.1  # times the limit's distance from the unit circle

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.signal import correlate, fftconvolve, savgol_coeffs
 
 from sysid.algebra.bounds import Allowed, in_natural_units
-from sysid.algebra.continuous import ContinuousLayout
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, triangular_factor
 from sysid.arrays import TINY, Array
 from sysid.pem.edge import unblocked
 from sysid.pem.objective import Objective, unbiasing
+from sysid.structures.continuous.system import ContinuousLayout
 
 ResponseLayout = Layout | ContinuousLayout
 

@@ -15,8 +15,8 @@ from sysid.arrays import TINY, Array
 from sysid.data.frequency import FrequencyData, channels_of
 from sysid.model import uncertainty
 from sysid.model.linear import estimate_of, source_of
-from sysid.model.subjects import Subject
 from sysid.model.uncertainty import Band, as_points, quantile
+from sysid.plots.systems import Subject
 
 _LONGEST = 50_000  # samples of a step response, unless the user asks for more
 _SMOOTH = 1000  # points of a continuous step response, at least

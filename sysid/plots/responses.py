@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from sysid.arrays import Array
 from sysid.errors import StructureError
-from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.model.uncertainty import as_points, quantile
 from sysid.plots import curves
 from sysid.plots.canvas import Canvas
+from sysid.plots.systems import ModelOrSystem, Subject, subjects_of
 
 
 def bode_plot(

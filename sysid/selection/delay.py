@@ -3,17 +3,17 @@
 from collections.abc import Iterable
 from typing import Any
 
-from sysid.candidates.brief import Brief
-from sysid.candidates.family import Family
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import DataError, DataWarning, warn
-from sysid.faults.screen import Outliers, Screened
+from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.selection.finalists import Finalists
 from sysid.selection.records import loops_in, problem_of, screened_blind
+from sysid.selection.stepwise.family import Family
+from sysid.selection.stepwise.space import Brief
 from sysid.selection.workers import Workers
-from sysid.structures import BJ
+from sysid.structures.polynomial.output_error import BJ
 
 
 def estimate_delay(data: Data | Iterable[Data], *, outliers: Outliers = "set_aside") -> Any:

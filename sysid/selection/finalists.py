@@ -10,32 +10,33 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.least_squares import loss_of
-from sysid.candidates import thresholds
-from sysid.candidates.brief import Aim, Brief, Tick
-from sysid.candidates.draft import Draft
-from sysid.candidates.growth import Growth
-from sysid.candidates.survey import Survey, sketch_loss, sketches_of, survey
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning
-from sysid.evidence.onset import onsets
-from sysid.evidence.thresholds import MOST_EXPERIMENTS
+from sysid.estimation.base import Solver
+from sysid.estimation.initial_state import starts_flat
+from sysid.estimation.pem import Polish
+from sysid.estimation.pipeline import fit_quietly
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS, MOST_STATES
+from sysid.estimation.wnsf import WNSF
 from sysid.model import Model
 from sysid.model.estimate import Estimate
 from sysid.model.linear import estimate_of
 from sysid.pem.objective import EXACT, unbiasing
-from sysid.problem import Problem
-from sysid.search.thresholds import ADEQUATE_DEVIATIONS, MOST_STATES
+from sysid.pem.problem import Problem
+from sysid.preprocess.onset import onsets
+from sysid.preprocess.thresholds import MOST_EXPERIMENTS
 from sysid.selection.steps import Steps
+from sysid.selection.stepwise import thresholds
+from sysid.selection.stepwise.polynomial_model import Draft
+from sysid.selection.stepwise.search import Growth
+from sysid.selection.stepwise.space import Aim, Brief, Tick
+from sysid.selection.stepwise.task import Survey, sketch_loss, sketches_of, survey
 from sysid.selection.workers import Workers
-from sysid.solvers import WNSF, Solver
-from sysid.solvers.fitting import fit_quietly
-from sysid.solvers.initial import starts_flat
-from sysid.solvers.pem import Polish
-from sysid.solvers.scaling import Scaling
-from sysid.solvers.state_space import solve_in_state_space
-from sysid.structures import SS
 from sysid.structures.base import specify
+from sysid.structures.state_space.kind import solve_in_state_space
+from sysid.structures.state_space.structure import SS
 
 
 class Finalist(NamedTuple):

@@ -14,21 +14,21 @@ import numpy as np
 from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
-from sysid.candidates.bartlett import evidence
-from sysid.candidates.brief import Brief
 from sysid.data.experiments import Experiment
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess_of
 from sysid.diagnostics.rest import trend_of
 from sysid.errors import DataWarning, StabilityWarning, SysidWarning
-from sysid.evidence.loop import Feedback
-from sysid.evidence.sketch import sketches
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.linear import estimate_of
 from sysid.model.simulation import Dynamics
-from sysid.search.thresholds import ADEQUATE_DEVIATIONS
+from sysid.preprocess.feedback import Feedback
+from sysid.preprocess.first_order import sketches
 from sysid.selection.finalists import Finalist, Finalists, fitted
 from sysid.selection.steps import UNDETERMINED, Steps
-from sysid.solvers.scaling import Scaling
+from sysid.selection.stepwise.bartlett import evidence
+from sysid.selection.stepwise.space import Brief
 
 Focus = Literal["simulation", "prediction"]
 

@@ -11,13 +11,12 @@ import numpy as np
 from sysid.algebra.least_squares import loss_of, row_norms
 from sysid.data import Data
 from sysid.errors import DataError, StructureError, SysidWarning
-from sysid.faults.screen import Screened
+from sysid.estimation.pipeline import fit_quietly
+from sysid.estimation.wnsf import WNSF
 from sysid.model import Model
 from sysid.model.linear import estimate_of
-from sysid.solvers import WNSF
-from sysid.solvers.fitting import fit_quietly
-from sysid.structures import ModelStructure
-from sysid.structures.base import specify
+from sysid.preprocess.faults.screen import Screened
+from sysid.structures.base import ModelStructure, specify
 
 
 class Scored(NamedTuple):

@@ -8,27 +8,26 @@ from dataclasses import replace
 from numbers import Real
 from typing import get_args
 
-from sysid.candidates import thresholds
-from sysid.candidates.brief import Brief
-from sysid.candidates.family import Family
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import SysidWarning
-from sysid.evidence.loop import Feedback, Loop
-from sysid.faults.screen import Outliers, Screened
+from sysid.estimation.pem import Polish
+from sysid.estimation.pipeline import fit_quietly, handed_over
 from sysid.model import Model
 from sysid.model.linear import estimate_of, source_of
+from sysid.preprocess.faults.screen import Outliers, Screened
+from sysid.preprocess.feedback import Feedback, Loop
+from sysid.selection.final_checks import Verdict, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose
 from sysid.selection.records import loops_in, problem_of, screened_blind
-from sysid.selection.verdict import Verdict, contradiction
+from sysid.selection.stepwise import thresholds
+from sysid.selection.stepwise.family import Family
+from sysid.selection.stepwise.space import Brief
 from sysid.selection.workers import Workers
-from sysid.solvers.fitting import fit_quietly, handed_over
-from sysid.solvers.pem import Polish
-from sysid.structures import Constraint, ModelStructure
-from sysid.structures.base import specify
-from sysid.structures.constraints import as_constraints
+from sysid.structures.base import ModelStructure, specify
+from sysid.structures.constraints import Constraint, as_constraints
 
 
 def identify(

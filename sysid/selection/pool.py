@@ -15,16 +15,16 @@ from sysid.data import Data
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError
-from sysid.faults.screen import Screened
+from sysid.estimation.base import solve
+from sysid.estimation.pem import PEM
+from sysid.estimation.pipeline import fit_quietly, handed_over, pose
+from sysid.estimation.wnsf import WNSF
 from sysid.model import Model
 from sysid.pem.objective import EXACT
-from sysid.problem import Problem
-from sysid.selection.screening import Effort, Screen, Trial
-from sysid.solvers import PEM, WNSF
-from sysid.solvers.base import solve
-from sysid.solvers.fitting import fit_quietly, handed_over, pose
-from sysid.structures import ModelStructure
-from sysid.structures.base import layout_of, specify
+from sysid.pem.problem import Problem
+from sysid.preprocess.faults.screen import Screened
+from sysid.selection.grid_fits import Effort, Screen, Trial
+from sysid.structures.base import ModelStructure, layout_of, specify
 from sysid.structures.constraints import linear_system
 
 Score = Callable[["CandidatePool", ModelStructure, Trial], float]

@@ -19,22 +19,23 @@ from sysid.data.experiments import as_records, experiments_of
 from sysid.data.moves import may_be_step_test
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError, DataWarning, StructureError, warn
-from sysid.faults.screen import Outliers, Screened
+from sysid.estimation.pipeline import handed_over
 from sysid.model import Model
 from sysid.model.source import Source
 from sysid.pem.objective import unbiasing
 from sysid.pem.predictor import Predictor
 from sysid.plots.scores import plot_ranking
+from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.selection.delay import delays_in
 from sysid.selection.full_fits import Scored, scored_fits
+from sysid.selection.grid_fits import Effort, Trial
 from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.records import screened_blind
-from sysid.selection.screening import Effort, Trial
-from sysid.solvers.fitting import handed_over
-from sysid.structures import SS, Constraint, Continuous, ModelStructure
-from sysid.structures.base import layout_of
-from sysid.structures.constraints import as_constraints
+from sysid.structures.base import ModelStructure, layout_of
+from sysid.structures.constraints import Constraint, as_constraints
+from sysid.structures.continuous.structure import Continuous
 from sysid.structures.orders import NAMES, checked
+from sysid.structures.state_space.structure import SS
 
 MAX_CANDIDATES = 20_000  # about a minute's work; more is surely a mistyped range
 _DEFAULT_RANGES = {

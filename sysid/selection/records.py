@@ -4,14 +4,14 @@ from sysid.data import Data
 from sysid.data.experiments import observed_samples
 from sysid.data.record import signals_of
 from sysid.errors import DataError
-from sysid.evidence.loop import Loop, loops
-from sysid.faults.screen import Outliers, Screened
-from sysid.problem import Problem
-from sysid.solvers.fitting import Specification, pose
-from sysid.solvers.scaling import Scaling
-from sysid.solvers.unknown_delays import screened_without_delays
-from sysid.structures import ARMA, ARX
+from sysid.estimation.pipeline import Specification, pose
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.screening import screened_without_delays
+from sysid.pem.problem import Problem
+from sysid.preprocess.faults.screen import Outliers, Screened
+from sysid.preprocess.feedback import Loop, loops
 from sysid.structures.base import specify
+from sysid.structures.polynomial.equation_error import ARMA, ARX
 
 _FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from sysid.algebra.parametrisation import System
 from sysid.arrays import TINY, Array
+from sysid.estimation.scaling import Scaling
 from sysid.model.estimate import Estimate
 from sysid.model.uncertainty import deviation
-from sysid.problem import Problem
-from sysid.solvers.scaling import Scaling
+from sysid.pem.problem import Problem
 
 UNDETERMINED = 0.3
 """The `uncertainty` at which a response may as well be nothing."""

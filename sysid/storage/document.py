@@ -9,7 +9,6 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
-from sysid.algebra.state_space import StateSpaceLayout
 from sysid.arrays import Array
 from sysid.data.signals import as_names, as_sample_time
 from sysid.errors import DataError, StructureError
@@ -18,19 +17,12 @@ from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import estimate_of, source_of
 from sysid.model.simulation import Dynamics
 from sysid.model.source import Source
-from sysid.structures import (
-    SS,
-    Constraint,
-    Continuous,
-    Fixed,
-    Integrator,
-    Linear,
-    ModelStructure,
-    StaticGain,
-)
-from sysid.structures.base import layout_of
-from sysid.structures.continuous import continuous_layout
+from sysid.structures.base import ModelStructure, layout_of
+from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
+from sysid.structures.continuous.structure import Continuous, continuous_layout
 from sysid.structures.orders import checked
+from sysid.structures.state_space.structure import SS
+from sysid.structures.state_space.system import StateSpaceLayout
 
 FORMAT, VERSION = "sysid-model", 2
 _READABLE = (1, VERSION)  # version 2 added further kinds of model, and changed nothing else

@@ -8,11 +8,19 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from sysid.arrays import Array
+from sysid.estimation.base import solve
+from sysid.estimation.pem import PEM
+from sysid.estimation.pipeline import Specification
+from sysid.estimation.wnsf import WNSF
 from sysid.model import Forecast, Model
 from sysid.model.estimate import Report
 from sysid.plots.traces import Correlation
 from sysid.storage.document import FORMAT, model_of
-from sysid.structures import ModelStructure
+from sysid.structures.base import ModelStructure
+from sysid.structures.hammerstein.curves import Clipped, Deadened, Identity, Smooth, Straight
+from sysid.structures.hammerstein.structure import HammersteinWiener
+from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
+from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
 
@@ -56,11 +64,26 @@ def _model(structure: ModelStructure, estimate: _Estimate, source: Any) -> Model
     return model_of(document, structure)
 
 
+def _by_name(*classes: type) -> dict[str, type]:
+    return {x.__name__: x for x in classes}
+
+
 OLD_NAMES: dict[str, dict[str, Any]] = {
+    # 0.1.0
     "sysid.estimate": {"Estimate": _Estimate, "Report": _Report},
     "sysid.model.model": {"Model": _model},
     "sysid.model.signals": {"Forecast": Forecast},
     "sysid.algebra.arx": {"HighOrderModel": HighOrderModel},
     "sysid.solvers.blocks": {"Block": Block},
     "sysid.plots.signals": {"Correlation": Correlation},
+    # 0.2.0
+    "sysid.algebra.curves": _by_name(Clipped, Deadened, Identity, Smooth, Straight),
+    "sysid.solvers": {"PEM": PEM, "WNSF": WNSF},
+    "sysid.solvers.base": {"solve": solve},
+    "sysid.solvers.fitting": {"Specification": Specification},
+    "sysid.solvers.pem": {"PEM": PEM},
+    "sysid.solvers.wnsf": {"WNSF": WNSF},
+    "sysid.structures.equation_error": _by_name(ARMA, ARMAX, ARX),
+    "sysid.structures.output_error": _by_name(BJ, OE, SemiParametric),
+    "sysid.structures.nonlinear": {"HammersteinWiener": HammersteinWiener},
 }

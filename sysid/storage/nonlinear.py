@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from sysid import maps
-from sysid.algebra.curves import IDENTITY
 from sysid.model import Model
 from sysid.model.linear import estimate_of
 from sysid.model.nonlinear import NonlinearModel, maps_of
-from sysid.model.nonlinear_simulation import NonlinearEstimate
-from sysid.pem.blocks import Blocks, states_by_input
 from sysid.storage.document import document_of, model_of, numbers
-from sysid.structures import ModelStructure
-from sysid.structures.nonlinear import HammersteinWiener, maps_by_signal
+from sysid.structures.base import ModelStructure
+from sysid.structures.hammerstein.curves import IDENTITY
+from sysid.structures.hammerstein.dynamics import NonlinearEstimate
+from sysid.structures.hammerstein.plant import Blocks, states_by_input
+from sysid.structures.hammerstein.structure import HammersteinWiener, maps_by_signal
 
 _KINDS = {
     x.__name__: x for x in (maps.Polynomial, maps.PiecewiseLinear, maps.Saturation, maps.DeadZone)

@@ -11,7 +11,7 @@ from sysid.model.nonlinear import NonlinearModel
 from sysid.storage.document import is_ours
 from sysid.storage.legacy import OLD_NAMES
 from sysid.storage.nonlinear import whole_document, whole_model
-from sysid.structures import ModelStructure
+from sysid.structures.base import ModelStructure
 
 
 def restore(

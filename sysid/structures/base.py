@@ -17,16 +17,16 @@ from sysid.data import Data
 from sysid.data.experiments import as_records
 from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
 from sysid.errors import StructureError
-from sysid.faults.screen import screen
+from sysid.estimation.base import Solver, outliers_of, solve
+from sysid.estimation.pipeline import Solve, Specification, fit_quietly, handed_over
+from sysid.estimation.response import solve_for_response
+from sysid.estimation.screening import screened_without_delays
+from sysid.estimation.wnsf import WNSF
 from sysid.model import Model
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
 from sysid.pem.response import ResponseLayout
-from sysid.solvers import WNSF, Solver
-from sysid.solvers.base import outliers_of, solve
-from sysid.solvers.fitting import Solve, Specification, fit_quietly, handed_over
-from sysid.solvers.response import solve_for_response
-from sysid.solvers.unknown_delays import screened_without_delays
+from sysid.preprocess.faults.screen import screen
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.wnsf.arx import HighOrderModel

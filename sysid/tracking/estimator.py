@@ -12,10 +12,10 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import plant_radius, radius
 from sysid.arrays import Array
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, SysidWarning
+from sysid.estimation.pipeline import Specification
+from sysid.estimation.thresholds import FADED
 from sysid.pem.covariance import inverse_root, with_undetermined
-from sysid.search.thresholds import FADED
-from sysid.solvers.fitting import Specification
-from sysid.structures.output_error import OutputErrorStructure
+from sysid.structures.polynomial.output_error import OutputErrorStructure
 from sysid.tracking.snapshot import Snapshot
 from sysid.wnsf.blocks import Equations
 from sysid.wnsf.nullspace import NullSpaceFit, has_settled

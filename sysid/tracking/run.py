@@ -9,11 +9,11 @@ from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
 from sysid.data.bridging import bridged
 from sysid.errors import DataError, DataWarning, SysidWarning
+from sysid.estimation.base import as_constrained
+from sysid.estimation.pipeline import Specification
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
-from sysid.solvers.base import as_constrained
-from sysid.solvers.fitting import Specification
 from sysid.tracking.estimator import Solution
 from sysid.tracking.guard import CODES, Forecaster, repair, wild_values
 from sysid.tracking.history import History

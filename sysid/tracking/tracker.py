@@ -13,11 +13,12 @@ from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.signals import as_sample_time, as_signals
 from sysid.errors import DataError, StructureError
+from sysid.estimation.pipeline import handed_over
 from sysid.model import Model
 from sysid.model.source import Source
-from sysid.solvers.fitting import handed_over
-from sysid.structures import SS, Continuous, ModelStructure
-from sysid.structures.base import specify
+from sysid.structures.base import ModelStructure, specify
+from sysid.structures.continuous.structure import Continuous
+from sysid.structures.state_space.structure import SS
 from sysid.tracking.run import Run
 from sysid.tracking.stream import Stream
 from sysid.wnsf.arx_order import least_order

@@ -17,16 +17,16 @@ from sysid.data.frequency import Measured, as_frequency_data
 from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
-from sysid.faults.screen import Outliers, SetAside, without
 from sysid.model.conversion import labels_of
 from sysid.model.linear import Model, source_of
 from sysid.model.nonlinear import NonlinearModel, nonlinear_of
-from sysid.model.nonlinear_simulation import NonlinearDynamics
 from sysid.model.simulation import Dynamics, check_steps
 from sysid.model.source import Source
-from sysid.model.subjects import ModelOrSystem, Subject, default_labels, subjects_of
 from sysid.model.trust import distrusted
+from sysid.plots.systems import ModelOrSystem, Subject, default_labels, subjects_of
 from sysid.plots.traces import plot_comparison
+from sysid.preprocess.faults.screen import Outliers, SetAside, without
+from sysid.structures.hammerstein.dynamics import NonlinearDynamics
 from sysid.validation.responses import ResponseComparison, compare_responses
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.

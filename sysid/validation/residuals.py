@@ -16,7 +16,6 @@ from sysid.data import Data
 from sysid.data.frequency import Measured
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
-from sysid.faults.screen import Outliers, without
 from sysid.model import Model
 from sysid.model.linear import estimate_of, sampled_for, source_of
 from sysid.model.nonlinear import NonlinearModel, nonlinear_of
@@ -24,6 +23,7 @@ from sysid.model.residuals import Residuals
 from sysid.model.trust import distrusted
 from sysid.model.uncertainty import quantile
 from sysid.plots.traces import Correlation, plot_correlations
+from sysid.preprocess.faults.screen import Outliers, without
 
 _LEAST_VARIANCE = 0.1  # Bartlett's sum, cut short, can come out near zero or below
 

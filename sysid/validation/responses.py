@@ -15,8 +15,8 @@ from sysid.data.frequency import FrequencyData, channels_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.model.source import check_channels
-from sysid.model.subjects import ModelOrSystem, Subject, subjects_of
 from sysid.plots.responses import bode_plot
+from sysid.plots.systems import ModelOrSystem, Subject, subjects_of
 
 _ROUNDING = 1e-9  # of the Nyquist frequency
 

@@ -1,0 +1,1 @@
+"""The one pipeline that takes any kind of model from records to an estimate."""

@@ -1,0 +1,36 @@
+"""A problem at a lower rate, where slow dynamics fit within a short ARX model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+from sysid.estimation import thresholds
+from sysid.pem.problem import Problem
+
+
+def block_averaged(problem: Problem, factor: int) -> Problem | None:
+    """None if too little of the record is left."""
+
+    def averaged(signals: Array) -> Array:
+        blocks = signals.shape[1] // factor
+        means: Array = signals[:, : blocks * factor].reshape(len(signals), blocks, factor).mean(2)
+        # A steady start is an equilibrium at the first sample, which must stay as it is.
+        return np.hstack([signals[:, :1], means]) if problem.initial == "steady" else means
+
+    layout = problem.layout
+    poles = np.maximum(layout.orders["F"], layout.degree["A"])
+    smeared = poles + thresholds.SMEARED_LAGS + layout.orders["B"] // factor
+    nb = np.where(layout.orders["B"] > 0, smeared, 0)
+    coarse = problem.with_layout(layout.changed(delays=layout.delays // factor, B=nb))
+    delay = int(coarse.layout.delays.max(initial=0))
+    shortest = thresholds.SHORTEST_IN_ORDERS * coarse.least_arx_order + delay
+    experiments = [
+        Experiment(averaged(part.y), averaged(part.u), part.resumed)
+        for part in problem.filled_experiments
+        if part.y.shape[1] // factor > shortest
+    ]
+    coarse = replace(coarse, experiments=experiments, start=0, burn_in=None)
+    needed = thresholds.COARSE_SAMPLES_PER_PARAMETER * coarse.layout.size
+    return coarse if coarse.samples > needed else None

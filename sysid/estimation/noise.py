@@ -1,0 +1,129 @@
+"""Choose the noise model of a plant that has no orders for one."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sysid.algebra.feasible import Constraints
+from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import regress
+from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+from sysid.estimation import thresholds
+from sysid.pem.descent import descend
+from sysid.pem.fit import Fit
+from sysid.pem.plant_problem import PlantProblem
+from sysid.pem.predictor import PredictionErrors
+from sysid.pem.problem import Problem, RecordFit
+from sysid.structures.polynomial.starts import rough_estimate
+
+_ONE = np.ones((1, 1))
+
+
+def with_chosen_noise(
+    fit: Fit[PlantProblem[Any], PredictionErrors],
+) -> Fit[PlantProblem[Any], PredictionErrors]:
+    """For one output. The plant and the noise take turns, because each hides some of the other."""
+    for _ in range(thresholds.NOISE_TURNS):
+        problem = fit.objective
+        noise = _Ladder(_disturbance(fit), fit.errors).best() if not fit.exact else None
+        layout = noise.objective.layout if noise else Layout.of_noise(1, 0)
+        orders = (layout.orders[x] for x in "CD")
+        problem = problem.with_noise(Layout.of_noise(1, problem.layout.inputs, *orders))
+        theta = np.r_[noise.theta if noise else [], fit.objective.of_plant(fit.theta)]
+        start = problem.first_errors([theta], _ONE)
+        better = descend(problem, start)
+        fit = replace(better, steps=fit.steps + better.steps)
+        if fit.exact or problem.values * math.log(start.loss / fit.loss) < thresholds.PLANT_MOVED:
+            break
+    return fit
+
+
+def _disturbance(fit: RecordFit) -> Problem:
+    """What the plant leaves of the output, as a time series."""
+    problem, parts = fit.objective, []
+    for run in fit.errors.runs:
+        v = run.disturbance(fit.errors.polynomials.A)
+        window = run.window
+        if run.response and window.unknown_state:  # the noise's own state may have cancelled it
+            free = run.response.free(v.shape[1])[:, 0]
+            v = v - regress(np.vstack([free, np.ones(v.shape[1])]), v[0])[:-1] @ free
+        parts.append(Experiment(v, v[:0], window.unknown_state, window.observed, window.scored))
+    # A root of C on the unit circle would fit noise with its free response alone.
+    radius = 1 - thresholds.HELD / max(x.y.shape[1] for x in parts)
+    return Problem(
+        problem.equations,
+        Layout.of_noise(1, 0),
+        Constraints.none(0),
+        parts,
+        problem.offset,
+        problem.output_names,
+        [],
+        problem.initial,
+        burn_in=problem.predictor.burn_in,
+        radius=radius,
+    ).excerpt()
+
+
+class _Ladder:
+    """C and D of equal and rising orders, and last a long autoregression."""
+
+    def __init__(self, series: Problem, known: PredictionErrors) -> None:
+        self._series, self._known = series, known
+        self._arx = series.arx(series.first_arx_order())
+
+    def best(self) -> RecordFit:
+        best = self._fitted(0, 0, [np.empty(0)])
+        for order in range(1, thresholds.MOST_NOISE_ORDER + 1):
+            if thresholds.VALUES_PER_PARAMETER * 2 * order > self._series.values:
+                break
+            rival = self._fitted(order, order, [*self._starts(order, best)], best)
+            if self._score(rival) < self._score(best):
+                best = rival
+            elif not best.errors.colour.whitening_order:
+                return best
+        if not (order := self._arx.whitening_order()) or not best.errors.colour.whitening_order:
+            return best
+        long = self._fitted(0, order, [self._arx.model(order).A[0, 0, 1:]])
+        return min(best, long, key=self._score)
+
+    def _starts(self, order: int, best: RecordFit) -> Iterator[Array]:
+        """WNSF's estimate, the model so far, and the best one with a slow drift more."""
+        problem = self._of_orders(order, order)
+        if problem.least_arx_order <= self._arx.order:
+            yield rough_estimate(problem, self._arx.model(self._arx.order))
+        yield problem.layout.parameters(self._known.polynomials)
+        _, _, C, D, _ = polynomials = best.errors.polynomials
+        for zero, pole in thresholds.DRIFTS:
+            drifting = (
+                np.convolve(P[0, 0], [1, -x])[None, None] for P, x in ((C, zero), (D, pole))
+            )
+            yield problem.layout.parameters(
+                polynomials._replace(**dict(zip("CD", drifting, strict=True)))
+            )
+
+    def _of_orders(self, nc: int, nd: int) -> Problem:
+        return self._series.with_layout(Layout.of_noise(1, 0, nc, nd))
+
+    def _fitted(
+        self, nc: int, nd: int, starts: list[Array], rival: RecordFit | None = None
+    ) -> RecordFit:
+        problem, target = self._of_orders(nc, nd), math.inf
+        if rival:
+            room = self._score(rival) - thresholds.NOISE_CHARGE * (nc + nd)
+            target = math.exp(room / problem.values) / problem.inflation()
+        return descend(problem, problem.first_errors(starts, _ONE), *thresholds.TRIAL, target, 1)
+
+    def _score(self, fit: RecordFit) -> float:
+        problem = fit.objective
+        deviance = problem.values * math.log(fit.loss * problem.inflation())
+        # The fitted offset and plant leave a dip at the lowest frequencies, which such a root fits.
+        is_lasting = (1 - fit.errors.slowest) * problem.samples < thresholds.LASTING_ZERO
+        return (
+            deviance
+            + thresholds.HOLDING_COST * is_lasting
+            + thresholds.NOISE_CHARGE * problem.layout.size
+        )

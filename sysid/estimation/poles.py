@@ -1,0 +1,75 @@
+"""Take the roots out of a parameter vector, change them, and put them back."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.fft import next_fast_len
+from scipy.signal import find_peaks
+
+from sysid.algebra.layout import Term
+from sysid.algebra.polynomials import from_roots, roots
+from sysid.arrays import TINY, Array
+from sysid.estimation import thresholds
+
+
+def roots_of(theta: Array, term: Term) -> Array:
+    return roots(np.concatenate([[1], theta[term.place]]))
+
+
+def with_roots(theta: Array, term: Term, values: Array) -> Array:
+    theta = theta.copy()
+    theta[term.place] = from_roots(values)[1:]
+    return theta
+
+
+def at_finer_rate(poles: Array, factor: int) -> Array:
+    """Poles found at a rate `factor` times lower. A negative one was too fast to show there."""
+    aliased = (poles.imag == 0) & (poles.real <= 0)
+    return np.asarray(np.where(aliased, complex(thresholds.FAST_POLE), poles) ** (1 / factor))
+
+
+def with_conjugates(poles: Array) -> Array:
+    return np.column_stack([poles, poles.conj()])
+
+
+def without_pairs(poles: Array, count: int) -> Iterator[Array]:
+    """What remains when `count` pairs go, each complex or two neighbours on the real axis."""
+    real = np.flatnonzero(poles.imag == 0)
+    pairs = list(itertools.pairwise(real[np.argsort(poles.real[real])]))
+    pairs += [
+        (k, np.argmin(np.abs(poles - poles[k].conj()))) for k in np.flatnonzero(poles.imag > 0)
+    ]
+    for chosen in itertools.combinations(pairs, count):
+        if len(gone := set(itertools.chain(*chosen))) == 2 * count:
+            yield np.delete(poles, list(gone))
+
+
+def likely_resonances(errors: Array, source: Array) -> Array:
+    """The lightly damped poles through which `source` would explain most of `errors`.
+
+    The score test for one more mode, at all frequencies at once: the cross-correlation, faded
+    at the rate of the mode, over the source's power in the mode's band.
+    """
+    size = next_fast_len(2 * len(errors))
+    spectrum = np.fft.rfft(source - source.mean(), size)
+    lags = np.arange(min(len(errors) // 2, thresholds.MODE_LAGS))
+    cross = np.fft.irfft(np.fft.rfft(errors, size) * spectrum.conj(), size)[lags] * (lags > 0)
+    own = np.fft.irfft(np.abs(spectrum) ** 2, size)[lags]
+    bins, found = thresholds.MODE_BINS, []
+    for radius in thresholds.MODE_RADII:
+        power = 2 * np.fft.rfft(own * radius**lags, 2 * bins).real - own[0]
+        score = np.abs(np.fft.rfft(cross * radius**lags, 2 * bins)) ** 2 / (np.abs(power) + TINY)
+        peaks = find_peaks(score, distance=thresholds.MODE_SEPARATION)[0]
+        highest = peaks[np.argsort(-score[peaks])[: thresholds.MODES_PER_RADIUS]]
+        found += list(radius * np.exp(1j * np.pi * highest / bins))
+    return np.array(found, complex)
+
+
+def trial_resonances(samples: int) -> Array:
+    """Poles that cover all frequencies, each as wide as the step to the next."""
+    lowest = np.clip(thresholds.LOWEST_PHASE / samples, *thresholds.LOWEST_FREQUENCY)
+    even_from, ratio = thresholds.EVEN_FROM, thresholds.FREQUENCY_RATIO
+    low = even_from / ratio ** np.arange(1, np.log(even_from / lowest) / np.log(ratio))[::-1]
+    angles = np.r_[low, np.arange(even_from, np.pi, thresholds.FREQUENCY_STEP)]
+    return np.asarray(np.exp(-thresholds.MODE_WIDTH * np.gradient(angles) + 1j * angles))

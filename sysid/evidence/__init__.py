@@ -1,1 +1,0 @@
-"""What a record shows before any fit: its delays, a first picture, and whether a loop ran."""

@@ -1,0 +1,163 @@
+"""Models and plain python-control systems in one form, so that they can be shown together."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import control
+import numpy as np
+
+from sysid.algebra.parametrisation import System
+from sysid.algebra.roots import Roots, channel_roots
+from sysid.arrays import Array
+from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
+from sysid.model.conversion import system_of
+from sysid.model.linear import Model, estimate_of, sampled_at
+from sysid.model.nonlinear import NonlinearModel
+from sysid.model.simulation import Dynamics
+from sysid.structures.continuous.system import ContinuousSystem
+
+ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
+
+_FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response looks smooth
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One system to compare or to draw. A plain one has no noise, offset or uncertainty.
+
+    A continuous one is sampled at `dt`, and only if its samples are needed.
+    """
+
+    given: Any
+    label: str
+    dt: float
+    output_names: Sequence[str]
+    input_names: Sequence[str]
+    shows_noise: bool = False
+
+    @property
+    def is_model(self) -> bool:
+        return isinstance(self.given, Model)
+
+    @property
+    def is_measured(self) -> bool:
+        return isinstance(self.given, FrequencyData)
+
+    @property
+    def is_continuous(self) -> bool:
+        return bool(self.given.dt == 0)
+
+    @property
+    def in_s(self) -> ContinuousSystem | None:
+        """The plant of a `Continuous` model."""
+        system = estimate_of(self.given).system if self.is_model and not self.shows_noise else None
+        return system if isinstance(system, ContinuousSystem) else None
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        if self.is_measured:
+            raise TypeError(
+                f"{self.label!r} is only a frequency response, which bode_plot can draw."
+            )
+        if self.is_model:
+            return Dynamics.of(
+                estimate_of(self.given if self.given.dt else sampled_at(self.given, self.dt))
+            )
+        return Dynamics.of_plant(system_of(self.given, self.dt))
+
+    @property
+    def system(self) -> System:
+        return self.dynamics.system
+
+    @property
+    def root(self) -> Array:
+        """Of the covariance of the system's coefficients."""
+        return estimate_of(self.given).system_root if self.is_model else np.empty((0, 0))
+
+    def as_noise(self) -> "Subject":
+        """A model's noise in place of its plant. A plain system stays as it is."""
+        return replace(self, input_names=["noise"], shows_noise=True) if self.is_model else self
+
+    def roots(self, step: Array | None = None) -> list[list[Roots]]:
+        """In z, of G or of each output's own entry of H, after a `step` in the coefficients."""
+        return (self.system if step is None else self.system.moved(step)).roots(self.shows_noise)
+
+    def roots_in_s(self, step: Array | None) -> list[list[Roots]]:
+        """As `roots`, with the integrators, for a continuous system or a `Continuous` model."""
+
+        def of_channel(i: int, j: int) -> Roots:
+            (poles, zeros, _), integrators = self.continuous_roots(i, j, step)
+            return Roots(
+                np.pad(poles, (0, max(integrators, 0))), np.pad(zeros, (0, max(-integrators, 0))), 0
+            )
+
+        inputs = range(len(self.input_names))
+        return [[of_channel(i, j) for j in inputs] for i in range(len(self.output_names))]
+
+    def continuous_roots(self, i: int, j: int, step: Array | None = None) -> tuple[Roots, int]:
+        """In s, of one channel of a continuous system, and its number of integrators."""
+        if self.in_s:
+            channel = (self.in_s if step is None else self.in_s.moved(step)).channels[i, j]
+            return Roots(channel.poles, channel.zeros, 0), channel.integrators
+        if isinstance(self.given, control.StateSpace):
+            A, B, C, D = control.ssdata(self.given)
+            return channel_roots(A, B[:, j], C[i], D[i, j])
+        zeros, poles = (np.roots(P[i][j]).astype(complex) for P in control.tfdata(self.given))
+        integrators = np.count_nonzero(poles == 0) - np.count_nonzero(zeros == 0)
+        return Roots(poles[poles != 0], zeros[zeros != 0], 0), int(integrators)
+
+
+def subjects_of(
+    given: Sequence[ModelOrSystem | Iterable[ModelOrSystem]],
+    labels: Sequence[str] | None,
+    dt: float | None = None,
+) -> list[Subject]:
+    """Check and label the systems. Continuous ones are sampled at `dt`, or at the others' rate."""
+    systems: list[Any] = [
+        x for item in given for x in (item if isinstance(item, list | tuple) else [item])
+    ]
+    if any(isinstance(x, NonlinearModel) for x in systems):
+        raise TypeError("A nonlinear model has no single response: give model.linearize(u).")
+    if not systems or not all(isinstance(x, Model | control.LTI | FrequencyData) for x in systems):
+        kinds = [type(x).__name__ for x in systems]
+        raise TypeError(f"Give one or more models or python-control systems; got {kinds}.")
+    labels = default_labels(systems) if labels is None else labels
+    labels = [labels] if isinstance(labels, str) else list(map(str, labels))
+    if len(labels) != len(systems):
+        raise ValueError(f"There are {len(systems)} systems and {len(labels)} labels.")
+    systems = [as_frequency_data(x) if isinstance(x, Measured) else x for x in systems]
+    common = dt or min((x.dt for x in systems if _is_timed(x)), default=0) or _own_step(systems)
+    return [_subject(x, label, common) for x, label in zip(systems, labels, strict=True)]
+
+
+def default_labels(systems: Sequence[Any]) -> list[str]:
+    names = [
+        repr(x.structure)
+        if isinstance(x, Model | NonlinearModel)
+        else getattr(x, "name", "measured")
+        for x in systems
+    ]
+    return [x if names.count(x) == 1 else f"{k}: {x}" for k, x in enumerate(names, 1)]
+
+
+def _is_timed(given: ModelOrSystem) -> bool:
+    return bool(given.dt) and given.dt is not True
+
+
+def _own_step(systems: list[Any]) -> float:
+    """Where no system has a sample time. python-control takes ``dt=True`` as 1."""
+    plants = [x.to_continuous()[0] if isinstance(x, Model) else x for x in systems]
+    poles = [
+        abs(p) for x in plants if x.dt == 0 and not isinstance(x, FrequencyData) for p in x.poles()
+    ]
+    is_continuous = any(poles) and not any(x.dt is True for x in systems)
+    return float(_FINE_STEP / max(poles)) if is_continuous else 1.0
+
+
+def _subject(given: ModelOrSystem, label: str, dt: float) -> Subject:
+    if isinstance(given, Model | FrequencyData):
+        return Subject(given, label, given.dt or dt, given.output_names, given.input_names)
+    dt = given.dt if _is_timed(given) else dt
+    return Subject(given, label, dt, given.output_labels, given.input_labels)

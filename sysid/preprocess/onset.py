@@ -1,0 +1,109 @@
+"""Find the first lag at which each input shows in the outputs, by linear regression alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.least_squares import loss_of
+from sysid.pem.problem import Problem
+from sysid.preprocess import thresholds
+from sysid.wnsf.incomplete import observed_moments
+from sysid.wnsf.moments import moments_of
+
+_MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
+_WIDTH = 12  # lags of each channel, which hold the dynamics of most plants
+_ROWS_PER_REGRESSOR = 6  # with fewer, BIC keeps lags by chance
+_WIDTHS_BACK = 4  # a gradual response may begin this many windows before its strongest one ends
+_SHARP = 20  # times BIC's charge: a first lag that explains this much hides no earlier ones
+_RIDGE = 1e-10  # on signals of unit size; it keeps a noise-free regression solvable
+
+
+class Onset(NamedTuple):
+    """The first significant lag. A response that rises gradually may have begun earlier."""
+
+    lag: int
+    gradual: bool
+    found: bool  # clearly, and within the reach of the search
+
+
+class LagRegression:
+    """Regressions of the outputs on any few lags of the channels, from one covariance matrix."""
+
+    def __init__(self, problem: Problem, reach: int) -> None:
+        self.outputs, self.inputs = problem.layout.outputs, problem.layout.inputs
+        self.channels, self.reach = self.outputs + self.inputs, reach
+        unshifted = [1] * self.inputs
+        if problem.predictor.has_gaps:
+            moments = observed_moments(problem.experiments, 0, unshifted, reach, problem.initial)
+        else:
+            moments = moments_of(
+                problem.experiments, unshifted, reach, problem.initial, offset=True
+            )
+        self._moments, self.rows = moments.matrix, moments.rows
+
+    def deviance(self, lags: Mapping[int, Sequence[int]], targets: range | None = None) -> float:
+        """Of the `targets`, by default the outputs, given these lags of each channel."""
+        targets = targets or range(self.outputs)
+        index = [k * self.channels + c for c, chosen in lags.items() for k in chosen] + list(
+            targets
+        )
+        block = self._moments[np.ix_(index, index)]
+        block[np.diag_indices(len(index))] += _RIDGE
+        left = np.linalg.cholesky(block)[-len(targets) :, -len(targets) :]
+        return self.rows * len(targets) * math.log(loss_of(left @ left.T))
+
+
+def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset]:
+    """For each input of a scaled problem, within about these delays.
+
+    A window of the input's lags slides along until it explains the outputs best. Its first lags
+    are then dropped, or earlier ones added, for as long as BIC gains by it. The outputs' own past
+    is always there, so feedback and coloured noise do no harm.
+    """
+    layout = problem.layout
+    if layout.outputs > 1 and problem.predictor.has_gaps:  # each has its own instants
+        by_output = [
+            onsets(problem.of_output(row)[0], earliest, latest) for row in range(layout.outputs)
+        ]
+        return [min(x, key=lambda x: (not x.found, x.lag)) for x in zip(*by_output, strict=True)]
+    channels = layout.outputs + layout.inputs
+    longest = max(experiment.y.shape[1] for experiment in problem.experiments)
+    share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples
+    reach = max(
+        min(longest * share // thresholds.PARTS, latest + 2 * _WIDTH, _MAX_REGRESSORS // channels),
+        2,
+    )
+    regression = LagRegression(problem, reach)
+    width = max(min(_WIDTH, regression.rows // (_ROWS_PER_REGRESSOR * channels), reach // 2), 1)
+    lags = {c: range(1, width + 1) for c in range(channels)}
+    for _ in range(1 + (layout.inputs > 1)):
+        for c in range(layout.outputs, channels):
+            windows = (range(k, k + width) for k in range(1, reach - width + 1))
+            lags[c] = min(windows, key=lambda window: regression.deviance(lags | {c: window}))
+    # The search's long reach cost samples, which a second look need not.
+    within = {c: window.stop < reach for c, window in lags.items()}
+    if (needed := max(window.stop for window in lags.values())) < reach:
+        regression = LagRegression(problem, needed)
+    inputs = zip(range(layout.outputs, channels), earliest, strict=True)
+    found = {
+        c: _onset(regression, lags, c) if least else Onset(0, False, True) for c, least in inputs
+    }
+    return [onset._replace(found=onset.found and within[c]) for c, onset in found.items()]
+
+
+def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
+    stop = lags[c].stop
+    width = len(lags[c])
+    outputs = regression.outputs
+    first = max(stop - _WIDTHS_BACK * width, 1)
+    deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
+    charge = outputs * (math.log(regression.rows) + 2)
+    best = int(np.argmin(deviances - charge * np.arange(len(deviances))))
+    found = first + best < stop
+    if not found:
+        return Onset(1, gradual=False, found=False)
+    later = regression.deviance(lags | {c: range(first + best + 1, stop + 1)})
+    sharp = best > 0 and later - deviances[best] > _SHARP * charge
+    return Onset(first + best, gradual=not sharp, found=True)

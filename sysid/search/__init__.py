@@ -1,1 +1,0 @@
-"""Further starting points, for records on which the first estimate is not convincing."""

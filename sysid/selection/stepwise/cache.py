@@ -1,0 +1,283 @@
+"""Fit drafts to one record, on the same samples, and score them."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.feasible import Constraints
+from sysid.algebra.polynomials import ROOT_ROUNDING, integrates, plant_radius, radius, roots
+from sysid.algebra.states import shortest_record
+from sysid.arrays import TINY, Array
+from sysid.data.experiments import Experiment, Initial
+from sysid.data.moves import begins_with_the_step
+from sysid.errors import DataError, StructureError
+from sysid.estimation.determinant import state_determinant
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.thresholds import HELD, ON_CIRCLE
+from sysid.pem.descent import descend
+from sysid.pem.fit import Fit, Stop
+from sysid.pem.objective import EXACT
+from sysid.pem.predictor import PredictionErrors
+from sysid.pem.problem import Problem, RecordFit
+from sysid.pem.transients import burn_in_for
+from sysid.preprocess.thresholds import delay_charge
+from sysid.selection.stepwise import thresholds
+from sysid.selection.stepwise.family import Family
+from sysid.selection.stepwise.polynomial_model import Draft
+from sysid.structures.constraints import linear_system
+from sysid.wnsf.arx import ArxStage
+
+
+class Trial(NamedTuple):
+    """A fitted draft, on signals of unit size."""
+
+    draft: Draft
+    loss: float  # corrected for the initial states that it fitted
+    score: float
+    whitener: Array
+    is_unstable: bool
+    follows_drift: bool  # it owes its loss to free responses that last through the record
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.follows_drift, self.score
+
+
+class Trials:
+    """The drafts that have been fitted so far.
+
+    Delays lie from `earliest`, by input, to `latest`, and all losses are taken after the latter.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        initial: Initial,
+        family: Family,
+        earliest: Sequence[int],
+        latest: int,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.family, self.earliest, self.latest, self._tick = family, earliest, latest, tick
+        self.scaling = Scaling(problem, initial)
+        start = max(latest - 1, 0)
+        experiments = self.scaling.experiments
+        if initial == "estimate" and begins_with_the_step(experiments, start):
+            experiments = [x if x.resumed else _led_in(x, start) for x in experiments]
+        shortest = start + thresholds.SHORTEST_STRETCH
+        experiments = [x for x in experiments if x.y.shape[1] >= shortest] or experiments
+        lengths = [x.y.shape[1] - start for x in experiments if x.resumed or initial == "estimate"]
+        self.problem = replace(
+            problem,
+            experiments=experiments,
+            initial=initial,
+            start=start,
+            burn_in=burn_in_for(thresholds.USUAL_STATES, lengths),
+        )
+        self.values = max(self.problem.values, 1)
+        self.penalty = thresholds.parameter_charge(problem.observations)
+        self.fitted: dict[Hashable, Trial] = {}
+        self.refusal: Exception | None = None  # the first reason why a draft could not be posed
+        self._arx: dict[tuple[int, ...], ArxStage] = {}
+
+    @property
+    def is_overdue(self) -> bool:
+        return bool(self.fitted) and self.problem.is_overdue
+
+    def posed(self, draft: Draft) -> Problem | None:
+        """None if the draft is out of bounds, or cannot hold the constraints."""
+        if not all(
+            self.earliest[j] <= draft.delays[i, j] <= self.latest for i, j in draft.channels
+        ):
+            return None
+        layout = draft.layout
+        if self.fitted and layout.size * thresholds.VALUES_PER_PARAMETER > self.values:
+            return None
+        try:
+            structure = self.family.structure(draft)
+            matrix, values = linear_system(structure.constraints, layout)
+            constraints = Constraints(matrix * self.scaling.of_parameters(layout), values)
+            problem = replace(
+                self.problem, equations=structure, layout=layout, constraints=constraints
+            )
+            if shortest_record(layout) > min(x.y.shape[1] for x in problem.experiments):
+                raise DataError("Too few samples in a row for any structure.")
+            problem.check_length()
+        except (DataError, StructureError) as error:
+            self.refusal = self.refusal or error
+            return None
+        return problem
+
+    def arx(self, problem: Problem) -> ArxStage:
+        """A high-order model at this problem's delays, long enough for its orders."""
+        delays = tuple(problem.layout.input_delays)
+        if delays not in self._arx or self._arx[delays].order < problem.least_arx_order:
+            self._arx[delays] = problem.arx(problem.first_arx_order())
+        return self._arx[delays]
+
+    def fit(
+        self, starts: Iterable[Draft], rival: Trial | None = None, again: bool = False
+    ) -> Trial | None:
+        """Descend from the best of these starts, but give up if `rival` is out of reach.
+
+        A structure that was fitted before is left as it is, unless `again`.
+        """
+        whitener = rival.whitener if rival else np.eye(self.problem.layout.outputs)
+        found: list[tuple[Draft, Problem, PredictionErrors]] = []
+        known: list[Trial] = []
+        for draft in () if self.is_overdue else starts:
+            if draft.key in self.fitted and not again:
+                known.append(self.fitted[draft.key])
+            elif problem := self.posed(draft):
+                errors = problem.errors(problem.feasible.nearest(draft.theta), whitener)
+                found += [(draft, problem, errors)] if errors else []
+        if found:
+            draft, problem, errors = min(found, key=lambda x: x[2].loss)
+            target = self._loss_to_beat(rival, draft, problem) if rival else math.inf
+            patience = thresholds.PATIENCE
+            known.append(
+                self.enter(
+                    draft, descend(problem, errors, *thresholds.TRIAL, target, patience), rival
+                )
+            )
+        return min(known, key=lambda x: x.rank, default=None)
+
+    def enter(self, draft: Draft, fit: RecordFit, rival: Trial | None = None) -> Trial:
+        """Score a fit of this draft's structure. Returns the best one that it has had."""
+        problem = fit.objective
+        draft = draft.with_theta(fit.theta)
+        loss = max(fit.loss * problem.inflation(), EXACT)
+        score = self.values * math.log(loss) + self._charge(draft, problem)
+        if problem.initial == "estimate":
+            score += state_determinant(problem, fit.errors)
+        score += thresholds.SLOW_REGRESSORS * _slow_noise_dip(fit)
+        slowest = plant_radius(fit.errors.polynomials) if draft.channels else 0
+        _, _, C, D, _ = fit.errors.polynomials
+        lasting = HELD / _longest(problem)
+        is_unstable = slowest > 1 + ROOT_ROUNDING or radius(D) > 1 + lasting
+        score += thresholds.UNSTABLE_CHARGE * is_unstable
+        is_contender = (
+            rival is None or rival.follows_drift or score < rival.score + thresholds.CLOSE
+        )
+        is_slow = slowest > 1 - thresholds.SLOW / _longest(problem)
+        drifts = is_slow and (not is_contender or _follows_drift(fit))
+        # One lasting root of C lets the noise hold a trend. More give it curves that fit anything.
+        trends = np.count_nonzero(np.abs(roots(C)) > 1 - lasting) * len(problem.experiments)
+        drifts |= bool(trends > len(C)) and not fit.exact
+        trial = Trial(draft, loss, score, fit.errors.whitener, is_unstable, drifts)
+        earlier = self.fitted.get(draft.key, trial)
+        self.fitted[draft.key] = min(trial, earlier, key=lambda x: x.rank)
+        self._tick()
+        return self.fitted[draft.key]
+
+    def fit_of(self, trial: Trial) -> RecordFit:
+        """With its signals, which are too large to keep for every trial."""
+        problem = self.posed(trial.draft) or replace(self.problem, layout=trial.draft.layout)
+        errors = problem.first_errors([trial.draft.theta], trial.whitener)
+        return Fit(problem, errors, 0, Stop.CONVERGED.unless_exact(errors))
+
+    def deviance(self, trial: Trial) -> float:
+        """Its score without the charges."""
+        return self.values * math.log(trial.loss)
+
+    def in_users_units(self, draft: Draft) -> Draft:
+        return draft.with_theta(draft.theta * self.scaling.of_parameters(draft.layout))
+
+    def scaled(self, draft: Draft) -> Draft:
+        return draft.with_theta(draft.theta / self.scaling.of_parameters(draft.layout))
+
+    def _charge(self, draft: Draft, problem: Problem) -> float:
+        """For the parameters, with AICc's allowance for short records, and for the delays."""
+        free = problem.basis.shape[1]
+        delays = np.array([draft.delays[x] for x in draft.channels])
+        charge = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
+        charge += problem.predictor.further_states  # which the loss allows for only on average
+        charge += thresholds.SHAPE_CHARGE * _oddness(draft)
+        charge += thresholds.DEAD_TIME_CHARGE * np.sum(np.where(delays == 1, -1, 1)) / 2
+        return float(charge + np.sum(delay_charge(delays)))
+
+    def _loss_to_beat(self, rival: Trial, draft: Draft, problem: Problem) -> float:
+        # Coloured errors let a smaller plant win with a loss that is much higher.
+        is_smaller = draft.plant_size < rival.draft.plant_size
+        if rival.follows_drift or (is_smaller and not self.family.has_noise):
+            return math.inf
+        room = rival.score - self._charge(draft, problem)
+        return math.exp(room / self.values) / problem.inflation()
+
+
+def _slow_noise_dip(fit: RecordFit) -> float:
+    """The log of how much less noise than white the model puts at the record's lowest frequency.
+
+    The fit itself leaves such a dip in the errors, so a noise model must not be paid for it.
+    """
+    angle = np.array([math.pi / _longest(fit.objective)])
+    H = fit.objective.layout.system(fit.theta).noise_response(angle)[0][0]
+    return max(-2 * math.log(abs(np.linalg.det(H)) + TINY), 0)
+
+
+def _oddness(draft: Draft) -> int:
+    """Sampling gives B as many coefficients as there are poles, or one more. So it does to C.
+
+    Among the many other shapes, one would fit best by chance.
+    """
+    count = 0
+    for i, j in draft.channels:
+        poles = draft.order(("F", i, j)) + draft.order(("A", i, i))
+        zeros = draft.order(("B", i, j))
+        count += max(poles - zeros, zeros - poles - 1, 0)
+    for i in {i for i, _ in draft.channels if "A" in draft.letters}:
+        count += abs(draft.order(("A", i, i)) - draft.order(("C", i, i)))
+    return count
+
+
+def _longest(problem: Problem) -> int:
+    return max(len(x.y[0]) for x in problem.experiments)
+
+
+def _led_in(experiment: Experiment, samples: int) -> Experiment:
+    """With its first sample repeated, so that no move of a step test falls before the loss."""
+
+    def longer(signals: Array) -> Array:
+        return np.pad(signals, [(0, 0), (samples, 0)], mode="edge")
+
+    observed = None if experiment.observed is None else longer(experiment.observed)
+    return Experiment(longer(experiment.y), longer(experiment.u), observed=observed)
+
+
+def _follows_drift(fit: RecordFit) -> bool:
+    """Whether the plant has a slow pole at which every numerator may well be zero,
+    or one that has run to the unit circle.
+
+    Such a pole's free response imitates a disturbance, and the static gain then means nothing.
+    """
+    layout = fit.objective.layout
+    slow = 1 - thresholds.SLOW / _longest(fit.objective)
+    if layout.couples_outputs or fit.exact:
+        return False
+    for term in layout.terms_of("AF"):
+        P = np.r_[1, fit.theta[term.place]]
+        is_free = term.letter == "F" and not integrates(P)
+        if is_free and radius(P) > 1 - ON_CIRCLE / _longest(fit.objective):
+            return True
+        numerators = [x for x in layout.terms_of("B") if x.row == term.row]
+        numerators = [x for x in numerators if term.letter == "A" or x.column == term.column]
+        for pole in (x for x in np.roots(P) if abs(x) > slow):
+            by_poles = -(pole ** np.arange(len(P) - 1)[::-1]) / (
+                np.polyval(np.polyder(P), pole) + TINY
+            )
+            evidence = 0.0
+            for x in numerators:
+                B = fit.theta[x.place]
+                gradient = pole ** np.arange(len(B))[::-1] @ fit.root[x.place]
+                gradient = (
+                    gradient + np.polyval(np.polyder(B), pole) * by_poles @ fit.root[term.place]
+                )
+                evidence = max(
+                    evidence, abs(np.polyval(B, pole)) / (np.linalg.norm(gradient) + TINY)
+                )
+            if evidence < thresholds.DRIVEN:
+                return True
+    return False

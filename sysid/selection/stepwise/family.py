@@ -1,0 +1,169 @@
+"""The structures that a search may choose among, and the constraints that all must hold."""
+
+import inspect
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from sysid.algebra.layout import LETTERS, Entry
+from sysid.arrays import Array
+from sysid.errors import StructureError
+from sysid.selection.stepwise import thresholds
+from sysid.selection.stepwise.polynomial_model import Draft
+from sysid.structures.base import ModelStructure
+from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear
+from sysid.structures.continuous.structure import Continuous
+from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
+from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
+from sysid.structures.state_space.structure import SS
+
+Class = type[ModelStructure]
+
+_USUAL = (OE, BJ, ARX, ARMAX, ARMA, SS)
+_PARAMETER = re.compile(r"([abcdf])(\d+)(?:_y(?P<row>\d+))?(?:_[uy](?P<column>\d+))?")
+
+
+@cache
+def letters_of(structure: Class) -> frozenset[str]:
+    """The polynomials that it has."""
+    own = {x.name[1].upper() for x in fields(structure) if x.name.upper()[1:] in LETTERS}
+    return frozenset(own | ({"D"} if issubclass(structure, SemiParametric) else set()))
+
+
+@dataclass(frozen=True)
+class Family:
+    classes: tuple[Class, ...]  # of polynomial structures, the simplest first
+    has_state_space: bool
+    constraints: tuple[Constraint, ...]
+    alike: float = thresholds.ALIKE  # responses that differ by less are not worth a higher order
+    noise_letters: str = "ACD"  # without them, the plant is fitted to its simulation errors
+
+    @staticmethod
+    def of(
+        given: Class | Iterable[Class] | None, constraints: tuple[Constraint, ...], inputs: int
+    ) -> "Family":
+        """Those of the `given` classes that suit a record with so many inputs."""
+        classes = _USUAL if given is None else given if isinstance(given, Iterable) else [given]
+        classes = list(classes)
+        is_class = (inspect.isclass(x) and issubclass(x, ModelStructure) for x in classes)
+        if not (classes and all(is_class)):
+            raise TypeError(
+                f"structures must be a list of classes, such as [sysid.BJ]; got {given!r}. To fit "
+                "orders that you know, call the structure's own fit."
+            )
+        if any(issubclass(x, Continuous) for x in classes):
+            raise StructureError(
+                "identify chooses among sampled structures. For continuous ones, use "
+                "select(data, Continuous)."
+            )
+        suited = [x for x in classes if issubclass(x, SS) or ("B" in letters_of(x)) == bool(inputs)]
+        if not suited:
+            need = "a structure with inputs, such as ARMAX" if inputs else "ARMA or SS"
+            raise StructureError(f"These data have {inputs} input(s), so they need {need}.")
+        polynomial = sorted((x for x in suited if not issubclass(x, SS)), key=_size)
+        if not polynomial:
+            SS(constraints=constraints)  # which says why it refuses them
+        return Family(
+            tuple(polynomial), len(polynomial) < len(suited) and not constraints, constraints
+        )
+
+    def letters(self, shared_poles: bool) -> frozenset[str]:
+        """Of the classes whose plant and noise share their poles, or of the others."""
+        own = (letters_of(x) for x in self.classes if x.couples_outputs == shared_poles)
+        return frozenset().union(*own) & set("BF" + self.noise_letters)
+
+    @cached_property
+    def has_noise(self) -> bool:
+        return bool((self.letters(True) | self.letters(False)) - set("BF"))
+
+    def separate(self) -> "Family":
+        """Without the structures that share poles."""
+        classes = tuple(x for x in self.classes if not x.couples_outputs)
+        return replace(self, classes=classes, has_state_space=False)
+
+    def without_noise(self) -> "Family":
+        return replace(self.separate(), noise_letters="")
+
+    def shared(self) -> "Family":
+        """With those alone."""
+        classes = tuple(x for x in self.classes if x.couples_outputs)
+        return replace(self, classes=classes, has_state_space=False)
+
+    def structure(self, draft: Draft) -> ModelStructure:
+        """The simplest class that has the draft's polynomials. Raises `StructureError`."""
+        layout, letters = draft.layout, draft.letters
+        for structure in self.classes if letters <= set("BF" + self.noise_letters) else ():
+            is_diagonal = layout.outputs == 1 or not letters & set("AC")
+            if letters <= letters_of(structure) and (
+                is_diagonal or structure.couples_outputs == layout.couples_outputs
+            ):
+                constraints = (*self.constraints, *_integrators(draft))
+                return structure(**_orders(draft, structure), constraints=constraints)
+        raise StructureError("None of the structures has these polynomials.")
+
+    def widened(self, draft: Draft) -> Draft:
+        """With every coefficient that a constraint names or needs."""
+        for (letter, i, j), lag in self._needed(draft):
+            if i >= len(draft.delays) or j >= draft.layout.orders[letter].shape[1]:
+                continue  # the constraint itself will say so
+            P, first = draft.polynomial((letter, i, j)), 0
+            if letter == "B":
+                first = min(draft.delays[i, j], lag) if len(P) else lag
+                P = np.pad(P, (draft.delays[i, j] - first if len(P) else 0, 0))
+                draft = draft.with_delay((i, j), first)
+            longer = np.pad(P, (0, max(lag + 1 - first - len(P), 0)))
+            draft = draft.with_polynomials({(letter, i, j): longer})
+        return draft
+
+    def _needed(self, draft: Draft) -> Iterator[tuple[Entry, int]]:
+        for constraint in self.constraints:
+            if isinstance(constraint, Integrator):
+                poles = (x for x in draft.coefficients if x[0] == "F" or x[:2] == ("A", x[2]))
+                yield from ((entry, constraint.order) for entry in poles)
+            elif isinstance(constraint, Fixed | Linear):
+                named = (
+                    constraint.values if isinstance(constraint, Fixed) else constraint.coefficients
+                )
+                for match in filter(None, (_PARAMETER.fullmatch(name) for name, _ in named)):
+                    letter = match[1].upper()
+                    row = int(match["row"] or 1) - 1
+                    column = (
+                        int(match["column"]) - 1 if match["column"] else row * (letter not in "BF")
+                    )
+                    yield (letter, row, column), int(match[2])
+
+
+def _size(structure: Class) -> tuple[int, bool]:
+    """Of two classes that hold a model, this puts the plainer first."""
+    return len(letters_of(structure)), structure.couples_outputs
+
+
+def _integrators(draft: Draft) -> list[Integrator]:
+    poles = {x for x in draft.coefficients if x[0] in "AF"}
+    if draft.integrators == poles:
+        return [Integrator()] * bool(poles)
+    several = len(draft.delays) > 1
+    return [
+        Integrator(output=i if several else None, input=j) for _, i, j in sorted(draft.integrators)
+    ]
+
+
+def _orders(draft: Draft, structure: Class) -> dict[str, Any]:
+    orders, acts = draft.layout.orders, draft.layout.orders["B"] > 0
+    values = {f"n{x.lower()}": _plain(orders[x].max(axis=1)) for x in "ACD"}
+    values |= {"nb": _plain(orders["B"]), "nf": _plain(orders["F"])}
+    if acts.any():
+        alike = len(set(draft.delays[acts].tolist())) == 1
+        values["nk"] = _plain(draft.delays[acts] if alike else draft.delays * acts)
+    return {x.name: values[x.name] for x in fields(structure) if x.name in values}
+
+
+def _plain(orders: Array) -> Any:
+    """One number where all agree, and one list where all the rows do."""
+    if len(set(orders.ravel().tolist())) <= 1:
+        return int(orders.max(initial=0))
+    return (orders[0] if orders.ndim > 1 and (orders == orders[0]).all() else orders).tolist()

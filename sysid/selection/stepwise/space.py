@@ -1,0 +1,49 @@
+"""What a task of the search is given: the record, the allowed structures and its aim."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple
+
+from sysid.data.experiments import Initial
+from sysid.pem.problem import Problem
+from sysid.preprocess.faults.screen import Screened
+from sysid.selection.stepwise import thresholds
+from sysid.selection.stepwise.cache import Trials
+from sysid.selection.stepwise.family import Family
+from sysid.selection.stepwise.polynomial_model import Draft
+
+Tick = Callable[[], object]
+"""Called for each model that is fitted."""
+
+
+class Brief(NamedTuple):
+    """What all tasks share. The problem is in the user's units."""
+
+    problem: Problem
+    family: Family
+    earliest: Sequence[int]  # the least delay of each input
+    screened: Screened  # the records that the problem was posed on
+
+    def of_output(self, row: int | None) -> "Brief":
+        """For one of several outputs, which then has no poles to share. None is all of them."""
+        if row is None:
+            return self
+        problem = replace(
+            self.problem.of_output(row)[0], output_names=[self.problem.output_names[row]]
+        )
+        return self._replace(problem=problem, family=self.family.separate())
+
+    def trials(self, draft: Draft, initial: Initial, tick: Tick = lambda: None) -> Trials:
+        """With room for delays somewhat longer than the draft's."""
+        longest = max((int(draft.delays[x]) for x in draft.channels), default=0)
+        room = max(round(longest * thresholds.LATER_SHARE), thresholds.LATER) * bool(self.earliest)
+        return Trials(self.problem, initial, self.family, self.earliest, longest + room, tick)
+
+
+class Aim(Enum):
+    SAME = "the known structure, from another initial state"
+    LOW_ORDERS = "the best predictor among plants of low order"
+    PREDICTION = "the best predictor"
+    # It seeks no longer delays: with no noise model, they would be chance matches with drift.
+    SIMULATION = "the plant that simulates best, with no noise model"

@@ -1,0 +1,258 @@
+"""The search for the continuous channels to one output, and for its noise model."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain
+from typing import TypeAlias
+
+import numpy as np
+
+from sysid.algebra.bounds import Allowed
+from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import regress
+from sysid.arrays import TINY, Array
+from sysid.diagnostics.excess import Excess, excess
+from sysid.errors import DataError
+from sysid.estimation import thresholds
+from sysid.estimation.noise import with_chosen_noise
+from sysid.pem.descent import descend
+from sysid.pem.fit import Fit
+from sysid.pem.plant_problem import PlantProblem
+from sysid.pem.predictor import PredictionErrors
+from sysid.pem.problem import Problem
+from sysid.preprocess.first_order import reach_of
+from sysid.preprocess.onset import onsets
+from sysid.preprocess.thresholds import PARTS
+from sysid.structures.continuous.laplace import from_roots_in_s
+from sysid.structures.continuous.plant import ContinuousPlant
+from sysid.structures.continuous.starts import Guess, Outline, null_space_poles, outlines, real_lags
+from sysid.structures.continuous.system import ContinuousOrders, plant_parameters
+from sysid.wnsf.arx import ArxStage
+
+ContinuousProblem: TypeAlias = PlantProblem[ContinuousPlant]
+ContinuousFit: TypeAlias = Fit[ContinuousProblem, PredictionErrors]
+
+_ONE = np.ones((1, 1))
+
+
+def plant_for(problem: Problem, orders: ContinuousOrders, dt: float) -> ContinuousPlant:
+    """Within the bounds of what these records could show."""
+    longest = max(x.y.shape[1] for x in problem.experiments)
+    latest = longest * (1 + (problem.initial != "estimate")) // PARTS
+    return ContinuousPlant(orders, dt, 1 / (thresholds.SLOWEST_LAG * longest), latest)
+
+
+def posed(
+    records: Problem, plant: ContinuousPlant, allowed: Allowed, parameters: Sequence[Array]
+) -> ContinuousProblem:
+    """With its errors beginning where the dead times of all these plants have passed."""
+    delays = np.array([plant.layout.system(x).delays for x in parameters])
+    factor, more = thresholds.DELAY_ROOM
+    start = math.ceil(factor * delays.max()) + more if plant.orders.dead_time.any() else 0
+    start = min(start, int(plant.latest))
+    shortest = start + max(plant.states) + thresholds.SHORTEST_CONTINUOUS
+    is_known = records.initial != "estimate"
+    kept = [
+        x for x in records.experiments if x.y.shape[1] > shortest or (is_known and not x.resumed)
+    ]
+    if not kept:
+        raise DataError(f"Too few samples: this model needs over {shortest} in a row.")
+    longest = max(x.y.shape[1] for x in kept)
+    radius = 1 - thresholds.HELD / longest
+    records = replace(records, experiments=kept, start=start, radius=radius)
+    return PlantProblem.of(records, plant, allowed, delays.min(axis=(0, 1)).tolist())
+
+
+def yardstick(problem: ContinuousProblem) -> ArxStage:
+    """A high-order model that also sees the inputs just before the dead times."""
+    earlier = [max(x - thresholds.DELAY_ROOM[1], min(x, 1)) for x in problem.delays]
+    problem = replace(problem, delays=earlier)
+    return problem.arx(problem.first_arx_order())
+
+
+class ContinuousSearch:
+    """`records` is a scaled problem with one output. Only its experiments and equations count."""
+
+    def __init__(self, records: Problem, plant: ContinuousPlant, allowed: Allowed) -> None:
+        self._records, self._plant, self._allowed = records, plant, allowed
+        self._forms = list(plant.layout.blanks.values())
+        self.starts = 0
+
+    @cached_property
+    def _sketched(self) -> tuple[list[list[Outline]], Array]:
+        return outlines(self._records, whiten=True)
+
+    def run(self) -> ContinuousFit:
+        found, whitening = self._sketched
+        fit = self._best(self._from_outlines(found), whitening)
+        if any(len(x.B) > 1 or x.order > 1 for x in self._forms):
+            fit = self._best(self._from_null_space(self._dead_times(fit)), whitening, fit)
+        fit = self.finished(fit)
+        if not fit.exact and self.excess(fit).deviations > thresholds.ADEQUATE_DEVIATIONS:
+            further = chain(
+                self._from_outlines(outlines(self._records, whiten=False)[0]),
+                *map(self._from_null_space, self._other_dead_times(fit)),
+            )
+            rival = self._best(further, whitening, fit)
+            fit = fit if rival is fit else self.finished(rival)
+        return fit
+
+    def unpolished(self) -> ContinuousFit:
+        """The best of WNSF's estimates, with the sketch's dead times and noise."""
+        found, whitening = self._sketched
+        guesses = chain(
+            self._from_null_space([x.dead_time for x in found[0]]), self._from_outlines(found)
+        )
+        problem, (start, *_) = self._ranked(list(guesses), whitening, None)
+        return descend(problem, start, max_iter=0)
+
+    def from_start(self, parameters: Array, max_iter: int) -> ContinuousFit:
+        problem = posed(self._records, self._plant, self._allowed, [parameters])
+        self.starts += 1
+        return self.finished(descend(problem, problem.first_errors([parameters], _ONE), max_iter))
+
+    def finished(self, fit: ContinuousFit) -> ContinuousFit:
+        """On as many samples as its own dead times allow, and with its noise model."""
+        for _ in range(2):
+            fit = with_chosen_noise(self._over_jumps(self._moved(fit)))
+            system = self._plant.layout.system(fit.objective.of_plant(fit.theta))
+            if system.delays.max() <= fit.objective.start:
+                break
+        return fit
+
+    def excess(self, fit: ContinuousFit) -> Excess:
+        return excess(fit, yardstick(fit.objective), whitened=False)
+
+    def _moved(self, fit: ContinuousFit) -> ContinuousFit:
+        parameters = fit.objective.of_plant(fit.theta)
+        problem = posed(self._records, self._plant, self._allowed, [parameters])
+        problem = problem.with_noise(fit.objective.layout)
+        return Fit(problem, problem.first_errors([fit.theta], _ONE), fit.steps, fit.stop)
+
+    # Starts
+
+    def _from_outlines(self, found: list[list[Outline]]) -> Iterator[list[Guess]]:
+        for each in found:
+            options = [list(real_lags(*pair)) for pair in zip(each, self._forms, strict=True)]
+            for k in range(max(map(len, options))):
+                yield [x[min(k, len(x) - 1)] for x in options]
+
+    def _from_null_space(self, dead_times: Sequence[float]) -> Iterator[list[Guess]]:
+        dead_times = [
+            x * form.has_dead_time for x, form in zip(dead_times, self._forms, strict=True)
+        ]
+        return null_space_poles(self._records, self._plant.orders, dead_times)
+
+    def _dead_times(self, fit: ContinuousFit) -> list[float]:
+        channels = self._plant.channels(fit.objective.of_plant(fit.theta))
+        return [x.dead_time / self._plant.dt for x in channels.values()]
+
+    def _other_dead_times(self, fit: ContinuousFit) -> Iterable[tuple[float, ...]]:
+        """Where a regression sees each response begin, and none at all."""
+        if not self._plant.orders.dead_time.any():
+            return []
+        records = self._records.excerpt()
+        own = self._dead_times(fit)
+        latest = min(round(max(own)) + 1, reach_of(records.experiments, False))
+        begins = tuple(x.lag - 1 for x in onsets(records, [1] * len(own), latest))
+        return dict.fromkeys([begins, (0,) * len(own)])
+
+    def _parameters(self, guesses: Sequence[Guess]) -> Array:
+        """With gains of 1 for each sample, and no zeros."""
+        channels = {}
+        for j, (form, (poles, dead_time)) in enumerate(zip(self._forms, guesses, strict=True)):
+            F = from_roots_in_s(
+                -np.maximum(np.abs(poles.real), self._plant.slowest) + 1j * poles.imag
+            )
+            late = dead_time + (len(form.B) > form.order) / 2  # a jump shows a sample earlier
+            per_sample = replace(form, gain=1.0, F=F, dead_time=late * form.has_dead_time)
+            channels[0, j] = per_sample.in_unit(1 / self._plant.dt)
+        return self._plant.admissible(plant_parameters(channels))
+
+    def _ranked(
+        self, guesses: list[list[Guess]], whitening: Array, best: ContinuousFit | None
+    ) -> tuple[ContinuousProblem, list[PredictionErrors]]:
+        """Each with its best numerators, and with the noise model of the `best` fit."""
+        plants = [self._parameters(x) for x in guesses]
+        plants = [self._allowed.nearest(x, self._plant.sizes(x)) for x in plants]
+        known = [best.objective.of_plant(best.theta)] if best else []
+        problem = posed(self._records, self._plant, self._allowed, plants + known)
+        if best:
+            problem = problem.with_noise(best.objective.layout)
+            noise = best.theta[: -self._plant.size]
+        else:
+            noise = whitening[1:]
+            problem = problem.with_noise(Layout.of_noise(1, len(self._forms), 0, len(noise)))
+        problem.check_length()
+        starts = (problem.errors(np.r_[noise, x], _ONE) for x in plants)
+        completed = (self._completed(problem, x) for x in starts if x)
+        ranked = sorted(filter(None, completed), key=lambda x: x.loss)
+        if not (ranked or best):
+            raise problem.no_stable_predictor()
+        return problem, ranked
+
+    def _completed(
+        self, problem: ContinuousProblem, start: PredictionErrors
+    ) -> PredictionErrors | None:
+        """The errors are linear in each gain, and in its products with B."""
+        first = problem.layout.size
+        channels = self._plant.channels(problem.of_plant(start.theta))
+        places = [
+            first + self._plant.layout.places[cell].start + np.arange(len(x.B))
+            for cell, x in channels.items()
+        ]
+        factor = problem.linearise(start)
+        linear = np.concatenate(places)
+        step = np.zeros(len(start.theta))
+        theta = start.theta.copy()
+        step[linear] = regress(factor[:, linear].T, factor[:, -1])
+        for gain, *b in places:
+            theta[gain] += step[gain]
+            theta[b] += step[b] * start.theta[gain] / (theta[gain] + TINY)
+        plant = problem.of_plant(theta)
+        plant[:] = self._allowed.nearest(plant, self._plant.sizes(plant))
+        return problem.errors(theta, _ONE)
+
+    def _best(
+        self, guesses: Iterable[list[Guess]], whitening: Array, best: ContinuousFit | None = None
+    ) -> ContinuousFit:
+        """Polish the most promising. Returns `best` itself unless one clearly beats it."""
+        problem, ranked = self._ranked(list(guesses), whitening, best)
+        return self._polished(problem, ranked[: thresholds.BEST_CONTINUOUS], best)
+
+    def _polished(
+        self,
+        problem: ContinuousProblem,
+        starts: Iterable[PredictionErrors],
+        best: ContinuousFit | None,
+    ) -> ContinuousFit:
+        lowest = (
+            self._score(problem, problem.first_errors([best.theta], _ONE)) if best else math.inf
+        )
+        for start in starts:
+            fit = descend(problem, start, *thresholds.TRIAL, math.exp(lowest / problem.values))
+            self.starts += 1
+            if (score := self._score(problem, fit.errors)) < lowest - thresholds.NEW_MINIMUM:
+                best, lowest = fit, score
+        assert best
+        return best
+
+    def _score(self, problem: ContinuousProblem, errors: PredictionErrors) -> float:
+        """A sharp mode is charged for the many frequencies at which it could have fitted noise."""
+        poles, _ = self._plant.layout.system(problem.of_plant(errors.theta)).poles_in_s()
+        sharpness = np.log(np.abs(poles / (poles.real + TINY))[poles.imag > 0]).sum()
+        return float(problem.values * math.log(errors.loss) + thresholds.SHARP_CHARGE * sharpness)
+
+    def _over_jumps(self, fit: ContinuousFit) -> ContinuousFit:
+        """Where a step response begins with a jump, no slope leads to another sample of delay."""
+        for _ in range(thresholds.SAMPLE_WALKS):
+            problem, noise = fit.objective, fit.theta[: -self._plant.size]
+            plants = self._plant.over_jumps(problem.of_plant(fit.theta))
+            starts = filter(None, (problem.errors(np.append(noise, x), _ONE) for x in plants))
+            ranked = sorted(starts, key=lambda x: x.loss)[: thresholds.BEST_CONTINUOUS]
+            if not ranked or (better := self._polished(problem, ranked, fit)) is fit:
+                break
+            fit = better
+        return fit

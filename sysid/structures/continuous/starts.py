@@ -1,0 +1,120 @@
+"""Poles and dead times from which a continuous fit may start. The numerators then follow.
+
+Time is in samples, and each problem has one output.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.polynomials import roots
+from sysid.arrays import TINY, Array
+from sysid.estimation import thresholds
+from sysid.estimation.decimation import block_averaged
+from sysid.pem.descent import descend
+from sysid.pem.problem import Problem
+from sysid.preprocess.first_order import Lag, sketches
+from sysid.structures.continuous.laplace import LaplaceChannel
+from sysid.structures.continuous.system import ContinuousOrders
+from sysid.structures.polynomial.starts import rough_estimate
+
+
+class Guess(NamedTuple):
+    """Of one channel."""
+
+    poles: Array
+    dead_time: float
+
+
+class Outline(NamedTuple):
+    """A channel as one lag behind a dead time."""
+
+    lag: float
+    dead_time: float
+
+
+def outlines(problem: Problem, whiten: bool) -> tuple[list[list[Outline]], Array]:
+    """Sets of one for each input, the likeliest first, and a filter that whitens the noise."""
+    excerpt = problem.excerpt()
+    earliest = [1] * problem.layout.inputs
+    (sketch,) = sketches(excerpt.experiments, earliest, problem.initial, whiten)
+    found = [_outlined(sketch.lags, 1)]
+    factor = max(x.y.shape[1] for x in problem.experiments) // thresholds.SKETCHED_SAMPLES
+    if factor > 1 and (coarse := block_averaged(problem, factor)):
+        (slow,) = sketches(coarse.experiments, earliest, problem.initial, whiten)
+        found.append(_outlined(slow.lags, factor))
+    return found, sketch.whitening
+
+
+def _outlined(lags: Sequence[Lag | None], factor: int) -> list[Outline]:
+    return [
+        Outline(factor * max(-1 / math.log(x.pole + TINY), 1 / 2), factor * (x.delay - 1))
+        if x
+        else Outline(thresholds.LAG_SPREAD * factor, 0)
+        for x in lags
+    ]
+
+
+def real_lags(outline: Outline, form: LaplaceChannel) -> Iterator[Guess]:
+    """The outline's lag, and further ones that take some of its dead time or some of the lag."""
+    lag, dead_time = outline
+    count = len(form.F) - 1
+    first = [lag][: count and not form.integrators]  # an integrator passes for a very slow lag
+    weights = thresholds.LAG_SPREAD ** -np.arange(float(count - len(first)))
+    if not len(weights):
+        yield Guess(-1 / np.array(first), dead_time)
+        return
+    weights /= weights.sum()
+    for share in thresholds.LAG_SHARES:
+        lags = np.r_[first, share * (dead_time + 1) * weights]
+        yield Guess(-1 / lags, (1 - share) * dead_time)
+        if first:
+            yield Guess(-1 / np.r_[lag * (1 - share / 2), lag * share / 2 * weights], dead_time / 2)
+
+
+def null_space_poles(
+    problem: Problem, orders: ContinuousOrders, dead_times: Sequence[float]
+) -> Iterator[list[Guess]]:
+    """WNSF's for each input, at the record's own rate and at ever lower ones."""
+    poles, integrators = orders.poles[0], orders.integrators[0]
+    layout = problem.layout.changed(
+        delays=np.array([dead_times], int) + 1,
+        B=np.ones_like(orders.poles),
+        F=(poles + integrators)[None],
+        C=np.zeros((1, 1), int),
+        D=np.full((1, 1), thresholds.COARSE_NOISE_ORDER),
+    )
+    fine, factor = problem.with_layout(layout), 1
+    coarse: Problem | None = fine.with_layout(layout.changed(B=layout.orders["F"] + 1))
+    while coarse:
+        if (F := _denominators(coarse.excerpt())) is not None:
+            channels = zip(F, poles, integrators, dead_times, strict=True)
+            yield [Guess(_in_s(P[: n + m + 1], m) / factor, x) for P, n, m, x in channels]
+        factor *= thresholds.DECIMATION
+        coarse = block_averaged(fine, factor)
+
+
+def _denominators(problem: Problem) -> Array | None:
+    if problem.samples < thresholds.COARSE_SAMPLES_PER_PARAMETER * problem.layout.size:
+        return None
+    if (
+        min(x.y.shape[1] for x in problem.experiments)
+        <= 2 * problem.predictor.start + problem.least_arx_order
+    ):
+        return None
+    arx = problem.arx(problem.first_arx_order())
+    errors = problem.errors(rough_estimate(problem, arx.model(arx.order)), arx.whitener)
+    return descend(problem, errors, *thresholds.ROUGH).errors.polynomials.F[0] if errors else None
+
+
+def _in_s(F: Array, integrators: int) -> Array:
+    """Without those of the integrators. A pole that no sampled plant has becomes a fast one."""
+    z = roots(F)
+    z = z[np.argsort(np.abs(z - 1), kind="stable")]
+    kept = z[integrators:]
+    kept = np.where(np.isin(kept.conjugate(), kept), kept, np.abs(kept))
+    is_lost = (kept.imag == 0) & (kept.real < thresholds.FAST_POLE)
+    fast = thresholds.FAST_POLE ** np.cumsum(is_lost)
+    return np.asarray(np.log(np.where(is_lost, fast, kept)))

@@ -1,0 +1,312 @@
+"""A plant in continuous time with a sampled noise model, as a `Parametrisation` and a `System`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sysid.algebra.filters import ONE, delayed, impulse
+from sysid.algebra.layout import Layout, output_error_system
+from sysid.algebra.observer import Matrices, balanced, observer_form, parallel, series
+from sysid.algebra.rational import Ratio
+from sysid.algebra.roots import Roots, on_branch, phase_guide
+from sysid.algebra.system import NEARLY_ZERO, PolynomialSystem
+from sysid.arrays import Array
+from sysid.structures.continuous.hold import HeldChannel
+from sysid.structures.continuous.laplace import LaplaceChannel, pade
+
+_CROWDED = 1e-13  # F(1) beside the sizes of its coefficients, which are rounded to 1e-16
+
+Cell = tuple[int, int]
+"""An output and an input."""
+
+
+class ContinuousOrders(NamedTuple):
+    """Arrays ``(outputs, inputs)``."""
+
+    poles: Array
+    zeros: Array
+    integrators: Array
+    dead_time: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousLayout:
+    """θ is the coefficients of C and D, and then each channel's parameters.
+
+    With ``dt == 0`` nothing is sampled: frequencies are per unit of time, and polynomials are in
+    powers of 1/s, with a Padé factor for the dead time.
+    """
+
+    orders: ContinuousOrders
+    dt: float
+    noise: Layout  # of C and D alone
+    highest: float = 0.0  # the frequency up to which Padé factors must hold, if nothing is sampled
+
+    @staticmethod
+    def with_white_noise(orders: ContinuousOrders, dt: float) -> ContinuousLayout:
+        return ContinuousLayout(orders, dt, Layout.of_noise(*orders.poles.shape))
+
+    @cached_property
+    def blanks(self) -> dict[Cell, LaplaceChannel]:
+        """Each channel's form."""
+        poles, zeros, integrators, dead_time = self.orders
+        return {
+            (i, j): LaplaceChannel(
+                0.0,
+                impulse(int(zeros[i, j]) + 1),
+                impulse(int(poles[i, j]) + 1),
+                int(integrators[i, j]),
+                has_dead_time=bool(dead_time[i, j]),
+            )
+            for i, j in np.ndindex(poles.shape)
+        }
+
+    @cached_property
+    def places(self) -> dict[Cell, slice]:
+        stops = self.noise.size + np.cumsum([x.size for x in self.blanks.values()])
+        pairs = zip(self.blanks.items(), stops.tolist(), strict=True)
+        return {cell: slice(stop - x.size, stop) for (cell, x), stop in pairs}
+
+    @cached_property
+    def size(self) -> int:
+        return self.noise.size + sum(x.size for x in self.blanks.values())
+
+    @cached_property
+    def names(self) -> list[str]:
+        """``gain``, ``b1``, ``f1``, ``dead_time``; with several channels ``gain_y1_u2``."""
+        names = list(self.noise.names)
+        for cell, x in self.blanks.items():
+            own = ["gain", *(f"b{k}" for k in range(1, len(x.B)))]
+            own += [*(f"f{k}" for k in range(1, len(x.F))), *["dead_time"] * x.has_dead_time]
+            names += [name + self.noise.suffix(("B", *cell)) for name in own]
+        return names
+
+    @property
+    def reported(self) -> Array:
+        return np.arange(self.noise.size, self.size)
+
+    def scales(self, y_size: Array, u_size: Array) -> Array:
+        scales = np.append(self.noise.scales(y_size, u_size), np.ones(len(self.reported)))
+        for (i, j), place in self.places.items():
+            scales[place.start] = y_size[i] / u_size[j]
+        return scales
+
+    def system(self, theta: Array) -> ContinuousSystem:
+        return ContinuousSystem(self, theta)
+
+    def jacobian(self, theta: Array) -> Array:
+        return np.eye(self.size)
+
+    def dead_times(self, smoothness: int) -> list[int]:
+        """The positions of those whose channel has so many more poles than zeros."""
+        return [
+            self.places[cell].stop - 1
+            for cell, x in self.blanks.items()
+            if x.has_dead_time and x.order + 1 - len(x.B) == smoothness
+        ]
+
+    def of_channel(self, row: int, column: int) -> tuple[ContinuousLayout, Array]:
+        """One channel on its own, and which of the parameters are its."""
+        orders = ContinuousOrders(*(x[row : row + 1, column : column + 1] for x in self.orders))
+        mask = np.zeros(self.size, bool)
+        mask[self.places[row, column]] = True
+        return ContinuousLayout.with_white_noise(orders, self.dt), mask
+
+    def of_output(self, row: int) -> ContinuousLayout:
+        orders = ContinuousOrders(*(x[[row]] for x in self.orders))
+        return ContinuousLayout(orders, self.dt, self.noise.of_output(row))
+
+
+def plant_parameters(channels: Mapping[Cell, LaplaceChannel]) -> Array:
+    return np.concatenate([x.parameters for x in channels.values()])
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousSystem:
+    """``y = G u + C/D e``, where each channel of G is continuous and its input is held."""
+
+    layout: ContinuousLayout
+    coefficients: Array
+
+    @cached_property
+    def channels(self) -> dict[Cell, LaplaceChannel]:
+        return {
+            cell: x.with_parameters(self.coefficients[self.layout.places[cell]])
+            for cell, x in self.layout.blanks.items()
+        }
+
+    @cached_property
+    def held(self) -> dict[Cell, HeldChannel]:
+        return {cell: HeldChannel(x, self._step) for cell, x in self.channels.items()}
+
+    @cached_property
+    def noise(self) -> PolynomialSystem:
+        return self.layout.noise.system(self.coefficients[: self.layout.noise.size])
+
+    @property
+    def _step(self) -> float:
+        return self.layout.dt or 1.0
+
+    def plausible(self, step: Array) -> ContinuousSystem:
+        """A draw around this system. A lag or a dead time that the draw makes negative is not."""
+        moved = self.moved(step)
+        drawn = moved.channels
+        for cell, x in drawn.items():
+            is_stable = (self.channels[cell].poles.real < 0).all()
+            F = np.abs(x.F) if is_stable else x.F
+            drawn[cell] = replace(x, F=F, dead_time=max(x.dead_time, 0))
+        noise = moved.coefficients[: self.layout.noise.size]
+        return ContinuousSystem(self.layout, np.append(noise, plant_parameters(drawn)))
+
+    def at_rate(self, dt: float) -> ContinuousSystem:
+        return ContinuousSystem(replace(self.layout, dt=dt), self.coefficients)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.noise.outputs, self.layout.noise.inputs
+
+    @property
+    def delays(self) -> Array:
+        return np.reshape([x.delay for x in self.held.values()], self.shape)
+
+    def moved(self, step: Array) -> ContinuousSystem:
+        return ContinuousSystem(self.layout, self.coefficients + step)
+
+    def plant_response(self, angles: Array) -> tuple[Array, Array]:
+        angles = np.maximum(angles, NEARLY_ZERO)
+        G = np.zeros((len(angles), *self.shape), complex)
+        derivative = np.zeros((self.layout.size, *G.shape), complex)
+        for (i, j), place in self.layout.places.items():
+            G[:, i, j], derivative[place, :, i, j] = (
+                self.held[i, j].response(angles)
+                if self.layout.dt
+                else self.channels[i, j].response(1j * angles)
+            )
+        return G, derivative
+
+    def noise_response(self, angles: Array) -> tuple[Array, Array]:
+        H, derivative = self.noise.noise_response(angles)
+        return H, np.concatenate([derivative, np.zeros((len(self.layout.reported), *H.shape))])
+
+    def noise_pulses(self, length: int) -> Array:
+        return self.noise.noise_pulses(length)
+
+    def simulated(self, u: Array) -> Array:
+        y = np.zeros((self.shape[0], u.shape[1]))
+        for (i, _), x, drive in self._drives(u):
+            y[i] += x.simulated(drive)
+        return y
+
+    def simulation_derivative(self, u: Array) -> Array:
+        derivative = np.zeros((self.layout.size, self.shape[0], u.shape[1]))
+        for cell, x, drive in self._drives(u):
+            derivative[self.layout.places[cell], cell[0]] = x.derivative(drive)
+        return derivative
+
+    def _drives(self, u: Array) -> Iterator[tuple[Cell, HeldChannel, Array]]:
+        for cell, x in self.held.items():
+            if u[cell[1]].any():
+                yield cell, x, delayed(u[cell[1]], x.delay)
+
+    def free_responses(self, longest: int, in_full: bool = False) -> Array:
+        memory = longest if in_full else max(x.memory for x in self.held.values())
+        length = max(int(min(memory, longest)), 1)
+        free = np.zeros((sum(x.states for x in self.held.values()), self.shape[0], length))
+        first = 0
+        for (i, _), x in self.held.items():
+            free[first : first + x.states, i] = x.free_responses(length)
+            first += x.states
+        return free
+
+    def resting(self, inputs: Array) -> Array:
+        trend = np.zeros((self.shape[0], self.layout.orders.integrators.max() + 1))
+        for (i, j), x in self.held.items():
+            trend[i, : x.channel.integrators + 1] += x.channel.resting() * inputs[j]
+        return trend
+
+    def poles_in_s(self) -> tuple[Array, Array]:
+        """With those of the integrators, and their derivatives."""
+        values, derivatives = [], []
+        for cell, x in self.channels.items():
+            derivative = np.zeros((self.layout.size, len(x.poles) + x.integrators), complex)
+            derivative[self.layout.places[cell], : len(x.poles)] = x.root_derivatives()
+            values.append(np.r_[x.poles, np.zeros(x.integrators)])
+            derivatives.append(derivative)
+        return np.concatenate(values), np.hstack(derivatives)
+
+    def poles(self) -> tuple[Array, Array]:
+        values, derivatives = self.poles_in_s()
+        sampled = np.exp(values * self._step)
+        return sampled, derivatives * sampled * self._step
+
+    def radius(self) -> float:
+        return max(float(np.abs(x.poles).max(initial=0)) for x in self.held.values())
+
+    def roots(self, noise: bool = False) -> list[list[Roots]]:
+        if noise:
+            return self.noise.roots(noise)
+        outputs, inputs = map(range, self.shape)
+        return [[self.held[i, j].roots() for j in inputs] for i in outputs]
+
+    @property
+    def suits_polynomials(self) -> bool:
+        """Whether `ratios` keeps the static gains and the dead times, to well within 1 %."""
+        if not self.layout.dt:
+            turns = (x.dead_time * self.layout.highest for x in self.channels.values())
+            return all(pade(x)[1] for x in turns)
+        lags = (x.poles[x.poles != 1] for x in self.held.values())
+        return all(np.prod(np.abs(1 - z) / (1 + np.abs(z))) > _CROWDED for z in lags)
+
+    def phases(self, omega: Array, response: Array) -> Array:
+        """Of the `response` ``(output, input, frequency)`` of a system that is not sampled."""
+        guides = [
+            phase_guide(omega, x.poles, x.zeros, x.integrators) - x.dead_time * omega
+            for x in self.channels.values()
+        ]
+        return on_branch(response, np.reshape(guides, response.shape))
+
+    def ratios(self, noise: bool = False) -> list[list[Ratio]]:
+        if noise:
+            return self.noise.ratios(noise)
+        outputs, inputs = map(range, self.shape)
+        if not self.layout.dt:
+            return [
+                [self.channels[i, j].ratio(self.layout.highest) for j in inputs] for i in outputs
+            ]
+        return [[self.held[i, j].ratio() for j in inputs] for i in outputs]
+
+    def matrices(self, noise: bool = False) -> Matrices:
+        if not self.layout.dt:
+            return balanced(self.in_polynomials().matrices(noise))
+        outputs, inputs = self.shape
+        rows = np.eye(outputs)
+        columns = np.eye(inputs + noise * outputs)
+        parts = [
+            (rows[:, [i]], series(_delay_line(x.matrices[1]), x.matrices[0]), columns[[j]])
+            for (i, j), x in self.held.items()
+        ]
+        _, _, C, D, _ = self.noise.polynomials
+        return parallel(parts + [(rows, observer_form(D, C), columns[inputs:])] * noise)
+
+    def kalman_gain(self) -> Array:
+        """The noise never reaches the plant's states."""
+        return np.zeros((len(self.matrices()[0]), self.shape[0]))
+
+    def in_polynomials(self) -> PolynomialSystem:
+        plant = output_error_system(self.ratios())
+        noise = self.noise
+        layout = plant.layout.changed(C=noise.layout.orders["C"], D=noise.layout.orders["D"])
+        _, _, C, D, _ = noise.polynomials
+        return layout.system(layout.parameters(plant.polynomials._replace(C=C, D=D)))
+
+    def predictor_root(self, root: Array) -> Array:
+        return root
+
+
+def _delay_line(samples: int) -> Matrices:
+    return observer_form(ONE[None, None], np.eye(1, samples + 1, samples)[None])

@@ -1,0 +1,1 @@
+"""Static maps before and after linear dynamics."""

@@ -1,0 +1,1 @@
+"""Models whose parameters are the coefficients of polynomials in the delay operator."""

@@ -1,0 +1,175 @@
+"""Further starting points, for records on which the first estimate is not convincing.
+
+Given the predictor's poles, the roots of C and F, the other polynomials follow by linear least
+squares. So all that a start has to get right is those poles.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from sysid.algebra.filters import filtered
+from sysid.algebra.layout import Term
+from sysid.algebra.polynomials import roots
+from sysid.arrays import Array
+from sysid.estimation import decimation, poles, thresholds
+from sysid.pem.descent import descend
+from sysid.pem.predictor import PredictionErrors
+from sysid.pem.problem import Problem
+from sysid.wnsf.arx import ArxStage, HighOrderModel
+
+Batch = tuple[list[Array], int]
+"""Parameter vectors, and how many of the best are worth polishing."""
+
+
+def rough_estimate(problem: Problem, arx: HighOrderModel, delays: list[int] | None = None) -> Array:
+    """Steps 2 and 3, taken only as far as a start needs that will be polished."""
+    return problem.null_space(arx, delays).iterates(*thresholds.ROUGH_WNSF)[-1]
+
+
+class Starts:
+    """Each method makes starts from the best fit so far. Trials run on an excerpt of the record."""
+
+    def __init__(self, problem: Problem, arx: ArxStage) -> None:
+        self._problem, self._arx, self._layout = problem, arx, problem.layout
+        self._whitener = arx.whitener
+        self.excerpt = problem.excerpt()
+        self._terms = self._layout.scalar_denominators()[::-1]
+
+    def at_arx_orders(self, orders: list[int]) -> list[Array]:
+        return [rough_estimate(self._problem, self._arx.model(order)) for order in orders]
+
+    def at_lower_rates(self, best: PredictionErrors) -> Iterator[tuple[int, list[Array]]]:
+        """Fit block averages and bring their poles back. Also yields how far back that saw."""
+        factor = thresholds.DECIMATION
+        while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
+            arx = coarse.arx(coarse.first_arx_order())
+            theta, trials = best.theta, []
+            if (found := self._rough_fit(coarse.excerpt(), arx, arx.order)) is not None:
+                for term in self._terms:  # the plant's poles alone, then the noise's too
+                    slow = poles.roots_of(found.theta, coarse.layout.terms[term.entry])
+                    theta = poles.with_roots(theta, term, poles.at_finer_rate(slow, factor))
+                    trials.append(self._completed(theta)[0])
+            yield factor * arx.order, trials[-thresholds.BEST_AT_LOWER_RATE :]
+            factor *= thresholds.DECIMATION
+
+    def with_other_noise(self, best: PredictionErrors) -> Iterator[Batch]:
+        """Fit the plant under white noise, and under a long autoregressive noise model.
+
+        Under feedback above all, C/D can settle on dynamics that belong to the plant.
+        """
+        layout = self._layout
+        if not layout.terms_of("F") or layout.degree["A"]:
+            return
+        wanted = max(2 * (layout.degree["C"] + layout.degree["D"]), thresholds.LONG_NOISE_ORDER)
+        coloured = self._with_noise(min(wanted, self._arx.order // 2))
+        trials = []
+        for order in self._two_orders(coloured)[:1]:
+            if plant := self._rough_fit(coloured, self._arx, order):
+                theta = self._white(layout.parameters(plant.polynomials))
+                trials.append(self._completed(theta, "D")[0])
+        white = self._with_noise(0)
+        start = white.errors(white.layout.parameters(best.polynomials), self._whitener)
+        if start and layout.terms_of("CD"):
+            plant = descend(white, start, *thresholds.ROUGH).errors
+            trials.append(self._completed(self._white(best.theta))[0])
+            trials.append(layout.parameters(plant.polynomials))
+        yield trials, len(trials)
+
+    def with_noise_modes(self, best: PredictionErrors) -> Iterator[Batch]:
+        """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
+        for term in self._layout.terms_of("F"):
+            modes = roots(best.polynomials.D[term.row, term.row])
+            kept = poles.without_pairs(poles.roots_of(best.theta, term), 1)
+            trials = product(kept, poles.with_conjugates(modes[modes.imag > 0]))
+            thetas = [self._replaced(self._white(best.theta), term, *trial)[0] for trial in trials]
+            yield thetas, thresholds.BEST_NOISE_MODES
+
+    def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Batch]:
+        """Fit more poles than asked for, and drop each choice of as many pairs in turn."""
+        for term in self._terms:
+            is_plant = term.letter == "F"
+            problem = self._with_noise(0) if is_plant else self.excerpt
+            larger = problem.with_layout(problem.layout.with_common_factor(term, 2 * pairs))
+            base = self._white(best.theta) if is_plant else best.theta
+            trials = []
+            for order in self._two_orders(larger)[: 2 if is_plant else 1]:
+                if fit := self._rough_fit(larger, self._arx, order):
+                    found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
+                    trials += [
+                        poles.with_roots(base, term, kept)
+                        for kept in poles.without_pairs(found, pairs)
+                    ]
+            count = thresholds.BEST_REDUCTIONS[term.letter] * (pairs if is_plant else 1)
+            yield [self._completed(theta)[0] for theta in trials], count
+
+    def with_poles_moved(self, best: PredictionErrors, white: bool = False) -> Iterator[Batch]:
+        """Try each pair of poles at all frequencies, and each real pole along the axis."""
+        base = self._white(best.theta) if white else best.theta
+        grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
+        axis = np.array(thresholds.REAL_POLES)[:, None]
+        for term in self._terms:
+            if white and term.letter != "F":
+                continue
+            now, trials = poles.roots_of(base, term), []
+            for kept in poles.without_pairs(now, 1):
+                trials += self._dips(base, term, kept, grid)
+            for k in np.flatnonzero(now.imag == 0):
+                trials += self._dips(base, term, np.delete(now, k), axis)
+            yield trials, thresholds.BEST_MOVES[term.letter]
+
+    def with_missing_modes(self, best: PredictionErrors) -> Iterator[Batch]:
+        """Give each pair of poles up for a sharp mode that still shows in the residuals."""
+        run = max(best.runs, key=lambda run: run.y.shape[1])
+        (_, _, C, D, _) = best.polynomials
+        for term in self._terms:
+            i, source = term.row, run.whitened[0, term.row]
+            # The poles of F, and those that A shares with B, are driven by the input.
+            if (i, term.column) in run.window.drives and (
+                term.letter == "F" or self._layout.degree["A"]
+            ):
+                source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
+            modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
+            trials = product(poles.without_pairs(poles.roots_of(best.theta, term), 1), modes)
+            thetas = [self._replaced(best.theta, term, *trial)[0] for trial in trials]
+            yield thetas, thresholds.BEST_MISSING_MODES
+
+    def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> tuple[Array, float]:
+        return self._completed(poles.with_roots(base, term, np.concatenate([kept, new])))
+
+    def _dips(self, base: Array, term: Term, kept: Array, sweep: Array) -> list[Array]:
+        """The lowest local minima of the loss along a sweep of poles."""
+        thetas, losses = zip(*(self._replaced(base, term, kept, new) for new in sweep), strict=True)
+        padded = np.array([np.inf, *losses, np.inf])
+        dips = np.flatnonzero((padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))
+        return [
+            thetas[k] for k in sorted(dips, key=losses.__getitem__)[: thresholds.DIPS_PER_SWEEP]
+        ]
+
+    def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
+        """`theta` with the best A and B for its poles, or the best D if it has neither."""
+        letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
+        errors = self.excerpt.errors(self._problem.feasible.nearest(theta), self._whitener)
+        return (theta, np.inf) if errors is None else self.excerpt.refit(errors, letters)
+
+    def _white(self, theta: Array) -> Array:
+        return np.where(self._layout.mask("CD"), 0, theta)
+
+    def _with_noise(self, order: int) -> Problem:
+        """The problem with an autoregressive noise model of this order in place of its own."""
+        eye = np.eye(self._layout.outputs, dtype=int)
+        return self.excerpt.with_layout(self._layout.changed(C=0 * eye, D=order * eye))
+
+    def _two_orders(self, problem: Problem) -> list[int]:
+        least, highest = problem.least_arx_order, self._arx.order
+        if (
+            least > highest
+            or problem.samples <= thresholds.SAMPLES_PER_PARAMETER * problem.layout.size
+        ):
+            return []
+        return sorted({highest, max(highest // thresholds.LOWER_ARX_ORDER, least)})
+
+    def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> PredictionErrors | None:
+        errors = problem.errors(rough_estimate(problem, arx.model(order)), self._whitener)
+        return errors and descend(problem, errors, *thresholds.ROUGH).errors

@@ -1,0 +1,109 @@
+"""Keep a drifting disturbance out of a state-space model's plant.
+
+Plant and noise share their poles, so drift gives the plant a slow mode too. By chance the inputs
+seem to move it a little, and since it is slow, that little can be most of the static gain.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import block_diag, schur
+from scipy.special import chdtri
+
+from sysid.algebra.recursion import spectral_radius
+from sysid.arrays import Array
+from sysid.errors import DataWarning
+from sysid.model.modes import static_gain
+from sysid.structures.state_space.system import StateSpaceSystem
+
+_SLOW = 50  # time constants in the record; the chance gain of a faster mode is harmless
+_LEVEL = 1e-3  # of the test, so that drift is nearly always recognised
+_STEP = 1e-5  # standard errors, over which the modes move in a straight line
+_HIDDEN = 0.2  # of an output's static gains; a slow response so large would matter in a design
+
+
+class SlowModes:
+    """A system and its covariance, in a basis whose last states are the modes beyond `radius`."""
+
+    def __init__(self, system: StateSpaceSystem, root: Array, radius: float, samples: int) -> None:
+        self._layout, self._radius, self._samples = system.layout, radius, samples
+        self._bases = self._subspaces(system)
+        self.count = self._bases[1].shape[1]
+        self._theta = self._separated(system)
+        moved = np.array([self._separated(system.moved(_STEP * x)) for x in root.T])
+        self._root = (moved - self._theta).T / _STEP
+        masks = [np.zeros(x.shape, bool) for x in self._layout.matrices(self._theta)]
+        masks[1][-self.count :] = True
+        self._driven = self._layout.parameters(masks)  # the entries by which inputs move them
+        self._inverse = np.linalg.pinv(self._root[self._driven])
+
+    def _subspaces(self, system: StateSpaceSystem) -> list[Array]:
+        """Orthonormal bases of the fast modes and of the slow ones."""
+        A = self._layout.matrices(system.coefficients)[0]
+        sides = (schur(A / self._radius, sort=side) for side in ("iuc", "ouc"))
+        return [vectors[:, :count] for _, vectors, count in sides]
+
+    def _separated(self, system: StateSpaceSystem) -> Array:
+        A, B, C, D, K = self._layout.matrices(system.coefficients)
+        pairs = zip(self._subspaces(system), self._bases, strict=True)
+        T = np.hstack([own @ own.T @ first for own, first in pairs])  # smooth in the system
+        A, B, K = (np.linalg.solve(T, x) for x in (A @ T, B, K))
+        k = self.count
+        return self._layout.parameters([block_diag(A[:-k, :-k], A[-k:, -k:]), B, C @ T, D, K])
+
+    @cached_property
+    def _shift(self) -> Array:
+        """In standard errors, to the likeliest system in which no input moves the slow modes."""
+        return np.asarray(-self._inverse @ self._theta[self._driven])
+
+    @property
+    def are_driven(self) -> bool:
+        return bool(self._shift @ self._shift > chdtri(self._driven.sum(), _LEVEL))
+
+    @cached_property
+    def undriven(self) -> StateSpaceSystem:
+        """The drift's time constant is at most the record's length, so that LQG can handle it."""
+        theta = np.where(self._driven, 0, self._theta + self._root @ self._shift)
+        A, *others = self._layout.matrices(theta)
+        slow = A[-self.count :, -self.count :]
+        slow *= min((1 - 1 / self._samples) / spectral_radius(slow), 1)
+        return self._layout.system(self._layout.parameters([A, *others]))
+
+    @property
+    def undriven_root(self) -> Array:
+        root = self._root - self._root @ self._inverse @ self._root[self._driven]
+        return np.where(self._driven[:, None], 0, root)
+
+    def doubts(self) -> Iterator[DataWarning]:
+        """If the drift could hide a slow response of the plant."""
+        gain = static_gain(self.undriven, self.undriven_root).value
+        free, error = static_gain(self._layout.system(self._theta), self._root)
+        hidden = np.linalg.norm(np.abs(free - gain) + 2 * error, axis=1)
+        if not (hidden < _HIDDEN * np.linalg.norm(gain, axis=1)).all():
+            yield DataWarning(
+                "The outputs drift, and the model takes all of that for a disturbance. A slow "
+                "response to the inputs could hide in it, so the static gains hold only if the "
+                "plant has no slower mode than those shown. Longer holds of the inputs would tell."
+            )
+
+
+def _moduli(system: StateSpaceSystem) -> Array:
+    """Of all the modes, the drift's included, in rising order."""
+    return np.sort(np.abs(np.linalg.eigvals(system.layout.matrices(system.coefficients)[0])))
+
+
+def radius_below(system: StateSpaceSystem, count: int) -> float:
+    """Midway between the `count` slowest modes and the rest."""
+    moduli = _moduli(system)
+    return float(moduli[-count - 1] + moduli[-count]) / 2
+
+
+def drift_radii(system: StateSpaceSystem, samples: int) -> list[float]:
+    """Radii that set slow modes apart from the rest, beginning with the most modes."""
+    outputs, inputs = system.shape
+    pairs = [*pairwise(_moduli(system))][-outputs:] if inputs else []
+    return [
+        (x + slow) / 2 for x, slow in pairs if x < min(slow, 1) and (1 - slow) * samples < _SLOW
+    ]

@@ -1,0 +1,142 @@
+"""A state-space model on records with gaps, or on many short ones.
+
+The exact likelihood of such records is that of the equivalent ARMAX model.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sysid.algebra.least_squares import whitener_of
+from sysid.arrays import Array
+from sysid.estimation import thresholds
+from sysid.pem.edge import along_chart_edge
+from sysid.pem.fit import Fit
+from sysid.pem.objective import Objective, Sandwich
+from sysid.pem.predictor import PredictionErrors
+from sysid.pem.problem import Problem
+from sysid.pem.sandwich import ColouredSandwich
+from sysid.structures.state_space.armax_form import ArmaxForm
+from sysid.structures.state_space.objective import (
+    OFF_THE_FLOOR,
+    chart_of,
+    slowest_pole,
+    with_best_gains,
+)
+from sysid.structures.state_space.pole_penalty import charge, with_charge
+from sysid.structures.state_space.predictor_form import Chart, PredictorForm, coordinates
+
+_STEP = 1e-6  # of a central difference, in output-normal coordinates of signals of unit size
+
+
+@dataclass(frozen=True)
+class ArmaxErrors:
+    """The errors of the model at the origin of `chart`."""
+
+    chart: Chart
+    errors: PredictionErrors
+    theta: Array
+    loss: float  # with the charge for lasting poles
+
+
+class ThroughArmax(Objective[ArmaxErrors]):
+    """For the models near `form`, in the same coordinates as on complete records."""
+
+    def __init__(self, problem: Problem, form: PredictorForm) -> None:
+        delays = problem.layout.input_delays
+        self._armax = ArmaxForm(form, delays)
+        self._feeds_through = np.array(delays, int) == 0
+        self.problem = problem.with_layout(self._armax.layout)
+        self.states = len(form.A)
+        self._limit = slowest_pole(problem.samples)
+
+    @property
+    def values(self) -> int:
+        return self.problem.values
+
+    @property
+    def nuisances(self) -> int:
+        return self.problem.nuisances
+
+    @cached_property
+    def basis(self) -> Array:
+        return np.eye(coordinates(self.states, self.problem.layout.outputs, self._feeds_through))
+
+    @property
+    def is_affordable(self) -> bool:
+        """Each coefficient of A and C takes a Kalman filter, which factors a band matrix."""
+        layout = self.problem.layout
+        band = layout.outputs * (layout.degree["C"] + 1)
+        work = layout.size * self.problem.samples * layout.outputs * band**2
+        return work <= thresholds.AFFORDABLE_GAPS
+
+    def errors(
+        self, form: PredictorForm, whitener: Array, clip: bool = False
+    ) -> ArmaxErrors | None:
+        chart = chart_of(form, whitener, self._feeds_through, self._limit, clip)
+        errors = chart and self.problem.errors(self._armax.coefficients(chart.form), whitener, clip)
+        if not (chart and errors):
+            return None
+        loss = errors.loss * math.exp(charge(chart, self.problem.samples) / self.values)
+        return ArmaxErrors(chart, errors, np.zeros(len(self.basis)), loss)
+
+    def evaluate(self, theta: Array, previous: ArmaxErrors) -> ArmaxErrors | None:
+        errors, has_gaps = previous.errors, self.problem.predictor.has_gaps
+        whitener = errors.whitener if has_gaps else whitener_of(errors.covariance)
+        trial = self.errors(previous.chart.moved(theta), whitener, clip=True)
+        if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
+            return trial
+        return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
+
+    def linearise(self, errors: ArmaxErrors) -> Array:
+        factor = _in_chart(self.problem.linearise(errors.errors), self._jacobian(errors.chart))
+        return with_charge(factor, errors.chart, self.problem.samples, errors.loss)
+
+    def directions(self, errors: ArmaxErrors, factor: Array) -> Array:
+        return along_chart_edge(errors.chart, self._limit, factor)
+
+    def sandwich(self, errors: ArmaxErrors) -> Sandwich | None:
+        if not errors.errors.colour.order:
+            return None
+        coloured = ColouredSandwich(self.problem.predictor, errors.errors)
+        return _ChartSandwich(coloured, self._jacobian(errors.chart))
+
+    def _jacobian(self, chart: Chart) -> Array:
+        after, before = (
+            np.array([self._armax.coefficients(chart.moved(step)) for step in size * self.basis])
+            for size in (_STEP, -_STEP)
+        )
+        return np.asarray((after - before).T / (2 * _STEP))
+
+
+GappyFit: TypeAlias = Fit[ThroughArmax, ArmaxErrors]
+
+
+class _ChartSandwich:
+    def __init__(self, coloured: ColouredSandwich, jacobian: Array) -> None:
+        self._coloured, self._jacobian = coloured, jacobian
+        self.factor = _in_chart(coloured.factor, jacobian)
+
+    def around(self, root: Array) -> Array:
+        return np.asarray(root @ self._coloured.score_root(self._jacobian @ root))
+
+
+def _in_chart(factor: Array, jacobian: Array) -> Array:
+    return np.asarray(np.linalg.qr(factor @ block_diag(jacobian, 1), mode="r"))
+
+
+def with_predictions(problem: Problem, errors: PredictionErrors) -> Problem:
+    """The problem with each gap closed by the prediction that comes with `errors`."""
+    experiments = []
+    for part, run in zip(problem.experiments, errors.runs, strict=True):
+        y = part.y.copy()
+        level = errors.constants[:, None] if problem.offset else 0
+        y[:, -run.y.shape[1] :] = run.y + level * (problem.initial != "estimate")
+        experiments.append(part._replace(y=np.where(part.mask, part.y, y), observed=None))
+    return replace(problem, experiments=experiments)

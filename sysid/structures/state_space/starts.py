@@ -1,0 +1,107 @@
+"""Starting points for a state-space model, from one high-order model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sysid.estimation import thresholds
+from sysid.pem.problem import Problem
+from sysid.structures.polynomial.refinement import Route, refine
+from sysid.structures.polynomial.starts import rough_estimate
+from sysid.structures.state_space.echelon import EchelonFit
+from sysid.structures.state_space.predictor_form import PredictorForm
+from sysid.structures.state_space.predictor_pulses import PredictorPulses, predictor_pulses
+from sysid.structures.state_space.subspace import SubspaceStart
+from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.moments import moments_of
+
+
+class StateStarts:
+    """From the ARX models up to `order`. The problem's layout gives only the delays.
+
+    With `whole_past` the starts use all those lags, which a weak and sharp mode needs to show.
+    """
+
+    def __init__(self, problem: Problem, order: int, whole_past: bool = False) -> None:
+        self._whole_past = whole_past
+        delays = problem.layout.input_delays
+        self.order, self._outputs = order, problem.layout.outputs
+        self._problem = problem
+        self._feeds_through = np.array(delays, int) == 0
+        self._moments = moments_of(
+            problem.filled_experiments,
+            [max(delay, 1) for delay in delays],
+            order,
+            problem.initial,
+            problem.offset,
+        )
+        self.weighted_steps = 0  # of the last null-space fit
+        self._pulses: dict[int, PredictorPulses] = {}
+        self._subspaces: dict[tuple[int, int], SubspaceStart] = {}
+
+    @cached_property
+    def arx(self) -> ArxStage:
+        """With the inputs' own delays, as the yardstick of a fit."""
+        has_direct = self._feeds_through.any()
+        return self._problem.arx(self.order) if has_direct else ArxStage(self._moments)
+
+    def pulses(self, lags: int) -> PredictorPulses:
+        if lags not in self._pulses:
+            self._pulses[lags] = predictor_pulses(self._moments, self._feeds_through, lags)
+        return self._pulses[lags]
+
+    def subspace(self, states: int) -> Iterator[PredictorForm]:
+        """From a short past, which has less variance, and a long one, which has less bias."""
+        for lags, steps in dict.fromkeys(
+            (lags, self._short(states)) for lags in self._pasts(states)
+        ):
+            if (lags, steps) not in self._subspaces:
+                self._subspaces[lags, steps] = SubspaceStart(self.pulses(lags), steps)
+            if states <= self._subspaces[lags, steps].highest:
+                yield self._subspaces[lags, steps].of_order(states)
+
+    def echelon(self, states: int) -> Iterator[PredictorForm]:
+        """The null-space fit, taken as far as a start needs."""
+        lags = self._pasts(states)[-1]
+        if states <= lags * self._outputs:
+            equations = EchelonFit(self.pulses(lags), states)
+            thetas = equations.iterates(*thresholds.ROUGH_ECHELON)
+            self.weighted_steps = len(thetas) - 1
+            yield equations.form(thetas[-1])
+
+    def _pasts(self, states: int) -> list[int]:
+        return [self._short(states), min(2 * self._short(states), self.order)]
+
+    def _short(self, states: int) -> int:
+        least = -(-states // self._outputs) + thresholds.SPARE_LAGS
+        wanted = self.order // 2 if self._whole_past else self._aic_order
+        return min(max(wanted, least), self.order)
+
+    @cached_property
+    def _aic_order(self) -> int:
+        return self.arx.best_order()
+
+
+def from_armax(problem: Problem, states: int) -> Iterator[PredictorForm]:
+    """With one output the model is an ARMAX model, whose own search knows many more starts."""
+    if problem.layout.outputs > 1:
+        return
+    delays = np.array([problem.layout.input_delays], int)
+    order = np.full((1, 1), states)
+    problem = problem.with_layout(
+        problem.layout.changed(A=order, B=states + (delays == 0), C=order)
+    )
+    problem = replace(
+        problem, experiments=[x._replace(observed=None) for x in problem.filled_experiments]
+    )
+    arx = problem.arx(problem.first_arx_order())
+    start = problem.first_errors([rough_estimate(problem, arx.model(arx.order))], arx.whitener)
+    theta = refine(problem, start, Route(arx))[0].theta
+    undelayed = problem.layout.shifted([max(x, 1) for x in problem.layout.input_delays])
+    A, entries, C, direct = undelayed.system(theta).matrices(noise=True)
+    if len(A) == states:
+        yield PredictorForm.of_innovation_form(
+            A, entries[:, :-1], C, direct[:, :-1], entries[:, -1:]
+        )

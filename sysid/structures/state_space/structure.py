@@ -1,0 +1,83 @@
+"""The state-space structure."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.errors import StructureError
+from sysid.estimation.pipeline import Solve
+from sysid.estimation.thresholds import MOST_STATES
+from sysid.model.estimate import Estimate
+from sysid.structures.constraints import as_constraints
+from sysid.structures.orders import MAX_PARAMETERS, Order, spread
+from sysid.structures.polynomial.equation_error import EquationErrorStructure
+from sysid.structures.state_space.kind import solve_in_state_space
+from sysid.structures.state_space.predictor_form import coordinates
+from sysid.structures.state_space.system import StateSpaceLayout
+
+
+@dataclass(frozen=True, repr=False)
+class SS(EquationErrorStructure):
+    """``x⁺ = A x + B u + K e`` and ``y = C x + D u + e``, for any number of outputs and inputs.
+
+    The plant may be unstable, and without inputs this is a time series. The model's `to_ss` and
+    `kalman_gain` give the matrices; its `A`, `B` and `C` are the equivalent ARMAX polynomials.
+
+    Parameters
+    ----------
+    nx : int, optional
+        The number of states, not counting those of the delays. By default the data choose it.
+    nk : int or list by input
+        The delay in samples. An input with 0 has a column in D.
+    offset
+        See `ModelStructure`.
+    constraints
+        Must be empty.
+    """
+
+    nx: int | None = None
+    nk: Order = 1
+
+    def __post_init__(self) -> None:
+        if as_constraints(self.constraints):
+            raise StructureError(
+                "SS cannot hold constraints, because its matrices change with the basis of the "
+                "state. Use ARMAX or BJ, whose coefficients, gains and integrators can be fixed."
+            )
+        is_count = isinstance(self.nx, int | np.integer) and not isinstance(self.nx, bool)
+        if self.nx is not None and not (is_count and 1 <= self.nx <= MOST_STATES):
+            raise StructureError(
+                f"nx must be a whole number from 1 to {MOST_STATES}, or None; got {self.nx!r}. "
+                "To try several, use select(data, SS, nx=range(1, 9))."
+            )
+        if self.nk is None or np.array(self.nk, object).ndim > 1:
+            raise StructureError(
+                f"SS takes one delay for each input, which all outputs share; got nk={self.nk}."
+            )
+        super().__post_init__()
+
+    def _check_is_a_model(self) -> None:
+        """Any order that it allows gives one."""
+
+    def _layout(self, outputs: int, inputs: int) -> Layout:
+        """Of the ARMAX model that is just large enough, which the record must suffice for."""
+        if np.ndim(self.nk) and np.shape(self.nk) != (inputs,):
+            raise StructureError(
+                f"nk={np.asarray(self.nk).tolist()} does not match data with {inputs} input(s). "
+                "Give one number, or one for each input."
+            )
+        size = coordinates(self.nx or 1, outputs, np.full(inputs, self.nk) == 0)
+        if size > MAX_PARAMETERS:
+            raise StructureError(f"{self!r} has {size} parameters; the limit is {MAX_PARAMETERS}.")
+        degree = -(-(self.nx or 1) // outputs)
+        orders = {"na": degree, "nb": degree * bool(inputs), "nc": degree, "nk": self.nk}
+        return spread(orders, outputs, inputs, coupled=True, free_noise=False)
+
+    def _solve(self) -> Solve:
+        return partial(solve_in_state_space, self.nx)
+
+    def _as_fitted(self, estimate: Estimate) -> "SS":
+        assert isinstance(estimate.parametrisation, StateSpaceLayout)
+        return replace(self, nx=estimate.parametrisation.states)
