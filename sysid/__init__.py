@@ -17,8 +17,7 @@ from sysid.errors import (
     StructureError,
     SysidWarning,
 )
-from sysid.estimation.pem import PEM
-from sysid.estimation.wnsf import WNSF
+from sysid.estimation.solvers import PEM, WNSF
 from sysid.frequency import estimate_frf, multisine, prbs
 from sysid.model import Forecast, FrequencyBand, Model
 from sysid.model.estimate import Report

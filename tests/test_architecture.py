@@ -15,22 +15,16 @@ TOP_DOWN = [
     "tracking",
     "frequency",
     "selection",
-    "candidates",
     "validation",
     "storage",
     "plots",
     "structures",
-    "solvers",
-    "model",
-    "search",
-    "evidence",
+    "estimation",
     "diagnostics",
-    "faults",
-    "plant_problem",
-    "problem",
+    "model",
+    "preprocess",
     "pem",
     "wnsf",
-    "maps",
     "algebra",
     "data",
     "display",
@@ -49,6 +43,11 @@ PLOT_METHODS = {
     ("sysid.data.record", "sysid.plots.traces"),
     ("sysid.data.frequency", "sysid.plots.responses"),
 }
+
+
+def part_of(name):
+    """The public module of the maps belongs to their structure."""
+    return "structures" if name == "sysid.maps" else "".join(name.split(".")[1:2])
 
 
 def imports(name):
@@ -74,14 +73,12 @@ def test_imports_form_no_circle():
 
 @pytest.mark.parametrize("part", TOP_DOWN)
 def test_imports_point_down(part):
-    used = {
-        x.split(".")[1] for name in TREES if name.split(".")[1:2] == [part] for x in imports(name)
-    }
+    used = {part_of(x) for name in TREES if part_of(name) == part for x in imports(name)}
     assert used <= set(TOP_DOWN[TOP_DOWN.index(part) :])
 
 
 def test_every_part_has_a_place():
-    assert {name.split(".")[1] for name in TREES if "." in name} == set(TOP_DOWN)
+    assert {part_of(name) for name in TREES if "." in name} == set(TOP_DOWN)
 
 
 def is_private(name):

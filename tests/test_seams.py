@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 import sysid
 from sysid.algebra.feasible import Constraints, FeasibleSet
+from sysid.model.base import estimate_of, source_of
 from sysid.model.estimate import Estimate
-from sysid.model.linear import estimate_of, source_of
 from sysid.pem.descent import descend
 from sysid.pem.objective import Objective
 from sysid.structures.base import layout_of

@@ -17,14 +17,14 @@ class Allowed:
 
     def __init__(self, constraints: Constraints) -> None:
         self.origin, self.basis = eliminate(constraints)
-        self._constraints = constraints
+        self.constraints = constraints
         self._is_free = not len(constraints.values)
 
     def holding(self, values: dict[int, float]) -> "Allowed":
         """With these parameters held too, as far as the constraints leave them free."""
         if (k := next((k for k in values if self.basis[k].any()), None)) is None:
             return self
-        matrix, known = self._constraints
+        matrix, known = self.constraints
         rows = np.vstack([matrix, np.eye(len(self.basis))[k]])
         return Allowed(Constraints(rows, np.append(known, values[k]))).holding(values)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress
+from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.polynomials import ROOT_ROUNDING, Polynomials, from_roots, radius, roots
 from sysid.arrays import Array
 from sysid.errors import StructureError
@@ -121,3 +122,12 @@ class FeasibleSet:
             polynomials = self.layout.polynomials(theta)
             slowest = predictor_radius(self.layout, polynomials)
         return theta, slowest
+
+
+def as_constrained(theta: Array, layout: Parametrisation, constraints: Constraints) -> Array:
+    """θ with each fixed parameter exactly as the user gave it, without a scaling's rounding."""
+    theta = theta.copy()
+    for row, value in zip(*constraints, strict=True):
+        if np.count_nonzero(row) == 1:
+            theta[layout.reported[np.flatnonzero(row)]] = value / row.sum()
+    return theta

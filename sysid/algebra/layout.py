@@ -128,6 +128,13 @@ class Layout:
         }
         return Layout(orders, self.delays[[row]], self.free_noise)
 
+    def of_input(self, column: int) -> tuple[Array, int]:
+        """A mask of the B and F of one input, and the most coefficients in one of its channels."""
+        mask = np.zeros(self.size, bool)
+        for term in self.terms_of("BF"):
+            mask[term.place] = term.column == column
+        return mask, int((self.orders["B"] + self.orders["F"])[:, column].max())
+
     def of_channel(self, row: int, column: int) -> tuple[Layout, Array]:
         """One channel's ``B/F`` on its own, and which of the parameters are its."""
         cell = np.s_[row : row + 1, column : column + 1]

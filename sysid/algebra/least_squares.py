@@ -112,3 +112,10 @@ def gram(signals: Array) -> Array:
     if len(signals) == 1:
         return np.asarray(np.einsum("it,jt->ij", signals, signals))
     return np.asarray(signals @ signals.T)
+
+
+def deviation(root: Array, derivative: Array) -> Array:
+    """The standard error of a quantity. `root` is a square root of the coefficients' covariance."""
+    if not root.size:
+        return np.zeros(derivative.shape[1:])
+    return np.asarray(np.linalg.norm(np.tensordot(root.T, derivative, 1), axis=0))

@@ -101,6 +101,13 @@ def without_integrators(P: Array) -> tuple[Array, int]:
     return P, count
 
 
+def with_exact_integrators(values: Array, P: Array) -> Array:
+    """The computed roots of a scalar polynomial, with those that belong at 1 put there."""
+    values = values.astype(complex)
+    values[np.argsort(np.abs(values - 1))[: without_integrators(P)[1]]] = 1
+    return values
+
+
 def settling_trend(polynomials: Polynomials, forcing: Array, bias: Array) -> Array:
     """The output that constants in the equations sustain, as coefficients of 1, t, t², ...
 

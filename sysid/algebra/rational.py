@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd, polytrim
 
 from sysid.algebra.filters import ONE, is_diagonal, product
-from sysid.algebra.polynomials import Polynomials, from_roots
+from sysid.algebra.polynomials import Polynomials, from_roots, with_exact_integrators
 from sysid.algebra.roots import Roots, connected_part
 from sysid.arrays import Array
 
@@ -23,9 +23,8 @@ class Ratio(NamedTuple):
         return int(np.argmax(self.num != 0))
 
     def roots(self) -> Roots:
-        return Roots(
-            np.roots(self.den).astype(complex), np.roots(self.num).astype(complex), self.delay
-        )
+        poles = with_exact_integrators(np.roots(self.den), self.den)
+        return Roots(poles, np.roots(self.num).astype(complex), self.delay)
 
 
 def ratio_of(A: Array, b: Array, c: Array, d: float) -> Ratio:

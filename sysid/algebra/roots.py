@@ -102,3 +102,13 @@ def eigenvalue_derivatives(A: Array) -> tuple[Array, Array]:
     """The eigenvalues, and their derivatives by the entries of A as ``(row, column, value)``."""
     values, right = np.linalg.eig(A)
     return values.astype(complex), np.einsum("ki,jk->ijk", np.linalg.pinv(right), right)
+
+
+def unwrapped_phases(roots: list[list[Roots]], angles: Array, response: Array) -> Array:
+    """The continuous phase of each channel's response, given the roots of each."""
+    return np.array(
+        [
+            [r.phase(angles, response[i, j]) for j, r in enumerate(row)]
+            for i, row in enumerate(roots)
+        ]
+    )

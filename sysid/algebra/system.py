@@ -12,7 +12,14 @@ import numpy as np
 from sysid.algebra import rational
 from sysid.algebra.filters import ONE, delayed, divide, filtered, impulse, on_channel, ratio
 from sysid.algebra.observer import Matrices, plant_kalman_gain, realised
-from sysid.algebra.polynomials import Polynomials, companion, plant_radius, settling_trend
+from sysid.algebra.parametrisation import System
+from sysid.algebra.polynomials import (
+    Polynomials,
+    companion,
+    plant_radius,
+    settling_trend,
+    with_exact_integrators,
+)
 from sysid.algebra.rational import Ratio
 from sysid.algebra.roots import Roots, eigenvalue_derivatives
 from sysid.algebra.states import first_predictable, settling_samples, state_counts, state_responses
@@ -25,7 +32,7 @@ NEARLY_ZERO = 1e-20  # rad/sample; here an integrator's response is huge but fin
 
 
 @dataclass(frozen=True, eq=False)
-class PolynomialSystem:
+class PolynomialSystem(System):
     """``A y = B/F u + C/D e``, as a `System`."""
 
     layout: Layout
@@ -42,12 +49,6 @@ class PolynomialSystem:
     @property
     def delays(self) -> Array:
         return self.layout.channel_delays
-
-    def moved(self, step: Array) -> PolynomialSystem:
-        return PolynomialSystem(self.layout, self.coefficients + step)
-
-    def plausible(self, step: Array) -> PolynomialSystem:
-        return self.moved(step)
 
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         A, B, _, _, F = self._on_unit_circle(angles)
@@ -133,7 +134,7 @@ class PolynomialSystem:
                 for letter, i, j, lags, place in terms:
                     i, j = (0, 0) if letter == "F" else (i, j)
                     derivative[place] = -by_entry[i, (np.array(lags) - 1) * len(P) + j]
-                values.append(found)
+                values.append(with_exact_integrators(found, P[0, 0]) if len(P) == 1 else found)
                 derivatives.append(derivative)
         return np.concatenate(values), np.hstack([np.empty((layout.size, 0)), *derivatives])
 
@@ -157,9 +158,6 @@ class PolynomialSystem:
 
     def in_polynomials(self) -> PolynomialSystem:
         return self
-
-    def predictor_root(self, root: Array) -> Array:
-        return root
 
     def _on_unit_circle(self, angles: Array) -> list[Array]:
         return [

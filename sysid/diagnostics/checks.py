@@ -1,37 +1,46 @@
-"""Say what is wrong with a fit, and what to do about it."""
+"""The one list of checks, which says what is wrong with any fit and what to do about it."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sysid.algebra.least_squares import loss_of
-from sysid.algebra.polynomials import integrates, radius
+from sysid.algebra.least_squares import loss_of, row_norms
 from sysid.arrays import Array
-from sysid.diagnostics.excess import Excess, excess
+from sysid.data import Data
+from sysid.diagnostics.excess import Excess, reference_arx
+from sysid.diagnostics.excitation import Finding, poor_inputs
 from sysid.diagnostics.levels import differing_levels
+from sysid.diagnostics.residuals import curvature
+from sysid.diagnostics.rest import doubts_about_rest
 from sysid.errors import (
     ConvergenceWarning,
     DataWarning,
-    IdentifiabilityWarning,
     PoorFitWarning,
     StabilityWarning,
     SysidWarning,
 )
+from sysid.model.base import FittedModel
 from sysid.pem.fit import Stop
-from sysid.pem.problem import Problem, RecordFit
+from sysid.pem.problem import Problem
 from sysid.preprocess.faults.pilot import resolution_of
-from sysid.structures.polynomial.checks import examine
-from sysid.structures.polynomial.instability import unstable_modulus
-from sysid.wnsf.arx import ArxStage
+from sysid.preprocess.feedback import Loop, loops, unexcited_loops
 
-_POOR_RATIO = 1.25  # of the high-order loss; less is a flaw that few designs would notice
-_POOR_DEVIATIONS = 5.0  # and chance never explains this much
+if TYPE_CHECKING:
+    from sysid.estimation.solution import Solution
+
 _NOISELESS = 1e-10  # beside such a loss, that of the high-order model is mostly rounding
 _CLEAN = 2e-9  # of the loudest output's noise variance; no real sensor is that much quieter
 _INVOLVED = 0.05  # an output with a smaller share in a combination is not part of it
 _TOLERABLE_BIAS = 0.5  # standard errors; it takes 95 % intervals down to 92 %
-_IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
-_ON_CIRCLE = 0.3  # time constants in the whole record: it shows no decay of such a pole
+_FIRST_ORDER = 3  # the coefficients that a lag with a dead time has to determine
+_DEPENDENT = 0.05  # what is left of a regressor of unit size; a setpoint that moves leaves more
+_LOOP_ROWS = 4000  # of the test for feedback; what needs more to show does a model little harm
+_ENOUGH = 20_000  # errors; feedthrough that needs more to show is too small to matter
+_FEEDTHROUGH = 30.0  # chi-squared, which a right model reaches once in twenty million fits
 
 _REMEDIES = {
     Stop.LIMIT: "Raise max_iter, use the default solver, or try lower orders.",
@@ -40,24 +49,140 @@ _REMEDIES = {
 }
 
 
-def diagnose(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[SysidWarning]]:
-    """The root of the covariance to report, and the warnings."""
-    root, undetermined = examine(fit, arx)
-    is_poor = _is_poor(fit, arx)
-    # No descent converges along a direction that the data leave open.
-    warnings = [*(undetermined or convergence(fit.stop)), *_instability(fit, arx, is_poor)]
-    if is_poor and not any(isinstance(warning, StabilityWarning) for warning in warnings):
-        warnings += _poor_fit(fit, arx)
-    warnings += level_without_offset(fit.objective) if warnings else []
-    if fit.objective.layout.couples_outputs:
-        warnings += clean_outputs(fit.objective, fit.errors.covariance)
-    return root, [*warnings, *short_experiments(fit), *differing_levels(fit.objective)]
+class Chosen(NamedTuple):
+    """What the toolkit chose before a fit. The defaults are for a user's own fit."""
+
+    initial: bool = False  # then the initial state is a guess, which needs checking
+    structure: bool = False  # then advice about the orders would be of no use
+    stability: bool = False  # unstable plants were among the candidates
 
 
-def clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]:
+def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]]:
+    """The root of the covariance, widened where nothing is determined, and the warnings."""
+    problem = solution.problem
+    feedback = cache(partial(loops, problem, _LOOP_ROWS))
+    open_ends = _poor_inputs(solution) or solution.undetermined()
+    root = np.hstack([solution.root, *(x.root for x in open_ends if x.root is not None)])
+    if solution.minimum.exact:  # there was no noise to learn its model from
+        root = np.hstack([root, solution.unknown(solution.of_noise)])
+    if chosen.structure:
+        open_ends = _poor_inputs(solution, _FIRST_ORDER)
+
+    # Of these, only the deepest cause is reported.
+    warnings: list[SysidWarning] = [*differing_levels(problem)]
+    warnings = warnings or _unexcited_loops(solution, feedback)
+    warnings = warnings or [x.warning for x in open_ends]
+    warnings = warnings or _unfinished(solution, chosen)
+
+    warnings += _misfit(solution, chosen)
+    if not (warnings or chosen.structure):
+        warnings += _missed_feedthrough(solution, feedback)
+    if warnings:
+        warnings += _level_without_offset(problem)
+    warnings += _clean_outputs(problem, solution.statistics.covariance)
+    warnings += _short_experiments(solution)
+    warnings += solution.warnings
+    if chosen.initial:
+        warnings += doubts_about_rest(solution.fit)
+    return root, warnings
+
+
+def _poor_inputs(solution: Solution, needed: int | None = None) -> list[Finding]:
+    """The inputs that cannot determine their coefficients, or so many as are `needed`."""
+    inputs = range(solution.problem.layout.inputs)
+    by_input = [solution.of_input(j) for j in inputs]
+    counts = [needed or count for _, count in by_input]
+    return [
+        Finding(warning, solution.unknown(np.any([by_input[j][0] for j in poor], axis=0)))
+        for warning, poor in poor_inputs(solution.problem, solution.arx, counts)
+    ]
+
+
+def _unexcited_loops(solution: Solution, feedback: Callable[[], list[Loop]]) -> list[SysidWarning]:
+    """An input that a controller alone has set makes the high-order regressors dependent."""
+    is_dependent = solution.arx.model(solution.arx.order).factor.diagonal().min() < _DEPENDENT
+    if solution.minimum.exact or not is_dependent:
+        return []
+    return [*unexcited_loops(solution.problem.input_names, feedback())]
+
+
+def _unfinished(solution: Solution, chosen: Chosen) -> list[SysidWarning]:
+    if not solution.is_unfinished:
+        return []
+    if chosen.structure:
+        message = "The last fit did not converge, so its standard errors are only rough."
+        return [ConvergenceWarning(message)]
+    return [*convergence(solution.minimum.stop)]
+
+
+def _misfit(solution: Solution, chosen: Chosen) -> list[SysidWarning]:
+    """A warning that a high-order model predicts much better, or that the plant is unstable."""
+    problem = solution.problem
+    references = [solution.arx]
+    if max(problem.input_delays, default=1) > 1:
+        references.append(reference_arx(problem))
+    above = max(map(solution.excess, references))
+    is_poor = _is_poor_fit(problem, solution.statistics.covariance, above)
+    warnings = [] if chosen.stability else [*solution.instability(is_poor)]
+    is_explained = (
+        isinstance(x, StabilityWarning | PoorFitWarning) for x in (*warnings, *solution.warnings)
+    )
+    if is_poor and not any(is_explained):
+        remedy = _causes_of_misfit(problem) if chosen.structure else solution.remedy()
+        message = f"The loss is {above.ratio:.3g} times that of a high-order ARX model. {remedy}"
+        warnings.append(PoorFitWarning(message))
+    return warnings
+
+
+def _causes_of_misfit(problem: Problem) -> str:
+    if problem.is_overdue:
+        return "Allow more max_time."
+    causes = (
+        "No candidate did better, so the plant may be nonlinear, of very high order, or have "
+        "changed during the record."
+    )
+    if sum(not x.resumed for x in problem.experiments) > 1:
+        return causes + " The experiments share one offset, so check that their levels agree."
+    return causes
+
+
+def _missed_feedthrough(
+    solution: Solution, feedback: Callable[[], list[Loop]]
+) -> Iterator[SysidWarning]:
+    """A warning if the errors move with an input of the same instant, and feedback is not why."""
+    problem = solution.problem
+    delayed_inputs = [j for j, delay in enumerate(problem.input_delays) if delay]
+    if solution.minimum.exact or not delayed_inputs:
+        return
+    pairs = zip(problem.experiments, solution.residuals(), strict=True)
+    experiment, errors = max(pairs, key=lambda pair: pair[1].size)
+    changes = np.diff(experiment.u[:, -errors.shape[1] :][:, :_ENOUGH])
+    errors = errors[:, 1:_ENOUGH]
+    correlations = (errors / row_norms(errors)[:, None]) @ (changes / row_norms(changes)[:, None]).T
+    is_seen = (correlations**2).max(axis=0) * errors.shape[1] > _FEEDTHROUGH
+    for j in (j for j in delayed_inputs if is_seen[j]):
+        if feedback()[j].feeds_through and not feedback()[j].feedback:
+            yield PoorFitWarning(
+                f"The errors move with {problem.input_names[j]!r} at the same instant, so the "
+                "model lacks direct feedthrough. Give it that, by nk=0 or as many zeros as poles, "
+                "unless a controller made the input follow the outputs."
+            )
+
+
+def remaining_curvature(model: FittedModel, records: list[Data]) -> Iterator[SysidWarning]:
+    """A warning if a static curve would still improve a nonlinear model."""
+    if curved := curvature(model, records):
+        yield PoorFitWarning(
+            f"The maps leave some of the nonlinearity: {curved}. Try a more flexible map, "
+            "another kind, or one on the other side of the linear block."
+        )
+
+
+def _clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]:
     """An output without noise outweighs all others in a joint fit, which then neglects them."""
     variances, directions = np.linalg.eigh(covariance)
-    if variances[-1] > _NOISELESS and variances[0] < _CLEAN * variances[-1]:
+    is_clean = variances[-1] > _NOISELESS and variances[0] < _CLEAN * variances[-1]
+    if is_clean and problem.layout.couples_outputs:
         involved = np.flatnonzero(np.abs(directions[:, 0]) > _INVOLVED).tolist()
         names = ", ".join(repr(problem.output_names[i]) for i in involved)
         subject = f"A combination of {names}" if len(involved) > 1 else f"The output {names}"
@@ -68,8 +193,8 @@ def clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]
         )
 
 
-def level_without_offset(problem: Problem) -> Iterator[SysidWarning]:
-    """A likely cause of other warnings."""
+def _level_without_offset(problem: Problem) -> Iterator[SysidWarning]:
+    """A hint that a missing offset is the cause of other warnings."""
     levels = ((np.abs(x.y.mean(axis=1)) > x.y.std(axis=1)).any() for x in problem.experiments)
     if not problem.offset and any(levels):
         yield DataWarning(
@@ -77,13 +202,16 @@ def level_without_offset(problem: Problem) -> Iterator[SysidWarning]:
         )
 
 
-def short_experiments(fit: RecordFit) -> Iterator[SysidWarning]:
+def _short_experiments(solution: Solution) -> Iterator[SysidWarning]:
     """Many experiments that are over before the predictor has forgotten their start."""
+    if not solution.burn_in:
+        return
+    fit = solution.fit
     predictor = fit.objective.predictor
     bias = (
         fit.errors.slowest**predictor.burn_in * len(predictor.windows) / np.sqrt(predictor.samples)
     )
-    if predictor.burn_in and bias > _TOLERABLE_BIAS and not fit.exact:
+    if bias > _TOLERABLE_BIAS and not fit.exact:
         message = (
             f"The {len(predictor.windows)} experiments or stretches are short beside the model's "
             "slowest pole, so the estimates may be biased and their standard errors too small. "
@@ -97,49 +225,9 @@ def convergence(stop: Stop) -> Iterator[SysidWarning]:
         yield ConvergenceWarning(f"The fit did not converge: {stop.value}. {_REMEDIES[stop]}")
 
 
-def _instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidWarning]:
-    layout, feasible, F = fit.objective.layout, fit.objective.feasible, fit.errors.polynomials.F
-    if layout.degree["A"] or not layout.degree["F"]:
-        return
-    remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
-    if modulus := unstable_modulus(fit, arx, is_poor):
-        message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
-        yield StabilityWarning(message)
-        return
-    if fit.exact or not feasible.is_at_edge(fit.errors.slowest):
-        return
-    for _, i, j, _, place in layout.terms_of("F"):
-        imposed = (
-            integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
-        )
-        if imposed or not feasible.is_at_edge(radius(F[i, j])):
-            continue
-        name = f"F{layout.suffix(('F', i, j))}"
-        if fit.objective.radius < 1:
-            message = (
-                f"The record is too short to determine the slowest pole of {name}, which was held "
-                "at a time constant of half the record. Record for longer, lower nf, or fit with "
-                "constraints=[Integrator()] if the plant integrates."
-            )
-            yield IdentifiabilityWarning(message)
-        elif (1 - radius(F[i, j])) * fit.objective.samples < _ON_CIRCLE:
-            message = (
-                f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
-                "or fit with constraints=[Integrator()] if it integrates."
-            )
-            yield StabilityWarning(message)
-
-
-def _is_poor(fit: RecordFit, arx: ArxStage, whitened: bool = False) -> bool:
-    """Without a noise model, the residuals are always whitened first."""
-    above = excess(fit, arx, whitened or not fit.objective.layout.has_noise_model)
-    return is_poor_fit(fit.objective, fit.errors.covariance, above)
-
-
-def is_poor_fit(problem: Problem, covariance: Array, above: Excess) -> bool:
-    """For errors of this covariance, which lie so far `above` a high-order model's."""
-    is_worse = above.ratio > _POOR_RATIO and above.deviations > _POOR_DEVIATIONS
-    is_noisy = is_worse and loss_of(covariance) > _NOISELESS
+def _is_poor_fit(problem: Problem, covariance: Array, above: Excess) -> bool:
+    """Whether errors of this covariance, so far `above` a high-order model's, deserve a warning."""
+    is_noisy = above.is_large and loss_of(covariance) > _NOISELESS
     return is_noisy and not _is_within_resolution(problem, covariance)
 
 
@@ -148,16 +236,3 @@ def _is_within_resolution(problem: Problem, covariance: Array) -> bool:
     y = np.hstack([np.where(x.mask, x.y, np.nan) for x in problem.experiments])
     steps = np.array([resolution_of(signal) for signal in y])
     return bool((np.sqrt(covariance.diagonal()) < steps / 2).all())
-
-
-def _poor_fit(fit: RecordFit, arx: ArxStage) -> Iterator[SysidWarning]:
-    if fit.objective.layout.inputs and _is_poor(fit, arx, whitened=True):
-        remedy = (
-            "Check the delay with estimate_delay, or raise the orders. Under feedback the noise "
-            "model must be right too (BJ, SemiParametric), and an unstable plant needs ARMAX."
-        )
-    else:
-        remedy = "The residuals are coloured: raise the orders of the noise model."
-    ratio = excess(fit, arx, whitened=False).ratio
-    message = f"The loss is {ratio:.3g} times that of a high-order ARX model. {remedy}"
-    yield PoorFitWarning(message)

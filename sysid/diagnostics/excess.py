@@ -8,17 +8,26 @@ import numpy as np
 from sysid.algebra.least_squares import gram, loss_of
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.pem.problem import RecordFit
+from sysid.pem.problem import Problem, RecordFit
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.incomplete import observed_moments, observed_order
 
+_POOR_RATIO = 1.25  # of the high-order loss; less is a flaw that few designs would notice
+_POOR_DEVIATIONS = 5.0  # and chance never explains this much
 _EXTRA_FREEDOM = 8  # the fit's own parameters and window add scatter, which low orders would miss
 _NO_FREEDOM = 1e-9  # an order that has used up its rows gets an unbounded spread
 
 
 class Excess(NamedTuple):
+    """How far a loss lies above that of a high-order model."""
+
     deviations: float  # in standard deviations of the difference, if the model were right
     ratio: float
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is beyond chance, and large enough to matter."""
+        return self.ratio > _POOR_RATIO and self.deviations > _POOR_DEVIATIONS
 
 
 def excess(fit: RecordFit, arx: ArxStage, whitened: bool) -> Excess:
@@ -64,3 +73,9 @@ def excess_of(loss: float, arx: ArxStage) -> Excess:
     deviations = np.log(ratios) / spread
     worst = np.argmax(deviations)
     return Excess(float(deviations[worst]), float(ratios[worst]))
+
+
+def reference_arx(problem: Problem) -> ArxStage:
+    """A high-order model that also sees the inputs before the delays, which may be too long."""
+    order = problem.first_arx_order()
+    return problem.arx(order, [max(x - order // 2, min(x, 1)) for x in problem.input_delays])

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.least_squares import gram
-from sysid.errors import IdentifiabilityWarning
+from sysid.arrays import Array
+from sysid.errors import IdentifiabilityWarning, SysidWarning
 from sysid.pem.problem import Problem
 from sysid.wnsf.arx import ArxStage
 
@@ -14,6 +15,13 @@ _UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
 _MOST_LAGS = 64  # of that covariance; larger orders are rare, and its eigenvalues cost their cube
 _WELL_EXCITED = 1e-6  # on an input of unit size, far above anything that rounding leaves
 _INVOLVED = 1e-3  # an input with a smaller share in a dependence is not part of it
+
+
+class Finding(NamedTuple):
+    """Something that a record leaves open, and the columns that say so in the covariance's root."""
+
+    warning: SysidWarning
+    root: Array | None = None
 
 
 class PoorInputs(NamedTuple):
@@ -43,7 +51,7 @@ def _with_few_frequencies(
         if values[-1] > _UNEXCITED and rank < needed:
             message = (
                 f"The input {name!r} excites too little: it can determine {rank} "
-                f"coefficient(s), and these orders have {needed}. Use an input with more "
+                f"coefficient(s), and the model needs {needed}. Use an input with more "
                 "frequencies, such as a random binary signal, or lower the orders."
             )
             yield PoorInputs(IdentifiabilityWarning(message), [j])

@@ -31,6 +31,6 @@ def block_averaged(problem: Problem, factor: int) -> Problem | None:
         for part in problem.filled_experiments
         if part.y.shape[1] // factor > shortest
     ]
-    coarse = replace(coarse, experiments=experiments, start=0, burn_in=None)
+    coarse = replace(coarse, experiments=experiments, start=0, burn_in=None, arx_orders=())
     needed = thresholds.COARSE_SAMPLES_PER_PARAMETER * coarse.layout.size
     return coarse if coarse.samples > needed else None

@@ -1,17 +1,78 @@
-"""Choose between a plant that starts in equilibrium and one whose state is unknown."""
+"""The one choice of initial state: in equilibrium, cold, or unknown and estimated."""
 
 import math
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from sysid.data.experiments import Experiment
-from sysid.data.moves import SHORTEST_LEAD, begins_with_the_step, first_moves
+from sysid.data.experiments import Experiment, Initial
+from sysid.data.moves import SHORTEST_LEAD, begins_with_the_step, first_moves, may_be_step_test
 from sysid.diagnostics.rest import noise_size, starts_moving, trend_of
-from sysid.pem.problem import RecordFit
+from sysid.errors import DataWarning, SysidWarning
+from sysid.estimation.solvers import PEM, Solver
+from sysid.model.base import FittedModel
+from sysid.pem.problem import Problem, RecordFit
+
+_COLD_MISFIT = 1.5  # times the disturbance with free states, which take up some drift too
 
 
-def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
-    """Keep the equilibrium unless the estimated states earn their place, by BIC."""
+class Attempt(Protocol):
+    """A fit from one kind of initial state."""
+
+    @property
+    def fit(self) -> RecordFit: ...
+
+
+A = TypeVar("A", bound=Attempt)
+
+
+def from_initial_state(
+    problem: Problem, solver: Solver, attempt: Callable[[Initial], A]
+) -> tuple[A, bool, list[SysidWarning]]:
+    """The attempt from the state that the solver asks for, whether it is a guess, and a warning."""
+    if solver.initial == "auto":
+        start = solver.start if isinstance(solver, PEM) else None
+        was_cold = isinstance(start, FittedModel) and start.report.initial == "zero"
+        best = best_initial_state(problem, attempt, may_be_cold=was_cold)
+        return best, may_be_step_test(problem.experiments), []
+    if solver.initial == "estimate" or not all(x.resumed for x in problem.experiments):
+        return attempt(solver.initial), False, []
+    message = (
+        f"initial={solver.initial!r} could not be used, because an input moved during a gap at the "
+        "start of the record. The state was estimated."
+    )
+    return attempt("estimate"), False, [DataWarning(message)]
+
+
+def best_initial_state(
+    problem: Problem, attempt: Callable[[Initial], A], may_be_cold: bool = False
+) -> A:
+    """The attempt from a known state if the record allows one, and else with the state estimated.
+
+    Only a step test gains from an equilibrium. A cold plant had no input before its first sample.
+    """
+    best = estimated = attempt("estimate")
+    if may_be_step_test(problem.experiments):
+        steady = attempt("steady")
+        best = steady if _prefers_steady(steady.fit, estimated.fit) else estimated
+    if may_be_cold and any(x.u[:, 0].any() and not x.resumed for x in problem.experiments):
+        cold = attempt("zero")
+        best = cold if _prefers_cold(cold.fit, best.fit) else best
+    return best
+
+
+def _prefers_cold(cold: RecordFit, rival: RecordFit) -> bool:
+    """A flexible noise model can take up the transient of a wrong state, so the plant must fit."""
+    own, other = (
+        np.hstack([x.disturbance(fit.errors.polynomials.A) for x in fit.errors.runs]).std(axis=1)
+        for fit in (cold, rival)
+    )
+    return _is_enough(cold, rival) and bool((own < _COLD_MISFIT * other).all())
+
+
+def _prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
+    """Whether a step test is better fitted from its equilibrium."""
     if steady.exact or estimated.exact:
         return steady.exact
     is_level = not starts_moving(steady, noise_size(estimated))
@@ -19,17 +80,25 @@ def prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
         return True  # only a start from rest says anything about the plant
     if estimated.errors.colour.is_marked and all(map(starts_flat, steady.objective.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model
+    return _is_enough(steady, estimated)
+
+
+def _is_enough(known: RecordFit, rival: RecordFit) -> bool:
+    """Whether the rival's further initial states fail to earn their place, by BIC."""
     # Compare on the samples that both have; the first ones would be free states anyway.
-    samples = estimated.objective.predictor.samples
-    skipped = steady.objective.predictor.samples - samples
-    ratio = (steady.loss * (samples + skipped)) / (estimated.loss * samples)
-    states = (
-        estimated.objective.predictor.nuisances - steady.objective.predictor.nuisances + skipped
-    )
+    samples = rival.objective.predictor.samples
+    skipped = known.objective.predictor.samples - samples
+    ratio = (known.loss * (samples + skipped)) / (rival.loss * samples)
     # Coloured residuals hold fewer independent samples than they have.
-    share = min(1 / estimated.errors.colour.power(0), 1)
-    gain = share * samples * estimated.objective.layout.outputs * math.log(ratio)
-    return bool(gain < (states - skipped) * math.log(samples) + 2 * skipped)
+    share = min(1 / rival.errors.colour.power(0), 1)
+    gain = share * samples * rival.objective.layout.outputs * math.log(ratio)
+    states = _unknowns(rival) - _unknowns(known)
+    return bool(gain < states * math.log(samples) + 2 * skipped)
+
+
+def _unknowns(fit: RecordFit) -> int:
+    """The initial states and offsets of a fit, also where a plant counts them as parameters."""
+    return fit.objective.nuisances + fit.objective.free_states
 
 
 def starts_flat(experiment: Experiment) -> bool:

@@ -18,7 +18,6 @@ from sysid.pem.fit import Fit
 from sysid.pem.plant_problem import PlantProblem
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
-from sysid.structures.polynomial.starts import rough_estimate
 
 _ONE = np.ones((1, 1))
 
@@ -73,7 +72,7 @@ class _Ladder:
 
     def __init__(self, series: Problem, known: PredictionErrors) -> None:
         self._series, self._known = series, known
-        self._arx = series.arx(series.first_arx_order())
+        self._arx = series.arx()
 
     def best(self) -> RecordFit:
         best = self._fitted(0, 0, [np.empty(0)])
@@ -94,7 +93,7 @@ class _Ladder:
         """WNSF's estimate, the model so far, and the best one with a slow drift more."""
         problem = self._of_orders(order, order)
         if problem.least_arx_order <= self._arx.order:
-            yield rough_estimate(problem, self._arx.model(self._arx.order))
+            yield problem.rough_estimate(self._arx.model(self._arx.order))
         yield problem.layout.parameters(self._known.polynomials)
         _, _, C, D, _ = polynomials = best.errors.polynomials
         for zero, pole in thresholds.DRIFTS:

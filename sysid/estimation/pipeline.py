@@ -1,80 +1,171 @@
-"""From a structure and records to a `Model`."""
+"""The one road from records to a model, which every kind of model takes."""
 
-from __future__ import annotations
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import numpy as np
 
-from sysid.algebra.feasible import Constraints
-from sysid.algebra.layout import Layout
-from sysid.algebra.states import first_predictable, shortest_record
+from sysid.algebra.feasible import Constraints, as_constrained
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
+from sysid.arrays import Array
 from sysid.data import Data
-from sysid.data.experiments import check_variation, experiments_of
+from sysid.data.experiments import Initial
+from sysid.diagnostics.checks import Chosen, check, remaining_curvature
 from sysid.errors import DataWarning, SysidWarning, warn
-from sysid.estimation.base import Solver
-from sysid.model import Model
-from sysid.model.estimate import Estimate
-from sysid.model.source import Source
+from sysid.estimation.drift import allowing_for_drift
+from sysid.estimation.initial_state import from_initial_state
+from sysid.estimation.kind import Kind, pose
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.screening import screened_without_delays
+from sysid.estimation.solution import Solution
+from sysid.estimation.solvers import PEM, WNSF, Solver, arx_orders, method_of
+from sysid.estimation.start import Start
+from sysid.model.base import with_report
+from sysid.model.estimate import Estimate, Report
+from sysid.model.source import Channels, Source
+from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
-from sysid.preprocess.faults.screen import Screened
+from sysid.preprocess.faults.screen import Screened, screen
 
-if TYPE_CHECKING:
-    from sysid.structures.base import ModelStructure
-
-
-Solve = Callable[[Problem, Solver, bool], tuple[Estimate, list[SysidWarning]]]
+_NOTHING = Chosen()
+_EXPLAINED = 1.5  # times the loss; if suspect samples cost less, a nonlinear model explains them
 
 
-class Specification(NamedTuple):
-    """A structure, with its orders and constraints spread over the channels of a record."""
+class Outcome(NamedTuple):
+    """A model, and the warnings that are due if it is handed to the user."""
 
-    structure: ModelStructure
-    layout: Layout
-    constraints: Constraints
-    solve: Solve
-    as_fitted: Callable[[Estimate], ModelStructure]
-    seeks_delays: bool = False  # then those of the layout are only the least
+    model: Any
+    warnings: list[SysidWarning]
+
+    def with_warnings(self, warnings: list[SysidWarning]) -> "Outcome":
+        """The outcome with other warnings, also in the model's report."""
+        return Outcome(with_report(self.model, warnings=tuple(map(str, warnings))), warnings)
+
+    def with_notes(self, *notes: str) -> "Outcome":
+        """The outcome with further notes in the model's report."""
+        return self._replace(
+            model=with_report(self.model, notes=(*self.model.report.notes, *notes))
+        )
+
+    def handed_over(self) -> Any:
+        """The model, once its warnings have been raised."""
+        for warning in self.warnings:
+            warn(warning)
+        return self.model
 
 
-def pose(
-    specification: Specification, records: list[Data], from_zero: bool = False
-) -> tuple[Problem, list[DataWarning]]:
-    """The problem on the usable parts of the records, and a warning if those are not all."""
-    structure, layout, constraints, *_ = specification
-    experiments, warnings = experiments_of(
-        records, first_predictable(layout), shortest_record(layout), from_zero
-    )
-    check_variation(records[0], experiments, step_from_zero=from_zero and not structure.offset)
-    names = records[0].output_names, records[0].input_names
-    return Problem(structure, layout, constraints, experiments, structure.offset, *names), warnings
+def fit_records(kind: Kind, records: list[Data], solver: Solver) -> Outcome:
+    """Set bad samples aside, and fit the rest."""
+    is_plain = isinstance(solver, WNSF) and not solver.refine
+    outliers = "keep" if is_plain else solver.outliers
+    if kind.seeks_delays:
+        return fit_screened(kind, screened_without_delays(kind, records, outliers), solver)
+    return fit_screened(kind, screen(records, kind.layout.channel_delays, outliers), solver)
 
 
-def fit_quietly(
-    specification: Specification,
+def fit_screened(
+    kind: Kind,
     screened: Screened,
     solver: Solver,
-    notes: Sequence[str] = (),
-    is_guess: bool = False,
-) -> tuple[Model, list[SysidWarning]]:
-    """A model, and the warnings that are due if it is handed to the user."""
-    problem, on_stretches = pose(specification, screened.records, solver.initial == "zero")
-    estimate, on_fit = specification.solve(problem, solver, is_guess)
-    on_data = [str(warning) for warning in (*screened.warnings(), *on_stretches)]
-    if on_stretches and (scored := estimate.report.samples) < problem.observations:
-        on_data.append(f"{scored} samples count in the loss; the others set initial states.")
-    if any(screened.findings):
-        on_data.insert(1, "model.report.set_aside lists them.")
-    warnings = [DataWarning(" ".join(on_data)), *on_fit] if on_data else on_fit
-    estimate = estimate.with_report(
-        warnings=tuple(map(str, warnings)),
-        notes=(*estimate.report.notes, *notes),
+    chosen: Chosen = _NOTHING,
+    deadline: float = math.inf,
+) -> Outcome:
+    """Fit records whose bad samples have been found. After `deadline` no further start is tried."""
+    outcome = _fitted(kind, screened, solver, chosen, deadline)
+    if kind.is_linear or not any(screened.findings):
+        return outcome
+    # The search for bad samples knows only linear plants.
+    untouched = screen(screened.originals, kind.layout.channel_delays, "keep")
+    whole = _fitted(kind, untouched, solver, chosen, deadline)
+    return whole if whole.model.loss < _EXPLAINED * outcome.model.loss else outcome
+
+
+def _fitted(
+    kind: Kind, screened: Screened, solver: Solver, chosen: Chosen, deadline: float
+) -> Outcome:
+    problem, on_stretches = pose(kind, screened.records, from_zero=solver.initial == "zero")
+    problem = replace(problem, deadline=deadline)
+    source = Source.of(screened.originals, screened.records)
+    with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
+        solve = partial(_solved, kind, solver, problem, source)
+        solution, is_guess, on_start = from_initial_state(problem, solver, solve)
+        if solution.starts:
+            solution = solution.corrected()
+        root, on_fit = check(solution, chosen._replace(initial=chosen.initial or is_guess))
+        report = _report(solution, solver, screened)
+        estimate = _estimate(solution, root, kind.constraints, report)
+        model = kind.model(allowing_for_drift(estimate, kind, problem), source)
+        on_fit += [] if kind.is_linear else remaining_curvature(model, screened.records)
+    on_data = _on_data(screened, on_stretches, report.samples, problem.observations)
+    return Outcome(model, []).with_warnings([*on_data, *on_fit, *on_start])
+
+
+def _solved(
+    kind: Kind, solver: Solver, problem: Problem, channels: Channels, initial: Initial
+) -> Solution:
+    """Scale the problem, and minimise it from this initial state."""
+    scaling = Scaling(problem, initial)
+    problem = scaling.apply(problem)
+    if isinstance(solver, PEM):
+        solution = kind.polish(problem, scaling, Start(solver.start, channels), solver.max_iter)
+        return replace(solution, iterations=solution.minimum.steps)
+    orders = arx_orders(solver, problem)
+    problem = replace(problem, arx_orders=orders, weighted_steps=solver.max_iter)
+    solution = (kind.search if solver.refine else kind.null_space)(problem, scaling, solver)
+    if solution.minimum.stop is Stop.LIMIT:  # the polish's own limit, which max_iter does not set
+        return replace(solution, minimum=replace(solution.minimum, stop=Stop.POLISH_LIMIT))
+    return solution
+
+
+def _estimate(
+    solution: Solution, root: Array, constraints: Constraints, report: Report
+) -> Estimate:
+    """The solution in the user's units."""
+    parametrisation, theta, root = solution.in_users_units(root)
+    statistics, size = solution.statistics, solution.scaling.y_size
+    noise = statistics.covariance * statistics.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))
+    offset, drift = solution.offset_and_drift()
+    return Estimate(
+        parametrisation=parametrisation,
+        theta=as_constrained(theta, parametrisation, constraints),
+        root=root,
+        free=statistics.free,
+        offset=offset,
+        drift=drift,
+        noise_covariance=noise * np.outer(size, size),
+        loss=statistics.loss * solution.scaling.of_loss,
+        report=report,
+        further_states=statistics.further_states,
+    )
+
+
+def _report(solution: Solution, solver: Solver, screened: Screened) -> Report:
+    stop = solution.minimum.stop
+    return Report(
+        method=method_of(solver),
+        arx_order=solution.arx_order,
+        iterations=solution.iterations,
+        refinements=solution.minimum.steps,
+        starts=solution.starts,
+        initial=solution.problem.initial,
+        converged=stop.has_converged,
+        stop_reason=stop.value,
+        samples=solution.statistics.samples,
+        sandwich=solution.statistics.are_coloured,
+        notes=tuple(solution.notes()),
         set_aside=screened.set_aside,
     )
-    source = Source.of(screened.originals, screened.records)
-    return Model(specification.as_fitted(estimate), estimate, source), warnings
 
 
-def handed_over(model: Model, warnings: list[SysidWarning]) -> Model:
-    for warning in warnings:
-        warn(warning)
-    return model
+def _on_data(
+    screened: Screened, on_stretches: list[DataWarning], scored: int, observed: int
+) -> list[SysidWarning]:
+    """One warning of all that was done to the records."""
+    messages = [str(warning) for warning in (*screened.warnings(), *on_stretches)]
+    if any(screened.findings):
+        messages.insert(1, "model.report.set_aside lists them.")
+    if on_stretches and scored < observed:
+        messages.append(f"{scored} samples count in the loss; the others set initial states.")
+    return [DataWarning(" ".join(messages))] if messages else []

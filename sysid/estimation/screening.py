@@ -7,7 +7,7 @@ from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of, with_signals
-from sysid.estimation.pipeline import Specification, pose
+from sysid.estimation.kind import Kind, pose
 from sysid.estimation.scaling import Scaling
 from sysid.preprocess.faults.pilot import usual_range
 from sysid.preprocess.faults.screen import Outliers, Screened, screen
@@ -16,9 +16,7 @@ from sysid.preprocess.first_order import sketches
 from sysid.preprocess.onset import Onset, onsets
 
 
-def screened_without_delays(
-    least: Specification, records: list[Data], outliers: Outliers
-) -> Screened:
+def screened_without_delays(least: Kind, records: list[Data], outliers: Outliers) -> Screened:
     """A response that comes late looks like a fault, so any doubt is settled with the delays.
 
     `least` is any structure with the least orders and delays.
@@ -39,7 +37,7 @@ def screened_without_delays(
     return screened
 
 
-def _onsets_in(least: Specification, records: list[Data]) -> list[Onset]:
+def _onsets_in(least: Kind, records: list[Data]) -> list[Onset]:
     problem, _ = pose(least, excerpt_of(records))
     scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
     scaled = scaling.apply(problem)

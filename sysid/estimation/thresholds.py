@@ -29,7 +29,6 @@ IMITATION_RATIO = 2.0
 FIRST_STEPS = 30  # a first descent that needs more is in a poor basin, so others are tried first
 TRIAL = Budget(30, 0.1)  # enough to tell two minima apart
 ROUGH = Budget(10, 1.0)  # for a fit that only lends its poles
-ROUGH_WNSF = Budget(6, 1e-2)  # weighted steps and their relative change, for a start to polish
 RIVAL_STEPS = 3  # bring the best fit to its minimum on an excerpt, which is close by
 EXCERPT_LEAD = 1.0  # on an excerpt, which earns a start the passes over the whole record
 NEW_MINIMUM = 0.1  # a smaller lead is the same minimum again, to the trial's tolerance
@@ -136,8 +135,6 @@ SHARP_CHARGE = 4.0  # for each neper of 1 / damping; twice the least, as its sta
 NEAR_SAMPLE = 0.05  # of a sample; a dead time so close to a whole one may be stuck there
 SAMPLE_WALKS = 6  # moves of a dead time past whole samples; a start is seldom further off
 KINK_DEVIATIONS = 4.0  # standard errors; a second minimum beyond a kink so far away is no rival
-SLOWEST_WALK = 3.0  # over the samples; a slower random walk hardly widens an interval
-WALK_RATIO = 2.5  # between the walks that are tried; the likelihood of each overlaps the next
 
 # Frequency responses
 

@@ -1,33 +1,19 @@
-"""The one result type of every fit."""
+"""The result of a linear fit."""
 
 from __future__ import annotations
 
-import math
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysid.arrays import Array, frozen, squeezed
-from sysid.data import Data
-from sysid.data.bridging import bridged
-from sysid.display import Displayed, Section
-from sysid.errors import DataError, StabilityWarning, StructureError, warn
-from sysid.model import conversion, summary, uncertainty
-from sysid.model.estimate import Estimate, Report
-from sysid.model.forecast import Forecast, forecast
-from sysid.model.modes import Gain, modes, static_gain
-from sysid.model.simulation import Dynamics, as_inputs, check_initial, check_steps
-from sysid.model.source import Source
-from sysid.model.trust import distrusted
-from sysid.model.uncertainty import FrequencyBand, as_points, quantile
-from sysid.pem.objective import unbiasing
-from sysid.preprocess.faults.screen import Outliers, without
-from sysid.structures.continuous.system import ContinuousLayout, ContinuousSystem
+from sysid.arrays import Array, frozen
+from sysid.model import conversion, uncertainty
+from sysid.model.base import FittedModel, dynamics_of, estimate_of, need_inputs, plain, source_of
+from sysid.model.modes import Gain, modes
+from sysid.model.uncertainty import FrequencyBand, as_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +25,7 @@ Polynomial = Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model(Displayed):
+class Model(FittedModel):
     """``A (y - offset) = B/F u + C/D e``, with its uncertainty. Immutable and picklable.
 
     Made by ``structure.fit(data)``, `identify` or `load`. Everything is in the data's units.
@@ -49,20 +35,22 @@ class Model(Displayed):
     """
 
     structure: ModelStructure
-    _estimate: Estimate
-    _source: Source
 
     # python-control
 
     @property
     def G(self) -> control.TransferFunction | None:
         """The plant ``B/(A F)``; None without inputs. Each access gives a new system."""
-        return conversion.plant(self._estimate.system, self._source) if self.input_names else None
+        return (
+            conversion.plant(estimate_of(self).system, source_of(self))
+            if self.input_names
+            else None
+        )
 
     @property
     def H(self) -> control.TransferFunction:
         """The monic noise model ``C/(A D)``, driven by white noise of `noise_variance`."""
-        return conversion.noise(self._estimate.system, self._source)
+        return conversion.noise(estimate_of(self).system, source_of(self))
 
     def to_ss(self, *, noise: bool = False) -> control.StateSpace:
         """The plant in state space, which python-control can connect for any number of channels.
@@ -70,7 +58,7 @@ class Model(Displayed):
         With `noise`, and always for a time series, the noises e follow the inputs.
         """
         return conversion.state_space(
-            self._estimate.system, self._source, noise or not self.input_names
+            estimate_of(self).system, source_of(self), noise or not self.input_names
         )
 
     def to_continuous(self) -> tuple[control.TransferFunction, Any]:
@@ -78,9 +66,9 @@ class Model(Displayed):
 
         With several channels the dead times are an array ``(outputs, inputs)``.
         """
-        self._need_inputs("to_continuous")
-        system, dead_times = conversion.continuous(self._estimate.system, self._source)
-        return system, _plain(dead_times)
+        need_inputs(self, "to_continuous")
+        system, dead_times = conversion.continuous(estimate_of(self).system, source_of(self))
+        return system, plain(dead_times)
 
     @property
     def kalman_gain(self) -> Array:
@@ -88,7 +76,7 @@ class Model(Displayed):
 
         Noise with poles of its own, as in `BJ`, needs the further states of ``to_ss(noise=True)``.
         """
-        return frozen(self._estimate.system.kalman_gain())
+        return frozen(estimate_of(self).system.kalman_gain())
 
     # Gains and modes
 
@@ -100,7 +88,9 @@ class Model(Displayed):
         """
         if not self.input_names:
             return None
-        return Gain(*map(_plain, static_gain(self._estimate.system, self._estimate.system_root)))
+        return Gain(
+            *map(plain, estimate_of(self).system.static_gain(estimate_of(self).system_root))
+        )
 
     def modes(self) -> pd.DataFrame:
         """A row for each real pole or complex pair of the plant, from the slowest up.
@@ -111,9 +101,9 @@ class Model(Displayed):
         """
         import pandas as pd
 
-        return pd.DataFrame(modes(self._estimate.system, self._estimate.system_root, self.dt))
+        return pd.DataFrame(modes(estimate_of(self).system, estimate_of(self).system_root, self.dt))
 
-    # Polynomials and estimates
+    # Polynomials and levels
 
     @property
     def A(self) -> Polynomial:
@@ -141,159 +131,14 @@ class Model(Displayed):
         return self._polynomial("F")
 
     @property
-    def params(self) -> Array:
-        """The coefficients in the order a, b, c, d, f; for `SS`, the entries of A, B, C, D, K."""
-        return frozen(self._estimate.theta[self._reported])
-
-    @property
-    def param_names(self) -> list[str]:
-        """Letter and lag, such as ``b3``; with several channels ``b3_u2`` or ``b3_y1_u2``."""
-        return [self._estimate.parametrisation.names[k] for k in self._reported]
-
-    @property
-    def cov(self) -> Array:
-        """The covariance of `params`."""
-        root = self._estimate.root[self._reported]
-        return frozen(root @ root.T)
-
-    @property
-    def std_err(self) -> Array:
-        """The standard errors of `params`; 0 where a constraint fixes one."""
-        return frozen(np.sqrt(self.cov.diagonal()))
-
-    def conf_int(self, level: float = 0.95) -> Array:
-        """A row ``[lower, upper]`` for each of `params`."""
-        return np.asarray(self.params[:, None] + np.outer(self.std_err, [-1, 1]) * quantile(level))
-
-    @property
     def offset(self) -> Any:
         """The output at zero input: a number, or one for each output."""
-        return _plain(self._estimate.offset)
+        return plain(estimate_of(self).offset)
 
     @property
     def drift(self) -> Any:
         """How fast the output of an integrating plant moves at zero input; otherwise 0."""
-        return _plain(self._estimate.drift[:, :1].sum(axis=1) / self.dt)
-
-    @property
-    def noise_variance(self) -> Any:
-        """The unbiased variance of e; for several outputs, its covariance matrix.
-
-        It is NaN after a fit to a frequency response, as are the limits of a forecast.
-        """
-        return _plain(self._estimate.noise_covariance * (np.nan if self._source.band else 1))
-
-    @property
-    def dt(self) -> float:
-        """The sample time; 0 after a fit to a frequency response in continuous time."""
-        return self._source.dt
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        """The name of each output, as in the data."""
-        return self._source.output_names
-
-    @property
-    def input_names(self) -> tuple[str, ...]:
-        """The name of each input, as in the data."""
-        return self._source.input_names
-
-    # Quality
-
-    @property
-    def loss(self) -> float:
-        """The mean squared one-step error; for several outputs, ``det(covariance)^(1/outputs)``."""
-        return self._estimate.loss
-
-    @property
-    def aic(self) -> float:
-        """``-2 log L + 2 k``, where k counts the free parameters and the offsets."""
-        return self._criterion(2)
-
-    @property
-    def bic(self) -> float:
-        """``-2 log L + k log N``."""
-        return self._criterion(math.log(self._source.samples))
-
-    @property
-    def report(self) -> Report:
-        """How the fit went."""
-        return deepcopy(self._estimate.report)  # its set_aside is made of lists
-
-    def summary(self) -> str:
-        """The equation, the estimates with standard errors, and how the fit went."""
-        return repr(self)
-
-    # Signals
-
-    def simulate(
-        self,
-        u_or_data: ArrayLike | Data,
-        *,
-        initial: Literal["zero", "steady", "estimate"] | None = None,
-    ) -> Array:
-        """The output without noise, from the inputs alone.
-
-        By default inputs start from a ``"zero"`` state, and for a `Data` the state is fitted to
-        its outputs (``"estimate"``). ``"steady"`` starts in equilibrium at the first input value.
-        """
-        if not self.dt:
-            return sampled_for(self, u_or_data).simulate(u_or_data, initial=initial)
-        chosen = check_initial(initial, isinstance(u_or_data, Data))
-        if not isinstance(u_or_data, Data):
-            self._need_inputs("simulate(u)")
-            u = as_inputs(u_or_data, self.input_names)
-        else:
-            y, u = self._source.signals(u_or_data)
-            if self._dynamics.diverges(len(u_or_data)):
-                message = "The plant is unstable, so its simulation diverges. Predict with steps=."
-                warn(StabilityWarning(message))
-            if chosen == "estimate":
-                return squeezed(self._dynamics.simulate_along(y, u))
-            u = as_inputs(bridged(u), self.input_names) if len(u) else u
-        return squeezed(self._dynamics.simulate(u, u[:, 0] * (chosen == "steady")))
-
-    def predict(self, data: Data, steps: int = 1) -> Array:
-        """Each output sample from the outputs up to `steps` samples earlier, and all inputs.
-
-        Missing outputs are predicted too.
-        """
-        check_steps(steps)
-        model = sampled_for(self, data)
-        return squeezed(model._dynamics.predictions(*model._source.signals(data), steps))
-
-    def residuals(self, data: Data) -> Array:
-        """The one-step prediction errors, from the best initial state. NaN in gaps."""
-        predictions = self.predict(data)
-        return np.asarray(data.y - predictions)
-
-    def forecast(
-        self,
-        data: Data,
-        steps: int,
-        u: ArrayLike | None = None,
-        *,
-        level: float = 0.95,
-        outliers: Outliers = "set_aside",
-    ) -> Forecast:
-        """The `steps` outputs after the record's end, for the future inputs `u`.
-
-        The interval holds the noise to come, not the uncertainty of the parameters. Bad samples
-        are left out, as in `compare`.
-        """
-        if not self.dt:
-            return sampled_for(self, data).forecast(data, steps, u, level=level, outliers=outliers)
-        check_steps(steps)
-        inputs = len(self.input_names)
-        future = np.empty((0, steps)) if u is None else as_inputs(u, self.input_names)
-        if future.shape != (inputs, steps):
-            raise DataError(f"Give the {inputs} future input(s) as u=, with {steps} samples each.")
-        signals = self._source.signals(data)
-        own = [(self._source, self._estimate.report)]
-        if set_aside := distrusted(data, own, self._estimate.system.delays, outliers):
-            signals = self._source.signals(without(data, set_aside))
-        margin = np.nan if self._source.band else quantile(level)
-        return forecast(self._dynamics, *signals, future, margin)
+        return plain(estimate_of(self).drift[:, :1].sum(axis=1) / self.dt)
 
     # Uncertainty
 
@@ -305,7 +150,7 @@ class Model(Displayed):
         Each limit is 1-D for one channel, else ``(outputs, inputs, len(omega))``. With `noise`,
         and always for a time series, they are for the root of each output's noise spectrum.
         """
-        estimate = self._estimate
+        estimate = estimate_of(self)
         angles = as_points(omega, "omega") * (self.dt or 1)
         if noise or not self.input_names:
             magnitude, phase = uncertainty.noise_bands(estimate, angles, level)
@@ -316,10 +161,10 @@ class Model(Displayed):
 
     def step_band(self, timepts: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise ``(lower, upper)`` limits of the unit step response, shaped as above."""
-        self._need_inputs("step_band")
+        need_inputs(self, "step_band")
         times = as_points(timepts, "timepts")
-        system, root = self._estimate.system, self._estimate.system_root
-        if isinstance(system, ContinuousSystem) and not self.dt:
+        system, root = estimate_of(self).system, estimate_of(self).system_root
+        if not self.dt:
             return uncertainty.continuous_step_band(system, root, times, level).limits()
         samples = uncertainty.samples_at(times, self.dt)
         return uncertainty.step_band(system, root, samples, level).limits()
@@ -331,24 +176,18 @@ class Model(Displayed):
 
         They are transfer functions or, with `state_space`, systems like that of `to_ss`.
         """
-        root = self._estimate.system_root
+        root = estimate_of(self).system_root
         steps = np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
-        systems = map(self._estimate.system.plausible, steps)
+        systems = map(estimate_of(self).system.plausible, steps)
         if state_space:
-            return [conversion.state_space(x, self._source, not self.input_names) for x in systems]
+            return [
+                conversion.state_space(x, source_of(self), not self.input_names) for x in systems
+            ]
         convert = conversion.plant if self.input_names else conversion.noise
-        return [convert(system, self._source) for system in systems]
-
-    @property
-    def _reported(self) -> Array:
-        return self._estimate.parametrisation.reported
-
-    @cached_property
-    def _dynamics(self) -> Dynamics:
-        return Dynamics.of(self._estimate)
+        return [convert(system, source_of(self)) for system in systems]
 
     def _polynomial(self, letter: str) -> Polynomial:
-        system = self._dynamics.in_polynomials
+        system = dynamics_of(self).in_polynomials
         matrix = system.polynomials.of(letter)
         terms = system.layout.terms
         if not matrix.size:
@@ -361,53 +200,3 @@ class Model(Displayed):
             for i, row in enumerate(matrix)
         ]
         return entries[0][0] if matrix.shape[:2] == (1, 1) else entries
-
-    def _criterion(self, penalty: float) -> float:
-        values = self._source.samples * len(self.output_names)
-        values *= 2 * len(self.input_names) if self._source.band else 1
-        # Higher orders have more states, and over many experiments those alone lower the loss.
-        scored = self._estimate.report.samples * len(self.output_names)
-        variance = self.loss * unbiasing(scored, self._estimate.further_states)
-        return values * (math.log(2 * math.pi * variance) + 1) + penalty * self._estimate.free
-
-    def _need_inputs(self, what: str) -> None:
-        if not self.input_names:
-            raise StructureError(f"{what} needs a plant, and a time series has none; see model.H.")
-
-    def _sections(self) -> list[Section]:
-        criteria = f"Loss: {self.loss:.5g}; AIC: {self.aic:.1f}; BIC: {self.bic:.1f}"
-        return summary.sections(self.structure, self._estimate, self._source, criteria)
-
-
-# The rest of the package reads a model through these, which keeps them out of its public members.
-
-
-def estimate_of(model: Model) -> Estimate:
-    return model._estimate
-
-
-def source_of(model: Model) -> Source:
-    return model._source
-
-
-def sampled_for(model: Model, data: object) -> Model:
-    """A model with no sample time of its own, at that of a record."""
-    if model.dt:
-        return model
-    if not isinstance(data, Data):
-        raise DataError(
-            "This model is in continuous time, so it needs a Data with its sample time. For "
-            "inputs alone, use control.forced_response(model.G, time, u)."
-        )
-    return sampled_at(model, data.dt)
-
-
-def sampled_at(model: Model, dt: float) -> Model:
-    layout = model._estimate.parametrisation
-    assert isinstance(layout, ContinuousLayout)
-    estimate = replace(model._estimate, parametrisation=replace(layout, dt=dt))
-    return Model(model.structure, estimate, model._source._replace(dt=dt))
-
-
-def _plain(values: Array) -> Any:
-    return values.item() if values.size == 1 else frozen(values)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,19 @@ from sysid.data.record import Data, signals_of
 from sysid.errors import DataError
 
 _ROUNDING = 1e-6  # of a sum, also where the mean was removed in single precision
+
+
+class Channels(Protocol):
+    """The sample time and the names of the signals, of data or of a model."""
+
+    @property
+    def dt(self) -> float: ...
+
+    @property
+    def output_names(self) -> tuple[str, ...]: ...
+
+    @property
+    def input_names(self) -> tuple[str, ...]: ...
 
 
 class Source(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from sysid.algebra.least_squares import deviation
 from sysid.algebra.parametrisation import System
-from sysid.algebra.roots import Roots
+from sysid.algebra.roots import unwrapped_phases
 from sysid.arrays import Array
 from sysid.model.estimate import Estimate
-from sysid.structures.continuous.system import ContinuousSystem
 
 _ON_SAMPLE = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
 _AT_ONCE = 10**7  # derivatives, which then take a few hundred megabytes
@@ -53,13 +53,6 @@ def quantile(level: float) -> float:
     return float(ndtri((1 + float(level)) / 2))
 
 
-def deviation(root: Array, derivative: Array) -> Array:
-    """The standard error of a quantity. `root` is a square root of the coefficients' covariance."""
-    if not root.size:
-        return np.zeros(derivative.shape[1:])
-    return np.asarray(np.linalg.norm(np.tensordot(root.T, derivative, 1), axis=0))
-
-
 def plant_bands(system: System, root: Array, angles: Array, level: float) -> tuple[Band, Band]:
     """The magnitude and phase of G at frequencies in rad/sample."""
 
@@ -70,10 +63,7 @@ def plant_bands(system: System, root: Array, angles: Array, level: float) -> tup
 
     pieces = len(angles) * len(root) * math.prod(system.shape) // _AT_ONCE + 1
     G, errors = np.concatenate([at(part) for part in np.array_split(angles, pieces)], axis=-1)
-    if isinstance(system, ContinuousSystem) and not system.layout.dt:
-        phase = system.phases(angles, G)
-    else:
-        phase = _phases(system.roots(), angles, G)
+    phase = system.phases(angles, G)
     return bands_around(np.abs(G), errors.real, phase, errors.imag, level)
 
 
@@ -88,18 +78,9 @@ def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, 
     spread = np.sqrt(deviation(root, relative) ** 2 + of_noise_size)
     own = H.diagonal(axis1=1, axis2=2)
     turn = deviation(root, (derivative.diagonal(axis1=-2, axis2=-1) / own).imag)
-    phase = _phases(system.roots(noise=True), angles, own.T[:, None])
+    phase = unwrapped_phases(system.roots(noise=True), angles, own.T[:, None])
     return bands_around(
         np.sqrt(spectrum).T[:, None], spread.T[:, None], phase, turn.T[:, None], level
-    )
-
-
-def _phases(roots: list[list[Roots]], angles: Array, response: Array) -> Array:
-    return np.array(
-        [
-            [r.phase(angles, response[i, j]) for j, r in enumerate(row)]
-            for i, row in enumerate(roots)
-        ]
     )
 
 
@@ -127,7 +108,7 @@ def step_band(system: System, root: Array, samples: Array, level: float) -> Band
     return Band(centre, centre - quantile(level) * spread, centre + quantile(level) * spread)
 
 
-def continuous_step_band(system: ContinuousSystem, root: Array, times: Array, level: float) -> Band:
+def continuous_step_band(system: System, root: Array, times: Array, level: float) -> Band:
     """A step is held, so its response at any time is one sample of a system at that rate."""
     bands = [step_band(system.at_rate(t or 1), root, np.array([int(t > 0)]), level) for t in times]
     return Band(*np.concatenate(bands, axis=-1))

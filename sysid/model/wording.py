@@ -8,11 +8,10 @@ import numpy as np
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.algebra.rational import Ratio
+from sysid.algebra.unsampling import from_zero_order_hold
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.model.modes import described_modes
-from sysid.model.unsampling import from_zero_order_hold
-from sysid.structures.continuous.system import Cell, ContinuousSystem
 
 _FEWEST_DIGITS, _EXACT_DIGITS, _MOST_DIGITS = 3, 6, 9  # the second for a value with no error
 _MAIN_MODES = 3  # of a sampled channel; faster ones seldom matter in a design
@@ -32,30 +31,7 @@ def with_error(value: float, error: float) -> str:
     return digits(value, error) + f" ± {error:.2g}" * bool(error)
 
 
-def formula(system: ContinuousSystem, root: Array, cell: Cell) -> str:
-    """In time-constant form."""
-    x, own = system.channels[cell], root[system.layout.places[cell]]
-    errors = np.linalg.norm(own, axis=1)
-    above = [digits(x.gain, errors[0]), *_factors(x.zeros, x.root_derivatives(of_zeros=True), own)]
-    above += [f"exp(-{digits(x.dead_time, errors[-1])} s)"] if x.dead_time else []
-    below = [f"s^{x.integrators}" if x.integrators > 1 else "s"] if x.integrators else []
-    below += _factors(x.poles, x.root_derivatives(), own)
-    denominator = f"({' '.join(below)})" if len(below) > 1 else "".join(below)
-    return " ".join(above) + f" / {denominator}" * bool(below)
-
-
-def _factors(roots: Array, derivatives: Array, root: Array) -> Iterator[str]:
-    for is_real, mode in _modes(roots, derivatives, root):
-        lag, frequency, damping = (digits(abs(x), error) for x, error in mode)
-        sign = "+" if mode[0][0] > 0 else "-"
-        yield (
-            f"(1 {sign} {lag} s)"
-            if is_real
-            else f"(1 {sign} 2·{damping} s/{frequency} + (s/{frequency})²)"
-        )
-
-
-def _modes(
+def modes_with_errors(
     roots: Array, derivatives: Array, root: Array
 ) -> Iterator[tuple[bool, list[tuple[float, float]]]]:
     """Whether each is real, and its time constant, frequency and damping with their errors."""
@@ -65,24 +41,14 @@ def _modes(
         yield not s.imag, list(zip(*mode.reshape(2, -1).tolist(), strict=True))
 
 
-def _in_words(roots: Array, derivatives: Array, root: Array, of: str = "") -> Iterator[str]:
-    modes = list(_modes(roots, derivatives, root))
+def in_words(roots: Array, derivatives: Array, root: Array, of: str = "") -> Iterator[str]:
+    """The time constants, frequencies and dampings of these roots in s, as phrases."""
+    modes = list(modes_with_errors(roots, derivatives, root))
     if lags := [with_error(*mode[0]) for is_real, mode in modes if is_real]:
         yield f"{of}time constant{'s' * (len(lags) > 1)} {', '.join(lags)}"
     for is_real, (_, frequency, damping) in modes:
         if not is_real:
             yield f"{of}frequency {with_error(*frequency)} with damping {with_error(*damping)}"
-
-
-def of_continuous(system: ContinuousSystem, root: Array, cell: Cell) -> list[str]:
-    x, own = system.channels[cell], root[system.layout.places[cell]]
-    errors = np.linalg.norm(own, axis=1)
-    return [
-        f"gain {with_error(x.gain, errors[0])}",
-        *_in_words(x.poles, x.root_derivatives(), own),
-        *_in_words(x.zeros, x.root_derivatives(of_zeros=True), own, "zero's "),
-        *[f"dead time {with_error(x.dead_time, errors[-1])}"] * x.has_dead_time,
-    ]
 
 
 def of_sampled(system: System, root: Array, ratio: Ratio, dt: float) -> list[str]:
@@ -96,7 +62,7 @@ def of_sampled(system: System, root: Array, ratio: Ratio, dt: float) -> list[str
     return [
         f"dead time {_dead_time(ratio, dt):.3g}",
         *["integrates"] * bool(is_integrator.any()),
-        *_in_words(np.log(own) / dt, derivatives[:, index] / (own * dt), root),
+        *in_words(np.log(own) / dt, derivatives[:, index] / (own * dt), root),
     ]
 
 

@@ -17,7 +17,7 @@ TOLERANCE = 2e-3  # a step of a twentieth of a standard error changes no conclus
 _SLUGGISH = 0.25  # of the tolerance: a step that gains less is creeping along a flat valley
 _LONG = 100_000  # errors; with fewer, another step costs too little to be worth saving
 _CURVATURE_ERROR = 10  # bounds the share of a step that ψᵀψ misses, in parameters / errors
-_STEPS_ON_TRUST = 3  # the first steps from a poor start say little about where it is heading
+STEPS_ON_TRUST = 3  # the first steps from a poor start say little about where it is heading
 _STEPS_AHEAD = 8  # a rival that would need more steps at its present pace will not catch up
 
 _TRIALS, _BACKTRACK = 4, 3  # the line search goes down to 1/27 of the step, and then gives up
@@ -35,7 +35,7 @@ def descend(
     max_iter: int = MAX_STEPS,
     tol: float = TOLERANCE,
     target: float = np.inf,
-    patience: int = _STEPS_ON_TRUST,
+    patience: int = STEPS_ON_TRUST,
 ) -> Fit[AnyObjective, E]:
     """Minimise the loss from `errors`.
 

@@ -8,28 +8,15 @@ from sysid.algebra.feasible import FeasibleSet
 from sysid.algebra.layout import Term
 from sysid.algebra.least_squares import regress
 from sysid.algebra.polynomials import Polynomials, roots
-from sysid.algebra.roots import eigenvalue_derivatives
 from sysid.arrays import Array
-from sysid.structures.state_space.predictor_form import Chart
 
 _HELD = 1e-9  # a unit normal with less than this in the basis is fixed by the constraints
-_NEAR = 1.1  # times the limit's distance from the unit circle
 _DOUBLE_ROOT = 1e-12  # keeps the derivative of a double root finite
 
 
 def along_edge(feasible: FeasibleSet, polynomials: Polynomials, factor: Array) -> Array:
     """The directions that keep the constraints, and in which the step pushes no root outwards."""
     return unblocked(feasible.basis, list(edge_normals(feasible, polynomials)), factor)
-
-
-def along_chart_edge(chart: Chart, limit: float, factor: Array) -> Array:
-    """The same for a state-space predictor, whose poles may be as slow as `limit`."""
-    poles, by_entry = eigenvalue_derivatives(chart.form.A)
-    basis, normals = np.eye(len(factor) - 1), []
-    for k in np.flatnonzero((np.abs(poles) > 1 - _NEAR * (1 - limit)) & (poles.imag >= 0)):
-        normal = (chart.Q_a.T @ (by_entry[..., k] / poles[k]).real).ravel()
-        normals.append(np.pad(normal, (0, len(basis) - len(normal))) / np.linalg.norm(normal))
-    return unblocked(basis, normals, factor)
 
 
 def unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:

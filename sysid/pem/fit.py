@@ -29,6 +29,10 @@ class Stop(Enum):
         return Stop.EXACT if errors.loss < EXACT else self
 
     @property
+    def has_converged(self) -> bool:
+        return self in (Stop.CONVERGED, Stop.EXACT)
+
+    @property
     def is_solution(self) -> bool:
         return self not in (Stop.LIMIT, Stop.POLISH_LIMIT, Stop.STALLED)
 

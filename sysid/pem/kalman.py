@@ -16,6 +16,7 @@ from scipy.linalg import blas, lapack
 from sysid.arrays import Array
 
 _LOUD = 1e8  # times the noise variance: what leaks in and what rounding adds are both 1e-8
+_QUIETER = 1e4  # where outputs are so nearly dependent that rounding defeats the first
 _CHUNK = 2**15  # samples for which the band is assembled at once, within the cache
 
 
@@ -29,18 +30,24 @@ class KalmanFilter:
     def __init__(self, P: Array, C: Array, colouring: Array, observed: Array) -> None:
         self.observed = observed
         self.outputs = len(observed)
-        self._loudness = _LOUD * np.einsum("ij,ij->i", colouring, colouring)
+        for loud in (_LOUD, _QUIETER):
+            self._loudness = loud * np.einsum("ij,ij->i", colouring, colouring)
+            self._factor = self._factored(P, C, colouring)
+            if self.outputs == 1 or np.isfinite(self._factor[0, 0]):
+                break
+
+    def _factored(self, P: Array, C: Array, colouring: Array) -> Array:
         lags = max(P.shape[-1], C.shape[-1])
-        band = _band_of(P, lags, ~observed * self._loudness[:, None])
+        band = _band_of(P, lags, ~self.observed * self._loudness[:, None])
         # The noise's own part is the same at every sample, once its lags are filled.
         driven = np.einsum("ijk,jl->ilk", C, colouring)
         head = _band_of(driven, lags, np.ones((self.outputs, min(lags, len(band)))))
         band[:lags] += head
         band[lags:] += head[-1]
         rows = band.reshape(-1, band.shape[-1]).T
-        self._factor, failed = lapack.dpbtrf(rows, lower=1, overwrite_ab=1)
-        if failed:  # overflow, or a root of C far outside the unit circle
-            self._factor = np.full_like(rows, np.nan)
+        factor, failed = lapack.dpbtrf(rows, lower=1, overwrite_ab=1)
+        # It fails on overflow, or for a root of C far outside the unit circle.
+        return np.full_like(rows, np.nan) if failed else np.asarray(factor)
 
     @cached_property
     def deviations(self) -> Array:

@@ -29,17 +29,17 @@ from sysid.pem.plant import Drive, Plant, Response
 from sysid.pem.transients import Transients, burn_in_for
 
 EntryPoints = list[Literal["output", "errors", "ramp"] | int]
-Channels = dict[tuple[int, int], Array]
+ByChannel = dict[tuple[int, int], Array]
 """One signal for each (output, input) that has a transfer function."""
 
-_ALL_INPUTS = -1  # stands for the input in `Channels`, where a `Plant` gives a whole output
+_ALL_INPUTS = -1  # stands for the input in `ByChannel`, where a `Plant` gives a whole output
 
 
 class Window(NamedTuple):
     """An experiment, prepared for a predictor."""
 
     y: Array
-    drives: Channels  # the inputs, less their resting values, shifted by each channel's delay
+    drives: ByChannel  # the inputs, less their resting values, shifted by each channel's delay
     resting_inputs: Array | None  # where they hold the outputs away from the offset
     unknown_state: bool
     observed: Array | None = None  # as in an `Experiment`, but both are given if either is
@@ -59,7 +59,7 @@ class Run:
 
     window: Window
     y: Array
-    w: Channels  # B/F u
+    w: ByChannel  # B/F u
     whitened: Array  # e, and after it what a unit offset on each output adds to e
     transients: Transients | None = None
     gaps: Gaps | None = None  # with them, e is the innovations, and zero where none is scored
@@ -71,7 +71,7 @@ class Run:
         return _disturbance(A, self.y, self.w)
 
 
-def _disturbance(A: Array, y: Array, w: Channels) -> Array:
+def _disturbance(A: Array, y: Array, w: ByChannel) -> Array:
     v = multiply(A, y)
     for (i, _), signal in w.items():
         v = v - on_channel(i, len(v), signal)

@@ -37,6 +37,7 @@ _SHORTEST_PIECE = 2000  # a further experiment that can give no more is not wort
 _EXCITED = 0.3  # of an input's size on the whole record, which an excerpt must keep
 _REWEIGHINGS = 8  # each leaves a small part of the error, unless outputs are seldom seen together
 _WEIGHED = 0.1  # chi-squared that a better covariance could still gain
+_ROUGH_STEPS, _ROUGH_CHANGE = 6, 1e-2  # of the weighted steps, for a start that will be polished
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,9 @@ class Problem(Objective[PredictionErrors]):
     burn_in: int | None = None
     radius: float = 1.0  # bounds the poles of the predictor
     deadline: float = math.inf  # by `time.time`; after it, no further start or order is tried
+    arx_orders: Sequence[int] = ()  # those that the user gave, in rising order
+    weighted_steps: int = _ROUGH_STEPS  # the most that the user allows
+    free_states: int = 0  # how many of the free parameters are initial states
 
     @cached_property
     def feasible(self) -> FeasibleSet:
@@ -204,8 +208,10 @@ class Problem(Objective[PredictionErrors]):
     def filled_experiments(self) -> Sequence[Experiment]:
         return refilled(self.experiments, self.input_delays)
 
-    def arx(self, order: int) -> ArxStage:
-        delays = self.input_delays
+    def arx(self, order: int | None = None, delays: Sequence[int] | None = None) -> ArxStage:
+        """Step 1, by default at the usual order and with the problem's own delays."""
+        order = order or self.first_arx_order()
+        delays = delays or self.input_delays
         return ArxStage(
             moments_of(self.filled_experiments, delays, order, self.initial, self.offset)
         )
@@ -213,6 +219,11 @@ class Problem(Objective[PredictionErrors]):
     def null_space(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> NullSpaceFit:
         """`delays` are those of the high-order model, by default the layout's own."""
         return NullSpaceFit(self.equations, self.feasible, arx, delays or self.input_delays)
+
+    def rough_estimate(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> Array:
+        """Steps 2 and 3, taken only as far as a start needs that will be polished."""
+        steps = min(self.weighted_steps, _ROUGH_STEPS)
+        return self.null_space(arx, delays).iterates(steps, _ROUGH_CHANGE)[-1]
 
     def arx_rows(self, order: int) -> int:
         return sum(usable_rows(self.experiments, self.input_delays, order, self.initial))
@@ -223,11 +234,15 @@ class Problem(Objective[PredictionErrors]):
 
     def first_arx_order(self) -> int:
         least = self.least_arx_order
+        if self.arx_orders:
+            return max(self.arx_orders[-1], least)
         return affordable_order(
             self.arx_rows, self.channels, usual_order(self.samples, least), least
         )
 
     def arx_grid(self) -> list[int]:
+        if self.arx_orders:
+            return [max(order, self.least_arx_order) for order in self.arx_orders]
         return order_grid(self.arx_rows, self.samples, self.channels, self.least_arx_order)
 
     # Related problems

@@ -14,7 +14,7 @@ from sysid.algebra.roots import on_branch, phase_guide
 from sysid.arrays import TINY, Array
 from sysid.data.frequency import FrequencyData, channels_of
 from sysid.model import uncertainty
-from sysid.model.linear import estimate_of, source_of
+from sysid.model.base import estimate_of, source_of
 from sysid.model.uncertainty import Band, as_points, quantile
 from sysid.plots.systems import Subject
 

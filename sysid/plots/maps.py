@@ -1,17 +1,22 @@
 """The static maps of a nonlinear model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from control import ControlPlot
 
-from sysid.model.nonlinear import NonlinearModel, map_bands
+from sysid.model.source import Source
 from sysid.plots.canvas import Canvas
+from sysid.structures.hammerstein.dynamics import MapBand
 
 
-def plot_maps(model: NonlinearModel, level: float, ax: Any) -> ControlPlot:
-    labels = [(name, "Into the linear block") for name in model.input_names]
-    labels.append(("Out of the linear block", model.output_names[0]))
-    drawn = [(*x, band) for x, band in zip(labels, map_bands(model, level), strict=True) if band]
+def plot_maps(
+    bands: Sequence[MapBand | None], source: Source, level: float, ax: Any
+) -> ControlPlot:
+    """Draw one panel for each signal that has a map."""
+    labels = [(name, "Into the linear block") for name in source.input_names]
+    labels.append(("Out of the linear block", source.output_names[0]))
+    drawn = [(*x, band) for x, band in zip(labels, bands, strict=True) if band]
     canvas = Canvas(ax, 1, len(drawn), height=3.4, width=3.8, sharex=False)
     for k, (before, after, (grid, values, margin)) in enumerate(drawn):
         canvas.curve((0, k), grid, (values, values - margin, values + margin), canvas.colour(0))

@@ -12,10 +12,11 @@ from sysid.algebra.parametrisation import System
 from sysid.algebra.roots import Roots, channel_roots
 from sysid.arrays import Array
 from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
-from sysid.model.conversion import system_of
-from sysid.model.linear import Model, estimate_of, sampled_at
+from sysid.model.base import dynamics_of, estimate_of, sampled_at
+from sysid.model.dynamics import Dynamics
+from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
-from sysid.model.simulation import Dynamics
+from sysid.plots.plain_systems import system_of
 from sysid.structures.continuous.system import ContinuousSystem
 
 ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
@@ -62,9 +63,7 @@ class Subject:
                 f"{self.label!r} is only a frequency response, which bode_plot can draw."
             )
         if self.is_model:
-            return Dynamics.of(
-                estimate_of(self.given if self.given.dt else sampled_at(self.given, self.dt))
-            )
+            return dynamics_of(self.given if self.given.dt else sampled_at(self.given, self.dt))
         return Dynamics.of_plant(system_of(self.given, self.dt))
 
     @property

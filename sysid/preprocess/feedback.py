@@ -52,12 +52,14 @@ class Loop(NamedTuple):
         )
 
 
-def loops(problem: Problem) -> list[Loop]:
-    """For each input of a scaled problem."""
+def loops(problem: Problem, rows: int = _MOST_ROWS) -> list[Loop]:
+    """The evidence about each input of a scaled problem, from at most so many of its samples."""
     longest = max(x.y.shape[1] for x in problem.experiments)
     supported = min(problem.samples // problem.channels, longest) // _ROWS_PER_REGRESSOR
     lags = max(min(_LAGS, supported), 1)
-    table = np.concatenate([_lagged(x, lags) for x in problem.experiments])[:_MOST_ROWS]
+    table = np.concatenate(
+        [_lagged(x.part(samples=slice(rows)), lags) for x in problem.experiments]
+    )[:rows]
     whole = _Regression(table, problem.layout.outputs)
     outputs = problem.layout.outputs
     return [_loop(table, whole, c) for c in range(outputs, problem.channels)]
@@ -79,9 +81,7 @@ def _lagged(experiment: Experiment, lags: int) -> Array:
     """``(time, lag, channel)``. Gaps hold the last reading; a later one would tell of the input."""
     last = np.maximum.accumulate(experiment.mask * np.arange(experiment.y.shape[1]), axis=1)
     signals = np.vstack([np.take_along_axis(experiment.y, last, axis=1), experiment.u]).T
-    return np.asarray(
-        signals[np.arange(lags, min(len(signals), _MOST_ROWS))[:, None] - np.arange(lags + 1)]
-    )
+    return np.asarray(signals[np.arange(lags, len(signals))[:, None] - np.arange(lags + 1)])
 
 
 class _Regression:

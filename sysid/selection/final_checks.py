@@ -10,9 +10,8 @@ from scipy.fft import irfft, next_fast_len, rfft
 from sysid.algebra.filters import on_channel
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
-from sysid.diagnostics.excitation import poor_inputs
+from sysid.diagnostics.residuals import curvature
 from sysid.errors import (
-    ConvergenceWarning,
     DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
@@ -20,9 +19,8 @@ from sysid.errors import (
     SysidWarning,
 )
 from sysid.estimation.scaling import Scaling
-from sysid.model.linear import estimate_of
-from sysid.model.residuals import curvature
-from sysid.preprocess.feedback import Loop, unexcited_loops
+from sysid.model.base import estimate_of
+from sysid.preprocess.feedback import Loop
 from sysid.preprocess.first_order import reach_of
 from sysid.selection.finalists import Finalist
 from sysid.selection.steps import UNDETERMINED, Steps
@@ -33,7 +31,6 @@ _UNCERTAIN = 0.1  # standard error over size: a 95 % band of ±20 % is too wide 
 _DIFFERENT = 0.2  # the gap between two step responses at which it matters which is right
 _AS_GOOD = 8.0  # a rival's score above the winner's, up to which it is a fiftieth as likely
 _DEVIATIONS = 4  # standard errors, by which two models must differ for it to be no chance
-_FIRST_ORDER = 3  # what a lag with a dead time has to determine
 _SHORTEST_SEASON = 6  # samples; a shorter one is a resonance like any other
 _SEASONAL = 0.15  # the share of a sample that must return a season later, for it to be named
 _REPEATS = 0.02  # of a response's variance, by which it may differ from itself a period later
@@ -50,41 +47,24 @@ class Verdict:
         self._delays = np.where(self._system.delays < 0, np.inf, self._system.delays).min(axis=0)
 
     def warnings(self) -> list[SysidWarning]:
-        """They replace the fit's own, whose advice is about orders that the user did not choose."""
-        own = self._winner.warnings
-        found = list[SysidWarning]()
-        if self._inputs:
-            found += [*self._poor_inputs()] or [*self._uncertain()] or [*self._rivals()]
-            found += [*self._doubtful_delays(), *self._instability()]
-        if not self._brief.family.letters(shared_poles=True):  # then its advice is news
-            found += [x for x in own if isinstance(x, StabilityWarning)]
-        if curved := [*self._nonlinearity()]:
-            found += curved
-        elif any(isinstance(x, PoorFitWarning) for x in own):
-            found.append(self._poor_fit())
-        if not (found or self._winner.surveys or self._estimate.report.converged):
-            message = "The last fit did not converge, so its standard errors are only rough."
-            found.append(ConvergenceWarning(message))
-        return [*(x for x in own if isinstance(x, DataWarning)), *found]
+        """Those of the winner's own fit, and those that only the search can give."""
+        found = list(self._winner.warnings)
+        if not self._inputs:
+            return found
+        if not any(isinstance(x, IdentifiabilityWarning) for x in found):
+            found += [*self._uncertain()] or [*self._rivals()]
+        found += [*self._doubtful_delays(), *self._instability()]
+        if curved := [*self._nonlinearity()]:  # the cause of any poor fit
+            return [*(x for x in found if not isinstance(x, PoorFitWarning)), *curved]
+        return found
 
     def _nonlinearity(self) -> Iterator[SysidWarning]:
-        if self._inputs and (curved := curvature(self._estimate, self._brief.screened.records)):
+        if curved := curvature(self._winner.model, self._brief.screened.records):
             yield PoorFitWarning(
                 f"The plant seems nonlinear: {curved}, so this model's gain is only an average "
                 "over the record. Fit HammersteinWiener with a map on the input or the output, or "
                 "use smaller moves."
             )
-
-    def _poor_fit(self) -> SysidWarning:
-        cause = "The plant may be nonlinear, of very high order, or have changed during the record."
-        if self._problem.is_overdue:
-            cause = "Allow more max_time."
-        elif sum(not x.resumed for x in self._problem.experiments) > 1:
-            cause += " The experiments share one offset, so check that their levels agree."
-        return PoorFitWarning(
-            "A high-order ARX model predicts this record clearly better than any candidate, so "
-            f"this model misses something. {cause}"
-        )
 
     def notes(self) -> Iterator[str]:
         if absent := _listed(self._inputs, np.isinf(self._delays)):
@@ -161,19 +141,6 @@ class Verdict:
             )
 
     # The inputs
-
-    def _poor_inputs(self) -> Iterator[SysidWarning]:
-        yield from unexcited_loops(self._inputs, self._loops)
-        arx = self._problem.arx(self._problem.first_arx_order())
-        for poor in poor_inputs(self._problem, arx, [_FIRST_ORDER] * len(self._inputs)):
-            if len(poor.inputs) > 1:
-                yield poor.warning
-            else:
-                yield IdentifiabilityWarning(
-                    f"The input {self._inputs[poor.inputs[0]]!r} excites too little: one frequency "
-                    "cannot tell a delay from a lag, or a gain from either. Use steps or a random "
-                    "binary signal."
-                )
 
     @cached_property
     def _periods(self) -> dict[str, tuple[int, float]]:

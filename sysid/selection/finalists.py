@@ -3,9 +3,8 @@
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,16 +12,14 @@ from sysid.algebra.least_squares import loss_of
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning
-from sysid.estimation.base import Solver
 from sysid.estimation.initial_state import starts_flat
-from sysid.estimation.pem import Polish
-from sysid.estimation.pipeline import fit_quietly
+from sysid.estimation.pipeline import fit_screened
 from sysid.estimation.scaling import Scaling
+from sysid.estimation.solvers import PEM, WNSF
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS, MOST_STATES
-from sysid.estimation.wnsf import WNSF
 from sysid.model import Model
+from sysid.model.base import estimate_of, kind_of
 from sysid.model.estimate import Estimate
-from sysid.model.linear import estimate_of
 from sysid.pem.objective import EXACT, unbiasing
 from sysid.pem.problem import Problem
 from sysid.preprocess.onset import onsets
@@ -31,11 +28,10 @@ from sysid.selection.steps import Steps
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import Draft
 from sysid.selection.stepwise.search import Growth
-from sysid.selection.stepwise.space import Aim, Brief, Tick
+from sysid.selection.stepwise.space import Aim, Brief
 from sysid.selection.stepwise.task import Survey, sketch_loss, sketches_of, survey
-from sysid.selection.workers import Workers
-from sysid.structures.base import specify
-from sysid.structures.state_space.kind import solve_in_state_space
+from sysid.selection.workers import Tick, Workers
+from sysid.structures.state_space.kind import StateSpaceKind
 from sysid.structures.state_space.structure import SS
 
 
@@ -114,7 +110,7 @@ class Finalists:
         delays = np.tile(estimate_of(shared.model).system.delays.max(axis=0), (layout.outputs, 1))
         problem = scaling.apply(self._brief.problem.with_layout(layout.changed(delays=delays)))
         parts = [problem.of_output(row)[0] for row in range(layout.outputs)]
-        losses = np.array([x.arx(x.first_arx_order()).losses.min() for x in parts])
+        losses = np.array([x.arx().losses.min() for x in parts])
         noise = np.atleast_2d(shared.model.noise_variance)
         together = loss_of(noise / np.sqrt(np.outer(noise.diagonal(), noise.diagonal())))
         loss = scaling.of_loss * together * np.exp(np.log(losses).mean())
@@ -269,25 +265,22 @@ def joined(surveys: Sequence[Survey]) -> Draft:
 
 def fitted(brief: Brief, initial: Initial, surveys: Sequence[Survey]) -> Finalist:
     draft = joined(surveys)
-    specification = specify(brief.family.structure(draft), brief.screened.records[0])
-    start = specification.layout.parameters(draft.layout.polynomials(draft.theta))
-    solver = Polish(start=start, initial=initial)
-    model, warnings = fit_quietly(specification, brief.screened, solver, is_guess=True)
+    kind = kind_of(brief.family.structure(draft), brief.screened.records[0])
+    start = kind.layout.parameters(draft.layout.polynomials(draft.theta))
+    solver = PEM(start=start, initial=initial)
+    model, warnings = fit_screened(
+        kind, brief.screened, solver, brief.chosen, brief.problem.deadline
+    )
     return Finalist(model, warnings, _score(brief.problem, estimate_of(model)), tuple(surveys))
 
 
 def in_state_space(
     brief: Brief, tick: Tick, initial: Initial, nk: int | list[int], most: int
 ) -> Finalist:
-    def solve(
-        problem: Problem, solver: Solver, is_guess: bool
-    ) -> tuple[Estimate, list[SysidWarning]]:
-        problem = replace(problem, deadline=brief.problem.deadline)
-        return solve_in_state_space(None, problem, solver, is_guess, most)
-
-    specification = specify(SS(nk=nk), brief.screened.records[0])._replace(solve=solve)
-    model, warnings = fit_quietly(
-        specification, brief.screened, WNSF(initial=initial), is_guess=True
+    kind = cast(StateSpaceKind, kind_of(SS(nk=nk), brief.screened.records[0]))
+    kind.most_states = most
+    model, warnings = fit_screened(
+        kind, brief.screened, WNSF(initial=initial), brief.chosen, brief.problem.deadline
     )
     tick()
     return Finalist(model, warnings, _score(brief.problem, estimate_of(model)))

@@ -21,8 +21,7 @@ from sysid.diagnostics.rest import trend_of
 from sysid.errors import DataWarning, StabilityWarning, SysidWarning
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
-from sysid.model.linear import estimate_of
-from sysid.model.simulation import Dynamics
+from sysid.model.base import dynamics_of, estimate_of
 from sysid.preprocess.feedback import Feedback
 from sysid.preprocess.first_order import sketches
 from sysid.selection.finalists import Finalist, Finalists, fitted
@@ -59,7 +58,7 @@ class _Simulation:
 
     @cached_property
     def parts(self) -> list[Array]:
-        dynamics, parts = Dynamics.of(self.estimate), []
+        dynamics, parts = dynamics_of(self.finalist.model), []
         for x in self._problem.experiments:
             y = np.where(x.mask, x.y, np.nan)
             is_long = x.y.shape[1] > dynamics.unpredictable + 1
@@ -74,7 +73,7 @@ class _Simulation:
     @cached_property
     def sizes(self) -> Array:
         """Of each output's errors; infinite if they diverge."""
-        if Dynamics.of(self.estimate).diverges(
+        if dynamics_of(self.finalist.model).diverges(
             max(x.y.shape[1] for x in self._problem.experiments)
         ):
             return np.full(len(self._scaling.y_size), np.inf)
@@ -135,7 +134,7 @@ class _Simulation:
         delays = np.tile(self.estimate.system.delays.max(axis=0).clip(0), (layout.outputs, 1))
         problem = self._scaling.apply(self._problem.with_layout(layout.changed(delays=delays)))
         loss = loss_of(self.estimate.noise_covariance) / self._scaling.of_loss
-        above = excess_of(loss, problem.arx(problem.first_arx_order()))
+        above = excess_of(loss, problem.arx())
         return self.estimate.report.converged and above.deviations < ADEQUATE_DEVIATIONS
 
 

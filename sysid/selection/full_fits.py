@@ -1,63 +1,60 @@
-"""Rank state-space and continuous models, of which there are so few that each gets a full fit."""
+"""Rank structures of which there are so few that each gets a full fit."""
 
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sysid.algebra.least_squares import loss_of, row_norms
 from sysid.data import Data
-from sysid.errors import DataError, StructureError, SysidWarning
-from sysid.estimation.pipeline import fit_quietly
-from sysid.estimation.wnsf import WNSF
-from sysid.model import Model
-from sysid.model.linear import estimate_of
+from sysid.errors import DataError, StructureError
+from sysid.estimation.pipeline import Outcome, fit_screened
+from sysid.estimation.solvers import WNSF
+from sysid.model.base import FittedModel, Structure, estimate_of, kind_of
 from sysid.preprocess.faults.screen import Screened
-from sysid.structures.base import ModelStructure, specify
+from sysid.selection.workers import Tick, Workers
 
 
 class Scored(NamedTuple):
-    model: Model
-    warnings: list[SysidWarning]
+    """A full fit, and its value of the criterion."""
+
+    outcome: Outcome
     score: float
 
     @property
     def parameters(self) -> int:
-        offsets = self.model.structure.offset * len(self.model.output_names)
-        return estimate_of(self.model).free - offsets
+        """How many are free, apart from the offsets."""
+        model = self.outcome.model
+        offsets = kind_of(model.structure, model).structure.offset * len(model.output_names)
+        return estimate_of(model).free - offsets
 
 
 def scored_fits(
     screened: Screened,
-    structures: Sequence[ModelStructure],
+    structures: Sequence[Structure],
     criterion: str | Data,
-    note: str,
     executor: Executor | None,
 ) -> list[Scored | str]:
     """For each structure its fit, or why it failed."""
-    work = partial(_scored, screened, criterion, note)
-    return list(executor.map(work, structures) if executor else map(work, structures))
+    with Workers((screened, criterion), executor) as workers:
+        return workers.map(_scored, [(x,) for x in structures])
 
 
-def _scored(
-    screened: Screened, criterion: str | Data, note: str, structure: ModelStructure
-) -> Scored | str:
+def _scored(shared: tuple[Screened, str | Data], tick: Tick, structure: Structure) -> Scored | str:
+    screened, criterion = shared
     try:
-        model, warnings = fit_quietly(
-            specify(structure, screened.records[0]), screened, WNSF(), [note]
-        )
+        outcome = fit_screened(kind_of(structure, screened.records[0]), screened, WNSF())
     except (DataError, StructureError) as error:
         return str(error)
-    score = (
-        _deviance(model, criterion) if isinstance(criterion, Data) else getattr(model, criterion)
-    )
-    return Scored(model, warnings, score)
+    tick()
+    if isinstance(criterion, Data):
+        return Scored(outcome, _deviance(outcome.model, criterion))
+    return Scored(outcome, getattr(outcome.model, criterion))
 
 
-def _deviance(model: Model, validation: Data) -> float:
+def _deviance(model: FittedModel, validation: Data) -> float:
     """``-2 log L`` of the one-step errors, on the samples that the delays leave to predict."""
     errors = np.atleast_2d(model.residuals(validation))
     values = np.count_nonzero(~np.isnan(errors))

@@ -19,8 +19,7 @@ from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
 from sysid.pem.transients import burn_in_for
 from sysid.structures.polynomial.free_noise import with_noise_order
-from sysid.structures.polynomial.refinement import Route, refine
-from sysid.structures.polynomial.starts import rough_estimate
+from sysid.structures.polynomial.refinement import refine
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.arx_order import affordable_order, usual_order
 from sysid.wnsf.incomplete import refilled
@@ -99,7 +98,7 @@ class Screen:
         whitener = self._high_order.whitener
         problem.check_length()
         with np.errstate(over="ignore", invalid="ignore"):
-            theta = own.theta if own else rough_estimate(problem, self._high_order, self._delays)
+            theta = own.theta if own else problem.rough_estimate(self._high_order, self._delays)
             errors = problem.first_errors([theta], whitener)
             if effort is Effort.BRIEF:
                 errors = descend(problem, errors, *_BRIEF).errors
@@ -107,9 +106,9 @@ class Screen:
                     rival = descend(problem, borrowed, *_BORROWED).errors
                     errors = min(errors, rival, key=lambda errors: errors.loss)
             elif effort is Effort.FULL:
-                arx = problem.arx(problem.first_arx_order())
+                arx = problem.arx()
                 start = problem.first_errors([errors.theta], arx.whitener)
-                errors = refine(problem, start, Route(arx), rounds=0)[0].errors
+                errors = refine(problem, start, arx, rounds=0).fit.errors
         loss = errors.loss * problem.inflation()
         free = problem.feasible.basis.shape[1]
         return Trial(

@@ -6,16 +6,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from numbers import Real
-from typing import get_args
+from typing import cast, get_args
 
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import SysidWarning
-from sysid.estimation.pem import Polish
-from sysid.estimation.pipeline import fit_quietly, handed_over
+from sysid.estimation.pipeline import Outcome, fit_screened
+from sysid.estimation.solvers import PEM
 from sysid.model import Model
-from sysid.model.linear import estimate_of, source_of
+from sysid.model.base import kind_of, with_report
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Feedback, Loop
 from sysid.selection.final_checks import Verdict, contradiction
@@ -26,8 +26,9 @@ from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import Brief
 from sysid.selection.workers import Workers
-from sysid.structures.base import ModelStructure, specify
+from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
+from sysid.structures.state_space.notes import ORDER_NOTE
 
 
 def identify(
@@ -90,15 +91,12 @@ def identify(
         notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
     if excerpt.records is not screened.records:
         notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
-        winner = _refitted(winner, screened)
+        winner = _refitted(brief, winner, screened)
     verdict = Verdict(brief, winner, loops)
     warnings = [*verdict.warnings(), *filter(None, doubts)]
-    estimate = estimate_of(winner.model)
-    estimate = estimate.with_report(
-        warnings=tuple(map(str, warnings)),
-        notes=(*filter(None, notes), *estimate.report.notes, *verdict.notes()),
-    )
-    return handed_over(Model(winner.model.structure, estimate, source_of(winner.model)), warnings)
+    notes = [*filter(None, notes), *winner.model.report.notes, *verdict.notes()]
+    outcome = Outcome(with_report(winner.model, notes=tuple(notes)), [])
+    return cast(Model, outcome.with_warnings(warnings).handed_over())
 
 
 def _deadline(max_time: float | None) -> float:
@@ -131,14 +129,16 @@ def _against_constraints(
         )
 
 
-def _refitted(winner: Finalist, screened: Screened) -> Finalist:
+def _refitted(brief: Brief, winner: Finalist, screened: Screened) -> Finalist:
+    """The winner on the whole record, with the notes on how its order was chosen."""
     model = winner.model
-    solver = Polish(start=model, initial=model.report.initial)
-    specification = specify(model.structure, screened.records[0])
-    refit, warnings = fit_quietly(
-        specification, screened, solver, model.report.notes, is_guess=True
+    kind = kind_of(model.structure, screened.records[0])
+    solver = PEM(start=model, initial=model.report.initial)
+    refit, warnings = fit_screened(kind, screened, solver, brief.chosen)
+    notes = dict.fromkeys(
+        [*(x for x in model.report.notes if x.startswith(ORDER_NOTE)), *refit.report.notes]
     )
-    return winner._replace(model=refit, warnings=warnings)
+    return winner._replace(model=with_report(refit, notes=tuple(notes)), warnings=warnings)
 
 
 def _explanation(brief: Brief, winner: Finalist, models: int) -> Iterator[str]:

@@ -14,18 +14,22 @@ from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import Initial
 from sysid.data.moves import begins_with_the_step, may_be_step_test
+from sysid.diagnostics.checks import Chosen
 from sysid.errors import DataError, StructureError
-from sysid.estimation.base import solve
-from sysid.estimation.pem import PEM
-from sysid.estimation.pipeline import fit_quietly, handed_over, pose
-from sysid.estimation.wnsf import WNSF
-from sysid.model import Model
+from sysid.estimation.initial_state import best_initial_state
+from sysid.estimation.kind import pose
+from sysid.estimation.pipeline import Outcome, fit_screened
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.solvers import PEM, WNSF
+from sysid.model.base import kind_of
 from sysid.pem.objective import EXACT
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Screened
 from sysid.selection.grid_fits import Effort, Screen, Trial
-from sysid.structures.base import ModelStructure, layout_of, specify
+from sysid.structures.base import ModelStructure, layout_of
 from sysid.structures.constraints import linear_system
+from sysid.structures.polynomial.free_noise import with_noise_order
+from sysid.structures.polynomial.refinement import Refined, refine
 
 Score = Callable[["CandidatePool", ModelStructure, Trial], float]
 Job = tuple[ModelStructure, Trial | None]
@@ -76,7 +80,7 @@ class CandidatePool:
         problems, reason = [], None
         for structure in structures:
             try:
-                problems.append(pose(specify(structure, self.records[0]), self.records)[0])
+                problems.append(pose(kind_of(structure, self.records[0]), self.records)[0])
             except (DataError, StructureError) as error:
                 reason = reason or error
         if reason and not problems:
@@ -137,19 +141,17 @@ class CandidatePool:
         while due := [x for x in self.ranked()[:leaders] if self.trials[x].effort < Effort.FULL]:
             self.polish(due, Effort.FULL)
 
-    def winner(self, screened: Screened, notes: Sequence[str]) -> Model:
+    def winner(self, screened: Screened) -> Outcome:
         """The best structure's own fit, or the pool's estimate of it where that is better."""
         best = self.ranked()[0]
         scaling = self.screen.scaling
-        specification = specify(best, self.records[0])
+        kind = kind_of(best, self.records[0])
         layout = self.layout_of(best)
         start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
         solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
-        own, other = (
-            fit_quietly(specification, screened, x, notes, is_guess=True) for x in solvers
-        )
-        lead = self.samples * math.log(own[0].loss / other[0].loss)
-        return handed_over(*(other if lead > _CLEARLY_LOWER and other[0].report.converged else own))
+        own, other = (fit_screened(kind, screened, x, Chosen(initial=True)) for x in solvers)
+        lead = self.samples * math.log(own.model.loss / other.model.loss)
+        return other if lead > _CLEARLY_LOWER and other.model.report.converged else own
 
     def _run(self, structures: list[ModelStructure], effort: Effort, seed: Trial | None) -> None:
         from tqdm.auto import tqdm
@@ -198,9 +200,16 @@ def _initial(problems: list[Problem]) -> Initial:
             ) < lowest:
                 best, lowest = problem, score
     with suppress(DataError):
-        if best and solve(best, WNSF())[0].report.initial == "estimate":
-            return "estimate"
+        if best:
+            return best_initial_state(best, partial(_searched, best)).fit.objective.initial
     return "steady"
+
+
+def _searched(problem: Problem, initial: Initial) -> Refined:
+    scaled = Scaling(problem, initial).apply(problem)
+    scaled.check_length()
+    with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
+        return refine(with_noise_order(scaled, scaled.arx()))
 
 
 def _posed(template: Problem, structure: ModelStructure) -> Problem:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -19,37 +17,24 @@ from sysid.data.experiments import as_records, experiments_of
 from sysid.data.moves import may_be_step_test
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError, DataWarning, StructureError, warn
-from sysid.estimation.pipeline import handed_over
-from sysid.model import Model
+from sysid.estimation.pipeline import Outcome
 from sysid.model.source import Source
 from sysid.pem.objective import unbiasing
 from sysid.pem.predictor import Predictor
 from sysid.plots.scores import plot_ranking
 from sysid.preprocess.faults.screen import Outliers, Screened
-from sysid.selection.delay import delays_in
 from sysid.selection.full_fits import Scored, scored_fits
+from sysid.selection.grid import grid_of, structure_with
 from sysid.selection.grid_fits import Effort, Trial
 from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.records import screened_blind
+from sysid.selection.workers import as_executor
 from sysid.structures.base import ModelStructure, layout_of
 from sysid.structures.constraints import Constraint, as_constraints
 from sysid.structures.continuous.structure import Continuous
-from sysid.structures.orders import NAMES, checked
+from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.state_space.structure import SS
 
-MAX_CANDIDATES = 20_000  # about a minute's work; more is surely a mistyped range
-_DEFAULT_RANGES = {
-    "nx": range(1, 11),
-    "na": range(1, 5),
-    "nb": range(1, 5),
-    "nc": range(3),
-    "nd": range(3),
-    "nf": range(1, 5),
-    "poles": range(1, 4),
-    "zeros": 0,
-    "dead_time": (False, True),
-    "integrators": 0,
-}
 _LEADERS = 3  # get the full search, which seldom moves a candidate up by more places
 _SHOWN = 10  # rows of the printed table
 
@@ -58,7 +43,7 @@ class Candidate(NamedTuple):
     """One row of a `Ranking`. Lower scores are better; one that failed has an `error`."""
 
     name: str
-    structure: ModelStructure | None
+    structure: ModelStructure | HammersteinWiener | None
     score: float
     parameters: int
     polished: bool  # it had the full search; the others' scores are upper bounds
@@ -79,7 +64,7 @@ class Ranking(Displayed):
         What the scores are.
     """
 
-    best: Model
+    best: Any  # a Model, or for HammersteinWiener a NonlinearModel
     candidates: tuple[Candidate, ...]
     criterion: str
 
@@ -120,7 +105,7 @@ class Ranking(Displayed):
 
 def select(
     data: Data | Iterable[Data],
-    structure: type[ModelStructure],
+    structure: type[ModelStructure | HammersteinWiener],
     *,
     criterion: Literal["bic", "aic"] | Data = "bic",
     executor: Executor | None = None,
@@ -150,17 +135,20 @@ def select(
         One value, or the values to try: ``nb=range(1, 5)``, or by input ``nk=[[3, 0], [4, 0]]``.
         By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, nx from 1 to 10, and nk is
         `estimate_delay`'s. `Continuous` gets 1 to 3 poles, with and without a dead time.
+        `HammersteinWiener` takes the maps to try as ``input=`` and ``output=``, and either the
+        orders of its linear block or whole structures as ``linear=``.
         At most 20,000 combinations.
     """
     screened = screened_blind(as_records(data), outliers)
-    grid = _grid(structure, order_ranges, screened)
+    grid = grid_of(structure, order_ranges, screened)
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
+    executor = as_executor(executor)
     constraints = as_constraints(constraints)
     structures, impossible = [], []
     for orders in grid:
         try:
-            structures.append(structure(**orders, offset=offset, constraints=constraints))
+            structures.append(structure_with(structure, orders, offset, constraints))
         except StructureError as error:
             name = f"{structure.__name__}({', '.join(f'{k}={v}' for k, v in orders.items())})"
             impossible.append(Candidate(name, None, math.inf, 0, False, str(error)))
@@ -173,20 +161,20 @@ def select(
         (criterion,) = validation.records
     label = "validation deviance" if isinstance(criterion, Data) else criterion.upper()
     note = f"Chosen by {label} among {len(grid)} candidates."
-    rank = _rank_full_fits if issubclass(structure, SS | Continuous) else _rank
-    best, candidates = rank(screened, structures, criterion, note, executor)
-    return Ranking(best, (*candidates, *impossible), label)
+    is_polynomial = not issubclass(structure, SS | Continuous | HammersteinWiener)
+    rank = _rank if is_polynomial else _rank_full_fits
+    best, candidates = rank(screened, structures, criterion, executor)
+    return Ranking(best.with_notes(note).handed_over(), (*candidates, *impossible), label)
 
 
 def _rank_full_fits(
     screened: Screened,
-    structures: list[ModelStructure],
+    structures: list[Any],
     criterion: str | Data,
-    note: str,
     executor: Executor | None,
-) -> tuple[Model, list[Candidate]]:
+) -> tuple[Outcome, list[Candidate]]:
     outcomes = list(
-        zip(structures, scored_fits(screened, structures, criterion, note, executor), strict=True)
+        zip(structures, scored_fits(screened, structures, criterion, executor), strict=True)
     )
     fitted = [(x, fit) for x, fit in outcomes if isinstance(fit, Scored)]
     failed = [
@@ -198,16 +186,15 @@ def _rank_full_fits(
         raise DataError(f"No candidate could be fitted. {failed[0].error}")
     fitted.sort(key=lambda pair: pair[1].score)
     candidates = [Candidate(repr(x), x, fit.score, fit.parameters, True) for x, fit in fitted]
-    return handed_over(fitted[0][1].model, fitted[0][1].warnings), candidates + failed
+    return fitted[0][1].outcome, candidates + failed
 
 
 def _rank(
     screened: Screened,
-    structures: list[ModelStructure],
+    structures: list[Any],
     criterion: str | Data,
-    note: str,
     executor: Executor | None,
-) -> tuple[Model, list[Candidate]]:
+) -> tuple[Outcome, list[Candidate]]:
     records = screened.records
     score = _criterion(criterion, records, structures)
     pool = CandidatePool(records, structures, score, executor)
@@ -226,41 +213,7 @@ def _rank(
     candidates += [
         Candidate(repr(x), x, math.inf, 0, False, why) for x, why in pool.failures.items()
     ]
-    return pool.winner(screened, [note]), candidates
-
-
-def _grid(
-    structure: type[ModelStructure], ranges: dict[str, Any], screened: Screened
-) -> list[dict[str, Any]]:
-    if not (inspect.isclass(structure) and issubclass(structure, ModelStructure)):
-        raise TypeError(f"Give the class of a structure, such as sysid.BJ; got {structure!r}.")
-    names = [x.name for x in fields(structure) if x.name in (*NAMES, *_DEFAULT_RANGES)]
-    if unknown := sorted(set(ranges) - set(names)):
-        raise StructureError(
-            f"{structure.__name__} has no order {unknown[0]}; it has {', '.join(names)}."
-        )
-    values = {name: _values(name, ranges.get(name, _DEFAULT_RANGES.get(name, 1))) for name in names}
-    if (count := math.prod(map(len, values.values()))) > MAX_CANDIDATES:
-        raise StructureError(
-            f"These ranges give {count} candidates; the limit is {MAX_CANDIDATES}."
-        )
-    if "nk" in names and "nk" not in ranges and screened.records[0].input_names:
-        delays = delays_in(screened)
-        values["nk"] = [checked("nk", delays[0] if len(delays) == 1 else delays)]
-    return [dict(zip(names, x, strict=True)) for x in itertools.product(*values.values())]
-
-
-def _values(name: str, given: Any) -> list[Any]:
-    if name == "dead_time":
-        return list(given) if isinstance(given, Iterable) else [given]
-    if not isinstance(given, Iterable) or isinstance(given, str):
-        return [checked(name, given)]
-    values = list(itertools.islice(given, MAX_CANDIDATES + 1))
-    if not 0 < len(values) <= MAX_CANDIDATES:
-        raise StructureError(
-            f"{name} needs from 1 to {MAX_CANDIDATES} values to try, which is the limit."
-        )
-    return list(dict.fromkeys(checked(name, value) for value in values))
+    return pool.winner(screened), candidates
 
 
 def _criterion(

@@ -4,13 +4,13 @@ from sysid.data import Data
 from sysid.data.experiments import observed_samples
 from sysid.data.record import signals_of
 from sysid.errors import DataError
-from sysid.estimation.pipeline import Specification, pose
+from sysid.estimation.kind import Kind, pose
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.screening import screened_without_delays
+from sysid.model.base import kind_of
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Loop, loops
-from sysid.structures.base import specify
 from sysid.structures.polynomial.equation_error import ARMA, ARX
 
 _FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
@@ -33,5 +33,5 @@ def screened_blind(records: list[Data], outliers: Outliers) -> Screened:
     return screened_without_delays(_least(records[0]), records, outliers)
 
 
-def _least(record: Data) -> Specification:
-    return specify(ARX(1, 1) if record.input_names else ARMA(1, 0), record)
+def _least(record: Data) -> Kind:
+    return kind_of(ARX(1, 1) if record.input_names else ARMA(1, 0), record)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sysid.algebra.least_squares import deviation
 from sysid.algebra.parametrisation import System
 from sysid.arrays import TINY, Array
 from sysid.estimation.scaling import Scaling
 from sysid.model.estimate import Estimate
-from sysid.model.uncertainty import deviation
 from sysid.pem.problem import Problem
 
 UNDETERMINED = 0.3

@@ -5,10 +5,11 @@ import socket
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 T = TypeVar("T")
 Tick = Callable[[], object]
+"""Called for each model that is fitted."""
 
 _QUIET_SECONDS = 2  # a call that is over sooner shows no progress bar
 _KEPT = 4  # shared arguments in each worker, for calls that use one executor at the same time
@@ -22,6 +23,13 @@ class _Missing(NamedTuple):
     worker: tuple[str, int]
 
 
+def as_executor(given: Any) -> Executor | None:
+    """The user's executor, checked. A Dask client is none itself, but has one."""
+    if given is not None and not callable(getattr(given, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor; got {given!r}.")
+    return cast(Executor | None, getattr(given, "get_executor", lambda: given)())
+
+
 class Workers:
     """A task is ``function(shared, tick, *arguments)``, and calls `tick` for each model it fits.
 
@@ -32,10 +40,7 @@ class Workers:
     def __init__(self, shared: object, executor: Executor | None) -> None:
         from tqdm.auto import tqdm
 
-        if executor is not None and not callable(getattr(executor, "submit", None)):
-            raise TypeError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
-        # A Dask client is no Executor itself, but has one.
-        self._executor = getattr(executor, "get_executor", lambda: executor)()
+        self._executor = as_executor(executor)
         self._shared, self._key = shared, uuid.uuid4().hex
         self._progress = tqdm(desc="Fitting", unit=" models", delay=_QUIET_SECONDS, leave=False)
         self.models = 0  # that have been fitted

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,12 @@ from sysid.arrays import Array
 from sysid.data.signals import as_names, as_sample_time
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
+from sysid.model.base import dynamics_of, estimate_of, kind_of, source_of
 from sysid.model.estimate import Estimate, Report
-from sysid.model.linear import estimate_of, source_of
-from sysid.model.simulation import Dynamics
 from sysid.model.source import Source
-from sysid.structures.base import ModelStructure, layout_of
+from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
-from sysid.structures.continuous.structure import Continuous, continuous_layout
 from sysid.structures.orders import checked
-from sysid.structures.state_space.structure import SS
-from sysid.structures.state_space.system import StateSpaceLayout
 
 FORMAT, VERSION = "sysid-model", 2
 _READABLE = (1, VERSION)  # version 2 added further kinds of model, and changed nothing else
@@ -37,8 +33,7 @@ _CONSTRAINTS: dict[str, Any] = {
 def document_of(model: Model) -> dict[str, Any]:
     structure = model.structure
     estimate = estimate_of(model)
-    own = Dynamics.of(estimate).predicting.layout
-    noise = own if isinstance(own, Layout) else own.noise
+    noise = dynamics_of(model).noise.layout
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -98,23 +93,10 @@ def _parametrisation(
     document: dict[str, Any], structure: ModelStructure, source: Source
 ) -> Parametrisation:
     outputs = len(source.output_names)
-    layout = layout_of(structure, outputs, len(source.input_names))
-    if isinstance(structure, SS):
-        if not structure.nx:
-            raise KeyError("nx")
-        return StateSpaceLayout(structure.nx, outputs, layout.input_delays)
-    if isinstance(structure, Continuous):
-        nc, nd = (np.diag(checked("nd", document[x])) for x in ("noise_zeros", "noise_orders"))
-        noise = Layout.of_noise(outputs, layout.inputs, nc, nd)
-        return replace(
-            continuous_layout(structure, outputs, layout.inputs, source.dt),
-            noise=noise,
-            highest=max(source.band, default=0),
-        )
-    if layout.free_noise:
-        orders = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
-        return layout.changed(D=orders)
-    return layout
+    nd = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
+    nc = np.reshape(checked("nc", document.get("noise_zeros", 0 * nd)), nd.shape)
+    noise = Layout.of_noise(outputs, len(source.input_names)).changed(C=nc, D=nd)
+    return kind_of(structure, source).parametrisation(noise, max(source.band, default=0))
 
 
 def _check_version(version: object) -> None:

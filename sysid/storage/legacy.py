@@ -1,6 +1,6 @@
-"""The pickles of 0.1.0, which name that release's private classes.
+"""The pickles of earlier releases, which name classes by the modules that they were in then.
 
-Stand-ins under the old names collect the contents, and turn them into a version 1 document.
+Stand-ins under the old names find them. Those of 0.1.0's models make a version 1 document.
 Classes that have not moved since need none. One that moves must be added to `OLD_NAMES`.
 """
 
@@ -8,10 +8,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from sysid.arrays import Array
-from sysid.estimation.base import solve
-from sysid.estimation.pem import PEM
-from sysid.estimation.pipeline import Specification
-from sysid.estimation.wnsf import WNSF
+from sysid.estimation.solvers import PEM, WNSF
 from sysid.model import Forecast, Model
 from sysid.model.estimate import Report
 from sysid.plots.traces import Correlation
@@ -21,6 +18,7 @@ from sysid.structures.hammerstein.curves import Clipped, Deadened, Identity, Smo
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
 from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
+from sysid.tracking.estimator import Specification
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
 
@@ -64,6 +62,12 @@ def _model(structure: ModelStructure, estimate: _Estimate, source: Any) -> Model
     return model_of(document, structure)
 
 
+class _Specification(tuple[Any, ...]):
+    def __new__(cls, *fields: Any) -> Any:
+        """What a tracker keeps of the six fields that 0.2.0 gave it."""
+        return Specification(*fields[: len(Specification._fields)])
+
+
 def _by_name(*classes: type) -> dict[str, type]:
     return {x.__name__: x for x in classes}
 
@@ -79,8 +83,8 @@ OLD_NAMES: dict[str, dict[str, Any]] = {
     # 0.2.0
     "sysid.algebra.curves": _by_name(Clipped, Deadened, Identity, Smooth, Straight),
     "sysid.solvers": {"PEM": PEM, "WNSF": WNSF},
-    "sysid.solvers.base": {"solve": solve},
-    "sysid.solvers.fitting": {"Specification": Specification},
+    "sysid.solvers.base": {"solve": None},
+    "sysid.solvers.fitting": {"Specification": _Specification},
     "sysid.solvers.pem": {"PEM": PEM},
     "sysid.solvers.wnsf": {"WNSF": WNSF},
     "sysid.structures.equation_error": _by_name(ARMA, ARMAX, ARX),

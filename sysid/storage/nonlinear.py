@@ -1,20 +1,21 @@
 """A nonlinear model's document: that of its linear block, with the maps added."""
 
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, cast
 
 import numpy as np
 
 from sysid import maps
+from sysid.algebra.layout import Layout
 from sysid.model import Model
-from sysid.model.linear import estimate_of
-from sysid.model.nonlinear import NonlinearModel, maps_of
+from sysid.model.base import estimate_of, kind_of, source_of
+from sysid.model.nonlinear import NonlinearModel
 from sysid.storage.document import document_of, model_of, numbers
 from sysid.structures.base import ModelStructure
 from sysid.structures.hammerstein.curves import IDENTITY
-from sysid.structures.hammerstein.dynamics import NonlinearEstimate
-from sysid.structures.hammerstein.plant import Blocks, states_by_input
-from sysid.structures.hammerstein.structure import HammersteinWiener, maps_by_signal
+from sysid.structures.hammerstein.kind import MapKind
+from sysid.structures.hammerstein.layout import MapLayout
+from sysid.structures.hammerstein.structure import HammersteinWiener
 
 _KINDS = {
     x.__name__: x for x in (maps.Polynomial, maps.PiecewiseLinear, maps.Saturation, maps.DeadZone)
@@ -25,17 +26,19 @@ def whole_document(model: Model | NonlinearModel) -> dict[str, Any]:
     if isinstance(model, Model):
         return document_of(model)
     structure = model.structure
-    (blocks, root, ranges) = maps_of(model)
+    estimate = estimate_of(model)
+    layout = cast(MapLayout, estimate.parametrisation)
+    curves = layout.blocks(estimate.theta).curves
     given = structure.input
     return document_of(model.linear) | {
         "maps": {
             "input": [*map(_described, given)] if isinstance(given, tuple) else _described(given),
             "output": _described(structure.output),
             "curves": [
-                {"knots": x.knots.tolist(), "values": x.parameters.tolist()} for x in blocks.curves
+                {"knots": x.knots.tolist(), "values": x.parameters.tolist()} for x in curves
             ],
-            "covariance_root": root.tolist(),
-            "ranges": ranges.tolist(),
+            "covariance_root": estimate.root.tolist(),
+            "ranges": layout.ranges.tolist(),
         }
     }
 
@@ -51,7 +54,7 @@ def whole_model(
         [*map(_map, saved["input"])] if isinstance(saved["input"], list) else _map(saved["input"])
     )
     whole = HammersteinWiener(linear.structure, input=given, output=_map(saved["output"]))
-    by_signal = maps_by_signal(whole, len(linear.input_names))
+    by_signal = cast(MapKind, kind_of(whole, linear)).maps
     curves = []
     for k, (kind, own) in enumerate(zip(by_signal, saved["curves"], strict=True), 1):
         blank = (
@@ -61,18 +64,14 @@ def whole_model(
         )
         knots = numbers(own, "knots", len(blank.knots))
         curves.append(type(blank)(knots, numbers(own, "values", len(blank.parameters))))
-    system = estimate_of(linear).system.in_polynomials()
-    none = np.zeros((1, 1), int)
-    layout = system.layout.changed(C=none, D=none)
-    is_plant = system.layout.mask("BF")
-    states = np.empty((0, sum(states_by_input(layout))))
-    blocks = Blocks(
-        layout, system.coefficients[is_plant], linear.offset, curves[:-1], curves[-1], states
-    )
-    root = numbers(saved, "covariance_root", len(blocks.parameters) + int(np.sum(~is_plant)), None)
-    return NonlinearModel(
-        whole, linear, NonlinearEstimate(blocks, root, numbers(saved, "ranges", len(curves), 2))
-    )
+    estimate = estimate_of(linear)
+    ranges = numbers(saved, "ranges", len(curves), 2)
+    layout = MapLayout(cast(Layout, estimate.parametrisation), curves, ranges)
+    of_linear = estimate.theta[np.argsort(layout.of_linear)]
+    theta = np.concatenate([of_linear, estimate.offset, *(x.parameters for x in curves)])
+    root = numbers(saved, "covariance_root", len(theta), None)
+    estimate = replace(estimate, parametrisation=layout, theta=theta, root=root)
+    return NonlinearModel(whole, estimate, source_of(linear))
 
 
 def _described(given: Any) -> dict[str, Any] | None:

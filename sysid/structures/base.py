@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -15,20 +15,18 @@ from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.experiments import as_records
-from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
+from sysid.data.frequency import Measured, as_frequency_data
 from sysid.errors import StructureError
-from sysid.estimation.base import Solver, outliers_of, solve
-from sysid.estimation.pipeline import Solve, Specification, fit_quietly, handed_over
-from sysid.estimation.response import solve_for_response
-from sysid.estimation.screening import screened_without_delays
-from sysid.estimation.wnsf import WNSF
+from sysid.estimation.kind import Kind
+from sysid.estimation.pipeline import fit_records
+from sysid.estimation.response import fit_response
+from sysid.estimation.solvers import WNSF, Solver
 from sysid.model import Model
-from sysid.model.estimate import Estimate
-from sysid.model.source import Source
-from sysid.pem.response import ResponseLayout
-from sysid.preprocess.faults.screen import screen
+from sysid.model.base import FittedModel, Structure, kind_of
+from sysid.model.source import Channels
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
+from sysid.structures.polynomial.kind import PolynomialKind
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block, Toeplitz, assemble_q
 
@@ -56,6 +54,7 @@ class ModelStructure(ABC):
     """With several outputs, A and C are full matrices and not diagonal."""
 
     _free_noise: ClassVar[bool] = False
+    _as_fitted: ClassVar[None] = None  # a Tracker that 0.2.0 pickled looks this name up
 
     @abstractmethod
     def q_blocks(self, arx: HighOrderModel) -> Iterable[Block]:
@@ -105,21 +104,7 @@ class ModelStructure(ABC):
         bad samples are set aside with a warning. `Continuous` and `OE` also take a frequency
         response: a `FrequencyData`, or python-control's.
         """
-        solver = WNSF() if solver is None else solver
-        if not isinstance(solver, Solver):
-            raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
-        if isinstance(data, Measured):
-            response = as_frequency_data(data)
-            estimate, warnings = solve_for_response(*self._for_response(response), response, solver)
-            return handed_over(Model(self, estimate, Source.of_response(response)), warnings)
-        records = as_records(data)
-        specification = self._specified(records[0])
-        outliers = outliers_of(solver)
-        if specification.seeks_delays:
-            screened = screened_without_delays(specification, records, outliers)
-        else:
-            screened = screen(records, specification.layout.channel_delays, outliers)
-        return handed_over(*fit_quietly(specification, screened, solver))
+        return cast(Model, fitted(self, data, solver))
 
     def dense_q(self, arx: HighOrderModel) -> Array:
         """Q_n written out for tests and teaching, with η ordered as in the paper."""
@@ -142,40 +127,44 @@ class ModelStructure(ABC):
         orders = {"nk": 1} | self.orders
         return spread(orders, outputs, inputs, self.couples_outputs, self._free_noise)
 
-    def _specified(self, record: Data) -> Specification:
-        layout = self._layout(len(record.output_names), len(record.input_names))
-        constraints = linear_system(self.constraints, layout)
-        return Specification(self, layout, constraints, self._solve(), self._as_fitted)
-
-    def _for_response(self, data: FrequencyData) -> tuple[ResponseLayout, Constraints]:
-        raise StructureError(
-            f"{type(self).__name__} has a noise model, of which a frequency response says nothing. "
-            "Fit Continuous or OE to it."
-        )
-
-    def _solve(self) -> Solve:
-        return solve
-
-    def _as_fitted(self, estimate: Estimate) -> ModelStructure:
-        """With any order filled in that was left to the data."""
-        return self
+    def _kind(self, channels: Channels) -> Kind:
+        return PolynomialKind(self, *constrained_layout(self, channels))
 
     def _unit_delay_layout(self, outputs: int, inputs: int) -> Layout:
         layout = layout_of(self, outputs, inputs)
         return layout.shifted(layout.input_delays)
 
 
+def fitted(
+    structure: Structure, data: Data | Iterable[Data] | Measured, solver: Solver | None
+) -> FittedModel:
+    """The body of every structure's `fit`."""
+    solver = WNSF() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
+    if isinstance(data, Measured):
+        response = as_frequency_data(data)
+        outcome = fit_response(kind_of(structure, response), response, solver)
+    else:
+        records = as_records(data)
+        outcome = fit_records(kind_of(structure, records[0]), records, solver)
+    return cast(FittedModel, outcome.handed_over())
+
+
+def layout_of(structure: ModelStructure, outputs: int, inputs: int) -> Layout:
+    """The structure's orders, spread over so many channels."""
+    return structure._layout(outputs, inputs)
+
+
+def constrained_layout(structure: ModelStructure, channels: Channels) -> tuple[Layout, Constraints]:
+    """The structure's layout on these channels, and its constraints as equations."""
+    layout = layout_of(structure, len(channels.output_names), len(channels.input_names))
+    return layout, linear_system(structure.constraints, layout)
+
+
 def described(structure: ModelStructure, orders: dict[str, Order]) -> str:
+    """The call that makes the structure, with these of its orders."""
     parts = [f"{name}={np.asarray(order).tolist()}" for name, order in orders.items()]
     parts += [] if structure.offset else ["offset=False"]
     parts += [f"constraints={list(structure.constraints)}"] if structure.constraints else []
     return f"{type(structure).__name__}({', '.join(parts)})"
-
-
-def layout_of(structure: ModelStructure, outputs: int, inputs: int) -> Layout:
-    return structure._layout(outputs, inputs)
-
-
-def specify(structure: ModelStructure, record: Data) -> Specification:
-    """The structure on the channels of this record."""
-    return structure._specified(record)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import plant_radius, radius
 from sysid.arrays import Array
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, SysidWarning
-from sysid.estimation.pipeline import Specification
 from sysid.estimation.thresholds import FADED
 from sysid.pem.covariance import inverse_root, with_undetermined
+from sysid.structures.base import ModelStructure
 from sysid.structures.polynomial.output_error import OutputErrorStructure
 from sysid.tracking.snapshot import Snapshot
 from sysid.wnsf.blocks import Equations
@@ -27,6 +28,14 @@ _OUT_OF_BAND = 1.5  # the size of a pulse response, which is at most 1 under a w
 _TRUNCATED = 0.02  # of the noise; a plant's response beyond the high-order model then biases it
 _DIFFERENT = 2.0  # standard errors of the estimate that assumes less, and so is then preferred
 _POOR, _POOR_DEVIATIONS = 0.25, 6.0  # of the high-order loss, and by chance
+
+
+class Specification(NamedTuple):
+    """A structure, with its orders and constraints spread over the channels of a stream."""
+
+    structure: ModelStructure
+    layout: Layout
+    constraints: Constraints
 
 
 class _Steps:
@@ -96,7 +105,7 @@ class _Steps:
         return float(excess * (excess > _POOR_DEVIATIONS * math.sqrt(2 * share / snapshot.samples)))
 
 
-class Solution:
+class StreamFit:
     """A structure's estimate.
 
     A slow or changing plant, or too simple a noise model, breaks the noise's equations but not the
@@ -104,7 +113,7 @@ class Solution:
     """
 
     def __init__(self, specification: Specification, snapshot: Snapshot, steps: int) -> None:
-        structure, layout, (matrix, values), *_ = specification
+        structure, layout, (matrix, values) = specification
         self._snapshot = snapshot
         self._sizes = np.split(snapshot.sizes, [layout.outputs])
         constraints = Constraints(matrix * layout.scales(*self._sizes), values)

@@ -5,16 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sysid.algebra.feasible import as_constrained
 from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
 from sysid.data.bridging import bridged
 from sysid.errors import DataError, DataWarning, SysidWarning
-from sysid.estimation.base import as_constrained
-from sysid.estimation.pipeline import Specification
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
-from sysid.tracking.estimator import Solution
+from sysid.tracking.estimator import Specification, StreamFit
 from sysid.tracking.guard import CODES, Forecaster, repair, wild_values
 from sysid.tracking.history import History
 from sysid.tracking.snapshot import Snapshot, supported_order
@@ -83,7 +82,7 @@ class Run:
 
     def _params(self, snapshot: Snapshot, steps: int) -> Array:
         with np.errstate(all="ignore"):
-            solution = Solution(self.specification, snapshot, steps)
+            solution = StreamFit(self.specification, snapshot, steps)
         return solution.theta[solution.layout.reported]
 
     def _take_in(self, count: int) -> None:
@@ -140,11 +139,11 @@ class Run:
 
     def model(self) -> tuple[Model, list[SysidWarning]]:
         run = self._up_to_date()
-        (structure, _, constraints, *_) = self.specification
+        structure, _, constraints = self.specification
         if lack := run._lack():
             raise DataError(lack)
         with np.errstate(all="ignore"):
-            solution = Solution(self.specification, snapshot := run._snapshot(), _STEPS)
+            solution = StreamFit(self.specification, snapshot := run._snapshot(), _STEPS)
             layout = solution.layout
             root = solution.root
             warnings = [*solution.warnings()]

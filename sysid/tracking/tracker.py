@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,13 @@ from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.signals import as_sample_time, as_signals
 from sysid.errors import DataError, StructureError
-from sysid.estimation.pipeline import handed_over
+from sysid.estimation.pipeline import Outcome
 from sysid.model import Model
 from sysid.model.source import Source
-from sysid.structures.base import ModelStructure, specify
+from sysid.structures.base import ModelStructure, constrained_layout
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.state_space.structure import SS
+from sysid.tracking.estimator import Specification
 from sysid.tracking.run import Run
 from sysid.tracking.stream import Stream
 from sysid.wnsf.arx_order import least_order
@@ -116,7 +117,7 @@ class Tracker:
         """The present estimate, with a covariance that allows for the forgetting."""
         if not self._run:
             raise DataError("Too few samples: the tracker has had none yet.")
-        return handed_over(*self._run.model())
+        return cast(Model, Outcome(*self._run.model()).handed_over())
 
     def history(self) -> pd.DataFrame:
         """The parameters so far, by time. The rows are spread further as the stream grows."""
@@ -170,7 +171,9 @@ class Tracker:
         )
 
     def _begun(self, example: Data) -> Run:
-        specification = specify(self._structure, example)
+        specification = Specification(
+            self._structure, *constrained_layout(self._structure, example)
+        )
         layout, memory = specification.layout, 1 / (1 - self._forgetting or 1 / _LARGEST)
         channels = layout.outputs + layout.inputs
         least = max(least_order(layout), 2)

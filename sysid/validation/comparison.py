@@ -17,16 +17,16 @@ from sysid.data.frequency import Measured, as_frequency_data
 from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
+from sysid.model.base import dynamics_of, source_of
 from sysid.model.conversion import labels_of
-from sysid.model.linear import Model, source_of
-from sysid.model.nonlinear import NonlinearModel, nonlinear_of
-from sysid.model.simulation import Dynamics, check_steps
+from sysid.model.dynamics import Dynamics, check_steps
+from sysid.model.linear import Model
+from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source
 from sysid.model.trust import distrusted
 from sysid.plots.systems import ModelOrSystem, Subject, default_labels, subjects_of
 from sysid.plots.traces import plot_comparison
 from sysid.preprocess.faults.screen import Outliers, SetAside, without
-from sysid.structures.hammerstein.dynamics import NonlinearDynamics
 from sysid.validation.responses import ResponseComparison, compare_responses
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
@@ -135,7 +135,7 @@ def compare(
     linear = [x.linear if isinstance(x, NonlinearModel) else x for x in given]
     subjects = subjects_of(linear, default_labels(given) if labels is None else labels, data.dt)
     dynamics = [
-        nonlinear_of(x) if isinstance(x, NonlinearModel) else own.dynamics
+        dynamics_of(x) if isinstance(x, NonlinearModel) else own.dynamics
         for x, own in zip(given, subjects, strict=True)
     ]
     if steps is not None:
@@ -175,7 +175,7 @@ def _check_suits(subject: Subject, data: Data) -> None:
 
 def _follow(
     subject: Subject,
-    dynamics: Dynamics | NonlinearDynamics,
+    dynamics: Dynamics,
     data: Data,
     steps: int | None,
     refit_offset: bool,

@@ -14,12 +14,12 @@ from sysid.algebra.least_squares import row_norms
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.frequency import Measured
+from sysid.diagnostics.residuals import Residuals
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.model import Model
-from sysid.model.linear import estimate_of, sampled_for, source_of
-from sysid.model.nonlinear import NonlinearModel, nonlinear_of
-from sysid.model.residuals import Residuals
+from sysid.model.base import FittedModel, estimate_of, sampled_for, source_of
+from sysid.model.nonlinear import NonlinearModel
 from sysid.model.trust import distrusted
 from sysid.model.uncertainty import quantile
 from sysid.plots.traces import Correlation, plot_correlations
@@ -99,30 +99,29 @@ def check_residuals(
     disturbs none. All allow for the uncertainty of the parameters, on the data that the model was
     fitted to and on fresh data. `outliers` is as for `compare`.
     """
-    if not isinstance(model, Model | NonlinearModel):
+    if not isinstance(model, FittedModel):
         raise TypeError("check_residuals takes the model first and then the Data.")
     if isinstance(data, Measured):
         raise DataError("check_residuals needs a record in time. For a response, use compare.")
-    linear = sampled_for(model.linear if isinstance(model, NonlinearModel) else model, data)
-    source = source_of(linear)
-    estimate = estimate_of(linear)
+    model = sampled_for(model, data)
+    source = source_of(model)
+    estimate = estimate_of(model)
     margin = quantile(level)
     source.signals(data)
     set_aside = distrusted(data, [(source, estimate.report)], estimate.system.delays, outliers)
     signals = source.signals(without(data, set_aside) if set_aside else data)
-    maps = nonlinear_of(model) if isinstance(model, NonlinearModel) else None
-    left = Residuals(estimate, *signals, not source.includes(data), lags, maps)
+    left = Residuals(model, *signals, not source.includes(data), lags)
     p_values = [1.0, 1.0, 1.0]
     if left.are_noisy:
         p_values = [left.test.whiteness(left.lags), left.independence(), left.linearity()[0]]
     residuals = np.hstack(left.errors.residuals())
     inputs = np.hstack(left.inputs)
-    correlations = _correlations(linear, residuals, inputs, left.lags, left.reach, margin)
+    correlations = _correlations(model, residuals, inputs, left.lags, left.reach, margin)
     return ResidualCheck(p_values[0], p_values[1], level, correlations, p_values[2])
 
 
 def _correlations(
-    model: Model, e: Array, u: Array, lags: int, reach: list[list[range]], margin: float
+    model: FittedModel, e: Array, u: Array, lags: int, reach: list[list[range]], margin: float
 ) -> list[list[Correlation]]:
     """For each output, the correlations to draw, with the bounds that independence would give."""
     samples, rows = e.shape[1], []

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import freqz, lfilter
 
 import sysid
-from sysid.model.linear import estimate_of
+from sysid.model.base import estimate_of
 from systems import PAPER, System
 from tests.cases import ALL, fitted, problem, rng
 

@@ -9,7 +9,7 @@ from sysid.algebra.filters import divide, ratio
 from sysid.algebra.least_squares import whitener_of
 from sysid.data.experiments import Experiment
 from sysid.data.record import signals_of
-from sysid.model.linear import estimate_of
+from sysid.model.base import estimate_of
 from sysid.pem.predictor import Predictor
 from sysid.pem.sensitivity import Regression
 from sysid.structures.base import layout_of

@@ -12,8 +12,8 @@ import processes
 import sysid
 from processes import Process, lags
 from sysid import Continuous, Data, Fixed
-from sysid.model.linear import estimate_of
-from sysid.structures.continuous.structure import continuous_layout
+from sysid.algebra.layout import Layout
+from sysid.model.base import estimate_of, kind_of
 from systems import binary
 from tests.cases import deviations, quietly, rng
 
@@ -53,7 +53,9 @@ def test_coloured_noise_needs_no_guess(process):
 
 @pytest.mark.parametrize("process", SHAPES, ids=lambda x: repr(x.structure))
 def test_derivatives_equal_differences(process):
-    system = continuous_layout(process.structure, 1, 1, dt=0.7).system(process.params)
+    channels = sysid.Data(y=np.zeros(9), u=np.zeros(9), dt=0.7)
+    layout = kind_of(process.structure, channels).parametrisation(Layout.of_noise(1, 1), 0)
+    system = layout.system(process.params)
     u, angles = binary(rng(), 80, 5)[None], np.array([0.02, 1])
     for step in 1e-6 * np.diag(process.params):
         up, down = system.moved(step), system.moved(-step)

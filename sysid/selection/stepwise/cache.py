@@ -115,7 +115,7 @@ class Trials:
         """A high-order model at this problem's delays, long enough for its orders."""
         delays = tuple(problem.layout.input_delays)
         if delays not in self._arx or self._arx[delays].order < problem.least_arx_order:
-            self._arx[delays] = problem.arx(problem.first_arx_order())
+            self._arx[delays] = problem.arx()
         return self._arx[delays]
 
     def fit(

@@ -16,8 +16,7 @@ from sysid.selection.stepwise.bartlett import redundancy
 from sysid.selection.stepwise.cache import Trial, Trials
 from sysid.selection.stepwise.moves import Move
 from sysid.selection.stepwise.polynomial_model import Channel, Draft
-from sysid.structures.polynomial.refinement import Route, refine
-from sysid.structures.polynomial.starts import rough_estimate
+from sysid.structures.polynomial.refinement import refine
 
 
 class Growth:
@@ -171,7 +170,7 @@ class Growth:
         if problem := self.trials.posed(draft):
             arx = self.trials.arx(problem)
             if arx.order >= problem.least_arx_order:
-                yield draft.with_theta(rough_estimate(problem, arx.model(arx.order)))
+                yield draft.with_theta(problem.rough_estimate(arx.model(arx.order)))
 
     def afresh(self, best: Trial) -> Trial:
         """Search the regular shapes next to a plant of high order as the default solver would.
@@ -200,8 +199,8 @@ class Growth:
             return trial
         fit = self.trials.fit_of(trial)
         problem = fit.objective
-        route = Route(self.trials.arx(problem))
-        return self.trials.enter(trial.draft, refine(problem, fit.errors, route, rounds=rounds)[0])
+        refined = refine(problem, fit.errors, self.trials.arx(problem), rounds)
+        return self.trials.enter(trial.draft, refined.fit)
 
     def is_adequate(self, trial: Trial) -> bool:
         return self.excess(trial).deviations < thresholds.ADEQUATE_DEVIATIONS

@@ -1,20 +1,19 @@
 """What a task of the search is given: the record, the allowed structures and its aim."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
 from sysid.data.experiments import Initial
+from sysid.diagnostics.checks import Chosen
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Screened
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.cache import Trials
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.polynomial_model import Draft
-
-Tick = Callable[[], object]
-"""Called for each model that is fitted."""
+from sysid.selection.workers import Tick
 
 
 class Brief(NamedTuple):
@@ -24,6 +23,12 @@ class Brief(NamedTuple):
     family: Family
     earliest: Sequence[int]  # the least delay of each input
     screened: Screened  # the records that the problem was posed on
+
+    @property
+    def chosen(self) -> Chosen:
+        """What the checks of a finalist's fit must know about the search."""
+        may_be_unstable = bool(self.family.letters(shared_poles=True))
+        return Chosen(initial=True, structure=True, stability=may_be_unstable)
 
     def of_output(self, row: int | None) -> "Brief":
         """For one of several outputs, which then has no poles to share. None is all of them."""

@@ -15,7 +15,8 @@ from sysid.selection.stepwise import moves, thresholds
 from sysid.selection.stepwise.cache import Trial, Trials
 from sysid.selection.stepwise.polynomial_model import Channel, Draft
 from sysid.selection.stepwise.search import Growth
-from sysid.selection.stepwise.space import Aim, Brief, Tick
+from sysid.selection.stepwise.space import Aim, Brief
+from sysid.selection.workers import Tick
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import moments_of
 

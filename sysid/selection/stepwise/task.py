@@ -14,8 +14,9 @@ from sysid.selection.stepwise import moves, thresholds
 from sysid.selection.stepwise.cache import Trial
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.polynomial_model import Draft
-from sysid.selection.stepwise.space import Aim, Brief, Tick
+from sysid.selection.stepwise.space import Aim, Brief
 from sysid.selection.stepwise.stages import Stages
+from sysid.selection.workers import Tick
 from sysid.structures.polynomial.output_error import BJ
 
 

@@ -39,8 +39,8 @@ def approximation(records: Problem, predictor: ContinuousFit) -> Approximation |
     simulator = descend(white, start, *thresholds.TRIAL, wanted, patience=0)
     if simulator.loss > wanted or not (richer := _richer(records, predictor)):
         return None
-    losses = (x.loss * x.inflation for x in (predictor, richer))
-    gain = problem.values * math.log(next(losses) / next(losses))
+    own, other = (x.loss * x.inflation for x in (predictor, richer))
+    gain = problem.values * math.log(own / other)
     if gain < thresholds.RICHER_LEAD * problem.layout.inputs:
         return None  # the simulation gains only by following the noise
     if feedback_evidence(richer):

@@ -5,20 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.least_squares import regress
 from sysid.arrays import TINY, Array
-from sysid.diagnostics.checks import convergence, is_poor_fit, level_without_offset
-from sysid.diagnostics.excess import excess
-from sysid.diagnostics.excitation import poor_inputs
 from sysid.diagnostics.modes import LOOSE, doubtful_modes
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, StabilityWarning, SysidWarning
-from sysid.pem.covariance import UNDETERMINED
-from sysid.pem.fit import Fit
-from sysid.pem.plant_problem import PlantProblem
-from sysid.pem.predictor import PredictionErrors
 from sysid.structures.continuous.hold import HeldChannel
-from sysid.structures.continuous.plant import FASTEST, ContinuousPlant
-from sysid.wnsf.arx import ArxStage
+from sysid.structures.continuous.plant import FASTEST
+from sysid.structures.continuous.search import ContinuousFit
 
 _AT_BOUND = 1.01  # times a bound on the poles
 # A step response's error over its size. The best of many delays in noise has more.
@@ -38,46 +30,30 @@ class _Channel(NamedTuple):
         return np.asarray(np.linalg.norm(self.root, axis=1))
 
 
-class ContinuousChecks:
-    """`approximations` says for outputs with too simple a plant whether it is a simulator."""
+def biased_approximations(approximations: dict[str, bool]) -> Iterator[PoorFitWarning]:
+    """A warning of the outputs whose plant is too simple, and could not be made a simulator."""
+    if names := [repr(x) for x, is_simulator in approximations.items() if not is_simulator]:
+        yield PoorFitWarning(
+            f"A plant with more poles and zeros fits {', '.join(names)} clearly better. In "
+            "this closed loop that may bias the gain and the time constants: raise the orders."
+        )
 
-    def __init__(
-        self,
-        fit: Fit[PlantProblem[ContinuousPlant], PredictionErrors],
-        root: Array,
-        arx: ArxStage,
-        approximations: dict[str, bool],
-    ) -> None:
-        self._fit, self._root, self._arx, self._approximations = fit, root, arx, approximations
-        self._problem, self._plant = fit.objective, fit.objective.plant
-        sizes = [x.size for x in self._plant.layout.blanks.values()]
-        by_input = np.reshape(sizes, self._plant.orders.poles.shape).max(axis=0)
-        self._poor_inputs = poor_inputs(self._problem, arx, by_input.tolist())
 
-    @property
-    def root(self) -> Array:
-        """Of the covariance, widened where an input determines nothing."""
-        problem, fit = self._problem, self._fit
-        unknown = np.zeros(len(fit.theta), bool)
-        unknown[: problem.layout.size] = fit.exact
-        for (_, j), place in self._plant.layout.places.items():
-            problem.of_plant(unknown)[place] = any(j in x.inputs for x in self._poor_inputs)
-        free = problem.basis[:, problem.basis[unknown].any(axis=0)]
-        sizes = problem.sizes(fit.errors)[:, None]
-        return np.hstack([self._root, UNDETERMINED * free / np.abs(free / sizes).max(axis=0)])
+class ChannelChecks:
+    """What the record leaves open in each channel of a fit, whose covariance has this root."""
+
+    def __init__(self, fit: ContinuousFit, root: Array) -> None:
+        self._fit = fit
+        self._root = root
+        self._problem = fit.objective
+        self._plant = fit.objective.plant
 
     def warnings(self) -> list[SysidWarning]:
-        found: list[SysidWarning] = [x.warning for x in self._poor_inputs]
-        found = found or [x for channel in self._channels() for x in self._undetermined(channel)]
-        found = [*(found or self._convergence()), *self._poor_fit()]
-        return [*found, *level_without_offset(self._problem)] if found else []
+        """At most one warning for each channel."""
+        return [x for channel in self._channels() for x in self._undetermined(channel)]
 
     def notes(self) -> Iterator[str]:
-        for name in (x for x, is_simulator in self._approximations.items() if is_simulator):
-            yield (
-                f"A plant with more poles and zeros fits {name!r} clearly better, so this one is "
-                "an approximation. It was fitted to follow the whole response, with no noise model."
-            )
+        """What is only worth pointing out."""
         for channel in self._channels():
             x, errors = channel.held.channel, channel.errors
             error = errors[x.of_f][-1] if len(x.poles) > 1 else 0
@@ -142,30 +118,3 @@ class ContinuousChecks:
         step = np.ones(int(min(held.memory, longest // 2)) + 1)
         error = np.linalg.norm(channel.root.T @ held.derivative(step))
         return float(error / (np.linalg.norm(held.simulated(step)) + TINY))
-
-    def _convergence(self) -> Iterator[SysidWarning]:
-        """A noise model that is still creeping towards the unit circle does not count."""
-        problem, fit = self._problem, self._fit
-        if not fit.stop.is_solution:
-            factor = problem.linearise(fit.errors)
-            moves = problem.directions(fit.errors, factor)
-            J = factor[:, problem.layout.size : -1] @ problem.of_plant(moves)
-            if np.sum((J @ regress(J.T, factor[:, -1])) ** 2) > fit.loss:
-                yield from convergence(fit.stop)
-
-    def _poor_fit(self) -> Iterator[SysidWarning]:
-        fit = self._fit
-        above = excess(fit, self._arx, whitened=bool(self._approximations))
-        if names := [
-            repr(x) for x, is_simulator in self._approximations.items() if not is_simulator
-        ]:
-            yield PoorFitWarning(
-                f"A plant with more poles and zeros fits {', '.join(names)} clearly better. In "
-                "this closed loop that may bias the gain and the time constants: raise the orders."
-            )
-        elif is_poor_fit(self._problem, fit.errors.covariance, above):
-            yield PoorFitWarning(
-                f"The loss is {above.ratio:.3g} times that of a high-order ARX model, so this "
-                "model is only an approximation and its standard errors are too small. Check the "
-                "poles, zeros, integrators and dead time against the summary of identify."
-            )

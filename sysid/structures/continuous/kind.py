@@ -1,199 +1,171 @@
-"""Fit a continuous plant to records: each output on its own, and then all together."""
+"""How the pipeline fits a continuous plant: each output on its own, and then all together."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sysid.algebra.bounds import Allowed
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
-from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, whitener_of
-from sysid.arrays import Array
-from sysid.data.experiments import Initial
-from sysid.data.moves import may_be_step_test
-from sysid.diagnostics.checks import short_experiments
-from sysid.diagnostics.levels import differing_levels
-from sysid.diagnostics.rest import doubts_about_rest
-from sysid.errors import SysidWarning
-from sysid.estimation.base import Solver, as_constrained, from_best_start, report_of, without_bias
-from sysid.estimation.drift import allowing_for_drift
-from sysid.estimation.pem import PEM, start_of
+from sysid.algebra.least_squares import whitener_of
+from sysid.algebra.parametrisation import Parametrisation
+from sysid.algebra.system import PolynomialSystem
+from sysid.arrays import TINY, Array
+from sysid.data.frequency import FrequencyData
+from sysid.estimation.kind import Kind
+from sysid.estimation.response import matched
+from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
-from sysid.estimation.wnsf import WNSF
+from sysid.estimation.solution import Solution
+from sysid.estimation.solvers import WNSF
+from sysid.estimation.start import Start
+from sysid.model.base import estimate_of, source_of
+from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate
 from sysid.pem.descent import descend
-from sysid.pem.fit import Fit, Stop
+from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
-from sysid.preprocess.feedback import loops, unexcited_loops
 from sysid.structures.continuous.approximation import approximation
-from sysid.structures.continuous.checks import ContinuousChecks
-from sysid.structures.continuous.kinks import Sides
-from sysid.structures.continuous.search import (
-    ContinuousFit,
-    ContinuousSearch,
-    plant_for,
-    posed,
-    yardstick,
-)
-from sysid.structures.continuous.system import ContinuousLayout
-from sysid.structures.polynomial.refinement import Route
-from sysid.wnsf.arx import ArxStage
+from sysid.structures.continuous.checks import biased_approximations
+from sysid.structures.continuous.dynamics import ContinuousDynamics
+from sysid.structures.continuous.response import ContinuousResponse
+from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, plant_for, posed
+from sysid.structures.continuous.solution import ContinuousSolution
+from sysid.structures.continuous.summary import continuous_summary
+from sysid.structures.continuous.system import ContinuousLayout, ContinuousSystem
 
-_DEPENDENT = 0.05  # what is left of a regressor of unit size; a setpoint that moves leaves more
+if TYPE_CHECKING:
+    from sysid.structures.base import ModelStructure
+
+_MATCHED_POINTS = 200  # at which another model's response is matched; they resolve a sharp mode
 
 
-class _Attempt(NamedTuple):
-    fit: ContinuousFit
-    starts: int
-    approximations: dict[str, bool]  # by output, whether it is fitted to its simulation
-    scaling: Scaling
+class ContinuousKind(Kind):
+    """`plant` has white noise, and the constraints are on it."""
 
+    summary = staticmethod(continuous_summary)
 
-def solve_in_continuous_time(
-    layout: ContinuousLayout,
-    constraints: Constraints,
-    problem: Problem,
-    solver: Solver,
-    is_guess: bool,
-) -> tuple[Estimate, list[SysidWarning]]:
-    """`layout` has white noise, and `constraints` are on it. All is in the user's units."""
+    def __init__(
+        self,
+        structure: ModelStructure,
+        least: Layout,
+        plant: ContinuousLayout,
+        constraints: Constraints,
+    ) -> None:
+        poles, zeros, integrators, dead_time = plant.orders
+        delays = (zeros < poles + integrators).astype(int)
+        super().__init__(structure, least.changed(delays=delays), constraints)
+        self.seeks_delays = bool(dead_time.any())
+        self._plant = plant
 
-    def attempt(initial: Initial) -> _Attempt:
-        scaling = Scaling(problem, initial)
-        scales = scaling.of_parameters(layout)
-        scaled = Constraints(constraints.matrix * scales, constraints.values)
-        start = start_of(solver, layout.names) / scales if isinstance(solver, PEM) else None
-        return _Attempt(*_fitted(scaling.apply(problem), layout, scaled, solver, start), scaling)
+    def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
+        fits = [x.unpolished() for x in self._searches(problem, scaling)]
+        solution = self._solution(problem, scaling, fits, 0)
+        return replace(solution, arx_order=solution.arx.order)
 
-    with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
-        (fit, starts, approximations, scaling), is_guess, warnings = from_best_start(
-            problem, solver, attempt, is_guess
-        )
-        fit, root, on_bias = _finished(fit) if starts else (fit, fit.root, [])
-        arx = yardstick(fit.objective)
-        checks = ContinuousChecks(fit, root, arx, approximations)
-        warnings += (
-            [*differing_levels(fit.objective)] or [*_unexcited(fit, arx)] or checks.warnings()
-        )
-        warnings += [*on_bias, *short_experiments(fit)]
-        warnings += doubts_about_rest(fit) if is_guess else []
-    method = "PEM" if isinstance(solver, PEM) else "WNSF + PEM" if starts else "WNSF"
-    report = report_of(fit, Route(arx, method, None if starts else arx.order, 0, starts))
-    layout = replace(layout, noise=fit.objective.layout)
-    scales = scaling.of_parameters(layout)
-    size = scaling.y_size
-    theta = as_constrained(fit.theta * scales, layout, constraints)
-    noise = fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE * np.eye(len(size))
-    offset, drift = _offset_and_drift(fit, scaling)
-    estimate = Estimate(
-        parametrisation=layout,
-        theta=theta,
-        root=checks.root * scales[:, None],
-        free=fit.objective.basis.shape[1] + problem.offset * len(size),
-        offset=offset,
-        drift=drift,
-        noise_covariance=noise * np.outer(size, size),
-        loss=fit.loss * scaling.of_loss,
-        report=replace(report, notes=tuple(checks.notes())),
-        further_states=fit.objective.predictor.further_states,
-    )
-    return estimate, warnings
+    def search(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
+        searches = self._searches(problem, scaling)
+        fits = [x.run() for x in searches]
+        approximations = {}
+        for row, name in enumerate(problem.output_names):
+            if found := approximation(problem.of_output(row)[0], fits[row]):
+                fits[row], approximations[name] = found
+        solution = self._solution(problem, scaling, fits, sum(x.starts for x in searches))
+        warnings = tuple(biased_approximations(approximations))
+        return replace(solution, approximations=approximations, warnings=warnings)
 
+    def polish(self, problem: Problem, scaling: Scaling, start: Start, max_iter: int) -> Solution:
+        values = start.values_of(self._plant.names)
+        if values is None:
+            values = self._matched(start, problem.samples)
+        values = values / scaling.of_parameters(self._plant)
+        searches = self._searches(problem, scaling)
+        fits = [
+            search.from_start(values[self._mask(row)], _noise_of(start, row), max_iter)
+            for row, search in enumerate(searches)
+        ]
+        return self._solution(problem, scaling, fits, len(fits))
 
-def _finished(fit: ContinuousFit) -> tuple[ContinuousFit, Array, list[SysidWarning]]:
-    """Without its biases, and with a root of a covariance that allows for other explanations."""
-    problem = fit.objective
-    sides = Sides(fit, replace(problem.plant.layout, noise=problem.layout))
-    fit, warnings = without_bias(sides.best)
-    is_same = fit.objective is problem  # else feedback has cost it some samples
-    root = sides.root if sides.rivals and is_same else fit.root
-    is_step_test = problem.initial != "estimate" and may_be_step_test(problem.experiments)
-    is_simulator = fit.errors.colour.is_strong
-    if is_step_test and problem.layout.outputs == 1 and not (fit.exact or is_simulator):
-        root = allowing_for_drift(fit, root)
-    return fit, root, warnings
+    def parametrisation(self, noise: Layout, highest: float) -> Parametrisation:
+        return replace(self._plant, noise=noise, highest=highest)
 
+    def dynamics(self, estimate: Estimate) -> Dynamics:
+        return ContinuousDynamics.of(estimate)
 
-def _unexcited(fit: ContinuousFit, arx: ArxStage) -> Iterator[SysidWarning]:
-    """An input that a controller alone has set makes the regressors dependent."""
-    if arx.model(arx.order).factor.diagonal().min() < _DEPENDENT:
-        yield from unexcited_loops(fit.objective.input_names, loops(fit.objective))
+    def response_objective(self, data: FrequencyData) -> ResponseObjective:
+        layout = replace(self._plant, highest=float(data.omega[-1]))
+        return ContinuousResponse.of(layout, self.constraints, data)
 
+    def _matched(self, start: Start, samples: int) -> Array:
+        """The parameters that follow another model over the frequencies that the record holds."""
+        angles = np.geomspace(1 / samples, np.pi, _MATCHED_POINTS)
+        response = start.response(angles / self._plant.dt)
+        # A floor under the sizes keeps the fast end, where little is left, from ruling the match.
+        floor = np.median(np.abs(response), axis=0) + np.sqrt(TINY)
+        weights = 1 / (np.abs(response) + floor)
+        allowed = Allowed(self.constraints)
+        return matched(ContinuousResponse(self._plant, angles, response, weights, allowed))
 
-def _fitted(
-    records: Problem,
-    layout: ContinuousLayout,
-    constraints: Constraints,
-    solver: Solver,
-    start: Array | None,
-) -> tuple[ContinuousFit, int, dict[str, bool]]:
-    fits, starts, approximations = [], 0, {}
-    for row, mask in enumerate(_masks(layout)):
-        part = records.of_output(row)[0]
-        plant = plant_for(part, layout.of_output(row).orders, layout.dt)
-        search = ContinuousSearch(part, plant, Allowed(constraints.within(mask)))
-        if start is not None and isinstance(solver, PEM):
-            fits.append(search.from_start(start[mask], solver.max_iter))
-        elif isinstance(solver, WNSF) and not solver.refine:
-            fits.append(replace(search.unpolished(), stop=Stop.STEPS_DONE))
-        else:
-            fits.append(search.run())
-            if found := approximation(part, fits[-1]):
-                fits[-1], approximations[records.output_names[row]] = found
-        starts += search.starts
-    if len(fits) == 1:
-        return fits[0], starts, approximations
-    # Weighing coloured errors by their covariance would trade one output's fit for another's.
-    is_joint = bool(starts) and not any(approximations.values())
-    return _joined(records, layout, constraints, fits, is_joint), starts, approximations
-
-
-def _masks(layout: ContinuousLayout) -> Iterator[Array]:
-    """Which parameters belong to each output."""
-    for row in range(layout.noise.outputs):
-        mask = np.zeros(layout.size, bool)
-        for (i, _), place in layout.places.items():
+    def _mask(self, row: int) -> Array:
+        """Which parameters belong to this output."""
+        mask = np.zeros(self._plant.size, bool)
+        for (i, _), place in self._plant.places.items():
             mask[place] = i == row
-        yield mask
+        return mask
 
+    def _scaled_constraints(self, scaling: Scaling) -> Constraints:
+        matrix, values = self.constraints
+        return Constraints(matrix * scaling.of_parameters(self._plant), values)
 
-def _joined(
-    records: Problem,
-    layout: ContinuousLayout,
-    constraints: Constraints,
-    fits: list[ContinuousFit],
-    is_joint: bool,
-) -> ContinuousFit:
-    """If `is_joint`, they are polished together, weighed by the covariance of their errors."""
-    plant = plant_for(records, layout.orders, layout.dt)
-    parameters = np.concatenate([x.objective.of_plant(x.theta) for x in fits])
-    orders = ([x.objective.layout.degree[letter] for x in fits] for letter in "CD")
-    noise = Layout.of_noise(len(fits), records.layout.inputs, *orders)
-    problem = posed(records, plant, Allowed(constraints), [parameters]).with_noise(noise)
-    of_noise = [x.theta[x.objective.predictor.mask(letter)] for letter in "CD" for x in fits]
-    theta = np.concatenate([*of_noise, parameters])
-    apart = whitener_of(np.diag([x.loss for x in fits]))
-    errors = problem.first_errors([theta], apart)
-    if not is_joint and len(constraints.values) == sum(map(_constrained, fits)):
+    def _searches(self, problem: Problem, scaling: Scaling) -> list[ContinuousSearch]:
+        constraints = self._scaled_constraints(scaling)
+        searches = []
+        for row in range(problem.layout.outputs):
+            part = problem.of_output(row)[0]
+            plant = plant_for(part, self._plant.of_output(row).orders, self._plant.dt)
+            allowed = Allowed(constraints.within(self._mask(row)))
+            searches.append(ContinuousSearch(part, plant, allowed))
+        return searches
+
+    def _solution(
+        self, problem: Problem, scaling: Scaling, fits: list[ContinuousFit], starts: int
+    ) -> ContinuousSolution:
+        fit = fits[0] if len(fits) == 1 else self._joined(problem, scaling, fits, bool(starts))
+        arx = fit.objective.arx()
+        return ContinuousSolution(minimum=fit, scaling=scaling, arx=arx, starts=starts)
+
+    def _joined(
+        self, records: Problem, scaling: Scaling, fits: list[ContinuousFit], may_polish: bool
+    ) -> ContinuousFit:
+        """The outputs' fits as one, polished together under the covariance of their errors."""
+        constraints = self._scaled_constraints(scaling)
+        plant = plant_for(records, self._plant.orders, self._plant.dt)
+        parameters = np.concatenate([x.objective.of_plant(x.theta) for x in fits])
+        orders = ([x.objective.layout.degree[letter] for x in fits] for letter in "CD")
+        noise = Layout.of_noise(len(fits), records.layout.inputs, *orders)
+        problem = posed(records, plant, Allowed(constraints), [parameters]).with_noise(noise)
+        of_noise = [x.theta[x.objective.predictor.mask(letter)] for letter in "CD" for x in fits]
+        theta = np.concatenate([*of_noise, parameters])
+        errors = problem.first_errors([theta], whitener_of(np.diag([x.loss for x in fits])))
+        own_constraints = sum(len(x.objective.allowed.constraints.values) for x in fits)
+        are_tied = own_constraints < len(constraints.values)
+        # Weighing coloured errors by their covariance would trade one output's fit for another's.
+        if are_tied or (may_polish and not any(x.errors.colour.is_strong for x in fits)):
+            return descend(problem, problem.first_errors([theta], whitener_of(errors.covariance)))
         worst = min(fits, key=lambda x: x.stop.is_solution)
         return Fit(problem, errors, worst.steps, worst.stop)
-    return descend(problem, problem.first_errors([theta], whitener_of(errors.covariance)))
 
 
-def _constrained(fit: ContinuousFit) -> int:
-    return len(fit.theta) - int(fit.objective.basis.shape[1])
-
-
-def _offset_and_drift(fit: ContinuousFit, scaling: Scaling) -> tuple[Array, Array]:
-    problem = fit.objective
-    if not problem.offset:
-        return scaling.offset_and_drift(problem.predictor, fit.errors)
-    system = problem.plant.layout.system(problem.of_plant(fit.theta))
-    trend = -system.resting(scaling.u_origin)
-    for i, point in enumerate(problem.predictor.entry_points(fit.errors.polynomials)):
-        if point == "ramp":
-            trend[i, problem.plant.integrators[i]] += fit.errors.constants[i]
-    trend *= scaling.y_size[:, None]
-    return scaling.offset_and_drift(problem.predictor, fit.errors)[0] + trend[:, 0], trend[:, 1:]
+def _noise_of(start: Start, row: int) -> PolynomialSystem | None:
+    """An output's noise model, if the start is a continuous model for which a record chose one."""
+    if not start.model or source_of(start.model).band:
+        return None
+    system = estimate_of(start.model).system
+    if not isinstance(system, ContinuousSystem):
+        return None
+    layout = system.noise.layout
+    own = [system.noise.coefficients[x.place] for x in layout.terms_of("CD") if x.row == row]
+    return layout.of_output(row).system(np.concatenate([np.empty(0), *own]))

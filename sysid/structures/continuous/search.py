@@ -5,20 +5,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from sysid.algebra.bounds import Allowed
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress
+from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import TINY, Array
-from sysid.diagnostics.excess import Excess, excess
+from sysid.diagnostics.excess import excess, reference_arx
 from sysid.errors import DataError
 from sysid.estimation import thresholds
+from sysid.estimation.multistart import Batch, Multistart, sharpness_penalty
 from sysid.estimation.noise import with_chosen_noise
 from sysid.pem.descent import descend
-from sysid.pem.fit import Fit
+from sysid.pem.fit import Fit, Stop
 from sysid.pem.plant_problem import PlantProblem
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
@@ -28,8 +30,7 @@ from sysid.preprocess.thresholds import PARTS
 from sysid.structures.continuous.laplace import from_roots_in_s
 from sysid.structures.continuous.plant import ContinuousPlant
 from sysid.structures.continuous.starts import Guess, Outline, null_space_poles, outlines, real_lags
-from sysid.structures.continuous.system import ContinuousOrders, plant_parameters
-from sysid.wnsf.arx import ArxStage
+from sysid.structures.continuous.system import ContinuousOrders, ContinuousSystem, plant_parameters
 
 ContinuousProblem: TypeAlias = PlantProblem[ContinuousPlant]
 ContinuousFit: TypeAlias = Fit[ContinuousProblem, PredictionErrors]
@@ -65,71 +66,88 @@ def posed(
     return PlantProblem.of(records, plant, allowed, delays.min(axis=(0, 1)).tolist())
 
 
-def yardstick(problem: ContinuousProblem) -> ArxStage:
-    """A high-order model that also sees the inputs just before the dead times."""
-    earlier = [max(x - thresholds.DELAY_ROOM[1], min(x, 1)) for x in problem.delays]
-    problem = replace(problem, delays=earlier)
-    return problem.arx(problem.first_arx_order())
-
-
-class ContinuousSearch:
+class ContinuousSearch(Multistart[ContinuousFit]):
     """`records` is a scaled problem with one output. Only its experiments and equations count."""
 
     def __init__(self, records: Problem, plant: ContinuousPlant, allowed: Allowed) -> None:
-        self._records, self._plant, self._allowed = records, plant, allowed
+        super().__init__(records.deadline)
+        self._records = records
+        self._plant = plant
+        self._allowed = allowed
         self._forms = list(plant.layout.blanks.values())
-        self.starts = 0
 
     @cached_property
     def _sketched(self) -> tuple[list[list[Outline]], Array]:
         return outlines(self._records, whiten=True)
 
     def run(self) -> ContinuousFit:
-        found, whitening = self._sketched
-        fit = self._best(self._from_outlines(found), whitening)
+        """The best fit from the search's own starts, with its noise model."""
+        self.polish([self._batch(self._from_outlines(self._sketched[0]))])
         if any(len(x.B) > 1 or x.order > 1 for x in self._forms):
-            fit = self._best(self._from_null_space(self._dead_times(fit)), whitening, fit)
-        fit = self.finished(fit)
-        if not fit.exact and self.excess(fit).deviations > thresholds.ADEQUATE_DEVIATIONS:
-            further = chain(
-                self._from_outlines(outlines(self._records, whiten=False)[0]),
-                *map(self._from_null_space, self._other_dead_times(fit)),
-            )
-            rival = self._best(further, whitening, fit)
-            fit = fit if rival is fit else self.finished(rival)
-        return fit
+            self.polish([self._batch(self._from_null_space(self._dead_times(self.best)))])
+        self._finish()
+        if self.best.exact or self._is_adequate():
+            return self.best
+        further = chain(
+            self._from_outlines(outlines(self._records, whiten=False)[0]),
+            *map(self._from_null_space, self._other_dead_times(self.best)),
+        )
+        if self.polish([self._batch(further)]):
+            self._finish()
+        return self.best
 
     def unpolished(self) -> ContinuousFit:
-        """The best of WNSF's estimates, with the sketch's dead times and noise."""
-        found, whitening = self._sketched
+        """The best of WNSF's estimates, with the dead times and noise of a first-order model."""
+        found, _ = self._sketched
         guesses = chain(
             self._from_null_space([x.dead_time for x in found[0]]), self._from_outlines(found)
         )
-        problem, (start, *_) = self._ranked(list(guesses), whitening, None)
-        return descend(problem, start, max_iter=0)
+        problem, starts, _ = self._batch(guesses)
+        start = min(filter(None, starts), key=lambda x: x.loss)
+        return cast(ContinuousFit, Fit(problem, start, 0, Stop.STEPS_DONE))
 
-    def from_start(self, parameters: Array, max_iter: int) -> ContinuousFit:
+    def from_start(
+        self, parameters: Array, noise: PolynomialSystem | None, max_iter: int
+    ) -> ContinuousFit:
+        """The minimum nearest to these parameters. Without `noise`, the data choose its orders."""
         problem = posed(self._records, self._plant, self._allowed, [parameters])
-        self.starts += 1
-        return self.finished(descend(problem, problem.first_errors([parameters], _ONE), max_iter))
+        if noise:
+            problem = problem.with_noise(noise.layout)
+            parameters = np.append(noise.coefficients, parameters)
+        self.found = descend(problem, problem.first_errors([parameters], _ONE), max_iter)
+        if noise is None or self._is_cramped():
+            self._finish()
+        return self.best
 
-    def finished(self, fit: ContinuousFit) -> ContinuousFit:
-        """On as many samples as its own dead times allow, and with its noise model."""
+    def rival(self, objective: ContinuousProblem) -> ContinuousFit:
+        errors = objective.first_errors([self.best.theta], _ONE)
+        return Fit(objective, errors, self.best.steps, self.best.stop)
+
+    def penalty(self, fit: ContinuousFit) -> float:
+        return sharpness_penalty(self._system(fit).poles_in_s()[0])
+
+    def _system(self, fit: ContinuousFit) -> ContinuousSystem:
+        return self._plant.layout.system(fit.objective.of_plant(fit.theta))
+
+    def _finish(self) -> None:
+        """Fit as many samples as the best fit's dead times allow, and choose its noise model."""
         for _ in range(2):
-            fit = with_chosen_noise(self._over_jumps(self._moved(fit)))
-            system = self._plant.layout.system(fit.objective.of_plant(fit.theta))
-            if system.delays.max() <= fit.objective.start:
+            parameters = self.best.objective.of_plant(self.best.theta)
+            problem = posed(self._records, self._plant, self._allowed, [parameters])
+            self.found = self.rival(problem.with_noise(self.best.objective.layout))
+            self.polish(self._over_jumps())
+            self.found = with_chosen_noise(self.best)
+            if not self._is_cramped():
                 break
-        return fit
 
-    def excess(self, fit: ContinuousFit) -> Excess:
-        return excess(fit, yardstick(fit.objective), whitened=False)
+    def _is_cramped(self) -> bool:
+        """Whether a dead time has grown past the first sample of the loss."""
+        latest = self._system(self.best).delays.max()
+        return bool(self._plant.orders.dead_time.any() and latest > self.best.objective.start)
 
-    def _moved(self, fit: ContinuousFit) -> ContinuousFit:
-        parameters = fit.objective.of_plant(fit.theta)
-        problem = posed(self._records, self._plant, self._allowed, [parameters])
-        problem = problem.with_noise(fit.objective.layout)
-        return Fit(problem, problem.first_errors([fit.theta], _ONE), fit.steps, fit.stop)
+    def _is_adequate(self) -> bool:
+        above = excess(self.best, reference_arx(self.best.objective), whitened=False)
+        return above.deviations <= thresholds.ADEQUATE_DEVIATIONS
 
     # Starts
 
@@ -171,27 +189,25 @@ class ContinuousSearch:
             channels[0, j] = per_sample.in_unit(1 / self._plant.dt)
         return self._plant.admissible(plant_parameters(channels))
 
-    def _ranked(
-        self, guesses: list[list[Guess]], whitening: Array, best: ContinuousFit | None
-    ) -> tuple[ContinuousProblem, list[PredictionErrors]]:
-        """Each with its best numerators, and with the noise model of the `best` fit."""
+    def _batch(self, guesses: Iterable[list[Guess]]) -> Batch:
+        """Each guess with its best numerators, and with the noise model of the best fit."""
         plants = [self._parameters(x) for x in guesses]
         plants = [self._allowed.nearest(x, self._plant.sizes(x)) for x in plants]
+        best = self.found
         known = [best.objective.of_plant(best.theta)] if best else []
         problem = posed(self._records, self._plant, self._allowed, plants + known)
         if best:
             problem = problem.with_noise(best.objective.layout)
             noise = best.theta[: -self._plant.size]
         else:
-            noise = whitening[1:]
+            noise = self._sketched[1][1:]
             problem = problem.with_noise(Layout.of_noise(1, len(self._forms), 0, len(noise)))
         problem.check_length()
         starts = (problem.errors(np.r_[noise, x], _ONE) for x in plants)
-        completed = (self._completed(problem, x) for x in starts if x)
-        ranked = sorted(filter(None, completed), key=lambda x: x.loss)
-        if not (ranked or best):
+        completed = [self._completed(problem, x) for x in starts if x]
+        if not (any(completed) or best):
             raise problem.no_stable_predictor()
-        return problem, ranked
+        return Batch(problem, completed, thresholds.BEST_CONTINUOUS)
 
     def _completed(
         self, problem: ContinuousProblem, start: PredictionErrors
@@ -215,44 +231,13 @@ class ContinuousSearch:
         plant[:] = self._allowed.nearest(plant, self._plant.sizes(plant))
         return problem.errors(theta, _ONE)
 
-    def _best(
-        self, guesses: Iterable[list[Guess]], whitening: Array, best: ContinuousFit | None = None
-    ) -> ContinuousFit:
-        """Polish the most promising. Returns `best` itself unless one clearly beats it."""
-        problem, ranked = self._ranked(list(guesses), whitening, best)
-        return self._polished(problem, ranked[: thresholds.BEST_CONTINUOUS], best)
-
-    def _polished(
-        self,
-        problem: ContinuousProblem,
-        starts: Iterable[PredictionErrors],
-        best: ContinuousFit | None,
-    ) -> ContinuousFit:
-        lowest = (
-            self._score(problem, problem.first_errors([best.theta], _ONE)) if best else math.inf
-        )
-        for start in starts:
-            fit = descend(problem, start, *thresholds.TRIAL, math.exp(lowest / problem.values))
-            self.starts += 1
-            if (score := self._score(problem, fit.errors)) < lowest - thresholds.NEW_MINIMUM:
-                best, lowest = fit, score
-        assert best
-        return best
-
-    def _score(self, problem: ContinuousProblem, errors: PredictionErrors) -> float:
-        """A sharp mode is charged for the many frequencies at which it could have fitted noise."""
-        poles, _ = self._plant.layout.system(problem.of_plant(errors.theta)).poles_in_s()
-        sharpness = np.log(np.abs(poles / (poles.real + TINY))[poles.imag > 0]).sum()
-        return float(problem.values * math.log(errors.loss) + thresholds.SHARP_CHARGE * sharpness)
-
-    def _over_jumps(self, fit: ContinuousFit) -> ContinuousFit:
+    def _over_jumps(self) -> Iterator[Batch]:
         """Where a step response begins with a jump, no slope leads to another sample of delay."""
         for _ in range(thresholds.SAMPLE_WALKS):
-            problem, noise = fit.objective, fit.theta[: -self._plant.size]
-            plants = self._plant.over_jumps(problem.of_plant(fit.theta))
-            starts = filter(None, (problem.errors(np.append(noise, x), _ONE) for x in plants))
-            ranked = sorted(starts, key=lambda x: x.loss)[: thresholds.BEST_CONTINUOUS]
-            if not ranked or (better := self._polished(problem, ranked, fit)) is fit:
-                break
-            fit = better
-        return fit
+            before, problem = self.best, self.best.objective
+            noise = before.theta[: -self._plant.size]
+            plants = self._plant.over_jumps(problem.of_plant(before.theta))
+            starts = (problem.errors(np.append(noise, x), _ONE) for x in plants)
+            yield Batch(problem, starts, thresholds.BEST_CONTINUOUS)
+            if self.best is before:
+                return

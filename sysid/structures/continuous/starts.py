@@ -18,7 +18,6 @@ from sysid.pem.problem import Problem
 from sysid.preprocess.first_order import Lag, sketches
 from sysid.structures.continuous.laplace import LaplaceChannel
 from sysid.structures.continuous.system import ContinuousOrders
-from sysid.structures.polynomial.starts import rough_estimate
 
 
 class Guess(NamedTuple):
@@ -104,8 +103,8 @@ def _denominators(problem: Problem) -> Array | None:
         <= 2 * problem.predictor.start + problem.least_arx_order
     ):
         return None
-    arx = problem.arx(problem.first_arx_order())
-    errors = problem.errors(rough_estimate(problem, arx.model(arx.order)), arx.whitener)
+    arx = problem.arx()
+    errors = problem.errors(problem.rough_estimate(arx.model(arx.order)), arx.whitener)
     return descend(problem, errors, *thresholds.ROUGH).errors.polynomials.F[0] if errors else None
 
 

@@ -1,18 +1,15 @@
 """The continuous-time structure."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
-from sysid.data import Data
-from sysid.data.frequency import FrequencyData
 from sysid.errors import DataError, StructureError
-from sysid.estimation.pipeline import Specification
+from sysid.model.source import Channels
 from sysid.structures.base import described
 from sysid.structures.constraints import (
     Constraint,
@@ -23,7 +20,7 @@ from sysid.structures.constraints import (
     gains_by_channel,
     linear_system,
 )
-from sysid.structures.continuous.kind import solve_in_continuous_time
+from sysid.structures.continuous.kind import ContinuousKind
 from sysid.structures.continuous.system import ContinuousLayout, ContinuousOrders
 from sysid.structures.orders import Order, by_input, checked, spread
 from sysid.structures.polynomial.output_error import OutputErrorStructure
@@ -93,26 +90,17 @@ class Continuous(OutputErrorStructure):
             )
         return spread({"nb": 1, "nk": 1}, outputs, inputs, coupled=False, free_noise=False)
 
-    def _specified(self, record: Data) -> Specification:
-        shape = len(record.output_names), len(record.input_names)
+    def _kind(self, channels: Channels) -> ContinuousKind:
+        shape = len(channels.output_names), len(channels.input_names)
         least = self._layout(*shape)
-        layout = continuous_layout(self, *shape, record.dt)
-        poles, zeros, integrators, _ = layout.orders
-        least = least.changed(delays=(zeros < poles + integrators).astype(int))
-        solve = partial(solve_in_continuous_time, layout, constraints_of(self, layout))
-        none = Constraints.none(least.size)
-        is_late = bool(np.any(self.dead_time))
-        return Specification(self, least, none, solve, lambda _: self, seeks_delays=is_late)
-
-    def _for_response(self, data: FrequencyData) -> tuple[ContinuousLayout, Constraints]:
-        layout = continuous_layout(self, len(data.output_names), len(data.input_names), data.dt)
-        return replace(layout, highest=float(data.omega[-1])), constraints_of(self, layout)
+        layout = _continuous_layout(self, *shape, channels.dt)
+        return ContinuousKind(self, least, layout, _constraints_of(self, layout))
 
 
-def continuous_layout(
+def _continuous_layout(
     structure: Continuous, outputs: int, inputs: int, dt: float
 ) -> ContinuousLayout:
-    """With white noise."""
+    """The layout of the plant, with white noise."""
     spread_out = {x: by_input(x, order, outputs, inputs) for x, order in structure.orders.items()}
     orders = ContinuousOrders(**spread_out)
     if (orders.zeros > orders.poles + orders.integrators).any():
@@ -122,7 +110,7 @@ def continuous_layout(
     return ContinuousLayout.with_white_noise(orders, dt)
 
 
-def constraints_of(structure: Continuous, layout: ContinuousLayout) -> Constraints:
+def _constraints_of(structure: Continuous, layout: ContinuousLayout) -> Constraints:
     def in_own_terms(constraint: Constraint) -> Iterator[Constraint]:
         if not isinstance(constraint, StaticGain):
             yield constraint

@@ -12,14 +12,24 @@ import numpy as np
 from sysid.algebra.filters import ONE, delayed, impulse
 from sysid.algebra.layout import Layout, output_error_system
 from sysid.algebra.observer import Matrices, balanced, observer_form, parallel, series
+from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Ratio
 from sysid.algebra.roots import Roots, on_branch, phase_guide
 from sysid.algebra.system import NEARLY_ZERO, PolynomialSystem
+from sysid.algebra.unsampling import Unsampled
 from sysid.arrays import Array
 from sysid.structures.continuous.hold import HeldChannel
 from sysid.structures.continuous.laplace import LaplaceChannel, pade
 
 _CROWDED = 1e-13  # F(1) beside the sizes of its coefficients, which are rounded to 1e-16
+_LOST_POLES = (
+    "The poles are so close to z = 1 that a sampled transfer function loses them to rounding. "
+    "Use to_ss() or to_continuous(), which are exact."
+)
+_LOST_DEAD_TIME = (
+    "The dead time is too long for a Padé factor to hold over the data's band. Use "
+    "to_continuous(), which gives it apart."
+)
 
 Cell = tuple[int, int]
 """An output and an input."""
@@ -127,7 +137,7 @@ def plant_parameters(channels: Mapping[Cell, LaplaceChannel]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class ContinuousSystem:
+class ContinuousSystem(System):
     """``y = G u + C/D e``, where each channel of G is continuous and its input is held."""
 
     layout: ContinuousLayout
@@ -173,9 +183,6 @@ class ContinuousSystem:
     @property
     def delays(self) -> Array:
         return np.reshape([x.delay for x in self.held.values()], self.shape)
-
-    def moved(self, step: Array) -> ContinuousSystem:
-        return ContinuousSystem(self.layout, self.coefficients + step)
 
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         angles = np.maximum(angles, NEARLY_ZERO)
@@ -229,7 +236,7 @@ class ContinuousSystem:
             trend[i, : x.channel.integrators + 1] += x.channel.resting() * inputs[j]
         return trend
 
-    def poles_in_s(self) -> tuple[Array, Array]:
+    def poles_in_s(self, dt: float = 1) -> tuple[Array, Array]:
         """With those of the integrators, and their derivatives."""
         values, derivatives = [], []
         for cell, x in self.channels.items():
@@ -253,19 +260,33 @@ class ContinuousSystem:
         outputs, inputs = map(range, self.shape)
         return [[self.held[i, j].roots() for j in inputs] for i in outputs]
 
+    def static_gain(self, root: Array) -> tuple[Array, Array]:
+        first = [x.start for x in self.layout.places.values()]
+        gains = self.coefficients[first].reshape(self.shape)
+        errors = np.linalg.norm(root[first], axis=1).reshape(self.shape)
+        grows = (self.layout.orders.integrators > 0) & (gains != 0)
+        return np.where(grows, np.copysign(np.inf, gains), gains), np.where(grows, np.nan, errors)
+
+    def unsampled(self, dt: float) -> list[list[Unsampled]]:
+        outputs, inputs = map(range, self.shape)
+        rows = ([self.channels[i, j] for j in inputs] for i in outputs)
+        return [[Unsampled(*x.fraction(), x.dead_time) for x in row] for row in rows]
+
     @property
-    def suits_polynomials(self) -> bool:
-        """Whether `ratios` keeps the static gains and the dead times, to well within 1 %."""
+    def inexact_ratios(self) -> str:
+        """Empty if `ratios` keeps the static gains and the dead times to well within 1 %."""
         if not self.layout.dt:
             turns = (x.dead_time * self.layout.highest for x in self.channels.values())
-            return all(pade(x)[1] for x in turns)
+            return "" if all(pade(x)[1] for x in turns) else _LOST_DEAD_TIME
         lags = (x.poles[x.poles != 1] for x in self.held.values())
-        return all(np.prod(np.abs(1 - z) / (1 + np.abs(z))) > _CROWDED for z in lags)
+        are_apart = all(np.prod(np.abs(1 - z) / (1 + np.abs(z))) > _CROWDED for z in lags)
+        return "" if are_apart else _LOST_POLES
 
-    def phases(self, omega: Array, response: Array) -> Array:
-        """Of the `response` ``(output, input, frequency)`` of a system that is not sampled."""
+    def phases(self, angles: Array, response: Array) -> Array:
+        if self.layout.dt:
+            return super().phases(angles, response)
         guides = [
-            phase_guide(omega, x.poles, x.zeros, x.integrators) - x.dead_time * omega
+            phase_guide(angles, x.poles, x.zeros, x.integrators) - x.dead_time * angles
             for x in self.channels.values()
         ]
         return on_branch(response, np.reshape(guides, response.shape))
@@ -303,9 +324,6 @@ class ContinuousSystem:
         layout = plant.layout.changed(C=noise.layout.orders["C"], D=noise.layout.orders["D"])
         _, _, C, D, _ = noise.polynomials
         return layout.system(layout.parameters(plant.polynomials._replace(C=C, D=D)))
-
-    def predictor_root(self, root: Array) -> Array:
-        return root
 
 
 def _delay_line(samples: int) -> Matrices:

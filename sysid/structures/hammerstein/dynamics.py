@@ -1,22 +1,26 @@
 """Simulation and prediction through static maps, in the user's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import control
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
-from sysid.algebra.layout import Layout
+from sysid.algebra.least_squares import deviation
 from sysid.arrays import Array
 from sysid.data.bridging import bridged
 from sysid.data.experiments import Experiment
 from sysid.errors import DataWarning, warn
-from sysid.model.simulation import Dynamics
+from sysid.model.dynamics import Dynamics
+from sysid.model.estimate import Estimate
+from sysid.model.uncertainty import quantile
 from sysid.pem.covariance import UNDETERMINED
 from sysid.pem.plant import Drive
 from sysid.pem.predictor import Predictor
+from sysid.structures.hammerstein.layout import MapLayout, noise_layout
 from sysid.structures.hammerstein.plant import (
     BlockPlant,
     Blocks,
@@ -26,44 +30,50 @@ from sysid.structures.hammerstein.plant import (
 
 _BEYOND = 0.1  # of a range; a map is seldom far off so close to where it was seen
 _STATE_STEPS = 20  # the state enters almost linearly
+_STEP = 1e-6  # standard errors, over which a linearisation changes in a straight line
+_POINTS = 300  # of a drawn map
 
 
-class NonlinearEstimate(NamedTuple):
-    """`root` is over C and D, and then over the parameters of the blocks, which have no states."""
+class MapBand(NamedTuple):
+    """A map's values on a grid, and the half-width of their confidence interval."""
 
-    blocks: Blocks
-    root: Array
-    ranges: (
-        Array  # (map, 2): what the record covered of the signal into each map, the output's last
-    )
+    grid: Array
+    values: Array
+    margin: Array
 
 
-class NonlinearDynamics:
-    """As `Dynamics`, whose `linear` is that of the block between the maps."""
+class MapDynamics(Dynamics):
+    """The equations of a model with static maps. Its `system` is the linear block."""
 
-    def __init__(self, estimate: NonlinearEstimate, linear: Dynamics, names: list[str]) -> None:
+    def __init__(self, estimate: Estimate, input_names: Sequence[str]) -> None:
+        super().__init__(
+            estimate.system, estimate.offset, estimate.drift, estimate.noise_covariance
+        )
+        assert isinstance(estimate.parametrisation, MapLayout)
         self._estimate = estimate
-        self._blocks = estimate.blocks
-        self._linear = linear
-        self._names = names
-        self.unpredictable, self.diverges = linear.unpredictable, linear.diverges
-        own = linear.in_polynomials
-        self._noise = Layout.of_noise(1, own.layout.inputs, *(own.layout.orders[x] for x in "CD"))
-        self._of_noise = own.coefficients[own.layout.mask("CD")]
+        self._layout = estimate.parametrisation
+        self._names = [f"The input {x!r}" for x in input_names] + ["The linear block's output"]
+        self.blocks = self._layout.blocks(estimate.theta)
+        noise = noise_layout(self._layout.linear)
+        self._noise = noise.system(estimate.theta[: noise.size])
 
-    def mapped(self, u: Array) -> Array:
-        return np.array([curve(x) for curve, x in zip(self._blocks.inputs, u, strict=True)])
+    def _mapped(self, u: Array) -> Array:
+        return np.array([curve(x) for curve, x in zip(self.blocks.inputs, u, strict=True)])
+
+    def response(self, u: Array, rest: Array) -> Array:
+        inner = replace(self.blocks, rest=rest).inner(Drive(np.c_[rest, u], 0, True, True, 0))
+        y = self.blocks.output(inner)
+        return np.asarray(y[None, 1:] - y[0])
 
     def simulate(self, u: Array, is_steady: bool) -> Array:
-        self.check_range(u)
-        mapped = self.mapped(u)
-        return self._blocks.output(self._linear.simulate(mapped, mapped[:, 0] * is_steady))
+        self._check_range(u)
+        return self.blocks.output(super().simulate(self._mapped(u), is_steady))
 
-    def check_range(self, u: Array) -> None:
-        """The signal before the output's map is judged from rest, without its first transient."""
-        signals = [*u, self._blocks.inner(Drive(u, 0, True, True, 0))]
+    def _check_range(self, u: Array) -> None:
+        """Warn if a signal leaves the range that its map was fitted over."""
+        signals = [*u, self.blocks.inner(Drive(u, 0, True, True, 0))]
         for name, curve, signal, (low, high) in zip(
-            self._names, self._blocks.curves, signals, self._estimate.ranges, strict=True
+            self._names, self.blocks.curves, signals, self._layout.ranges, strict=True
         ):
             margin = _BEYOND * (high - low)
             if curve.names and not low - margin <= signal.min() <= signal.max() <= high + margin:
@@ -76,8 +86,8 @@ class NonlinearDynamics:
 
     def simulate_along(self, y: Array, u: Array) -> Array:
         result = np.full(y.shape, np.nan)
-        for part, experiment, blocks in self._stretches(y, u):
-            self.check_range(experiment.u)
+        for part, experiment, blocks in self._with_states(y, u):
+            self._check_range(experiment.u)
             result[:, part] = y[:, part]
             result[0, part][self.unpredictable :] = blocks.output(
                 blocks.inner(self._drive(experiment))
@@ -86,33 +96,102 @@ class NonlinearDynamics:
 
     def predictions(self, y: Array, u: Array, steps: int) -> Array:
         simulated = self.simulate_along(y, u)
-        if not self._noise.size:
+        if not self._noise.layout.size:
             return simulated
-        noise = Dynamics(
-            self._noise.system(self._of_noise),
-            np.zeros(1),
-            np.zeros((1, 0)),
-            self._linear.noise_covariance,
-        )
-        return np.asarray(simulated + noise.predictions(y - simulated, 0 * u, steps))
+        return np.asarray(simulated + self._disturbance.predictions(y - simulated, 0 * u, steps))
 
-    def predictor(self, y: Array, u: Array, size: float) -> tuple[Predictor, Array, Array]:
-        """With its θ and the root of that θ's covariance. Its errors are in the user's units."""
-        _, experiments, fitted = zip(*self._stretches(y, u), strict=True)
-        blocks = replace(self._blocks, states=np.vstack([x.states for x in fitted]))
+    def forecast(self, y: Array, u: Array, future: Array) -> tuple[Array, Array]:
+        later = np.full((1, future.shape[1]), np.nan)
+        simulated = self.simulate_along(np.hstack([y, later]), np.hstack([u, future]))
+        past, coming = np.split(simulated, [y.shape[1]], axis=1)
+        mean, variance = self._disturbance.forecast(y - past, 0 * u, 0 * future)
+        return coming + mean, variance
+
+    @property
+    def _disturbance(self) -> Dynamics:
+        return Dynamics(self._noise, np.zeros(1), np.zeros((1, 0)), self.noise_covariance)
+
+    def to_nlsys(self, linear: control.StateSpace) -> control.NonlinearIOSystem:
+        """The maps around this realisation of the linear block."""
+        A, B, C, D = control.ssdata(linear)
+
+        def mapped(u: Array) -> Array:
+            return self._mapped(np.reshape(u, (-1, 1)))[:, 0]
+
+        return control.nlsys(
+            lambda t, x, u, params: A @ x + B @ mapped(u),
+            lambda t, x, u, params: self.blocks.output(C @ x + D @ mapped(u) + self.blocks.offset),
+            inputs=linear.input_labels,
+            outputs=linear.output_labels,
+            states=linear.nstates,
+            dt=linear.dt,
+        )
+
+    def bands(self, level: float) -> list[MapBand | None]:
+        """One for each input and for the output; None for a signal that has no map."""
+        root = self._estimate.root[self._noise.layout.size :]
+        bands = list[MapBand | None]()
+        for curve, place, (low, high) in zip(
+            self.blocks.curves, self.blocks.places, self._layout.ranges, strict=False
+        ):
+            corners = curve.knots if curve.is_flexible else curve.parameters
+            grid = np.union1d(np.linspace(low, high, _POINTS), corners.clip(low, high))
+            margin = quantile(level) * deviation(root[place], curve.derivative(grid))
+            bands.append(MapBand(grid, curve(grid), margin) if curve.names else None)
+        return bands
+
+    def linear_block(self) -> Estimate:
+        """The estimate of the block between the maps."""
+        estimate = self._estimate
+        return replace(
+            estimate,
+            parametrisation=self._layout.linear,
+            theta=estimate.system.coefficients,
+            root=estimate.system_root,
+        )
+
+    def linearised(self, point: Array) -> Estimate:
+        """The estimate of the linear model that holds near these constant inputs."""
+        self._check_range(point[:, None])
+        theta, offset = self._tangent(point, self._estimate.theta)
+        moved = (self._estimate.theta + _STEP * column for column in self._estimate.root.T)
+        root = np.transpose([(self._tangent(point, x)[0] - theta) / _STEP for x in moved])
+        if not theta[self._layout.linear.mask("B")].any():
+            where = ", ".join(f"{x:g}" for x in point)
+            warn(DataWarning(f"At u={where} a map is flat, so small moves have no effect."))
+        return replace(self.linear_block(), theta=theta, root=root, offset=np.array([offset]))
+
+    def _tangent(self, point: Array, theta: Array) -> tuple[Array, float]:
+        """The coefficients and the offset of the linearisation, for the parameters θ."""
+        blocks = self._layout.blocks(theta)
+        pairs = list(zip(blocks.inputs, point[:, None], strict=True))
+        gains = self._layout.system(theta).plant_response(np.zeros(1))[0].real[0, 0]
+        inner = blocks.offset + gains @ np.array([curve(x) for curve, x in pairs])
+        slopes = np.concatenate([curve.slope(x) for curve, x in pairs]) * blocks.output.slope(inner)
+        coefficients = theta[self._layout.of_linear]
+        for term in self._layout.linear.terms_of("B"):
+            coefficients[term.place] *= slopes[term.column]
+        return coefficients, float(blocks.output(inner)[0] - gains @ (slopes * point))
+
+    def tested_predictor(self, y: Array, u: Array) -> tuple[Predictor, Array, Array]:
+        """The predictor on a record, its θ, and the root of that θ's covariance."""
+        _, experiments, fitted = zip(*self._with_states(y, u), strict=True)
+        blocks = replace(self.blocks, states=np.vstack([x.states for x in fitted]))
         plant = BlockPlant(blocks)
         predictor = Predictor(
-            self._noise, experiments, "estimate", True, self.unpredictable, 0, plant
+            self._noise.layout, experiments, "estimate", True, self.unpredictable, 0, plant
         )
-        root = block_diag(self._estimate.root, UNDETERMINED * size * np.eye(blocks.states.size))
-        return predictor, np.append(self._of_noise, blocks.parameters), root
+        root = block_diag(
+            self._estimate.root, UNDETERMINED * np.nanstd(y) * np.eye(blocks.states.size)
+        )
+        return predictor, np.append(self._noise.coefficients, blocks.parameters), root
 
     def _drive(self, experiment: Experiment) -> Drive:
         return Drive(experiment.u, self.unpredictable, False, False, 0)
 
-    def _stretches(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment, Blocks]]:
-        """Each with the state that fits it best."""
-        for part, *_ in self._linear.experiments(y, u):
+    def _with_states(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment, Blocks]]:
+        """Each stretch of known inputs, with the plant in the state that fits it best."""
+        for part, *_ in self.experiments(y, u):
             experiment = Experiment.of(y[:, part], bridged(u)[:, part])
             yield part, experiment, self._with_state(experiment)
 
@@ -122,7 +201,7 @@ class NonlinearDynamics:
         y, known = experiment.y[0, drive.start :], experiment.mask[0, drive.start :]
 
         def at(state: Array) -> Blocks:
-            return replace(self._blocks, states=size * state[None])
+            return replace(self.blocks, states=size * state[None])
 
         def errors(state: Array) -> Array:
             return np.asarray((at(state).output(at(state).inner(drive)) - y)[known] / size)
@@ -130,7 +209,7 @@ class NonlinearDynamics:
         def slopes(state: Array) -> Array:
             return output_derivative(at(state), drive)[-len(state) :, known].T
 
-        resting = at(np.zeros(sum(states_by_input(self._blocks.layout))))
+        resting = at(np.zeros(sum(states_by_input(self.blocks.layout))))
         inner = resting.inner(drive)
         moved = resting.following([drive], inner + y - resting.output(inner))
         found = least_squares(

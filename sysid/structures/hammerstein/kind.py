@@ -1,129 +1,131 @@
-"""Fit static maps and a linear block to records."""
+"""How the pipeline fits static maps around a linear block."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.arrays import Array
-from sysid.data.experiments import Initial
-from sysid.data.moves import may_be_step_test
-from sysid.errors import DataError, StructureError, SysidWarning
-from sysid.estimation.base import Solver, report_of
-from sysid.estimation.initial_state import starts_flat
+from sysid.data.frequency import FrequencyData
+from sysid.errors import DataError, StructureError
+from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
-from sysid.maps import Map, PiecewiseLinear, Polynomial
+from sysid.estimation.solution import Solution
+from sysid.estimation.solvers import WNSF
+from sysid.estimation.start import Start
+from sysid.maps import Map, PiecewiseLinear, Polynomial, curve_of
+from sysid.model.base import FittedModel, estimate_of, kind_of
+from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate
+from sysid.model.nonlinear import NonlinearModel
+from sysid.model.source import Channels, Source
 from sysid.pem.problem import Problem
-from sysid.structures.hammerstein.checks import block_warnings, unreached_limits
-from sysid.structures.hammerstein.dynamics import NonlinearEstimate
+from sysid.structures.base import constrained_layout
+from sysid.structures.hammerstein.curves import IDENTITY
+from sysid.structures.hammerstein.dynamics import MapDynamics
+from sysid.structures.hammerstein.layout import MapLayout
 from sysid.structures.hammerstein.plant import Blocks
-from sysid.structures.hammerstein.search import BlockSearch, blocks_of, drives_of
-from sysid.structures.polynomial.refinement import Route
+from sysid.structures.hammerstein.search import BlockSearch
+from sysid.structures.hammerstein.solution import MapSolution, units_of
+from sysid.structures.hammerstein.summary import map_summary
+from sysid.structures.polynomial.kind import PolynomialKind, starting_point
+
+if TYPE_CHECKING:
+    from sysid.structures.hammerstein.structure import HammersteinWiener
 
 _ONE_LEVEL = 0.04  # of an input's range; the noise of a measured input stays within that
 
 
-def solve_for_blocks(
-    maps: Sequence[Map | None], problem: Problem, solver: Solver
-) -> tuple[Estimate, NonlinearEstimate, list[SysidWarning]]:
-    """The linear block, the whole, and the warnings. `maps` are the inputs', then the output's."""
-    _check_levels(maps, problem)
-    _check_constraints(maps, problem)
-    # Every state is reckoned from equilibrium, so the signals are centred whatever the start.
-    scaling = Scaling(problem, "estimate")
-    linear = replace(scaling.apply(problem), initial=_initial(problem, solver))
-    linear.check_length()
-    with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
-        search = BlockSearch(linear, maps, -scaling.u_origin)
+class MapKind(PolynomialKind):
+    """Its problem is that of the linear block. `maps` are the inputs', and then the output's."""
+
+    is_linear = False
+    summary = staticmethod(map_summary)
+
+    def __init__(
+        self,
+        whole: HammersteinWiener,
+        channels: Channels,
+        maps: Sequence[Map | None],
+    ) -> None:
+        super().__init__(whole.linear, *constrained_layout(whole.linear, channels))
+        self._whole = whole
+        self._input_names = channels.input_names
+        self.maps = maps
+
+    def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
+        fit = self._search(problem, scaling).unpolished()
+        arx = problem.arx()
+        return MapSolution(
+            minimum=fit, linear=problem, scaling=scaling, arx=arx, arx_order=arx.order
+        )
+
+    def search(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
+        search = self._search(problem, scaling)
         fit = search.run()
-        blocks = blocks_of(fit)
-        drives = drives_of(fit.objective)
-        signals = [
-            *np.hstack([x.u for x in drives]),
-            np.concatenate([blocks.inner(x) for x in drives]),
-        ]
-        warnings = block_warnings(fit, blocks, signals)
-        root = fit.root[: len(fit.theta) - blocks.states.size]
-    noise, of_blocks = np.split(root, [fit.objective.layout.size])
-    own, of_blocks = _in_users_units(
-        replace(blocks, states=blocks.states[:0], rest=None), of_blocks, scaling
-    )
-    layout = problem.layout
-    is_plant = problem.layout.mask("BF")
-    theta = np.zeros(layout.size)
-    linear_root = np.zeros((layout.size, root.shape[1]))
-    theta[~is_plant] = fit.theta[: len(noise)]
-    theta[is_plant] = own.coefficients
-    linear_root[~is_plant], linear_root[is_plant] = noise, of_blocks[: own.layout.size]
-    notes = unreached_limits(blocks, signals, [*problem.input_names, *problem.output_names])
-    report = report_of(fit, Route(linear.arx(1), "WNSF + PEM", None, 0, search.starts))
-    estimate = Estimate(
-        parametrisation=layout,
-        theta=theta,
-        root=linear_root,
-        free=fit.objective.basis.shape[1] - int(fit.objective.basis[len(root) :].any(axis=1).sum()),
-        offset=np.array([own.offset]),
-        drift=np.zeros((1, 0)),
-        noise_covariance=(fit.errors.covariance * fit.inflation + NEGLIGIBLE_VARIANCE)
-        * scaling.of_loss,
-        loss=fit.loss * scaling.of_loss,
-        report=replace(report, notes=tuple(notes)),
-    )
-    ranges = [
-        c + size * np.array([x.min(), x.max()])
-        for x, (size, c) in zip(signals, _units(scaling), strict=True)
-    ]
-    return (
-        estimate,
-        NonlinearEstimate(own, np.vstack([noise, of_blocks]), np.array(ranges)),
-        warnings,
-    )
+        arx = problem.arx()
+        return MapSolution(
+            minimum=fit, linear=problem, scaling=scaling, arx=arx, starts=search.starts
+        )
 
+    def polish(self, problem: Problem, scaling: Scaling, start: Start, max_iter: int) -> Solution:
+        search = self._search(problem, scaling)
+        arx = problem.arx()
+        if start.model:
+            theta = starting_point(problem, scaling, start, arx)[1]
+            blocks = self._from_model(search, scaling, start.model, theta)
+        else:
+            theta, blocks = self._from_values(search, scaling, start)
+        fit = search.from_start(blocks, theta, max_iter)
+        return MapSolution(minimum=fit, linear=problem, scaling=scaling, arx=arx, starts=1)
 
-def _initial(problem: Problem, solver: Solver) -> Initial:
-    if solver.initial != "auto":
-        return solver.initial
-    is_at_rest = may_be_step_test(problem.experiments) and all(
-        map(starts_flat, problem.experiments)
-    )
-    return "steady" if is_at_rest else "estimate"
+    def model(self, estimate: Estimate, source: Source) -> NonlinearModel:
+        return NonlinearModel(self._whole, estimate, source)
 
+    def dynamics(self, estimate: Estimate) -> Dynamics:
+        return MapDynamics(estimate, self._input_names)
 
-def _units(scaling: Scaling) -> list[tuple[float, float]]:
-    """The size and the centre of each input, and of the output."""
-    centres = [
-        *scaling.u_origin * scaling.u_size,
-        *scaling.offset_of(np.zeros(1), np.zeros((1, len(scaling.u_size)))),
-    ]
-    return list(zip([*scaling.u_size, *scaling.y_size], centres, strict=True))
+    def response_objective(self, data: FrequencyData) -> ResponseObjective:
+        raise StructureError("A frequency response is linear, and cannot show a static map.")
 
+    def _search(self, problem: Problem, scaling: Scaling) -> BlockSearch:
+        _check_levels(self.maps, problem)
+        _check_constraints(self.maps, problem)
+        problem.check_length()
+        return BlockSearch(problem, self.maps, -scaling.u_origin)
 
-def _in_users_units(blocks: Blocks, root: Array, scaling: Scaling) -> tuple[Blocks, Array]:
-    """With a root of their covariance."""
-    *inputs, output = (
-        x.in_units(*unit) for x, unit in zip(blocks.curves, _units(scaling), strict=True)
-    )
-    gain, by_coefficient = (
-        x.real[..., 0, :, :]
-        for x in blocks.layout.system(blocks.coefficients).plant_response(np.zeros(1))
-    )
-    offset = scaling.offset_of(np.array([blocks.offset]), gain)[0]
-    root = root.copy()
-    size = blocks.layout.size
-    root[size] -= by_coefficient[:, 0] @ scaling.u_origin @ root[:size]
-    sizes = np.repeat([x for x, _ in _units(scaling)], [len(x.parameters) for x in blocks.curves])
-    scales = np.concatenate([scaling.of_parameters(blocks.layout), scaling.y_size, sizes])
-    own = replace(
-        blocks,
-        coefficients=blocks.coefficients * scales[:size],
-        offset=float(offset),
-        inputs=inputs,
-        output=output,
-        radius=1.0,
-    )
-    return own, root * scales[:, None]
+    def _from_model(
+        self, search: BlockSearch, scaling: Scaling, model: FittedModel, theta: Array
+    ) -> Blocks:
+        """The model's own maps if they are of the right kinds, and else a guess at them."""
+        kind, estimate = kind_of(model.structure, model), estimate_of(model)
+        if not (isinstance(kind, MapKind) and kind.maps == self.maps):
+            return search.guessed(search.straight(), theta)
+        own = cast(MapLayout, estimate.parametrisation).blocks(estimate.theta)
+        pairs = list(zip(own.curves, units_of(scaling), strict=True))
+        *inputs, output = (x.in_units(1 / size, -centre / size) for x, (size, centre) in pairs)
+        blocks = search.blocks(theta, inputs, output)
+        gain = blocks.layout.system(blocks.coefficients).plant_response(np.zeros(1))[0][0].real
+        offset = (own.offset - scaling.offset_of(np.zeros(1), gain)) / scaling.y_size
+        return replace(blocks, offset=offset.item() * self.structure.offset)
+
+    def _from_values(
+        self, search: BlockSearch, scaling: Scaling, start: Start
+    ) -> tuple[Array, Blocks]:
+        """The knots of each map are those that a fit to this record would have."""
+        output = curve_of(self.maps[-1], np.arange(2.0), None) if self.maps[-1] else IDENTITY
+        curves = [*search.straight(), output]
+        layout = MapLayout(self.layout, curves, np.empty(0))
+        values = start.values_of([layout.names[k] for k in layout.reported])
+        assert values is not None
+        stops = np.cumsum([self.layout.size, *(len(x.names) for x in curves)])
+        linear, *of_maps, _ = np.split(values, stops)
+        scaled = [(x - c) / size for x, (size, c) in zip(of_maps, units_of(scaling), strict=True)]
+        theta = linear / scaling.of_parameters(self.layout)
+        return theta, search.with_values(theta, scaled)
 
 
 def _check_levels(maps: Sequence[Map | None], problem: Problem) -> None:

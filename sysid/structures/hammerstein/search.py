@@ -3,17 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from sysid.algebra.bounds import Allowed
 from sysid.algebra.feasible import Constraints
-from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import orthonormal, regress
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.estimation import thresholds
+from sysid.estimation.multistart import Batch, Multistart
 from sysid.maps import Map, curve_of
 from sysid.pem.descent import MAX_STEPS, TOLERANCE, descend
 from sysid.pem.fit import Fit, Stop
@@ -23,14 +23,15 @@ from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
 from sysid.structures.hammerstein.curves import IDENTITY, Clipped, Curve
 from sysid.structures.hammerstein.gains import gain_rows, normalised
+from sysid.structures.hammerstein.layout import noise_layout, plant_layout
 from sysid.structures.hammerstein.plant import BlockPlant, Blocks, states_by_input
-from sysid.structures.polynomial.refinement import Route, refine
-from sysid.structures.polynomial.starts import rough_estimate
+from sysid.structures.polynomial.refinement import refine
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.arx_order import usual_order
 from sysid.wnsf.moments import moments_of
 
-BlockFit: TypeAlias = Fit[PlantProblem[BlockPlant], PredictionErrors]
+BlockProblem: TypeAlias = PlantProblem[BlockPlant]
+BlockFit: TypeAlias = Fit[BlockProblem, PredictionErrors]
 
 _ONE = np.ones((1, 1))
 
@@ -43,41 +44,61 @@ def drives_of(problem: Problem) -> list[Drive]:
     return [x.drive for x in problem.predictor.windows if x.drive]
 
 
-class BlockSearch:
+class BlockSearch(Multistart[BlockFit]):
     """`linear` is the problem of the linear structure, and `zeros` are those of its inputs."""
 
+    lead = 0
+
     def __init__(self, linear: Problem, maps: Sequence[Map | None], zeros: Array) -> None:
-        self._linear, self._maps, self._zeros, self.starts = linear, maps, zeros, 0
-        layout, none = linear.layout, np.zeros((1, 1), int)
-        self._plant_layout = layout.changed(C=none, D=none)
-        self._is_plant = layout.mask("BF")
-        self._noise = Layout.of_noise(1, layout.inputs, layout.orders["C"], layout.orders["D"])
+        super().__init__(linear.deadline)
+        self._linear = linear
+        self._maps = maps
+        self._zeros = zeros
+        self._plant_layout = plant_layout(linear.layout)
+        self._noise = noise_layout(linear.layout)
+        self._is_plant = linear.layout.mask("BF")
         self._u = np.hstack([x.u for x in linear.experiments])
         longest = max(x.y.shape[1] for x in linear.experiments)
         self._radius = 1 - thresholds.ON_CIRCLE / longest
 
     def run(self) -> BlockFit:
+        """The best fit from the search's own starts."""
+        self.polish(self._batches())
+        return self._finished(self._without_idle_limits(self.best), MAX_STEPS)
+
+    def unpolished(self) -> BlockFit:
+        """WNSF's linear block, with the maps that a regression puts around it."""
+        straight = self.straight()
+        theta = self._dynamics(_without_limits(straight), self._linear.experiments, 0)
+        problem, start = self._started(self.guessed(straight, theta), theta[~self._is_plant])
+        return Fit(problem, start, 0, Stop.STEPS_DONE)
+
+    def from_start(self, blocks: Blocks, theta: Array, max_iter: int) -> BlockFit:
+        """The minimum nearest to these blocks, with the noise model of the linear θ."""
+        problem = self._posed(blocks)
+        drives = drives_of(problem)
+        inner = np.concatenate([blocks.inner(x) for x in drives])
+        blocks = blocks.following(drives, inner + _outputs(problem) - blocks.output(inner))
+        return self._by_the_rule(
+            self._descended(blocks, theta[~self._is_plant], max_iter, TOLERANCE)
+        )
+
+    def descend(self, objective: Any, start: Any, target: float) -> BlockFit:
+        return _past_kinks(objective, start, *self.budget, target)
+
+    def _batches(self) -> Iterator[Batch]:
         """From straight maps, and from those of a high-order model. Then the dynamics anew."""
-        straight = [
-            curve_of(x, u, z) if x else IDENTITY
-            for x, u, z in zip(self._maps, self._u, self._zeros, strict=False)
-        ]
-        best = self._from_inputs(straight)
+        straight = self.straight()
+        yield self._from_inputs(straight, thresholds.TRIAL.max_iter)
         if any(x.is_flexible for x in straight):
-            best = min(
-                best,
-                self._from_inputs([*self._from_arx(straight)], best.loss),
-                key=lambda x: x.loss,
-            )
+            yield self._from_inputs([*self._from_arx(straight)], thresholds.TRIAL.max_iter)
         if self._maps[-1]:  # a curved output can lead a first estimate astray
-            best = min(best, self._from_inputs(straight, best.loss, False), key=lambda x: x.loss)
+            yield self._from_inputs(straight, None)
         for _ in range(thresholds.LAST_ROUNDS):
-            rival = self._with_new_dynamics(best)
-            gain = best.objective.values * math.log(best.loss / rival.loss)
-            best = rival if gain > 0 else best
-            if gain < thresholds.PLANT_MOVED or best.exact:
-                break
-        return self.finished(self._without_idle_limits(best))
+            before = self.best
+            yield self._with_new_dynamics(before)
+            if self.advantage(self.best, before) < thresholds.PLANT_MOVED or self.best.exact:
+                return
 
     def _without_idle_limits(self, fit: BlockFit) -> BlockFit:
         """A limit can always gain a little from the noise on a signal's last few values."""
@@ -93,7 +114,7 @@ class BlockSearch:
                 fit = rival if rival.loss < allowed else fit
         return fit
 
-    def finished(self, fit: BlockFit) -> BlockFit:
+    def _finished(self, fit: BlockFit, max_iter: int) -> BlockFit:
         """With the output's knots where its signal has gone, and with the gains by their rule."""
         blocks = blocks_of(fit)
         drives = drives_of(fit.objective)
@@ -102,11 +123,15 @@ class BlockSearch:
             curve = curve_of(given, inner, None)
             values = regress(curve.derivative(inner), blocks.output(inner))
             blocks = replace(blocks, output=curve.with_parameters(values))
-        fit = self._descended(blocks, fit.theta[: self._noise.size], MAX_STEPS, TOLERANCE)
-        final = self._descended(blocks_of(fit), fit.theta[: self._noise.size], 0)
-        return replace(final, steps=fit.steps, stop=fit.stop)
+        noise = fit.theta[: self._noise.size]
+        return self._by_the_rule(self._descended(blocks, noise, max_iter, TOLERANCE))
 
-    def _posed(self, blocks: Blocks, rows: Array | None = None) -> PlantProblem[BlockPlant]:
+    def _by_the_rule(self, fit: BlockFit) -> BlockFit:
+        """The same model, with its gain shared exactly by the rule that a descent keeps roughly."""
+        problem, errors = self._started(blocks_of(fit), fit.theta[: self._noise.size])
+        return Fit(problem, errors, fit.steps, fit.stop)
+
+    def _posed(self, blocks: Blocks, rows: Array | None = None) -> BlockProblem:
         """`rows` of the plant's parameters are held as they are, besides the user's constraints."""
         matrix, values = self._linear.constraints.within(self._is_plant)
         size = len(blocks.parameters)
@@ -117,7 +142,8 @@ class BlockSearch:
         allowed = Allowed(Constraints(matrix, np.append(values, rows @ blocks.parameters)))
         records = replace(self._linear, offset=False, start=start, burn_in=0, radius=self._radius)
         problem = PlantProblem.of(records, BlockPlant(blocks), allowed, records.input_delays)
-        return problem.with_noise(self._noise)
+        free_states = np.count_nonzero(~self._held(blocks)[blocks.places[-1]])
+        return replace(problem.with_noise(self._noise), free_states=int(free_states))
 
     def _held(self, blocks: Blocks) -> Array:
         """The states of experiments that have none to find, and an offset that is not wanted."""
@@ -129,50 +155,59 @@ class BlockSearch:
         held[blocks.layout.size] = not self._linear.offset
         return held
 
-    def _descended(
-        self, blocks: Blocks, noise: Array, max_iter: int, tol: float = 0, target: float = math.inf
-    ) -> BlockFit:
+    def _started(self, blocks: Blocks, noise: Array) -> tuple[BlockProblem, PredictionErrors]:
+        """The problem around these blocks, once their gains follow the rule, and their errors."""
         drives = drives_of(self._posed(blocks))
         has_offset = self._linear.offset
         blocks = normalised(blocks, drives, has_offset)
         problem = self._posed(blocks, gain_rows(blocks, drives, has_offset))
-        start = problem.first_errors([np.append(noise, blocks.parameters)], _ONE)
-        fit = descend(problem, start, max_iter, tol, target)
-        if fit.stop is not Stop.STALLED:
-            return fit
-        # A state shows in so few samples that each one's passing a limit is a kink in the loss.
-        first = len(fit.theta) - blocks.states.size
-        held = problem.holding(dict(enumerate(fit.theta[first:].tolist(), first)))
-        return replace(
-            descend(held, fit.errors, max_iter, tol, target), objective=problem, factor=None
-        )
+        return problem, problem.first_errors([np.append(noise, blocks.parameters)], _ONE)
+
+    def _descended(
+        self, blocks: Blocks, noise: Array, max_iter: int, tol: float, target: float = math.inf
+    ) -> BlockFit:
+        return _past_kinks(*self._started(blocks, noise), max_iter, tol, target)
 
     # Starts
 
-    def _from_inputs(
-        self, inputs: list[Curve], target: float = math.inf, is_rough: bool = True
-    ) -> BlockFit:
-        """Maps with limits count as straight until there are dynamics to find the limits by."""
-        known = [x if x.is_flexible else IDENTITY for x in inputs]
-        theta = self._dynamics(known, self._linear.experiments, is_rough)
-        blocks = self._blocks(theta, known, IDENTITY)
-        drives = drives_of(problem := self._posed(blocks))
-        y = [x.y[0] for x in problem.predictor.windows]
+    def straight(self) -> list[Curve]:
+        """The map of each input, close to the identity."""
+        signals = zip(self._maps, self._u, self._zeros, strict=False)
+        return [curve_of(x, u, zero) if x else IDENTITY for x, u, zero in signals]
+
+    def guessed(self, inputs: Sequence[Curve], theta: Array) -> Blocks:
+        """The linear block of θ, with the limits and the output's map that suit it best."""
+        blocks = self.blocks(theta, _without_limits(inputs), IDENTITY)
+        problem = self._posed(blocks)
+        drives, y = drives_of(problem), _outputs(problem)
         for j, curve in enumerate(inputs):
             if not curve.is_flexible:
-                blocks = _with_input(
-                    blocks, j, curve.guesses(self._u[j]), drives, np.concatenate(y)
-                )
-        blocks = blocks.following(drives, np.concatenate(y))
+                blocks = _with_input(blocks, j, curve.guesses(self._u[j]), drives, y)
+        blocks = blocks.following(drives, y)
         if given := self._maps[-1]:
-            blocks = _with_output(blocks, given, drives, np.concatenate(y))
-        if not self._linear.offset:
-            blocks = replace(blocks, offset=0.0)
-        self.starts += 1
-        return self._descended(blocks, theta[~self._is_plant], *thresholds.TRIAL, target)
+            blocks = _with_output(blocks, given, drives, y)
+        return blocks if self._linear.offset else replace(blocks, offset=0.0)
 
-    def _with_new_dynamics(self, fit: BlockFit) -> BlockFit:
-        """The default solver's, on the record as it would have been without the maps."""
+    def with_values(self, theta: Array, values: Sequence[Array]) -> Blocks:
+        """The linear block of θ, between maps that have these parameters."""
+        inputs = [x.with_parameters(own) for x, own in zip(self.straight(), values, strict=False)]
+        blocks = self.blocks(theta, inputs, IDENTITY)
+        problem = self._posed(blocks)
+        inner = np.concatenate([blocks.inner(x) for x in drives_of(problem)])
+        offset = float(np.mean(_outputs(problem) - inner)) * self._linear.offset
+        output = curve_of(given, inner + offset, None) if (given := self._maps[-1]) else IDENTITY
+        return replace(blocks, offset=offset, output=output.with_parameters(values[-1]))
+
+    def _batch(self, blocks: Blocks, theta: Array) -> Batch:
+        problem, start = self._started(blocks, theta[~self._is_plant])
+        return Batch(problem, [start])
+
+    def _from_inputs(self, inputs: list[Curve], steps: int | None) -> Batch:
+        theta = self._dynamics(_without_limits(inputs), self._linear.experiments, steps)
+        return self._batch(self.guessed(inputs, theta), theta)
+
+    def _with_new_dynamics(self, fit: BlockFit) -> Batch:
+        """The linear block that suits the record as it would have been without the maps."""
         blocks, parts = blocks_of(fit), []
         pairs = zip(
             self._linear.experiments, fit.errors.runs, drives_of(fit.objective), strict=True
@@ -180,30 +215,30 @@ class BlockSearch:
         for part, run, drive in pairs:
             inner = blocks.inner(drive) + run.disturbance(fit.errors.polynomials.A)
             parts.append(part._replace(y=np.pad(inner, [(0, 0), (drive.start, 0)], mode="edge")))
-        theta = self._dynamics(blocks.inputs, parts, is_rough=False)
-        new = self._blocks(theta, blocks.inputs, blocks.output)
+        theta = self._dynamics(blocks.inputs, parts, None)
+        new = self.blocks(theta, blocks.inputs, blocks.output)
         drives = drives_of(fit.objective)
         inner = np.concatenate([blocks.inner(x) for x in drives])
         new = new.following(drives, inner)
         shift = np.mean(inner - np.concatenate([new.inner(x) for x in drives]))
-        self.starts += 1
-        new = replace(new, offset=float(shift) * self._linear.offset)
-        return self._descended(new, theta[~self._is_plant], *thresholds.TRIAL, fit.loss)
+        return self._batch(replace(new, offset=float(shift) * self._linear.offset), theta)
 
     def _dynamics(
-        self, inputs: Sequence[Curve], parts: Sequence[Experiment], is_rough: bool
+        self, inputs: Sequence[Curve], parts: Sequence[Experiment], steps: int | None
     ) -> Array:
+        """The linear θ behind these maps: after so many `steps` from WNSF's, or a whole search."""
         mapped = [
             x._replace(u=np.array([f(u) for f, u in zip(inputs, x.u, strict=True)])) for x in parts
         ]
         problem = replace(self._linear, experiments=mapped, radius=self._radius)
-        arx = problem.arx(problem.first_arx_order())
-        start = problem.first_errors([rough_estimate(problem, arx.model(arx.order))], _ONE)
-        if is_rough:
-            return descend(problem, start, *thresholds.TRIAL).theta
-        return refine(problem, start, Route(arx), rounds=0)[0].theta
+        arx = problem.arx()
+        start = problem.first_errors([problem.rough_estimate(arx.model(arx.order))], _ONE)
+        if steps is None:
+            return refine(problem, start, arx, rounds=0).fit.theta
+        return descend(problem, start, steps, thresholds.TRIAL.tol).theta
 
-    def _blocks(self, theta: Array, inputs: Sequence[Curve], output: Curve) -> Blocks:
+    def blocks(self, theta: Array, inputs: Sequence[Curve], output: Curve) -> Blocks:
+        """The linear block of θ between these maps, with no offset and no initial state."""
         states = np.zeros((len(self._linear.experiments), sum(states_by_input(self._plant_layout))))
         rest = self._zeros if self._linear.initial == "zero" else None
         return Blocks(
@@ -246,6 +281,28 @@ class BlockSearch:
                 if curve.is_flexible
                 else curve
             )
+
+
+def _outputs(problem: Problem) -> Array:
+    return np.concatenate([x.y[0] for x in problem.predictor.windows])
+
+
+def _without_limits(curves: Sequence[Curve]) -> list[Curve]:
+    """Maps with limits count as straight until there are dynamics to find the limits by."""
+    return [x if x.is_flexible else IDENTITY for x in curves]
+
+
+def _past_kinks(
+    problem: BlockProblem, start: PredictionErrors, max_iter: int, tol: float, target: float
+) -> BlockFit:
+    """A descent that goes on with its initial states held, if it stalls."""
+    fit = descend(problem, start, max_iter, tol, target)
+    if fit.stop is not Stop.STALLED:
+        return fit
+    # A state shows in so few samples that each one's passing a limit is a kink in the loss.
+    first = len(fit.theta) - problem.plant.blocks.states.size
+    held = problem.holding(dict(enumerate(fit.theta[first:].tolist(), first)))
+    return replace(descend(held, fit.errors, max_iter, tol, target), objective=problem, factor=None)
 
 
 def _with_input(

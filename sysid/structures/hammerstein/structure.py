@@ -1,27 +1,19 @@
 """Static maps around a linear structure."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
+from typing import cast
 
 from sysid.data import Data
-from sysid.data.experiments import as_records
-from sysid.errors import DataError, PoorFitWarning, StructureError, SysidWarning, warn
-from sysid.estimation.base import Solver
-from sysid.estimation.pipeline import fit_quietly
-from sysid.estimation.wnsf import WNSF
+from sysid.errors import DataError, StructureError
+from sysid.estimation.solvers import Solver
 from sysid.maps import Map
-from sysid.model.estimate import Estimate
-from sysid.model.linear import Model, estimate_of, source_of
-from sysid.model.nonlinear import NonlinearModel, nonlinear_of
-from sysid.model.residuals import curvature
-from sysid.pem.problem import Problem
-from sysid.preprocess.faults.screen import Screened, screen
-from sysid.structures.base import specify
+from sysid.model.nonlinear import NonlinearModel
+from sysid.model.source import Channels
+from sysid.structures.base import fitted
 from sysid.structures.constraints import Integrator
-from sysid.structures.hammerstein.kind import solve_for_blocks
+from sysid.structures.hammerstein.kind import MapKind
 from sysid.structures.polynomial.output_error import BJ, OE
-
-_EXPLAINED = 1.5  # times the loss; if suspect samples cost less, the maps explain them
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,58 +61,20 @@ class HammersteinWiener:
         given = (f"{name}={x!r}" for name, x in maps.items() if x)
         return f"HammersteinWiener({', '.join([repr(self.linear), *given])})"
 
-    def fit(self, data: Data | Iterable[Data], solver: WNSF | None = None) -> NonlinearModel:
+    def fit(self, data: Data | Iterable[Data], solver: Solver | None = None) -> NonlinearModel:
         """Estimate a model from one record, or from a list of experiments. It needs no start.
 
-        Of a `WNSF` solver, `initial` and `outliers` apply.
+        The default solver is ``WNSF()``. With `PEM`, a linear model can be the start.
         """
-        solver, records = solver or WNSF(), as_records(data)
-        if not (isinstance(solver, WNSF) and solver.refine):
-            raise TypeError("solver must be WNSF(initial=..., outliers=...), with refine left on.")
-        if len(records[0].output_names) > 1:
+        return cast(NonlinearModel, fitted(self, data, solver))
+
+    def _kind(self, channels: Channels) -> MapKind:
+        if len(channels.output_names) > 1:
             raise DataError("HammersteinWiener has one output. Fit each output on its own.")
-        delays = specify(self.linear, records[0]).layout.channel_delays
-        screened = screen(records, delays, solver.outliers)
-        model, warnings = self._fitted(screened, solver)
-        if any(screened.findings):  # the screen knows only linear plants
-            whole, on_whole = self._fitted(screen(records, delays, "keep"), solver)
-            if whole.linear.loss < _EXPLAINED * model.linear.loss:
-                model, warnings = whole, on_whole
-        for warning in warnings:
-            warn(warning)
-        return model
-
-    def _fitted(
-        self, screened: Screened, solver: WNSF
-    ) -> tuple[NonlinearModel, list[SysidWarning]]:
-        maps = maps_by_signal(self, len(screened.records[0].input_names))
-        found = []
-
-        def solve(problem: Problem, solver: Solver, _: bool) -> tuple[Estimate, list[SysidWarning]]:
-            linear, whole, warnings = solve_for_blocks(maps, problem, solver)
-            found.append(whole)
-            return linear, warnings
-
-        specification = specify(self.linear, screened.records[0])._replace(solve=solve)
-        linear, warnings = fit_quietly(specification, screened, solver)
-        model = NonlinearModel(self, linear, found[0])
-        if curved := curvature(estimate_of(linear), screened.records, nonlinear_of(model)):
-            message = (
-                f"The maps leave some of the nonlinearity: {curved}. Try a more flexible map, "
-                "another kind, or one on the other side of the linear block."
+        inputs = len(channels.input_names)
+        by_input = list(self.input) if isinstance(self.input, Sequence) else [self.input] * inputs
+        if len(by_input) != inputs:
+            raise StructureError(
+                f"input has {len(by_input)} map(s), and the data have {inputs} input(s)."
             )
-            warnings.append(PoorFitWarning(message))
-            estimate = estimate_of(linear).with_report(warnings=tuple(map(str, warnings)))
-            model = replace(model, linear=Model(self.linear, estimate, source_of(linear)))
-        return model, warnings
-
-
-def maps_by_signal(structure: HammersteinWiener, inputs: int) -> list[Map | None]:
-    """Those of the inputs, and last that of the output."""
-    given = structure.input
-    by_input = list(given) if isinstance(given, Sequence) else [given] * inputs
-    if len(by_input) != inputs:
-        raise StructureError(
-            f"input has {len(by_input)} map(s), and the data have {inputs} input(s)."
-        )
-    return [*by_input, structure.output]
+        return MapKind(self, channels, [*by_input, self.output])

@@ -1,54 +1,21 @@
-"""What the data leave undetermined, and why."""
+"""What the data leave undetermined in a polynomial model, and why."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.layout import Layout
-from sysid.arrays import Array
-from sysid.diagnostics.excitation import poor_inputs
+from sysid.diagnostics.excitation import Finding
 from sysid.errors import IdentifiabilityWarning
-from sysid.pem.covariance import UNDETERMINED
 from sysid.pem.problem import RecordFit
 from sysid.structures.polynomial.cancellation import overlaps
 from sysid.structures.polynomial.reduction import drift_of_factor, is_redundant
-from sysid.wnsf.arx import ArxStage
 
 _LISTED = 8  # names in one message
 
 
-class Finding(NamedTuple):
-    warning: IdentifiabilityWarning
-    spread: Array | None = None  # columns to add to the root of the covariance
-
-
-def examine(fit: RecordFit, arx: ArxStage) -> tuple[Array, list[IdentifiabilityWarning]]:
-    """The root of the covariance, widened where nothing is determined, and the deepest causes."""
-    layout = fit.objective.layout
-    coefficients = (layout.orders["B"] + layout.orders["F"]).max(axis=0).tolist()
-    findings = [
-        Finding(warning, _unknown(_of_inputs(layout, inputs)))
-        for warning, inputs in poor_inputs(fit.objective, arx, coefficients)
-    ]
-    findings = findings or [*_cancellation(fit)] or [*_undetermined(fit)]
-    spreads = [finding.spread for finding in findings if finding.spread is not None]
-    if fit.exact:  # there was no noise to learn its model from
-        spreads.append(_unknown(layout.mask("CD")))
-    basis = fit.objective.feasible.basis
-    allowed = [basis @ np.linalg.lstsq(basis, x, rcond=None)[0] for x in spreads if basis.size]
-    return np.hstack([fit.root, *allowed]), [finding.warning for finding in findings]
-
-
-def _unknown(mask: Array) -> Array:
-    return UNDETERMINED * np.eye(len(mask))[:, mask]
-
-
-def _of_inputs(layout: Layout, inputs: list[int]) -> Array:
-    mask = np.zeros(layout.size, bool)
-    for term in layout.terms_of("BF"):
-        mask[term.place] = term.column in inputs
-    return mask
+def undetermined(fit: RecordFit) -> list[Finding]:
+    """The poles that zeros cancel or, if there are none, the coefficients that are left open."""
+    return [*_cancellation(fit)] or [*_undetermined(fit)]
 
 
 def _cancellation(fit: RecordFit) -> Iterator[Finding]:
@@ -66,7 +33,10 @@ def _cancellation(fit: RecordFit) -> Iterator[Finding]:
             f"from a zero, so these orders are not identifiable. Lower the orders ({orders}), "
             "or record more data."
         )
-        yield Finding(IdentifiabilityWarning(message), drift_of_factor(fit, overlap))
+        move, basis = drift_of_factor(fit, overlap), fit.objective.basis
+        if move is not None:  # as far as the constraints allow
+            move = basis @ np.linalg.lstsq(basis, move, rcond=None)[0] if basis.size else None
+        yield Finding(IdentifiabilityWarning(message), move)
 
 
 def _undetermined(fit: RecordFit) -> Iterator[Finding]:

@@ -1,11 +1,14 @@
 """F cannot hold an unstable pole, so look for one with models whose A can."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from sysid.algebra.polynomials import radius, roots
+from sysid.algebra.polynomials import integrates, radius, roots
 from sysid.diagnostics.feedback import feedback_evidence
+from sysid.errors import IdentifiabilityWarning, StabilityWarning, SysidWarning
+from sysid.estimation import thresholds
 from sysid.pem.descent import descend
 from sysid.pem.problem import RecordFit
 from sysid.wnsf.arx import ArxStage
@@ -13,10 +16,45 @@ from sysid.wnsf.arx import ArxStage
 _SLOW = 0.75  # a real pole beyond this may be an unstable one in disguise
 _NEARLY_REAL = 0.1  # noise splits a double real pole by about this much
 _OUTSIDE = 10  # over the samples: an integrator's estimate scatters less far from 1
+_IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
 _STEPS, _TOLERANCE = 20, 0.1  # enough to compare two losses
 
 
-def unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | None:
+def instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidWarning]:
+    """A warning if F cannot hold the plant, because that is unstable or too slow."""
+    layout, feasible, F = fit.objective.layout, fit.objective.feasible, fit.errors.polynomials.F
+    if layout.degree["A"] or not layout.degree["F"]:
+        return
+    remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
+    if modulus := _unstable_modulus(fit, arx, is_poor):
+        message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
+        yield StabilityWarning(message)
+        return
+    if fit.exact or not feasible.is_at_edge(fit.errors.slowest):
+        return
+    for _, i, j, _, place in layout.terms_of("F"):
+        imposed = (
+            integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
+        )
+        if imposed or not feasible.is_at_edge(radius(F[i, j])):
+            continue
+        name = f"F{layout.suffix(('F', i, j))}"
+        if fit.objective.radius < 1:
+            message = (
+                f"The record is too short to determine the slowest pole of {name}, which was held "
+                "at a time constant of half the record. Record for longer, lower nf, or fit with "
+                "constraints=[Integrator()] if the plant integrates."
+            )
+            yield IdentifiabilityWarning(message)
+        elif (1 - radius(F[i, j])) * fit.objective.samples < thresholds.ON_CIRCLE:
+            message = (
+                f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
+                "or fit with constraints=[Integrator()] if it integrates."
+            )
+            yield StabilityWarning(message)
+
+
+def _unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | None:
     """The modulus of an unstable pole that the data point to, if there is one."""
     layout = fit.objective.layout
     if is_poor:

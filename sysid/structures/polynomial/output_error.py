@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sysid.algebra.feasible import Constraints
 from sysid.algebra.filters import ONE
-from sysid.algebra.layout import Layout
 from sysid.algebra.polynomials import Polynomials
-from sysid.data.frequency import FrequencyData
-from sysid.errors import StructureError
-from sysid.structures.base import ModelStructure, layout_of
-from sysid.structures.constraints import linear_system
+from sysid.estimation.kind import Kind
+from sysid.model.source import Channels
+from sysid.structures.base import ModelStructure, constrained_layout
 from sysid.structures.orders import Order
+from sysid.structures.polynomial.kind import OutputErrorKind
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
 
@@ -78,14 +76,8 @@ class OE(OutputErrorStructure):
     nf: Order
     nk: Order = 1
 
-    def _for_response(self, data: FrequencyData) -> tuple[Layout, Constraints]:
-        if not data.dt:
-            raise StructureError(
-                "OE is a sampled model, and this response is in continuous time. Fit Continuous, "
-                "or give the response its dt."
-            )
-        layout = layout_of(self, len(data.output_names), len(data.input_names))
-        return layout, linear_system(self.constraints, layout)
+    def _kind(self, channels: Channels) -> Kind:
+        return OutputErrorKind(self, *constrained_layout(self, channels))
 
 
 @dataclass(frozen=True, repr=False)

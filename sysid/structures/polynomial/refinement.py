@@ -1,5 +1,6 @@
 """The default solver's second half: from WNSF's estimate to the prediction-error estimate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,68 +9,75 @@ import numpy as np
 from sysid.algebra.least_squares import whitener_of
 from sysid.arrays import Array
 from sysid.estimation import thresholds
-from sysid.pem.descent import descend
+from sysid.pem.descent import MAX_STEPS, descend
 from sysid.pem.fit import Fit
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
-from sysid.structures.polynomial.search import Search
-from sysid.structures.polynomial.starts import rough_estimate
+from sysid.structures.polynomial.search import PolynomialSearch
 from sysid.wnsf.arx import ArxStage
 
 
-class Route(NamedTuple):
-    """How a fit was reached. The last four fields are as in `Report`."""
+class Refined(NamedTuple):
+    """The best fit, the longest high-order model on the way, and the starts that were polished."""
 
-    arx: ArxStage  # the longest high-order model on the way, by which the fit is judged
-    method: str = "WNSF"
-    arx_order: int | None = None
-    iterations: int = 0
-    starts: int = 0
+    fit: RecordFit
+    arx: ArxStage
+    starts: int
 
 
 def refine(
     problem: Problem,
-    start: PredictionErrors,
-    route: Route,
-    orders: list[int] | None = None,
+    start: PredictionErrors | None = None,
+    arx: ArxStage | None = None,
     rounds: int = thresholds.LAST_ROUNDS,
-) -> tuple[RecordFit, Route]:
-    """Search from `start`. The last two arguments are as for `Search.run`."""
-    route = route._replace(method="WNSF + PEM")
+) -> Refined:
+    """Search from `start`, which by default is WNSF's estimate from the high-order model."""
+    arx = arx or problem.arx()
+    start = start or _first_errors(problem, arx)
     if problem.layout.outputs == 1 or problem.layout.couples_outputs:
-        search = Search(problem, route.arx, start)
-        fit = search.run(orders, rounds)
-        return fit, route._replace(arx=search.arx, starts=search.starts)
+        search = PolynomialSearch(problem, arx, start)
+        return Refined(search.run(rounds), search.arx, search.starts)
 
     # Outputs that share only their noise are searched apart, and then polished together.
     theta = np.zeros(problem.layout.size)
     fits = []
     starts = 0
-    for row in range(problem.layout.outputs):
-        part, mask = problem.of_output(row)
-        if mask.any():
-            arx = part.arx(orders[-1] if orders else part.first_arx_order())
-            thetas = [rough_estimate(part, arx.model(arx.order)), start.theta[mask]]
-            search = Search(part, arx, part.first_errors(thetas, arx.whitener))
-            fits.append(search.run(orders, rounds))
-            theta[mask] = fits[-1].theta
-            starts += search.starts
-    return _joined(problem, theta, fits, route.arx.whitener), route._replace(starts=starts)
+    for part, mask in _by_output(problem):
+        own = part.arx()
+        search = PolynomialSearch(part, own, _first_errors(part, own, start.theta[mask]))
+        fits.append(search.run(rounds))
+        theta[mask] = fits[-1].theta
+        starts += search.starts
+    return Refined(_joined(problem, theta, fits, arx.whitener, MAX_STEPS), arx, starts)
 
 
-def polish(problem: Problem, start: PredictionErrors) -> RecordFit:
-    """As `refine`, from a start that needs no search."""
-    if problem.layout.outputs == 1 or problem.layout.couples_outputs:
-        return descend(problem, start)
-    theta, fits = start.theta.copy(), []
-    for part, mask in map(problem.of_output, range(problem.layout.outputs)):
-        if mask.any():
-            fits.append(descend(part, part.first_errors([theta[mask]], np.eye(1))))
-            theta[mask] = fits[-1].theta
-    return _joined(problem, theta, fits, start.whitener)
+def polish(problem: Problem, start: PredictionErrors, max_iter: int) -> RecordFit:
+    """The minimum that is nearest to a start, with the outputs weighed as `refine` weighs them."""
+    layout = problem.layout
+    if layout.outputs == 1 or layout.couples_outputs:
+        return descend(problem, start, max_iter)
+    theta = start.theta.copy()
+    fits = []
+    for part, mask in _by_output(problem):
+        fits.append(descend(part, part.first_errors([theta[mask]], np.eye(1)), max_iter))
+        theta[mask] = fits[-1].theta
+    return _joined(problem, theta, fits, start.whitener, max_iter)
 
 
-def _joined(problem: Problem, theta: Array, fits: list[RecordFit], whitener: Array) -> RecordFit:
+def _first_errors(problem: Problem, arx: ArxStage, *others: Array) -> PredictionErrors:
+    estimate = problem.rough_estimate(arx.model(arx.order))
+    return problem.first_errors([estimate, *others], arx.whitener)
+
+
+def _by_output(problem: Problem) -> Iterator[tuple[Problem, Array]]:
+    """The problem of each output that has parameters, and a mask of those."""
+    parts = map(problem.of_output, range(problem.layout.outputs))
+    return ((part, mask) for part, mask in parts if mask.any())
+
+
+def _joined(
+    problem: Problem, theta: Array, fits: list[RecordFit], whitener: Array, max_iter: int
+) -> RecordFit:
     held = min(fit.objective.radius for fit in fits)
     if max(fit.errors.slowest for fit in fits) <= held:
         problem = replace(problem, radius=held)
@@ -77,7 +85,9 @@ def _joined(problem: Problem, theta: Array, fits: list[RecordFit], whitener: Arr
     are_tied = own_constraints < len(problem.constraints.values)
     if not are_tied and any(fit.errors.colour.is_strong for fit in fits):
         return _side_by_side(problem, theta, fits)
-    return descend(problem, problem.first_errors([problem.feasible.nearest(theta)], whitener))
+    return descend(
+        problem, problem.first_errors([problem.feasible.nearest(theta)], whitener), max_iter
+    )
 
 
 def _side_by_side(problem: Problem, theta: Array, fits: list[RecordFit]) -> RecordFit:

@@ -1,10 +1,10 @@
 """Polish WNSF's estimate, and look further for as long as the data say that the fit is poor."""
 
-import heapq
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from sysid.arrays import Array
 from sysid.data.moves import may_be_step_test
@@ -12,40 +12,45 @@ from sysid.diagnostics.excess import excess
 from sysid.estimation import thresholds
 from sysid.estimation.determinant import state_determinant
 from sysid.estimation.feedback_gaps import without_feedback_bias
+from sysid.estimation.multistart import Batch, Multistart
 from sysid.pem.descent import descend
 from sysid.pem.fit import Stop
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
 from sysid.structures.polynomial.aliases import unaliased
 from sysid.structures.polynomial.cancellation import overlaps
-from sysid.structures.polynomial.starts import Batch, Starts
+from sysid.structures.polynomial.starts import Starts, Thetas
 from sysid.wnsf.arx import ArxStage
 
-Remedy = Callable[[PredictionErrors], Iterable[Batch]]
+Generator = Callable[[PredictionErrors], Iterable[Thetas]]
+"""Makes further starts from the best fit so far."""
 
 
-class Search:
-    """The best fit so far, and the remedies that may better it."""
+class PolynomialSearch(Multistart[RecordFit]):
+    """The search for one output, or for outputs that share their poles."""
 
     def __init__(self, problem: Problem, arx: ArxStage, start: PredictionErrors) -> None:
-        self.best = descend(problem, start, thresholds.FIRST_STEPS)
+        super().__init__(problem.deadline)
+        first = descend(problem, start, thresholds.FIRST_STEPS)
         if problem.layout.outputs == 1:  # a biased fit would never pass the tests below
-            self.best, _ = without_feedback_bias(self.best)
-        self.problem, self.arx, self.starts = self.best.objective, arx, 1
-        self._lowest_loss = self.best.loss
-        self._tried: dict[Remedy, RecordFit] = {}  # the fit that each last started from
+            first, _ = without_feedback_bias(first)
+        self.found = first
+        self.starts = 1
+        self.problem = first.objective
+        self.arx = arx
+        self._lowest_loss = first.loss
+        self._tried: dict[Generator, RecordFit] = {}  # the fit that each last started from
         self._memory = arx.order  # the longest that a start could have shown so far
 
-    def run(self, orders: list[int] | None, rounds: int) -> RecordFit:
-        """Try these ARX `orders`, by default a grid, and the last resorts for so many `rounds`."""
-        first = self.best
+    def run(self, rounds: int) -> RecordFit:
+        """The best fit, after at most so many `rounds` of the most expensive starts."""
         # Without C and F the errors are linear in each polynomial, and one start is enough.
-        if self.problem.layout.terms_of("CF") and not self._convincing():
-            self._look_further(orders or self.problem.arx_grid(), rounds)
-        if self.best.stop is Stop.LIMIT or self.best is not first:
+        has_minima = bool(self.problem.layout.terms_of("CF"))
+        is_new = has_minima and not self._convincing() and self.polish(self._batches(rounds))
+        if is_new or self.best.stop is Stop.LIMIT:
             rest = descend(self.problem, self.best.errors)
-            self.best = replace(rest, steps=rest.steps + self.best.steps)
-        self.best = unaliased(self.best)
+            self.found = replace(rest, steps=rest.steps + self.best.steps)
+        self.found = unaliased(self.best)
         return self._off_the_circle()
 
     def _off_the_circle(self) -> RecordFit:
@@ -66,45 +71,53 @@ class Search:
         allowed = thresholds.HOLDING_COST * max(best.errors.colour.power(0), 1)
         return fit if cost < allowed and self._is_near_lowest(fit) else best
 
-    def _look_further(self, orders: list[int], rounds: int) -> None:
-        """The remedies, cheapest first."""
+    def _batches(self, rounds: int) -> Iterator[Batch]:
+        """The further starts, with the cheapest first."""
+        orders = self.problem.arx_grid()
         if orders[-1] > self.arx.order:
             self.arx = self.problem.arx(orders[-1])
         starts = Starts(self.problem, self.arx)
         self._memory = orders[-1]
-        self._polish(starts, starts.at_arx_orders(orders), thresholds.BEST_ARX_ORDERS)
+        yield self._batch(starts, starts.at_arx_orders(orders), thresholds.BEST_ARX_ORDERS)
         if not self._complete():
             for memory, thetas in starts.at_lower_rates(self.best.errors):
-                self._polish(starts, thetas, len(thetas))
+                yield self._batch(starts, thetas, len(thetas))
                 self._memory = max(self._memory, memory)
-        remedies = [starts.with_other_noise, starts.from_higher_order, starts.with_poles_moved]
-        self._apply(starts, remedies, until=self._convincing)
+        usual = [starts.with_other_noise, starts.from_higher_order, starts.with_poles_moved]
+        yield from self._from_each(starts, usual, until=self._convincing)
         # The comparison with the high-order model is too blunt to show one weak mode.
         for_weak_modes = [starts.with_missing_modes]
         if self.problem.layout.terms_of("CD"):
             for_weak_modes += [starts.with_noise_modes, starts.with_other_noise]
-        self._apply(starts, for_weak_modes, until=lambda: self.best.exact)
-        last_resorts: list[Remedy] = [
+        yield from self._from_each(starts, for_weak_modes, until=lambda: self.best.exact)
+        expensive: list[Generator] = [
             partial(starts.from_higher_order, pairs=2),
             partial(starts.with_poles_moved, white=True),
-            *remedies,
+            *usual,
             starts.with_missing_modes,
         ]
         for _ in range(rounds):
             before = self.best
-            self._apply(starts, last_resorts, until=lambda: self._adequate(self.best))
-            if self._advantage(self.best, before) < thresholds.ROUND_LEAD:
+            yield from self._from_each(starts, expensive, until=lambda: self._adequate(self.best))
+            if self.advantage(self.best, before) < thresholds.ROUND_LEAD:
                 return
 
-    def _apply(self, starts: Starts, remedies: Sequence[Remedy], until: Callable[[], bool]) -> None:
-        for remedy in remedies:
-            if until() or self.problem.is_overdue:
+    def _from_each(
+        self, starts: Starts, generators: Sequence[Generator], until: Callable[[], bool]
+    ) -> Iterator[Batch]:
+        """The starts that each generator makes from the best fit, unless it has had that fit."""
+        for generator in generators:
+            if until():
                 return
-            if self._tried.get(remedy) is self.best:
-                continue
-            self._tried[remedy] = self.best
-            for thetas, count in remedy(self.best.errors):
-                self._polish(starts, thetas, count)
+            if self._tried.get(generator) is not self.best:
+                self._tried[generator] = self.best
+                for thetas, count in generator(self.best.errors):
+                    yield self._batch(starts, thetas, count)
+
+    def _batch(self, starts: Starts, thetas: Iterable[Array], count: int) -> Batch:
+        excerpt, whitener = starts.excerpt, self.best.errors.whitener
+        allowed = map(self.problem.feasible.nearest, thetas)
+        return Batch(excerpt, (excerpt.errors(theta, whitener) for theta in allowed), count)
 
     def _convincing(self) -> bool:
         """Nothing is left to explain, and no pole looks redundant."""
@@ -143,21 +156,12 @@ class Search:
             and not may_be_step_test(self.problem.experiments)
         )
 
-    def _polish(self, starts: Starts, thetas: Iterable[Array], count: int) -> None:
-        """Descend from the `count` best of these starts, and keep any improvement."""
-        excerpt, whitener = starts.excerpt, self.best.errors.whitener
-        candidates = filter(None, (excerpt.errors(theta, whitener) for theta in thetas))
-        for errors in heapq.nsmallest(count, candidates, key=lambda errors: errors.loss):
-            self.starts += 1
-            start = errors if excerpt is self.problem else self._promoted(excerpt, errors)
-            if start is None:
-                continue
-            slack = state_determinant(self.problem, self.best.errors) / self.problem.observations
-            target = self.best.loss * math.exp(slack)
-            fit = descend(self.problem, start, *thresholds.TRIAL, target)
-            self._lowest_loss = min(self._lowest_loss, fit.loss)
-            if self._advantage(fit, self.best) > thresholds.NEW_MINIMUM:
-                self.best = fit
+    def descend(self, objective: Problem, start: Any, target: float) -> RecordFit | None:
+        if objective is not self.problem and not (start := self._promoted(objective, start)):
+            return None
+        fit = descend(self.problem, start, *self.budget, target)
+        self._lowest_loss = min(self._lowest_loss, fit.loss)
+        return fit
 
     def _promoted(self, excerpt: Problem, start: PredictionErrors) -> PredictionErrors | None:
         """A start on the whole record, if this one beats the best fit on the excerpt."""
@@ -168,11 +172,13 @@ class Search:
             return None
         return self.problem.first_errors([fit.theta], start.whitener)
 
-    def _advantage(self, fit: RecordFit, rival: RecordFit) -> float:
-        """How much more plausible `fit` is, as twice a log-likelihood ratio."""
-        ratio, own, other = rival.loss / fit.loss, fit.errors.colour, rival.errors.colour
+    def penalty(self, fit: RecordFit) -> float:
+        return state_determinant(self.problem, fit.errors)
+
+    def advantage(self, fit: RecordFit, rival: RecordFit) -> float:
+        """Fits that may imitate coloured noise are compared after their errors are whitened."""
+        advantage = super().advantage(fit, rival)
         if self._may_imitate_noise(fit, rival):
-            ratio *= other.whitening / own.whitening
-        problem = self.problem
-        penalty = state_determinant(problem, fit.errors) - state_determinant(problem, rival.errors)
-        return float(problem.observations * problem.layout.outputs * math.log(ratio) - penalty)
+            ratio = rival.errors.colour.whitening / fit.errors.colour.whitening
+            advantage += self.problem.values * math.log(ratio)
+        return advantage

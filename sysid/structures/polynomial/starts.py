@@ -17,15 +17,10 @@ from sysid.estimation import decimation, poles, thresholds
 from sysid.pem.descent import descend
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
-from sysid.wnsf.arx import ArxStage, HighOrderModel
+from sysid.wnsf.arx import ArxStage
 
-Batch = tuple[list[Array], int]
+Thetas = tuple[list[Array], int]
 """Parameter vectors, and how many of the best are worth polishing."""
-
-
-def rough_estimate(problem: Problem, arx: HighOrderModel, delays: list[int] | None = None) -> Array:
-    """Steps 2 and 3, taken only as far as a start needs that will be polished."""
-    return problem.null_space(arx, delays).iterates(*thresholds.ROUGH_WNSF)[-1]
 
 
 class Starts:
@@ -38,13 +33,13 @@ class Starts:
         self._terms = self._layout.scalar_denominators()[::-1]
 
     def at_arx_orders(self, orders: list[int]) -> list[Array]:
-        return [rough_estimate(self._problem, self._arx.model(order)) for order in orders]
+        return [self._problem.rough_estimate(self._arx.model(order)) for order in orders]
 
     def at_lower_rates(self, best: PredictionErrors) -> Iterator[tuple[int, list[Array]]]:
         """Fit block averages and bring their poles back. Also yields how far back that saw."""
         factor = thresholds.DECIMATION
         while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
-            arx = coarse.arx(coarse.first_arx_order())
+            arx = coarse.arx()
             theta, trials = best.theta, []
             if (found := self._rough_fit(coarse.excerpt(), arx, arx.order)) is not None:
                 for term in self._terms:  # the plant's poles alone, then the noise's too
@@ -54,7 +49,7 @@ class Starts:
             yield factor * arx.order, trials[-thresholds.BEST_AT_LOWER_RATE :]
             factor *= thresholds.DECIMATION
 
-    def with_other_noise(self, best: PredictionErrors) -> Iterator[Batch]:
+    def with_other_noise(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Fit the plant under white noise, and under a long autoregressive noise model.
 
         Under feedback above all, C/D can settle on dynamics that belong to the plant.
@@ -77,7 +72,7 @@ class Starts:
             trials.append(layout.parameters(plant.polynomials))
         yield trials, len(trials)
 
-    def with_noise_modes(self, best: PredictionErrors) -> Iterator[Batch]:
+    def with_noise_modes(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
         for term in self._layout.terms_of("F"):
             modes = roots(best.polynomials.D[term.row, term.row])
@@ -86,7 +81,7 @@ class Starts:
             thetas = [self._replaced(self._white(best.theta), term, *trial)[0] for trial in trials]
             yield thetas, thresholds.BEST_NOISE_MODES
 
-    def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Batch]:
+    def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Thetas]:
         """Fit more poles than asked for, and drop each choice of as many pairs in turn."""
         for term in self._terms:
             is_plant = term.letter == "F"
@@ -104,7 +99,7 @@ class Starts:
             count = thresholds.BEST_REDUCTIONS[term.letter] * (pairs if is_plant else 1)
             yield [self._completed(theta)[0] for theta in trials], count
 
-    def with_poles_moved(self, best: PredictionErrors, white: bool = False) -> Iterator[Batch]:
+    def with_poles_moved(self, best: PredictionErrors, white: bool = False) -> Iterator[Thetas]:
         """Try each pair of poles at all frequencies, and each real pole along the axis."""
         base = self._white(best.theta) if white else best.theta
         grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
@@ -119,7 +114,7 @@ class Starts:
                 trials += self._dips(base, term, np.delete(now, k), axis)
             yield trials, thresholds.BEST_MOVES[term.letter]
 
-    def with_missing_modes(self, best: PredictionErrors) -> Iterator[Batch]:
+    def with_missing_modes(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
         run = max(best.runs, key=lambda run: run.y.shape[1])
         (_, _, C, D, _) = best.polynomials
@@ -171,5 +166,5 @@ class Starts:
         return sorted({highest, max(highest // thresholds.LOWER_ARX_ORDER, least)})
 
     def _rough_fit(self, problem: Problem, arx: ArxStage, order: int) -> PredictionErrors | None:
-        errors = problem.errors(rough_estimate(problem, arx.model(order)), self._whitener)
+        errors = problem.errors(problem.rough_estimate(arx.model(order)), self._whitener)
         return errors and descend(problem, errors, *thresholds.ROUGH).errors

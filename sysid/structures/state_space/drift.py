@@ -15,7 +15,6 @@ from scipy.special import chdtri
 from sysid.algebra.recursion import spectral_radius
 from sysid.arrays import Array
 from sysid.errors import DataWarning
-from sysid.model.modes import static_gain
 from sysid.structures.state_space.system import StateSpaceSystem
 
 _SLOW = 50  # time constants in the record; the chance gain of a faster mode is harmless
@@ -78,8 +77,8 @@ class SlowModes:
 
     def doubts(self) -> Iterator[DataWarning]:
         """If the drift could hide a slow response of the plant."""
-        gain = static_gain(self.undriven, self.undriven_root).value
-        free, error = static_gain(self._layout.system(self._theta), self._root)
+        gain = self.undriven.static_gain(self.undriven_root)[0]
+        free, error = self._layout.system(self._theta).static_gain(self._root)
         hidden = np.linalg.norm(np.abs(free - gain) + 2 * error, axis=1)
         if not (hidden < _HIDDEN * np.linalg.norm(gain, axis=1)).all():
             yield DataWarning(
@@ -100,10 +99,15 @@ def radius_below(system: StateSpaceSystem, count: int) -> float:
     return float(moduli[-count - 1] + moduli[-count]) / 2
 
 
-def drift_radii(system: StateSpaceSystem, samples: int) -> list[float]:
-    """Radii that set slow modes apart from the rest, beginning with the most modes."""
+def drift_radii(system: StateSpaceSystem, samples: int, expected: int) -> list[float]:
+    """Radii that set slow modes apart from the rest, beginning with the most modes.
+
+    The `expected` slowest modes count as slow, however long the record is.
+    """
     outputs, inputs = system.shape
     pairs = [*pairwise(_moduli(system))][-outputs:] if inputs else []
     return [
-        (x + slow) / 2 for x, slow in pairs if x < min(slow, 1) and (1 - slow) * samples < _SLOW
+        (fast + slow) / 2
+        for count, (fast, slow) in zip(range(len(pairs), 0, -1), pairs, strict=True)
+        if fast < min(slow, 1) and (count <= expected or (1 - slow) * samples < _SLOW)
     ]

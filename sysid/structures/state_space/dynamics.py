@@ -1,6 +1,4 @@
-"""The predictor of a state-space system on a complete stretch, in the system's own form."""
-
-from typing import NamedTuple
+"""Prediction by a state-space system in its own form, which is quicker than its ARMAX model."""
 
 import numpy as np
 
@@ -8,32 +6,40 @@ from sysid.algebra.least_squares import regress
 from sysid.algebra.recursion import memory, observability, states_of
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
+from sysid.model.dynamics import Dynamics
 from sysid.structures.state_space.objective import stretch_of
 from sysid.structures.state_space.system import StateSpaceSystem
 
 _FADED = 1e-16  # of a free response
 
 
-class Filtered(NamedTuple):
-    """The innovations from the best initial state, and the state after the last sample."""
+class StateSpaceDynamics(Dynamics):
+    """Uses the system's own predictor on every stretch that has no gap."""
 
-    errors: Array
-    state: Array
+    system: StateSpaceSystem
 
+    def _predicted(self, experiment: Experiment, steps: int) -> Array:
+        if experiment.observed is not None:
+            return super()._predicted(experiment, steps)
+        e, _ = self._filtered(experiment)
+        return self.without_innovations(experiment.y[:, -e.shape[1] :], e, steps)
 
-def filtered_states(system: StateSpaceSystem, experiment: Experiment, whitener: Array) -> Filtered:
-    (A, B, C, D) = system.predictor()
-    z = stretch_of(experiment, system.layout.delays, "estimate").z
-    unexplained = z[: len(C)] - D @ z[len(C) :]
-    forcing = np.pad(B @ z, [(0, 0), (0, 1)])
-    free = observability(A, whitener @ C, memory(A, _FADED, z.shape[1])).T
-    head = unexplained[:, : free.shape[-1]] - C @ states_of(A, forcing[:, : free.shape[-1]])
-    x = states_of(A, forcing, regress(free.reshape(len(A), -1), (whitener @ head).ravel()))
-    return Filtered(unexplained - C @ x[:, :-1], x[:, -1])
+    def _continued(self, experiment: Experiment, inputs: Array, steps: int) -> Array:
+        if experiment.observed is not None:
+            return super()._continued(experiment, inputs, steps)
+        A, B, C, D, _ = self.system.layout.matrices(self.system.coefficients)
+        _, state = self._filtered(experiment)
+        future = self.system.shifted(inputs)[:, -steps:]
+        return np.asarray(C @ states_of(A, B @ future, state) + D @ future)
 
-
-def continued(system: StateSpaceSystem, state: Array, u: Array, steps: int) -> Array:
-    """The outputs from `state` on with no more noise, for the last `steps` samples of u."""
-    A, B, C, D, _ = system.layout.matrices(system.coefficients)
-    future = system.shifted(u)[:, -steps:]
-    return np.asarray(C @ states_of(A, B @ future, state) + D @ future)
+    def _filtered(self, experiment: Experiment) -> tuple[Array, Array]:
+        """The innovations from the best initial state, and the state after the last sample."""
+        A, B, C, D = self.system.predictor()
+        z = stretch_of(experiment, self.system.layout.delays, "estimate").z
+        unexplained = z[: len(C)] - D @ z[len(C) :]
+        forcing = np.pad(B @ z, [(0, 0), (0, 1)])
+        free = observability(A, self.whitener @ C, memory(A, _FADED, z.shape[1])).T
+        head = unexplained[:, : free.shape[-1]] - C @ states_of(A, forcing[:, : free.shape[-1]])
+        initial = regress(free.reshape(len(A), -1), (self.whitener @ head).ravel())
+        x = states_of(A, forcing, initial)
+        return unexplained - C @ x[:, :-1], x[:, -1]

@@ -16,7 +16,6 @@ from scipy.linalg import block_diag
 from sysid.algebra.least_squares import whitener_of
 from sysid.arrays import Array
 from sysid.estimation import thresholds
-from sysid.pem.edge import along_chart_edge
 from sysid.pem.fit import Fit
 from sysid.pem.objective import Objective, Sandwich
 from sysid.pem.predictor import PredictionErrors
@@ -25,6 +24,7 @@ from sysid.pem.sandwich import ColouredSandwich
 from sysid.structures.state_space.armax_form import ArmaxForm
 from sysid.structures.state_space.objective import (
     OFF_THE_FLOOR,
+    along_chart_edge,
     chart_of,
     slowest_pole,
     with_best_gains,

@@ -1,235 +1,169 @@
-"""From a problem in the user's units to a state-space estimate, with its warnings."""
+"""How the pipeline fits a state-space model."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, loss_of
-from sysid.arrays import Array
-from sysid.data.experiments import Initial
-from sysid.diagnostics.checks import (
-    clean_outputs,
-    convergence,
-    is_poor_fit,
-    level_without_offset,
-    short_experiments,
-)
-from sysid.diagnostics.excess import excess
-from sysid.diagnostics.rest import doubts_about_rest
-from sysid.errors import PoorFitWarning, SysidWarning
+from sysid.algebra.layout import Layout
+from sysid.algebra.parametrisation import Parametrisation
+from sysid.errors import DataError, StructureError
 from sysid.estimation import thresholds
-from sysid.estimation.base import Solver, from_best_start
+from sysid.estimation.kind import Kind
 from sysid.estimation.scaling import Scaling
-from sysid.model.estimate import Estimate, Report
-from sysid.pem.colour import Colour
-from sysid.pem.descent import descend
-from sysid.pem.fit import Stop
-from sysid.pem.objective import EXACT
+from sysid.estimation.solution import Solution
+from sysid.estimation.solvers import WNSF
+from sysid.estimation.start import Start
+from sysid.model.base import estimate_of
+from sysid.model.dynamics import Dynamics
+from sysid.model.estimate import Estimate
+from sysid.model.linear import Model
+from sysid.model.source import Source
+from sysid.pem.descent import MAX_STEPS, descend
+from sysid.pem.fit import Fit, Stop
 from sysid.pem.problem import Problem
-from sysid.structures.state_space.checks import (
-    examine_states,
-    missed_feedthrough,
-    spurious_loss,
-    too_many_states,
-)
-from sysid.structures.state_space.drift import SlowModes, drift_radii, radius_below
-from sysid.structures.state_space.notes import notes_on
-from sysid.structures.state_space.search import objective_of, state_excess
-from sysid.structures.state_space.solution import StateAttempt, fit_states
+from sysid.structures.state_space.dynamics import StateSpaceDynamics
+from sysid.structures.state_space.echelon import EchelonFit
+from sysid.structures.state_space.exact_likelihood import on_exact_likelihood, on_filled_gaps
+from sysid.structures.state_space.search import StateSearch, best_errors, best_order, objective_of
+from sysid.structures.state_space.solution import StateSpaceSolution
+from sysid.structures.state_space.starts import StateStarts
+from sysid.structures.state_space.summary import state_space_summary
 from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
-from sysid.wnsf.arx import ArxStage
+from sysid.wnsf.nullspace import has_settled
 
-_DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisation did not hold
-
-
-def solve_in_state_space(
-    states: int | None,
-    problem: Problem,
-    solver: Solver,
-    is_guess: bool = False,
-    most: int = thresholds.MOST_STATES,
-) -> tuple[Estimate, list[SysidWarning]]:
-    """As `solve`. The problem's layout gives only the channels and their delays."""
-
-    def attempt(initial: Initial) -> StateAttempt:
-        scaling = Scaling(problem, initial)
-        scaled = scaling.apply(problem)
-        if not states:
-            scaled.check_length()
-        return fit_states(scaled, scaling, solver, states, most)
-
-    with np.errstate(over="ignore", invalid="ignore"):
-        chosen, is_guess, on_start = from_best_start(problem, solver, attempt, is_guess)
-        estimate, warnings = _in_users_units(*_with_drift_apart(chosen))
-        warnings += doubts_about_rest(chosen.fit) if is_guess else []
-    return estimate, [*warnings, *on_start]
+if TYPE_CHECKING:
+    from sysid.structures.state_space.structure import SS
 
 
-def _system_of(attempt: StateAttempt) -> StateSpaceSystem:
-    channels = attempt.problem.layout
-    states = attempt.final.objective.states
-    layout = StateSpaceLayout(states, channels.outputs, channels.input_delays)
-    return layout.of_predictor(attempt.chart.form)
+class StateSpaceKind(Kind):
+    """Its layout gives only the channels and their delays."""
+
+    structure: SS
+    summary = staticmethod(state_space_summary)
+
+    most_states = thresholds.MOST_STATES
+    """The highest order that is tried, where the data choose it."""
+
+    def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
+        """Of the weighted steps at each ARX order, the one with the lowest loss."""
+        _check_length(problem, self.structure.nx)
+        scores = {} if self.structure.nx else self._search(problem).chosen()
+        states = self.structure.nx or best_order(scores)
+        estimates = (
+            x
+            for order in problem.arx_grid()
+            for x in _three_steps(problem, scaling, solver, states, order)
+        )
+        best = min(estimates, key=lambda x: x.minimum.loss, default=None)
+        if best is None:
+            raise StructureError(
+                f"The null-space fit found no model with {states} states. Lower nx."
+            )
+        return replace(best, scores=scores, warnings=on_filled_gaps(problem, "refine=False"))
+
+    def search(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
+        states = self.structure.nx
+        _check_length(problem, states)
+        search = self._search(problem)
+        scores = {} if states else search.chosen()
+        fit = search.given(states) if states else search.finished(best_order(scores))
+        solution = StateSpaceSolution(
+            minimum=fit,
+            filled=fit,
+            records=problem,
+            scaling=scaling,
+            arx=search.starts.arx,
+            starts=search.polished,
+            arx_order=search.starts.order,
+            iterations=search.starts.weighted_steps,
+            scores=scores,
+        )
+        return on_exact_likelihood(solution, {} if states else search.fits, MAX_STEPS)
+
+    def polish(self, problem: Problem, scaling: Scaling, start: Start, max_iter: int) -> Solution:
+        own = estimate_of(start.model).system if start.model else None
+        drifting = own.drifting if isinstance(own, StateSpaceSystem) else 0
+        if not (self.structure.nx or own):
+            raise StructureError("PEM needs a model as its start, or SS with nx given.")
+        states = self.structure.nx or max(len(start.system.poles()[0]) + drifting, 1)
+        _check_length(problem, states)
+        layout = self._layout_of(states)
+        starts = StateStarts(problem, problem.first_arx_order())
+        is_alike = not own or np.array_equal(own.delays, self.layout.channel_delays)
+        values = start.values_of(layout.names) if is_alike else None
+        if values is None:
+            forms = list(starts.from_model(start, scaling, states))
+        else:
+            forms = [layout.system(values / scaling.of_parameters(layout)).predictor()]
+        errors = best_errors(problem, states, forms, starts.arx.whitener)
+        if errors is None:
+            raise StructureError("The start is too far from these data. Is it in their units?")
+        fit = descend(objective_of(problem, states), errors, max_iter)
+        solution = StateSpaceSolution(
+            minimum=fit,
+            filled=fit,
+            records=problem,
+            scaling=scaling,
+            arx=starts.arx,
+            starts=1,
+            expected_drift=drifting,
+        )
+        return on_exact_likelihood(solution, {}, max_iter)
+
+    def parametrisation(self, noise: Layout, highest: float) -> Parametrisation:
+        if not self.structure.nx:
+            raise KeyError("nx")
+        return self._layout_of(self.structure.nx)
+
+    def model(self, estimate: Estimate, source: Source) -> Model:
+        assert isinstance(estimate.parametrisation, StateSpaceLayout)
+        return Model(replace(self.structure, nx=estimate.parametrisation.states), estimate, source)
+
+    def dynamics(self, estimate: Estimate) -> Dynamics:
+        return StateSpaceDynamics.of(estimate)
+
+    def _layout_of(self, states: int) -> StateSpaceLayout:
+        return StateSpaceLayout(states, self.layout.outputs, self.layout.input_delays)
+
+    def _search(self, problem: Problem) -> StateSearch:
+        return StateSearch(problem, problem.first_arx_order(), self.most_states)
 
 
-def _with_drift_apart(attempt: StateAttempt) -> tuple[StateAttempt, float | None]:
-    """Where the data chose the order. Also the radius beyond which the modes are the noise's."""
-    system = _system_of(attempt)
-    final: Any = attempt.final
-    is_free = attempt.scores and attempt.route.method != "WNSF" and not final.exact
-    samples = attempt.problem.samples
-    radii = drift_radii(system, samples) if is_free else []
-    root = _root(attempt, system, is_coloured=False) if radii else np.empty(0)
-    for radius in radii:
-        slow = SlowModes(system, root, radius, samples)
-        if slow.are_driven:
-            continue
-        errors = final.objective.errors(slow.undriven.predictor(), attempt.chart.whitener)
-        if errors and final.objective.values * math.log(errors.loss / final.loss) < _DRIFT_COST:
-            fit = replace(final, errors=errors, factor=None)
-            attempt = replace(attempt, exact=fit) if attempt.exact else replace(attempt, filled=fit)
-            attempt = replace(attempt, warnings=(*attempt.warnings, *slow.doubts()))
-            return attempt, radius_below(_system_of(attempt), slow.count)
-    return attempt, None
-
-
-def _in_users_units(
-    attempt: StateAttempt, drift_radius: float | None
-) -> tuple[Estimate, list[SysidWarning]]:
-    problem, scaling, final = attempt.problem, attempt.scaling, attempt.final
-    outputs = problem.layout.outputs
-    system = _system_of(attempt)
-    layout = system.layout
-    scales = scaling.of_parameters(layout)
-    is_coloured = _is_coloured(attempt)
-    offset, drift = _offset_and_drift(attempt, system)
-    root = _root(attempt, system, is_coloured)
-    if drift_radius:
-        slow = SlowModes(system, root, drift_radius, problem.samples)
-        system, root = slow.undriven, slow.undriven_root
-    drifting = system.drifting
-    root, undetermined = examine_states(problem, attempt.route.arx, system, root)
-    has_gaps = problem.observations < problem.samples
-    judged = attempt.in_armax if has_gaps else final
-    covariance = (
-        attempt.fit.errors.covariance
-        if has_gaps or attempt.exact
-        else attempt.filled.errors.covariance
-    )
-    noise = covariance * judged.inflation + NEGLIGIBLE_VARIANCE * np.eye(outputs)
-    estimate = Estimate(
-        parametrisation=layout,
-        theta=system.coefficients * scales,
-        root=root * scales[:, None],
-        free=len(final.objective.basis) + problem.offset * outputs - drifting * layout.inputs,
-        offset=offset,
-        drift=drift,
-        noise_covariance=noise * np.outer(scaling.y_size, scaling.y_size),
-        loss=(attempt.fit.loss if has_gaps or attempt.exact else loss_of(covariance))
-        * scaling.of_loss,
-        report=_report(attempt, judged.objective.values // outputs, is_coloured, drifting),
-        further_states=max(
-            judged.objective.nuisances - problem.offset * outputs - layout.states, 0
-        ),
-    )
-    # No descent converges along a direction that the data leave open.
-    warnings: list[SysidWarning] = [*(undetermined or _spare_state(attempt))]
-    warnings = warnings or [*convergence(_stop(attempt))]
-    warnings += _poor_fit(attempt, covariance)
-    warnings += clean_outputs(problem, covariance)
-    warnings += (
-        []
-        if final.exact or undetermined
-        else missed_feedthrough(problem, attempt.filled.errors.residuals())
-    )
-    warnings += level_without_offset(problem) if warnings else []
-    warnings += short_experiments(attempt.fit) if attempt.exact else []
-    return estimate, [*warnings, *attempt.warnings]
-
-
-def _is_coloured(attempt: StateAttempt) -> bool:
-    """Whether the covariance takes the sandwich form."""
-    if attempt.exact:
-        return attempt.exact.errors.errors.colour.order > 0
-    errors = attempt.filled.errors
-    colour = Colour([x.errors for x in errors.trajectories], errors.loss, has_noise_model=True)
-    if not (colour.order and attempt.in_armax.objective.is_affordable):
-        return False
-    return attempt.fit.errors.colour.order > 0
-
-
-def _root(attempt: StateAttempt, system: StateSpaceSystem, is_coloured: bool) -> Array:
-    """Of the matrices' covariance. It holds no change of the state's basis."""
-    fit = attempt.in_armax if is_coloured else attempt.final
-    fit = replace(fit, factor=None)  # the last step's was in another chart
-    tangents = [
-        system.layout.parameters(attempt.chart.tangent(step)) for step in fit.objective.basis
-    ]
-    return system.without_change_of_basis(np.transpose(tangents) @ fit.root)
-
-
-def _offset_and_drift(attempt: StateAttempt, system: StateSpaceSystem) -> tuple[Array, Array]:
-    outputs, inputs = system.shape
-    if attempt.exact or system.resting(np.zeros(inputs)) is None:
-        return attempt.scaling.offset_and_drift(attempt.fit.objective.predictor, attempt.fit.errors)
-    gain = system.plant_response(np.zeros(1))[0][0].real
-    offset = attempt.scaling.offset_of(attempt.filled.errors.offset, gain)
-    return offset * attempt.problem.offset, np.zeros((outputs, 0))
-
-
-def _spare_state(attempt: StateAttempt) -> Iterator[SysidWarning]:
-    """Whether an order that the user gave is too high."""
-    fit, states = attempt.filled, attempt.filled.objective.states
-    if attempt.scores or states == 1:
+def _check_length(problem: Problem, states: int | None) -> None:
+    if not states:
+        problem.check_length()
         return
-    objective = objective_of(attempt.problem, states - 1)
-    target = spurious_loss(attempt.problem, fit.loss)
-    errors = objective.errors(fit.errors.reduced(states - 1), attempt.chart.whitener)
-    if errors and errors.loss < thresholds.NEARLY_RIGHT_RATIO * max(target, EXACT):
-        smaller = descend(objective, errors, *thresholds.ROUGH, target)
-        if smaller.loss < target or smaller.exact:
-            yield too_many_states(states)
-
-
-def _poor_fit(attempt: StateAttempt, covariance: Array) -> Iterator[SysidWarning]:
-    arx, has_gaps = attempt.route.arx, attempt.problem.observations < attempt.problem.samples
-    above = excess(attempt.fit, arx, False) if has_gaps else state_excess(attempt.filled, arx)
-    if not has_gaps and max(attempt.problem.layout.input_delays, default=1) > 1:
-        above = max(above, state_excess(attempt.filled, _with_earlier_inputs(attempt.problem, arx)))
-    if is_poor_fit(attempt.problem, covariance, above):
-        remedy = "" if attempt.scores else ", and raise nx or leave it out"
-        yield PoorFitWarning(
-            f"The loss is {above.ratio:.3g} times that of a high-order ARX model. Check the "
-            f"delays with estimate_delay{remedy}."
+    objective = objective_of(problem, states)
+    if problem.observations * objective.outputs <= len(objective.basis) + objective.nuisances:
+        raise DataError(
+            f"Too few samples: y has {problem.observations}, for {len(objective.basis)} parameters "
+            f"and {objective.nuisances} initial states and offsets. Use a longer record or "
+            "lower nx."
         )
 
 
-def _with_earlier_inputs(problem: Problem, arx: ArxStage) -> ArxStage:
-    """A high-order model that can show a delay to be too long."""
-    leads = [min(max(x - 1, 0), arx.order // 2) for x in problem.layout.input_delays]
-    return problem.with_layout(problem.layout.shifted([x + 1 for x in leads])).arx(arx.order)
-
-
-def _stop(attempt: StateAttempt) -> Stop:
-    is_own_limit = attempt.final.stop is Stop.LIMIT and attempt.route.method != "PEM"
-    return Stop.POLISH_LIMIT if is_own_limit else attempt.final.stop
-
-
-def _report(attempt: StateAttempt, samples: int, is_coloured: bool, drifting: int) -> Report:
-    route, stop = attempt.route, _stop(attempt)
-    return Report(
-        method=route.method,
-        arx_order=route.arx_order,
-        iterations=route.iterations,
-        refinements=attempt.final.steps,
-        starts=route.starts,
-        initial=attempt.problem.initial,
-        converged=stop in (Stop.CONVERGED, Stop.EXACT),
-        stop_reason=stop.value,
-        samples=samples,
-        sandwich=is_coloured,
-        notes=notes_on(attempt, drifting),
-    )
+def _three_steps(
+    problem: Problem, scaling: Scaling, solver: WNSF, states: int, order: int
+) -> Iterator[StateSpaceSolution]:
+    """The null-space fit at one ARX order. Yields the iterates that are worth comparing."""
+    objective = objective_of(problem, states)
+    starts = StateStarts(problem, order)
+    equations = EchelonFit(starts.pulses(order), states)
+    thetas = equations.iterates(solver.max_iter, solver.tol)
+    stop = Stop.CONVERGED if has_settled(thetas, solver.tol) else Stop.STEPS_DONE
+    for steps in range(len(thetas) - 1 if solver.max_iter == 1 else 0, len(thetas)):
+        if errors := objective.errors(equations.form(thetas[steps]), starts.arx.whitener):
+            fit = Fit(objective, errors, 0, stop.unless_exact(errors))
+            yield StateSpaceSolution(
+                minimum=fit,
+                filled=fit,
+                records=problem,
+                scaling=scaling,
+                arx=starts.arx,
+                arx_order=order,
+                iterations=steps,
+            )

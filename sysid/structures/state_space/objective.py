@@ -12,9 +12,10 @@ import numpy as np
 
 from sysid.algebra.least_squares import gram, loss_of, orthonormal, regress, whitener_of
 from sysid.algebra.recursion import memory, observability, states_of
+from sysid.algebra.roots import eigenvalue_derivatives
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
-from sysid.pem.edge import along_chart_edge
+from sysid.pem.edge import unblocked
 from sysid.pem.objective import Objective
 from sysid.structures.state_space.jacobian import Trajectory, linearised
 from sysid.structures.state_space.pole_penalty import charge, with_charge
@@ -24,6 +25,7 @@ _FADED = 1e-12  # of a free response; beside the noise, less cannot be seen
 _SLOWEST = 0.3  # time constants in the record; a slower predictor could not be told from this
 OFF_THE_FLOOR = 1.1  # times the loss; a step that costs less is merely too long
 _QUIETEST = 1e-9  # of the loudest variance; one clean output must not make the loss zero
+_NEAR = 1.1  # times the limit's distance from the unit circle, within which a pole is at it
 _ABSURD = 1e12  # for a matrix entry, on signals of unit size
 
 
@@ -138,6 +140,16 @@ def with_best_gains(chart: Chart, factor: Array) -> PredictorForm:
     """
     first = chart.form.C.size
     return chart.moved(np.pad(regress(factor[:, first:-1].T, factor[:, -1]), (first, 0)))
+
+
+def along_chart_edge(chart: Chart, limit: float, factor: Array) -> Array:
+    """The directions in which the step pushes no pole of the predictor beyond `limit`."""
+    poles, by_entry = eigenvalue_derivatives(chart.form.A)
+    basis, normals = np.eye(len(factor) - 1), []
+    for k in np.flatnonzero((np.abs(poles) > 1 - _NEAR * (1 - limit)) & (poles.imag >= 0)):
+        normal = (chart.Q_a.T @ (by_entry[..., k] / poles[k]).real).ravel()
+        normals.append(np.pad(normal, (0, len(basis) - len(normal))) / np.linalg.norm(normal))
+    return unblocked(basis, normals, factor)
 
 
 def slowest_pole(samples: int) -> float:

@@ -14,6 +14,7 @@ from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess_of, loss_on_window
 from sysid.errors import DataError
 from sysid.estimation import thresholds
+from sysid.estimation.multistart import Batch, Multistart
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.objective import EXACT
@@ -38,10 +39,21 @@ def state_excess(fit: StateFit, arx: ArxStage) -> Excess:
     return excess_of(loss * fit.inflation / fit.objective.inflation(), arx)
 
 
-def lasting_poles(form: PredictorForm, samples: int) -> int:
-    """How many of the predictor's poles hardly decay within the record."""
-    time_constants = (1 - np.abs(np.linalg.eigvals(form.A))) * samples
-    return int(np.count_nonzero(time_constants < thresholds.HELD))
+def best_errors(
+    problem: Problem, states: int, forms: Iterable[PredictorForm], whitener: Array
+) -> Innovations | None:
+    """The errors of the form with the lowest loss; None if none is usable."""
+    objective = objective_of(problem, states)
+    found = (objective.errors(form, whitener) for form in forms)
+    return min(filter(None, found), key=lambda errors: errors.loss, default=None)
+
+
+class _OneOrder(Multistart[StateFit]):
+    """The search at one order, whose starts are close to their minima."""
+
+    budget = thresholds.ORDER_TRIAL
+    patience = 1
+    lead = 0
 
 
 class OrderScore:
@@ -194,7 +206,8 @@ class StateSearch:
 
     def _from_scan(self, states: int) -> list[PredictorForm]:
         if states not in self._scanned:
-            best = self._best(self._excerpt, states, self.starts.subspace(states))
+            forms = self.starts.subspace(states)
+            best = best_errors(self._excerpt, states, forms, self.starts.arx.whitener)
             self._scanned[states] = best and replace(best, trajectories=[])  # these are large
         errors = self._scanned[states]
         return [errors.chart.form] if errors else []
@@ -203,28 +216,18 @@ class StateSearch:
         above = min((n for n in self.fits if n > states), default=None)
         return [self.fits[above].errors.reduced(states)] if above else []
 
-    def _best(
-        self, problem: Problem, states: int, forms: Iterable[PredictorForm]
-    ) -> Innovations | None:
-        objective = objective_of(problem, states)
-        whitener = self.starts.arx.whitener
-        found = (objective.errors(form, whitener) for form in forms)
-        return min(filter(None, found), key=lambda errors: errors.loss, default=None)
-
     def _polish(
         self, states: int, forms: Iterable[PredictorForm], target: float = math.inf
     ) -> None:
         """Descend from the best of these starts."""
         if self.fits and self.problem.is_overdue:
             return
-        if errors := self._best(self.problem, states, forms):
-            known = self.fits.get(states)
-            target = min(target, known.loss) if known else target
-            objective = objective_of(self.problem, states)
-            fit = descend(objective, errors, *thresholds.ORDER_TRIAL, target, patience=1)
-            self.polished += 1
-            if not known or fit.loss < known.loss:
-                self.fits[states] = fit
+        errors = best_errors(self.problem, states, forms, self.starts.arx.whitener)
+        search = _OneOrder()
+        search.found = self.fits.get(states)
+        if search.polish([Batch(objective_of(self.problem, states), [errors])], target):
+            self.fits[states] = search.best
+        self.polished += search.starts
 
     def _is_adequate(self, fit: StateFit) -> bool:
         """It is as good as a high-order model that outlasts its predictor's memory."""

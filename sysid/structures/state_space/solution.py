@@ -1,65 +1,174 @@
-"""A solver's work on a state-space model, for a scaled problem whose initial state is decided."""
+"""A state-space fit, as the later stages of the pipeline see it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Self, cast
 
-from sysid.algebra.least_squares import whitener_of
+import numpy as np
+
+from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
-from sysid.errors import DataError, DataWarning, StructureError, SysidWarning
-from sysid.estimation import thresholds
-from sysid.estimation.base import Solver
-from sysid.estimation.feedback_gaps import unaffected_by_feedback
-from sysid.estimation.pem import PEM, Fitted, start_of
-from sysid.estimation.scaling import Scaling
-from sysid.estimation.thresholds import Budget
-from sysid.estimation.wnsf import WNSF, arx_orders
-from sysid.pem.descent import MAX_STEPS, TOLERANCE, descend
-from sysid.pem.fit import Fit, Stop
+from sysid.diagnostics.excess import Excess, excess
+from sysid.diagnostics.excitation import Finding
+from sysid.errors import DataError
+from sysid.estimation.solution import Solution, Statistics
+from sysid.pem.colour import Colour
+from sysid.pem.covariance import UNDETERMINED
+from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem, RecordFit
-from sysid.structures.polynomial.refinement import Route
-from sysid.structures.state_space.echelon import EchelonFit
-from sysid.structures.state_space.gaps import GappyFit, ThroughArmax, with_predictions
-from sysid.structures.state_space.predictor_form import Chart, PredictorForm
-from sysid.structures.state_space.search import (
-    OrderScore,
-    StateFit,
-    StateSearch,
-    best_order,
-    objective_of,
-)
-from sysid.structures.state_space.starts import StateStarts
-from sysid.structures.state_space.system import StateSpaceLayout
-from sysid.wnsf.nullspace import has_settled
+from sysid.structures.state_space.checks import spare_state, undetermined_inputs
+from sysid.structures.state_space.drift import SlowModes, drift_radii, radius_below
+from sysid.structures.state_space.gaps import GappyFit, ThroughArmax
+from sysid.structures.state_space.notes import on_drift, on_order, on_predictor
+from sysid.structures.state_space.predictor_form import Chart
+from sysid.structures.state_space.search import StateFit, state_excess
+from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
+from sysid.wnsf.arx import ArxStage
+
+_DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisation did not hold
 
 
-@dataclass(frozen=True)
-class StateAttempt:
-    """`filled` is the fit with any gaps filled, and `exact` the one through them."""
+@dataclass(frozen=True, kw_only=True)
+class StateSpaceSolution(Solution):
+    """Its minimum is that of `filled`, or the one of the exact likelihood that this led to."""
 
-    problem: Problem
-    scaling: Scaling
-    filled: StateFit
-    route: Route
-    exact: GappyFit | None = None
+    minimum: StateFit | GappyFit
+    filled: StateFit  # on the records with their gaps filled
+    records: Problem
     scores: dict[int, float] = field(default_factory=dict)  # of the orders, if one was chosen
-    warnings: tuple[SysidWarning, ...] = ()
+    expected_drift: int = 0  # the states that the start left to the noise
+    drift_radius: float | None = None  # the modes beyond it belong to the noise alone
 
     @property
-    def final(self) -> StateFit | GappyFit:
-        return self.exact or self.filled
+    def problem(self) -> Problem:
+        return self.records
 
     @property
     def chart(self) -> Chart:
-        return self.final.errors.chart
+        return self.minimum.errors.chart
 
     @cached_property
-    def in_armax(self) -> GappyFit:
-        """The final fit as its equivalent ARMAX model sees it."""
-        if self.exact:
-            return self.exact
+    def fit(self) -> RecordFit:
+        view = self._in_armax
+        return Fit(view.objective.problem, view.errors.errors, view.steps, view.stop)
+
+    def corrected(self) -> Self:
+        """The solution with its slow modes left to the noise, if no input is seen to move them."""
+        fit: Any = self.minimum
+        samples = self.problem.samples
+        radii = [] if fit.exact else drift_radii(self._system, samples, self.expected_drift)
+        root = self._root_from(fit) if radii else np.empty(0)
+        for radius in radii:
+            slow = SlowModes(self._system, root, radius, samples)
+            if slow.are_driven:
+                continue
+            errors = fit.objective.errors(slow.undriven.predictor(), self.chart.whitener)
+            if errors and fit.objective.values * math.log(errors.loss / fit.loss) < _DRIFT_COST:
+                fit = replace(fit, errors=errors, factor=None)
+                apart = replace(self, minimum=fit, filled=self.filled if self._is_exact else fit)
+                return replace(
+                    apart,
+                    drift_radius=radius_below(apart._system, slow.count),
+                    warnings=(*self.warnings, *slow.doubts()),
+                )
+        return self
+
+    # The estimate
+
+    @cached_property
+    def parametrisation(self) -> StateSpaceLayout:
+        layout = self.problem.layout
+        return StateSpaceLayout(self.minimum.objective.states, layout.outputs, layout.input_delays)
+
+    @property
+    def theta(self) -> Array:
+        return self._estimate[0].coefficients
+
+    @property
+    def root(self) -> Array:
+        return self._estimate[1]
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        layout, offsets = self.parametrisation, self.problem.offset * self.problem.layout.outputs
+        judged = self._in_armax if self._has_gaps else self.minimum
+        uses_armax = self._has_gaps or self._is_exact
+        covariance = (self.fit if uses_armax else self.filled).errors.covariance
+        undriven = self._estimate[0].drifting * layout.inputs
+        return Statistics(
+            covariance=covariance,
+            inflation=judged.inflation,
+            loss=self.fit.loss if uses_armax else loss_of(covariance),
+            free=len(self.minimum.objective.basis) + offsets - undriven,
+            further_states=max(judged.objective.nuisances - offsets - layout.states, 0),
+            samples=judged.objective.values // layout.outputs,
+            are_coloured=self._is_coloured,
+        )
+
+    def offset_and_drift(self) -> tuple[Array, Array]:
+        outputs, inputs = self._system.shape
+        if self._is_exact or self._system.resting(np.zeros(inputs)) is None:
+            return super().offset_and_drift()
+        gain = self._system.plant_response(np.zeros(1))[0][0].real
+        offset = self.scaling.offset_of(self.filled.errors.offset, gain)
+        return offset * self.problem.offset, np.zeros((outputs, 0))
+
+    def notes(self) -> Iterator[str]:
+        yield from on_order(self.scores)
+        yield from on_drift(self._estimate[0].drifting)
+        yield from on_predictor(self.chart.form, self.problem.samples)
+
+    # What the checks ask
+
+    def of_input(self, j: int) -> tuple[Array, int]:
+        layout = self.parametrisation
+        per_output = layout.states / layout.outputs
+        return layout.of_input(j), math.floor(per_output) + math.ceil(per_output)
+
+    @property
+    def of_noise(self) -> Array:
+        return np.char.startswith(self.parametrisation.names, "K")
+
+    def undetermined(self) -> list[Finding]:
+        found = [*undetermined_inputs(self.problem, *self._estimate)]
+        if not (found or self.scores):
+            found += spare_state(self.problem, self.filled)
+        return [Finding(warning) for warning in found]
+
+    def remedy(self) -> str:
+        further = "" if self.scores else ", and raise nx or leave it out"
+        return f"Check the delays with estimate_delay{further}."
+
+    def unknown(self, mask: Array) -> Array:
+        return np.asarray(UNDETERMINED * np.eye(len(mask))[:, mask])
+
+    def residuals(self) -> list[Array]:
+        return self.filled.errors.residuals()
+
+    def excess(self, arx: ArxStage) -> Excess:
+        return excess(self.fit, arx, False) if self._has_gaps else state_excess(self.filled, arx)
+
+    @property
+    def burn_in(self) -> int:
+        return super().burn_in if self._is_exact else 0
+
+    @property
+    def _is_exact(self) -> bool:
+        return isinstance(self.minimum.objective, ThroughArmax)
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self.problem.observations < self.problem.samples
+
+    @cached_property
+    def _in_armax(self) -> GappyFit:
+        """The minimum as its equivalent ARMAX model sees it."""
+        if self._is_exact:
+            return cast(GappyFit, self.minimum)
         objective = ThroughArmax(self.problem, self.chart.form)
         errors = objective.errors(self.chart.form, self.chart.whitener)
         if errors is None:
@@ -67,176 +176,36 @@ class StateAttempt:
                 f"{objective.states} states are too many for this record. Use a longer one, a "
                 "lower rate of sampling, or a lower nx."
             )
-        return Fit(objective, errors, self.filled.steps, self.filled.stop)
+        return Fit(objective, errors, self.minimum.steps, self.minimum.stop)
 
-    @property
-    def fit(self) -> RecordFit:
-        view = self.in_armax
-        return Fit(view.objective.problem, view.errors.errors, view.steps, view.stop)
+    @cached_property
+    def _system(self) -> StateSpaceSystem:
+        """The system in the basis of the descent."""
+        return self.parametrisation.of_predictor(self.chart.form)
 
+    @cached_property
+    def _estimate(self) -> tuple[StateSpaceSystem, Array]:
+        """The system and the root of its covariance, with any drift in the last states."""
+        root = self._root_from(self._in_armax if self._is_coloured else self.minimum)
+        if not self.drift_radius:
+            return self._system, root
+        slow = SlowModes(self._system, root, self.drift_radius, self.problem.samples)
+        return slow.undriven, slow.undriven_root
 
-def fit_states(
-    problem: Problem, scaling: Scaling, solver: Solver, states: int | None, most: int
-) -> StateAttempt:
-    """Without `states`, the order is chosen among those up to `most`."""
-    if states:
-        _check_length(problem, states)
-    if isinstance(solver, PEM):
-        return _through_gaps(_from_start(problem, scaling, solver, states), {}, solver.max_iter)
-    if not isinstance(solver, WNSF):
-        raise TypeError(f"SS is fitted by WNSF(...) or PEM(start=...); got {solver!r}.")
-    given = arx_orders(solver, problem)
-    if states and not solver.refine:
-        return _null_space(problem, scaling, solver, states, given)
-    search = StateSearch(problem, given[-1] if given else problem.first_arx_order(), most)
-    scores = {} if states else search.chosen()
-    if not solver.refine:
-        return replace(
-            _null_space(problem, scaling, solver, best_order(scores), given), scores=scores
-        )
-    fit = search.given(states) if states else search.finished(best_order(scores))
-    route = Route(
-        search.starts.arx,
-        "WNSF + PEM",
-        search.starts.order,
-        search.starts.weighted_steps,
-        search.polished,
-    )
-    attempt = StateAttempt(problem, scaling, fit, route, scores=scores)
-    return _through_gaps(attempt, {} if states else search.fits, MAX_STEPS)
+    @cached_property
+    def _is_coloured(self) -> bool:
+        """Whether the covariance takes the sandwich form."""
+        if not self._is_exact:
+            errors = self.filled.errors
+            whitened = [x.errors for x in errors.trajectories]
+            colour = Colour(whitened, errors.loss, has_noise_model=True)
+            if not (colour.order and self._in_armax.objective.is_affordable):
+                return False
+        return self.fit.errors.colour.order > 0
 
-
-def _check_length(problem: Problem, states: int) -> None:
-    objective = objective_of(problem, states)
-    if problem.observations * objective.outputs <= len(objective.basis) + objective.nuisances:
-        raise DataError(
-            f"Too few samples: y has {problem.observations}, for {len(objective.basis)} parameters "
-            f"and {objective.nuisances} initial states and offsets. Use a longer record or "
-            "lower nx."
-        )
-
-
-def _null_space(
-    problem: Problem, scaling: Scaling, solver: WNSF, states: int, orders: list[int] | None
-) -> StateAttempt:
-    """The method alone: of the weighted steps at each ARX order, the one with the lowest loss."""
-    objective, found = objective_of(problem, states), []
-    for order in orders or problem.arx_grid():
-        starts = StateStarts(problem, order)
-        equations = EchelonFit(starts.pulses(order), states)
-        thetas = equations.iterates(solver.max_iter, solver.tol)
-        stop = Stop.CONVERGED if has_settled(thetas, solver.tol) else Stop.STEPS_DONE
-        for steps in range(len(thetas) - 1 if solver.max_iter == 1 else 0, len(thetas)):
-            if errors := objective.errors(equations.form(thetas[steps]), starts.arx.whitener):
-                fit = Fit(objective, errors, 0, stop.unless_exact(errors))
-                found.append(
-                    StateAttempt(problem, scaling, fit, Route(starts.arx, "WNSF", order, steps))
-                )
-                found = [min(found, key=lambda x: x.filled.loss)]
-    if not found:
-        raise StructureError(f"The null-space fit found no model with {states} states. Lower nx.")
-    return replace(found[0], warnings=_on_filled_gaps(problem, "refine=False"))
-
-
-def _from_start(
-    problem: Problem, scaling: Scaling, solver: PEM, states: int | None
-) -> StateAttempt:
-    if not states and isinstance(solver.start, Fitted):
-        states = sum(name.startswith("C1_") for name in solver.start.param_names)
-    if not states:
-        raise StructureError("PEM needs a state-space model as its start, or SS with nx given.")
-    layout = StateSpaceLayout(states, problem.layout.outputs, problem.layout.input_delays)
-    start = layout.system(start_of(solver, layout.names) / scaling.of_parameters(layout))
-    objective = objective_of(problem, states)
-    arx = problem.arx(problem.first_arx_order())
-    errors = objective.errors(start.predictor(), arx.whitener)
-    if errors is None:
-        raise StructureError("The start is too far from these data. Is it in their units?")
-    fit = descend(objective, errors, solver.max_iter)
-    return StateAttempt(problem, scaling, fit, Route(arx, "PEM", iterations=fit.steps, starts=1))
-
-
-def _through_gaps(
-    attempt: StateAttempt, rivals: dict[int, StateFit], max_iter: int
-) -> StateAttempt:
-    """Finish on the exact likelihood, where filled gaps or many initial states would bias the fit.
-
-    `rivals` are the fits of other orders, if the order is to be chosen.
-    """
-    problem = attempt.problem
-    objective = ThroughArmax(attempt.problem, attempt.chart.form)
-    predictor = objective.problem.predictor
-    if not (predictor.has_gaps or predictor.burn_in):
-        return attempt
-    if not objective.is_affordable or (not predictor.burn_in and _has_few_gaps(problem)):
-        return _refilled(attempt) if predictor.has_gaps else attempt
-    if rivals:
-        attempt = _order_through_gaps(attempt, rivals)
-    whitener = attempt.chart.whitener
-    budget = Budget(max_iter, TOLERANCE)
-    attempt = replace(attempt, exact=_descent(problem, attempt.chart.form, whitener, budget))
-    if not predictor.has_gaps or attempt.final.exact:
-        return attempt
-    unbiased, warnings = unaffected_by_feedback(attempt.fit)
-    if unbiased:
-        attempt = replace(attempt, exact=_descent(unbiased, attempt.chart.form, whitener, budget))
-    return replace(attempt, warnings=tuple(warnings))
-
-
-def _descent(
-    problem: Problem, form: PredictorForm, whitener: Array, budget: Budget, target: float = math.inf
-) -> GappyFit | None:
-    objective = ThroughArmax(problem, form)
-    errors = objective.errors(form, whitener)
-    return descend(objective, errors, *budget, target) if errors else None
-
-
-def _order_through_gaps(attempt: StateAttempt, rivals: dict[int, StateFit]) -> StateAttempt:
-    """Filled gaps look like further dynamics, so the walk goes on by the exact likelihood."""
-    problem = attempt.problem
-    exact = dict[int, GappyFit | None]()
-    search = StateSearch(problem, attempt.route.arx.order)
-    search.fits.update(rivals)
-
-    def polish(states: int, target: float) -> GappyFit | None:
-        filled = search.fits.get(states) or search.rough(states)
-        if not filled:
-            return None
-        form, whitener = filled.errors.chart.form, attempt.chart.whitener
-        exact[states] = _descent(problem, form, whitener, thresholds.ORDER_TRIAL, target)
-        return exact[states]
-
-    first = attempt.filled.objective.states
-    scores = OrderScore(problem).walk(first, search.orders, thresholds.ORDER_REACH, polish)
-    best = best_order(scores)
-    return replace(attempt, filled=search.fits[best], exact=exact[best], scores=scores)
-
-
-def _refilled(attempt: StateAttempt) -> StateAttempt:
-    """Close the gaps by the model's own predictions, where they are few or the model is large."""
-    for _ in range(thresholds.REFILLS):
-        closed = with_predictions(attempt.problem, attempt.fit.errors)
-        objective = objective_of(closed, attempt.filled.objective.states)
-        if errors := objective.errors(
-            attempt.chart.form, whitener_of(attempt.fit.errors.covariance)
-        ):
-            attempt = replace(attempt, filled=descend(objective, errors))
-    return replace(attempt, warnings=_on_filled_gaps(attempt.problem, "a model of this size"))
-
-
-def _has_few_gaps(problem: Problem) -> bool:
-    """Filling biases by about the share that is missing, and a standard error is about 1 / √N."""
-    missing = problem.samples - problem.observations
-    return missing < thresholds.TOLERABLE_BIAS * math.sqrt(problem.samples)
-
-
-def _on_filled_gaps(problem: Problem, cause: str) -> tuple[SysidWarning, ...]:
-    if _has_few_gaps(problem):
-        return ()
-    missing = problem.samples - problem.observations
-    message = (
-        f"{100 * missing / problem.samples:.2g} % of the outputs are missing, and with {cause} "
-        "the gaps are filled and not allowed for exactly. The model may be biased, its order too "
-        "high and its standard errors too small."
-    )
-    return (DataWarning(message),)
+    def _root_from(self, fit: StateFit | GappyFit) -> Array:
+        """A root of the matrices' covariance, which holds no change of the state's basis."""
+        fit = replace(fit, factor=None)  # the last step's was in other coordinates
+        steps = map(self.chart.tangent, fit.objective.basis)
+        tangents = [self.parametrisation.parameters(x) for x in steps]
+        return self._system.without_change_of_basis(np.transpose(tangents) @ fit.root)

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from sysid.estimation import thresholds
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.start import Start, completed
 from sysid.pem.problem import Problem
-from sysid.structures.polynomial.refinement import Route, refine
-from sysid.structures.polynomial.starts import rough_estimate
+from sysid.structures.polynomial.refinement import refine
 from sysid.structures.state_space.echelon import EchelonFit
 from sysid.structures.state_space.predictor_form import PredictorForm
 from sysid.structures.state_space.predictor_pulses import PredictorPulses, predictor_pulses
@@ -71,6 +72,19 @@ class StateStarts:
             self.weighted_steps = len(thetas) - 1
             yield equations.form(thetas[-1])
 
+    def from_model(self, start: Start, scaling: Scaling, states: int) -> Iterator[PredictorForm]:
+        """Both kinds of start, with another model in the place of the high-order model."""
+        own = self.pulses(self.order)
+        shifts = [max(delay - 1, 0) for delay in self._problem.input_delays]
+        A, B = start.arx_polynomials(scaling, self.order + max(shifts, default=0) + 1)
+        of_inputs = [B[:, [j], 1 + shift :][..., : self.order] for j, shift in enumerate(shifts)]
+        g = np.hstack([-A[..., 1 : self.order + 1], *of_inputs])
+        pulses = own._replace(g=completed(g, own.g), D=B[..., 0] * self._feeds_through)
+        if states <= self.order * self._outputs:
+            equations = EchelonFit(pulses, states)
+            yield equations.form(equations.iterates(*thresholds.ROUGH_ECHELON)[-1])
+            yield SubspaceStart(pulses, self.order).of_order(states)
+
     def _pasts(self, states: int) -> list[int]:
         return [self._short(states), min(2 * self._short(states), self.order)]
 
@@ -96,9 +110,7 @@ def from_armax(problem: Problem, states: int) -> Iterator[PredictorForm]:
     problem = replace(
         problem, experiments=[x._replace(observed=None) for x in problem.filled_experiments]
     )
-    arx = problem.arx(problem.first_arx_order())
-    start = problem.first_errors([rough_estimate(problem, arx.model(arx.order))], arx.whitener)
-    theta = refine(problem, start, Route(arx))[0].theta
+    theta = refine(problem).fit.theta
     undelayed = problem.layout.shifted([max(x, 1) for x in problem.layout.input_delays])
     A, entries, C, direct = undelayed.system(theta).matrices(noise=True)
     if len(A) == states:

@@ -1,21 +1,19 @@
 """The state-space structure."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.errors import StructureError
-from sysid.estimation.pipeline import Solve
 from sysid.estimation.thresholds import MOST_STATES
-from sysid.model.estimate import Estimate
+from sysid.model.source import Channels
+from sysid.structures.base import constrained_layout
 from sysid.structures.constraints import as_constraints
 from sysid.structures.orders import MAX_PARAMETERS, Order, spread
 from sysid.structures.polynomial.equation_error import EquationErrorStructure
-from sysid.structures.state_space.kind import solve_in_state_space
+from sysid.structures.state_space.kind import StateSpaceKind
 from sysid.structures.state_space.predictor_form import coordinates
-from sysid.structures.state_space.system import StateSpaceLayout
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,9 +73,5 @@ class SS(EquationErrorStructure):
         orders = {"na": degree, "nb": degree * bool(inputs), "nc": degree, "nk": self.nk}
         return spread(orders, outputs, inputs, coupled=True, free_noise=False)
 
-    def _solve(self) -> Solve:
-        return partial(solve_in_state_space, self.nx)
-
-    def _as_fitted(self, estimate: Estimate) -> "SS":
-        assert isinstance(estimate.parametrisation, StateSpaceLayout)
-        return replace(self, nx=estimate.parametrisation.states)
+    def _kind(self, channels: Channels) -> StateSpaceKind:
+        return StateSpaceKind(self, *constrained_layout(self, channels))

@@ -11,12 +11,14 @@ from numpy.polynomial.polynomial import polytrim
 from scipy.signal import fftconvolve
 
 from sysid.algebra.filters import delayed
-from sysid.algebra.least_squares import RANK_TOLERANCE
+from sysid.algebra.least_squares import RANK_TOLERANCE, row_norms
 from sysid.algebra.observer import Matrices
+from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Ratio, ratio_of
 from sysid.algebra.recursion import memory, observability, spectral_radius, states_of
 from sysid.algebra.roots import Roots, channel_roots, eigenvalue_derivatives
 from sysid.algebra.system import PolynomialSystem, shifts
+from sysid.algebra.unsampling import Unsampled, check_poles, generator_of
 from sysid.arrays import Array
 from sysid.structures.state_space.armax_form import ArmaxForm
 from sysid.structures.state_space.predictor_form import PredictorForm
@@ -82,9 +84,9 @@ class StateSpaceLayout:
             matrices[-1][free] = theta[first : (first := first + free.sum())]
         return matrices
 
-    def of_inputs(self, inputs: Sequence[int]) -> Array:
-        """A mask of the parameters in these columns of B and D."""
-        chosen = np.isin(np.arange(self.inputs), inputs)
+    def of_input(self, column: int) -> Array:
+        """A mask of the parameters in this column of B and D."""
+        chosen = np.arange(self.inputs) == column
         masks = [x & (chosen if letter in "BD" else False) for letter, x in self._free.items()]
         return self.parameters(masks)
 
@@ -93,7 +95,7 @@ class StateSpaceLayout:
 
 
 @dataclass(frozen=True, eq=False)
-class StateSpaceSystem:
+class StateSpaceSystem(System):
     """``x⁺ = A x + B u + K e`` and ``y = C x + D u + e``, as a `System`."""
 
     layout: StateSpaceLayout
@@ -132,9 +134,6 @@ class StateSpaceSystem:
         n = len(A) - self.drifting
         A[n:, n:] = self._own[0][n:, n:]
         return self.layout.system(self.layout.parameters([A, *others]))
-
-    def moved(self, step: Array) -> StateSpaceSystem:
-        return StateSpaceSystem(self.layout, self.coefficients + step)
 
     def predictor(self) -> PredictorForm:
         return PredictorForm.of_innovation_form(*self._own)
@@ -272,6 +271,21 @@ class StateSpaceSystem:
         if noise:
             return A, np.hstack([B, K]), C, np.hstack([D, np.eye(len(C))])
         return A, B, C, D.copy()
+
+    def unsampled(self, dt: float) -> list[list[Unsampled]]:
+        """Each input's dead time is its whole samples of delay, less the one of the hold."""
+        A, B, C, D, _ = self._own
+        check_poles(np.linalg.eigvals(A).astype(complex), 0, len(A))
+        sizes = row_norms(B.T)
+        change = np.pad(np.hstack([A - np.eye(len(A)), B / sizes]), [(0, B.shape[1]), (0, 0)])
+        A, B = np.split(generator_of(change)[: len(A)], [len(A)], axis=1)
+
+        def channel(i: int, j: int) -> Unsampled:
+            num, den = ratio_of(A, B[:, j] * sizes[j], C[i], D[i, j])
+            per_sample = dt ** -np.arange(float(len(den)))
+            return Unsampled(num * per_sample, den * per_sample, self.layout.shifts[j] * dt)
+
+        return [[channel(i, j) for j in range(B.shape[1])] for i in range(len(C))]
 
     def kalman_gain(self) -> Array:
         return self.matrices(noise=True)[1][:, self.layout.inputs :]

@@ -7,14 +7,10 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm, matrix_balance
 from scipy.optimize import brentq
 
-from sysid.algebra.least_squares import row_norms
-from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import companion, from_roots, without_integrators
-from sysid.algebra.rational import Ratio, ratio_of
+from sysid.algebra.rational import Ratio
 from sysid.arrays import Array
 from sysid.errors import StructureError
-from sysid.structures.continuous.system import ContinuousSystem
-from sysid.structures.state_space.system import StateSpaceSystem
 
 _BRACKETS = 32  # within one sample; a response below the Nyquist frequency crosses zero in few
 _ROUNDING = 1e-14
@@ -31,33 +27,6 @@ class Unsampled(NamedTuple):
     dead_time: float
 
 
-def continuous_channels(system: System, dt: float) -> list[list[Unsampled]]:
-    if isinstance(system, ContinuousSystem):
-        rows = (
-            [system.channels[i, j] for j in range(system.shape[1])] for i in range(system.shape[0])
-        )
-        return [[Unsampled(*x.fraction(), x.dead_time) for x in row] for row in rows]
-    if isinstance(system, StateSpaceSystem):
-        return _of_state_space(system, dt)
-    return [[from_zero_order_hold(ratio, dt) for ratio in row] for row in system.ratios()]
-
-
-def _of_state_space(system: StateSpaceSystem, dt: float) -> list[list[Unsampled]]:
-    """Each input's dead time is its whole samples of delay, less the one of the hold."""
-    A, B, C, D, _ = system.layout.matrices(system.coefficients)
-    _check(np.linalg.eigvals(A).astype(complex), 0, len(A))
-    sizes = row_norms(B.T)
-    change = np.pad(np.hstack([A - np.eye(len(A)), B / sizes]), [(0, B.shape[1]), (0, 0)])
-    A, B = np.split(_generator(change)[: len(A)], [len(A)], axis=1)
-
-    def channel(i: int, j: int) -> Unsampled:
-        num, den = ratio_of(A, B[:, j] * sizes[j], C[i], D[i, j])
-        per_sample = dt ** -np.arange(float(len(den)))
-        return Unsampled(num * per_sample, den * per_sample, system.layout.shifts[j] * dt)
-
-    return [[channel(i, j) for j in range(B.shape[1])] for i in range(len(C))]
-
-
 def from_zero_order_hold(ratio: Ratio, dt: float) -> Unsampled:
     """The continuous-time system of the same order that samples to `ratio`.
 
@@ -67,7 +36,7 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Unsampled:
     order, delay = len(ratio.den) - 1, ratio.delay
     surplus = len(ratio.num) - delay - order
     poles = _poles(ratio.den)
-    _check(poles, surplus, order)
+    check_poles(poles, surplus, order)
     if not order:
         return Unsampled(ratio.num[delay:], ratio.den, delay * dt)
     dead: float = delay if surplus == 1 else max(delay - 1, 0)
@@ -98,7 +67,8 @@ def _poles(den: Array) -> Array:
     return np.concatenate([np.roots(den), np.ones(integrators, complex)])
 
 
-def _check(poles: Array, surplus: int, order: int) -> None:
+def check_poles(poles: Array, surplus: int, order: int) -> None:
+    """Refuse a sampled system that no continuous one of its order gives."""
     if surplus > 1:
         raise StructureError(
             f"A numerator with {order + surplus} coefficients over {order} pole(s) has poles at "
@@ -126,10 +96,10 @@ def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     change[:-1, :-1], change[0, -1] = companion(den), 1
     change, (scale, _) = matrix_balance(change, permute=False, separate=True)
     output = np.r_[num[1:] - num[0] * den[1:], num[0]] * scale / scale[-1]
-    return _generator(change), output
+    return generator_of(change), output
 
 
-def _generator(change: Array) -> Array:
+def generator_of(change: Array) -> Array:
     """M, with ``expm(M) = I + change``."""
     generator = _log_of_one_plus(change)
     if not np.allclose(expm(generator), np.eye(len(change)) + change, atol=_ROUND_TRIP):

@@ -1,18 +1,19 @@
 """Simulation and prediction, in the user's units."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from numbers import Integral
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import oaconvolve
 
 from sysid.algebra.filters import delayed
-from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress, row_norms, whitener_of
 from sysid.algebra.parametrisation import System
-from sysid.algebra.polynomials import Polynomials
 from sysid.algebra.states import shortest_record
 from sysid.algebra.system import PolynomialSystem, noise_pulses
 from sysid.arrays import Array
@@ -21,13 +22,10 @@ from sysid.data.experiments import Experiment, stretches
 from sysid.data.signals import as_signals
 from sysid.errors import DataError
 from sysid.model.estimate import Estimate
+from sysid.model.forecast import continued_polynomials, forecast_variance
 from sysid.model.source import check_channels
 from sysid.pem.gaps import Gaps
 from sysid.pem.predictor import PredictionErrors, Predictor
-from sysid.structures.continuous.plant import ContinuousPlant
-from sysid.structures.continuous.system import ContinuousSystem
-from sysid.structures.state_space.dynamics import filtered_states
-from sysid.structures.state_space.system import StateSpaceSystem
 
 _DIVERGENCE = 1e3  # growth of the free response over a record
 
@@ -74,12 +72,12 @@ class Dynamics:
         self.whitener = whitener_of(correlation) * (sizes[0] / sizes)
         self._offset, self._drift, self.noise_covariance = offset, drift, noise_covariance
 
-    @staticmethod
-    def of(estimate: Estimate) -> "Dynamics":
-        return Dynamics(estimate.system, estimate.offset, estimate.drift, estimate.noise_covariance)
+    @classmethod
+    def of(cls, estimate: Estimate) -> Self:
+        return cls(estimate.system, estimate.offset, estimate.drift, estimate.noise_covariance)
 
     @staticmethod
-    def of_plant(system: System) -> "Dynamics":
+    def of_plant(system: System) -> Dynamics:
         """A plant that comes with no offset and no noise model."""
         outputs, _ = system.shape
         return Dynamics(system, np.zeros(outputs), np.zeros((outputs, 0)), np.eye(outputs))
@@ -91,42 +89,39 @@ class Dynamics:
     @property
     def unpredictable(self) -> int:
         """The samples at the head of a record that depend only on inputs from before it."""
-        is_between_samples = (
-            isinstance(self.system, ContinuousSystem) and self.system.delays.max() > 1
-        )
-        return int(self.system.delays.max(initial=1)) - 1 + int(is_between_samples)
+        return int(self.system.delays.max(initial=1)) - 1
 
     @property
-    def predicting(self) -> PolynomialSystem | ContinuousSystem:
-        """The form that predicts through gaps."""
-        return self.system if isinstance(self.system, ContinuousSystem) else self.in_polynomials
+    def predicting(self) -> System:
+        """The form of the system that predicts through gaps."""
+        return self.in_polynomials
 
     @property
-    def noise_polynomials(self) -> Polynomials:
-        """Of which A, C and D hold."""
-        own = self.predicting
-        return (own.noise if isinstance(own, ContinuousSystem) else own).polynomials
+    def noise(self) -> PolynomialSystem:
+        """A system whose A, C and D are the noise model."""
+        return self.in_polynomials
 
     def predictor(self, experiments: Sequence[Experiment], offset: bool) -> Predictor:
-        """For the coefficients of `predicting`."""
-        layout = self.predicting.layout
-        if isinstance(layout, Layout):
-            return Predictor(layout, experiments, "estimate", offset)
-        plant = ContinuousPlant(layout.orders, layout.dt)
-        return Predictor(
-            layout.noise, experiments, "estimate", offset, self.unpredictable, plant=plant
-        )
+        """The predictor that takes the coefficients of `predicting`."""
+        return Predictor(self.in_polynomials.layout, experiments, "estimate", offset)
+
+    def tested_predictor(self, y: Array, u: Array) -> tuple[Predictor, Array, Array] | None:
+        """The predictor whose errors are tested, with its θ and root, if it is not linear."""
+        return None
 
     @property
     def _shortest(self) -> int:
-        layout = self.predicting.layout
-        if isinstance(layout, Layout):
-            return shortest_record(layout)
-        states = (layout.orders.poles + layout.orders.integrators).sum(axis=1).max()
-        return shortest_record(layout.noise) + self.unpredictable + int(states)
+        return shortest_record(self.in_polynomials.layout)
 
-    def simulate(self, u: Array, rest: Array) -> Array:
-        """The output of a plant that has settled with its inputs at `rest`."""
+    def response(self, u: Array, rest: Array) -> Array:
+        """What the inputs add to the outputs by moving away from their values at `rest`."""
+        return self.system.simulated(u - rest[:, None])
+
+    def simulate(self, u: Array, is_steady: bool) -> Array:
+        """The outputs from a zero state, or from the equilibrium with the first inputs."""
+        return self._from_rest(u, u[:, 0] * is_steady)
+
+    def _from_rest(self, u: Array, rest: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             moved = self.system.simulated(u - rest[:, None])
             return np.asarray(moved + self.resting(rest, u.shape[1]))
@@ -154,9 +149,8 @@ class Dynamics:
         start = self.unpredictable
         for part in self._stretches(y[:0], u, start + 1):
             rest = u[:, part.start]
-            result[:, part] = self.simulate(
-                u[:, part], rest * (self.system.resting(rest) is not None)
-            )
+            rest = rest * (self.system.resting(rest) is not None)
+            result[:, part] = self._from_rest(u[:, part], rest)
             if self.diverges(part.stop - part.start):
                 continue
             first = part.start + start
@@ -199,20 +193,37 @@ class Dynamics:
 
     def _predicted(self, experiment: Experiment, steps: int) -> Array:
         """Each output, less what the innovations of the last `steps` samples add to it."""
-        if isinstance(self.system, StateSpaceSystem) and experiment.observed is None:
-            e = filtered_states(self.system, experiment, self.whitener).errors
-            y = experiment.y[:, -e.shape[1] :]
-        else:
-            errors = self.errors(experiment)
-            (run,), (e,) = errors.runs, errors.residuals()
-            if run.gaps:
-                return run.y - self._unforeseen_through(run.gaps, min(steps, run.y.shape[1]))
-            y = run.y
+        errors = self.errors(experiment)
+        (run,), (e,) = errors.runs, errors.residuals()
+        if run.gaps:
+            return run.y - self._unforeseen_through(run.gaps, min(steps, run.y.shape[1]))
+        return self.without_innovations(run.y, e, steps)
+
+    def without_innovations(self, y: Array, e: Array, steps: int) -> Array:
+        """The outputs, less the response to the innovations of the last `steps` samples."""
         pulses = self.system.noise_pulses(min(steps, y.shape[1]))
         return np.asarray(y - (e if steps == 1 else _convolved(pulses, e)))
 
+    def forecast(self, y: Array, u: Array, future: Array) -> tuple[Array, Array]:
+        """The mean and the variance of the outputs after a record, under the `future` inputs."""
+        *_, (part, experiment, rest) = self.experiments(y, u)
+        if part.stop < y.shape[1]:
+            raise DataError(
+                "The record ends where an input is missing, or too soon after that; forecast from "
+                f"data[:{part.stop}]."
+            )
+        steps = future.shape[1]
+        inputs = np.hstack([experiment.u, future - rest[:, None]])
+        resting = self.resting(rest, inputs.shape[1])[:, -steps:]
+        mean = self._continued(experiment, inputs, steps) + resting
+        return mean, forecast_variance(self, experiment, steps)
+
+    def _continued(self, experiment: Experiment, inputs: Array, steps: int) -> Array:
+        """The outputs of the last `steps` samples of these inputs, with no more noise."""
+        return continued_polynomials(self, experiment, inputs, steps)
+
     def _unforeseen_through(self, gaps: Gaps, steps: int) -> Array:
-        A, _, _, D, _ = self.noise_polynomials
+        A, _, _, D, _ = self.noise.polynomials
         pulses = noise_pulses(A, A[..., :1], D, steps)
         by_lag = enumerate(gaps.filter.contributions(gaps.innovations)[:steps])
         terms = (_convolved(pulses[..., : steps - lag], delayed(x, lag)) for lag, x in by_lag)

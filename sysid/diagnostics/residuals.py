@@ -14,9 +14,8 @@ from sysid.data.record import signals_of
 from sysid.diagnostics.linearity import distortions, response_squares
 from sysid.diagnostics.score_test import ScoreTest
 from sysid.errors import DataError
-from sysid.model.estimate import Estimate
-from sysid.model.simulation import Dynamics, check_steps
-from sysid.structures.hammerstein.dynamics import NonlinearDynamics
+from sysid.model.base import FittedModel, dynamics_of, estimate_of
+from sysid.model.dynamics import check_steps
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 _LAGS = 20  # by default; more would dilute the evidence of the first few
@@ -26,21 +25,13 @@ _CURVED_LEVEL, _CURVED = 1e-4, 0.05  # of the response; its slope then varies by
 
 
 class Residuals:
-    """Of a model on a record. As in a fit, the signals are of unit size.
-
-    A nonlinear model gives its linear block as the `estimate`, and itself as `maps`.
-    """
+    """A model's prediction errors on a record, with the signals scaled to unit size."""
 
     def __init__(
-        self,
-        estimate: Estimate,
-        y: Array,
-        u: Array,
-        is_fresh: bool,
-        lags: int | None = None,
-        maps: NonlinearDynamics | None = None,
+        self, model: FittedModel, y: Array, u: Array, is_fresh: bool, lags: int | None = None
     ) -> None:
-        self._dynamics = Dynamics.of(estimate)
+        estimate = estimate_of(model)
+        self._dynamics = dynamics_of(model)
         y_size = _sizes(y)
         u_size = _sizes(u)
         system = self._dynamics.predicting
@@ -51,9 +42,10 @@ class Residuals:
             part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
             for _, part, _ in self._dynamics.experiments(y, u)
         ]
-        self._unit = y_size[0] if maps else 1  # of the errors
-        if maps:
-            predictor, theta, root = maps.predictor(y, u, y_size[0])
+        nonlinear = self._dynamics.tested_predictor(y, u)
+        self._unit = y_size[0] if nonlinear else 1  # of the errors
+        if nonlinear:
+            predictor, theta, root = nonlinear
         else:
             predictor = self._dynamics.predictor(self._experiments, offset=True)
             theta = self._theta
@@ -103,12 +95,10 @@ class Residuals:
         return [x.whitened[0] for x in predictor.errors(self._theta, self._whitener).runs]
 
 
-def curvature(
-    estimate: Estimate, records: list[Data], maps: NonlinearDynamics | None = None
-) -> str:
+def curvature(model: FittedModel, records: list[Data]) -> str:
     """`Residuals.curvature` on the longest of a model's own records, if that is long enough."""
     try:
-        return Residuals(estimate, *signals_of(max(records, key=len)), False, None, maps).curvature
+        return Residuals(model, *signals_of(max(records, key=len)), is_fresh=False).curvature
     except DataError:
         return ""
 

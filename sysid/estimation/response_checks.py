@@ -10,9 +10,8 @@ from sysid.arrays import TINY
 from sysid.diagnostics.checks import convergence
 from sysid.diagnostics.modes import LOOSE, doubtful_modes
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, StabilityWarning, SysidWarning
+from sysid.estimation.response_objective import Misfit, ResponseObjective, correlation_of
 from sysid.pem.fit import Fit
-from sysid.pem.response import Misfit, ResponseObjective, correlation_of
-from sysid.structures.continuous.system import ContinuousSystem
 
 _POOR_RATIO = 2.0  # of the squared errors to what noise explains; stated errors are seldom that low
 _LEVEL = 1e-4  # of that test
@@ -23,15 +22,8 @@ _VISIBLE = 0.02  # a smaller relative error does not show in a Bode plot
 def response_warnings(
     fit: Fit[ResponseObjective, Misfit], named: str, has_errors: bool
 ) -> list[SysidWarning]:
-    system = fit.objective.layout.system(fit.theta)
-    if isinstance(system, ContinuousSystem):
-        poles, derivative = system.poles_in_s()
-        is_unstable = poles.real > ROOT_ROUNDING * np.abs(poles)
-    else:
-        z, derivative = system.poles()
-        poles = np.log(z + TINY)
-        derivative = derivative / (z + TINY)
-        is_unstable = poles.real > ROOT_ROUNDING
+    poles, derivative = fit.objective.layout.system(fit.theta).poles_in_s()
+    is_unstable = poles.real > ROOT_ROUNDING * np.abs(poles)
     found: list[SysidWarning] = [*_poor_fit(fit, named, has_errors)] or [*_no_response(fit, named)]
     found = (
         found

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.signal import correlate, fftconvolve, savgol_coeffs
 
-from sysid.algebra.bounds import Allowed, in_natural_units
-from sysid.algebra.layout import Layout
-from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, triangular_factor
+from sysid.algebra.bounds import Allowed
+from sysid.algebra.feasible import Constraints
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, regress, triangular_factor
+from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import TINY, Array
-from sysid.pem.edge import unblocked
+from sysid.data.frequency import FrequencyData, channels_of
+from sysid.pem.fit import Fit
 from sysid.pem.objective import Objective, unbiasing
-from sysid.structures.continuous.system import ContinuousLayout
-
-ResponseLayout = Layout | ContinuousLayout
 
 _CORRELATED = 3.0  # standard errors of the correlation between neighbouring points
 _KERNEL = savgol_coeffs(101, 2)
 _SHAPE = np.correlate(_KERNEL, _KERNEL, "full")[len(_KERNEL) - 1 :] / (_KERNEL @ _KERNEL)
+_NOTCH = 1e-3  # of a point's neighbours; a response that is smaller is weighed as if it were not
 _LEAST_SHARE = 0.5  # of the variance for independent errors; a cut-off correlation can give less
 _MOST_LAGS = 8  # times fewer than the points; beyond that, correlations are mostly noise
 
@@ -36,16 +37,46 @@ class Misfit(NamedTuple):
     response: Array  # the model's own
 
 
+class Rational(NamedTuple):
+    """A channel as a ratio of polynomials in `points`, once it is multiplied by `factor`."""
+
+    points: Array
+    factor: Array
+    degrees: tuple[int, int]  # of the numerator and of the denominator
+
+
 @dataclass(frozen=True, eq=False)
 class ResponseObjective(Objective[Misfit]):
-    """`measured` and `weights` are ``(point, output, input)``. A weight of 0 marks a gap."""
+    """The weighted distance to a response. A kind of model supplies the abstract members.
 
-    layout: ResponseLayout
+    `measured` and `weights` are ``(point, output, input)``. A weight of 0 marks a gap.
+    """
+
+    layout: Any
     angles: Array  # in rad/sample, or per unit of time if nothing is sampled
     measured: Array
     weights: Array
     allowed: Allowed
     std_err: Array | None = None
+
+    @classmethod
+    def of(cls, layout: Parametrisation, constraints: Constraints, data: FrequencyData) -> Self:
+        """Weighted by the stated errors or, if there are none, relative to the response."""
+        response, std_err = (x if x is None else np.moveaxis(x, -1, 0) for x in channels_of(data))
+        assert response is not None
+        is_known = ~np.isnan(response) & (data.omega > 0)[:, None, None]
+        measured = np.where(is_known, response, 0)
+        weights = np.where(is_known, 1 / (magnitudes(measured) if std_err is None else std_err), 0)
+        angles = data.omega * (data.dt or 1)
+        return cls(layout, angles, measured, weights, Allowed(constraints), std_err)
+
+    def of_channel(self, i: int, j: int) -> tuple[Self, Array]:
+        """The objective of one channel alone, and a mask of its parameters."""
+        layout, mask = self.layout.of_channel(i, j)
+        allowed = Allowed(self.allowed.constraints.within(mask))
+        cell = np.s_[:, i : i + 1, j : j + 1]
+        part = type(self)(layout, self.angles, self.measured[cell], self.weights[cell], allowed)
+        return part, mask
 
     @cached_property
     def values(self) -> int:
@@ -55,27 +86,12 @@ class ResponseObjective(Objective[Misfit]):
     def basis(self) -> Array:
         return self.allowed.basis
 
-    def holding(self, values: dict[int, float]) -> ResponseObjective:
+    def holding(self, values: dict[int, float]) -> Self:
         return replace(self, allowed=self.allowed.holding(values))
-
-    @cached_property
-    def numerators(self) -> list[slice]:
-        """The parameters of each channel that its response is linear in, with its gain."""
-        if isinstance(self.layout, Layout):
-            return [x.place for x in self.layout.terms_of("B")]
-        places = self.layout.places
-        return [
-            slice(places[k].start, places[k].start + len(x.B))
-            for k, x in self.layout.blanks.items()
-        ]
-
-    @cached_property
-    def _dead_times(self) -> list[int]:
-        return [k for k, name in enumerate(self.layout.names) if name.startswith("dead_time")]
 
     def at(self, theta: Array) -> Misfit | None:
         """Or at the nearest point that the constraints allow."""
-        if (within := self.allowed.within(theta, self._causal, self.sizes_at)) is None:
+        if (within := self.allowed.within(theta, self.admissible, self.sizes_at)) is None:
             return None
         try:
             response, derivative = self.layout.system(within).plant_response(self.angles)
@@ -88,18 +104,7 @@ class ResponseObjective(Objective[Misfit]):
             Misfit(within, loss, errors, self.weights * derivative, response) if is_finite else None
         )
 
-    def _causal(self, theta: Array) -> Array:
-        theta = theta.copy()
-        theta[self._dead_times] = np.maximum(theta[self._dead_times], 0)
-        return theta
-
     def evaluate(self, theta: Array, previous: Misfit) -> Misfit | None:
-        """A step is taken in the gain's products with B, so that the gain may pass through 0."""
-        theta = theta.copy()
-        for place in self.numerators if isinstance(self.layout, ContinuousLayout) else ():
-            old, new = previous.theta[place], theta[place]
-            if new[0] and old[0]:
-                new[1:] = old[1:] + (new[1:] - old[1:]) * old[0] / new[0]
         return self.at(theta)
 
     def linearise(self, errors: Misfit) -> Array:
@@ -109,33 +114,69 @@ class ResponseObjective(Objective[Misfit]):
         norms = np.abs(flat).max(axis=1, keepdims=True) + TINY
         return np.asarray(triangular_factor(lambda: [flat / norms]) * norms.T)
 
-    def directions(self, errors: Misfit, factor: Array) -> Array:
-        normals = [-np.eye(len(errors.theta))[k] for k in self._dead_times if not errors.theta[k]]
-        if not normals:
-            return self.basis
-        sizes = self.sizes(errors)
-        return sizes[:, None] * unblocked(*in_natural_units(self.basis, normals, factor, sizes))
-
     def sizes(self, errors: Misfit) -> Array:
         return self.sizes_at(errors.theta)
-
-    def sizes_at(self, theta: Array) -> Array:
-        typical = np.abs(self.measured).max(axis=0) + TINY
-        sizes = np.ones(len(theta))
-        if isinstance(self.layout, Layout):
-            for term in self.layout.terms_of("B"):
-                sizes[term.place] = typical[term.row, term.column]
-            return sizes
-        omega = self.angles / (self.layout.dt or 1)
-        for cell, x in self.layout.system(theta).channels.items():
-            sizes[self.layout.places[cell]] = x.natural_sizes(1 / omega.max())
-            of_gain = np.abs(self.measured[:, cell[0], cell[1]] * omega**x.integrators).max()
-            sizes[self.layout.places[cell].start] = max(abs(x.gain), of_gain, TINY)
-        return sizes
 
     def sandwich(self, errors: Misfit) -> _Neighbours | None:
         neighbours = _Neighbours(self, errors)
         return neighbours if any(len(x) > 1 for x in neighbours.correlations.values()) else None
+
+    def admissible(self, theta: Array) -> Array:
+        """The nearest parameters that a plant could have."""
+        return theta
+
+    @abstractmethod
+    def sizes_at(self, theta: Array) -> Array:
+        """The natural size of each parameter."""
+
+    # What the search asks of one channel. Its poles are in s or in z, as the kind prefers.
+
+    @abstractmethod
+    def rational(self, angles: Array, dead_time: float) -> Rational:
+        """The form in which the null-space fit finds the denominator."""
+
+    def poles_at(self, roots: Array) -> Array:
+        """The poles that belong to these roots of that denominator."""
+        return roots
+
+    def dead_times(self, angles: Array, response: Array, weights: Array) -> list[float]:
+        """The dead times that are worth trying."""
+        return [0]
+
+    @abstractmethod
+    def read(self, theta: Array) -> tuple[Array, float]:
+        """The poles and the dead time that θ holds."""
+
+    @abstractmethod
+    def with_poles(self, poles: Array, dead_time: float) -> Array | None:
+        """A θ that holds these, with any numerator; None if there is none."""
+
+    @abstractmethod
+    def with_best_numerator(self, start: Misfit) -> Array:
+        """The θ of `start`, with the numerator that fits best."""
+
+    @abstractmethod
+    def mirrored(self, poles: Array) -> Array:
+        """The poles with each unstable one reflected."""
+
+    def finished(self, fit: Fit[Self, Misfit]) -> Fit[Self, Misfit]:
+        """The search's best fit, after any last step that only this kind needs."""
+        return fit
+
+    def numerator_of(self, start: Misfit, count: int) -> Array:
+        """The amounts of the first `count` derivatives whose sum is closest to the response."""
+        rows = np.ascontiguousarray(start.derivative[:count, :, 0, 0]).view(float)
+        norms = np.abs(rows).max(axis=1) + TINY
+        target = (self.weights * self.measured)[:, 0, 0]
+        return np.asarray(regress(rows / norms[:, None], target.view(float)) / norms)
+
+
+def magnitudes(response: Array) -> Array:
+    """The size of each point, but no less than a small share of its neighbours'."""
+    size = np.abs(response)
+    around = np.maximum(np.roll(size, 1, axis=0), np.roll(size, -1, axis=0))
+    around[[0, -1]] = size[[min(1, len(size) - 1), max(len(size) - 2, 0)]]
+    return np.asarray(np.maximum(size, _NOTCH * around) + np.sqrt(TINY))
 
 
 class _Neighbours:

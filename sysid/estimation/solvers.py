@@ -1,27 +1,27 @@
-"""Weighted null-space fitting, after Galrinho, Rojas and Hjalmarsson."""
+"""The two solvers, which are the options of a fit."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from sysid.data.experiments import Initial
 from sysid.errors import DataError, StructureError
-from sysid.estimation.base import InitialOption, Solver, check_options
-from sysid.estimation.scaling import Scaling
+from sysid.model.base import FittedModel
 from sysid.pem.descent import MAX_STEPS
-from sysid.pem.fit import Fit, Stop
-from sysid.pem.problem import Problem, RecordFit
-from sysid.preprocess.faults.screen import Outliers
-from sysid.structures.polynomial.free_noise import couple_noise, with_noise_order
-from sysid.structures.polynomial.refinement import Route, refine
-from sysid.wnsf.nullspace import has_settled
+from sysid.pem.problem import Problem
+from sysid.preprocess.faults.screen import Outliers, check_outliers
 
 MAX_REGRESSORS = 10_000  # R then takes 800 MB
 
+InitialOption = Initial | Literal["auto"]
+
 
 @dataclass(frozen=True, kw_only=True)
-class WNSF(Solver):
+class WNSF:
     """Fit a high-order ARX model, reduce it by least squares, then by weighted least squares.
 
     Parameters
@@ -53,7 +53,7 @@ class WNSF(Solver):
     outliers: Outliers = "set_aside"
 
     def __post_init__(self) -> None:
-        check_options(self.initial, self.max_iter, self.outliers)
+        _check_options(self.initial, self.max_iter, self.outliers)
         if not (isinstance(self.tol, Real) and self.tol >= 0):
             raise ValueError(f"tol must be a number from 0; got {self.tol!r}.")
         if isinstance(self.arx_order, Iterable):
@@ -65,51 +65,58 @@ class WNSF(Solver):
                 f"arx_order must be a whole number from 1, several, or None; got {self.arx_order}."
             )
 
-    @property
-    def _screens(self) -> bool:
-        return self.refine
 
-    def _minimise(self, problem: Problem, scaling: Scaling) -> tuple[RecordFit, Route]:
-        given = arx_orders(self, problem)
-        # The search turns to the grid of orders only if it must.
-        one_order = self.refine or problem.layout.free_noise
-        orders = given or ([problem.first_arx_order()] if one_order else problem.arx_grid())
-        estimates = (x for order in orders for x in self._three_steps(problem, order))
-        # A longer free noise model always lowers the loss, so AIC charges for it.
-        best = min(estimates, key=lambda x: x[0].loss * x[0].inflation ** 2, default=None)
-        if best is None:
-            raise problem.no_stable_predictor()
-        fit, route = best
-        if self.refine:
-            fit, route = refine(fit.objective, fit.errors, route, given)
-            fit = couple_noise(fit, MAX_STEPS)
-        if fit.stop is Stop.LIMIT:  # the polish's own, which max_iter does not set
-            fit = replace(fit, stop=Stop.POLISH_LIMIT)
-        return fit, route
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PEM:
+    """Minimise the prediction errors by Gauss-Newton steps with analytic derivatives.
 
-    def _three_steps(self, problem: Problem, order: int) -> Iterator[tuple[RecordFit, Route]]:
-        """The paper's method at one ARX order. Yields the iterates that are worth comparing."""
-        arx = problem.arx(order)  # step 1
-        problem = with_noise_order(problem, arx, None if self.refine else order)
-        equations = problem.null_space(arx.model(order))
-        thetas = equations.iterates(self.max_iter, self.tol)  # steps 2 and 3
+    It finds the local minimum nearest to `start` and looks no further.
 
-        stop = Stop.CONVERGED if has_settled(thetas, self.tol) else Stop.STEPS_DONE
-        # Each loss takes a pass over the data, which the polish puts to better use.
-        only_last = self.refine or self.max_iter == 1
-        for steps in range(len(thetas) - 1 if only_last else 0, len(thetas)):
-            errors = problem.errors(thetas[steps], arx.whitener)
-            if errors is None and self.refine:
-                errors = problem.first_errors([], arx.whitener)
-            if errors:
-                fit = Fit(problem, errors, 0, stop.unless_exact(errors))
-                yield fit, Route(arx, "WNSF", order, steps)
+    Parameters
+    ----------
+    start : Model or array_like
+        A model of any structure, or the values of the parameters, in the order of `param_names` and
+        in your units. A model of another structure is first converted to this one. Unstable
+        roots of C and F are reflected, and the constraints are imposed.
+    max_iter : int
+        Steps at most.
+    initial : {"auto", "zero", "steady", "estimate"}
+    outliers : {"set_aside", "keep"}
+        Both as for `WNSF`.
+    """
+
+    start: FittedModel | ArrayLike
+    max_iter: int = MAX_STEPS
+    initial: InitialOption = "auto"
+    outliers: Outliers = "set_aside"
+
+    def __post_init__(self) -> None:
+        _check_options(self.initial, self.max_iter, self.outliers)
 
 
-def arx_orders(solver: WNSF, problem: Problem) -> list[int] | None:
+Solver: TypeAlias = WNSF | PEM
+
+
+def method_of(solver: Solver) -> str:
+    """The name of the solver's method in a report."""
+    if isinstance(solver, PEM):
+        return "PEM"
+    return "WNSF + PEM" if solver.refine else "WNSF"
+
+
+def _check_options(initial: InitialOption, max_iter: int, outliers: Outliers) -> None:
+    check_outliers(outliers)
+    allowed = ("auto", *get_args(Initial))
+    if initial not in allowed:
+        raise ValueError(f"initial must be one of {allowed}; got {initial!r}.")
+    if not isinstance(max_iter, Integral) or max_iter < 1:
+        raise ValueError(f"max_iter must be a whole number from 1; got {max_iter!r}.")
+
+
+def arx_orders(solver: WNSF, problem: Problem) -> list[int]:
     """The user's ARX orders, checked against the structure and the record."""
     if solver.arx_order is None:
-        return None
+        return []
     orders = sorted({int(order) for order in np.atleast_1d(solver.arx_order)})
     regressors = orders[-1] * problem.channels
     if orders[0] < problem.least_arx_order:

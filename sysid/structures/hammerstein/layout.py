@@ -1,0 +1,74 @@
+"""The parameters of static maps and of the linear block between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sysid.algebra.layout import Layout
+from sysid.algebra.parametrisation import System
+from sysid.arrays import Array
+from sysid.structures.hammerstein.curves import Curve
+from sysid.structures.hammerstein.plant import Blocks, states_by_input
+
+
+@dataclass(frozen=True, eq=False)
+class MapLayout:
+    """θ is the coefficients of C and D, then those of B and F, the offset, and each map's.
+
+    As a `Parametrisation`, it gives the system of the linear block.
+    """
+
+    linear: Layout
+    curves: Sequence[Curve]  # of the inputs and then of the output; only their knots count here
+    ranges: Array  # (map, 2): what the record covered of the signal into each map
+
+    @cached_property
+    def of_linear(self) -> Array:
+        """Where θ holds each parameter of the linear block."""
+        return np.argsort(np.argsort(self.linear.mask("BF"), kind="stable"))
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A map's names end with its signal, as in ``lower_u``, ``value3_u2`` or ``upper_y``."""
+        inputs = self.linear.inputs
+        signals = [f"u{j + 1}" if inputs > 1 else "u" for j in range(inputs)] + ["y"]
+        pairs = zip(self.curves, signals, strict=True)
+        of_maps = [f"{name}_{signal}" for curve, signal in pairs for name in curve.names]
+        return [*(self.linear.names[k] for k in np.argsort(self.of_linear)), "offset", *of_maps]
+
+    @property
+    def reported(self) -> Array:
+        return np.append(self.of_linear, np.arange(self.linear.size + 1, len(self.names)))
+
+    def scales(self, y_size: Array, u_size: Array) -> Array:
+        of_linear = self.linear.scales(y_size, u_size)[np.argsort(self.of_linear)]
+        of_maps = np.repeat([*u_size, *y_size], [len(x.names) for x in self.curves])
+        return np.concatenate([of_linear, y_size, of_maps])
+
+    def system(self, theta: Array) -> System:
+        return self.linear.system(theta[self.of_linear])
+
+    def jacobian(self, theta: Array) -> Array:
+        return np.asarray(np.eye(len(theta))[self.of_linear])
+
+    def blocks(self, theta: Array) -> Blocks:
+        """The plant that θ describes, without initial states."""
+        plant = plant_layout(self.linear)
+        states = np.empty((0, sum(states_by_input(plant))))
+        blank = Blocks(plant, np.zeros(plant.size), 0, self.curves[:-1], self.curves[-1], states)
+        return blank.with_parameters(theta[self.linear.size - plant.size :])
+
+
+def plant_layout(linear: Layout) -> Layout:
+    """The layout of B and F alone."""
+    none = np.zeros((1, 1), int)
+    return linear.changed(C=none, D=none)
+
+
+def noise_layout(linear: Layout) -> Layout:
+    """The layout of C and D alone."""
+    return Layout.of_noise(1, linear.inputs, linear.orders["C"], linear.orders["D"])

@@ -1,0 +1,138 @@
+"""A fit of static maps, as the later stages of the pipeline see it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sysid.algebra.parametrisation import Parametrisation
+from sysid.arrays import Array
+from sysid.diagnostics.excitation import Finding
+from sysid.errors import PoorFitWarning, StabilityWarning, SysidWarning
+from sysid.estimation.scaling import Scaling
+from sysid.estimation.solution import Solution, Statistics
+from sysid.pem.problem import Problem
+from sysid.structures.hammerstein.checks import loose_maps, unreached_limits
+from sysid.structures.hammerstein.layout import MapLayout
+from sysid.structures.hammerstein.plant import Blocks
+from sysid.structures.hammerstein.search import BlockFit, blocks_of, drives_of
+
+_AT_EDGE = 1.1  # times the distance of the bound on the poles from the unit circle
+_EXPLAINED = 0.1  # of the output's variance; a model that simulates less has found no plant
+
+_REMEDY = (
+    "Check the delay and the orders of the linear block against those of identify. The output's "
+    "map must mostly rise or fall."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSolution(Solution):
+    """The minimum's last parameters are initial states, which the estimate leaves out."""
+
+    minimum: BlockFit
+    linear: Problem
+
+    @property
+    def problem(self) -> Problem:
+        return self.linear
+
+    @cached_property
+    def parametrisation(self) -> MapLayout:
+        ranges = np.array([[x.min(), x.max()] for x in self._signals])
+        return MapLayout(self.linear.layout, self._blocks.curves, ranges)
+
+    @property
+    def theta(self) -> Array:
+        return self.minimum.theta[: self._size]
+
+    @property
+    def root(self) -> Array:
+        return self.minimum.root[: self._size]
+
+    @property
+    def statistics(self) -> Statistics:
+        problem = self.minimum.objective
+        return super().statistics._replace(
+            free=problem.basis.shape[1] - problem.free_states,
+            further_states=max(problem.free_states - self._blocks.states.shape[1], 0),
+        )
+
+    def in_users_units(self, root: Array) -> tuple[Parametrisation, Array, Array]:
+        """A map is shifted as well as scaled, and so is the offset."""
+        layout, theta, root = self.parametrisation, self.theta.copy(), root.copy()
+        units = units_of(self.scaling)
+        curves = [x.in_units(*unit) for x, unit in zip(layout.curves, units, strict=True)]
+        sizes, centres = np.transpose(units)[..., None]
+        by_coefficient = layout.system(theta).plant_response(np.zeros(1))[1].real[:, 0, 0]
+        offset = layout.linear.size
+        root[offset] -= by_coefficient @ self.scaling.u_origin @ root[layout.of_linear]
+        scales = self.scaling.of_parameters(layout)
+        theta *= scales
+        theta[offset:] = np.concatenate(
+            [self.offset_and_drift()[0], *(x.parameters for x in curves)]
+        )
+        own = MapLayout(layout.linear, curves, centres + sizes * layout.ranges)
+        return own, theta, root * scales[:, None]
+
+    def offset_and_drift(self) -> tuple[Array, Array]:
+        gain = self.parametrisation.system(self.theta).plant_response(np.zeros(1))[0][0].real
+        return self.scaling.offset_of(np.array([self._blocks.offset]), gain), np.zeros((1, 0))
+
+    def notes(self) -> Iterator[str]:
+        return unreached_limits(self._blocks, self._signals, self._names)
+
+    def of_input(self, j: int) -> tuple[Array, int]:
+        of_linear, count = self.linear.layout.of_input(j)
+        mask = np.zeros(self._size, bool)
+        mask[self.parametrisation.of_linear] = of_linear
+        return mask, count
+
+    def undetermined(self) -> list[Finding]:
+        root = self.minimum.objective.of_plant(self.root)
+        return [Finding(x) for x in loose_maps(self._blocks, root, self._signals, self._names)]
+
+    def remedy(self) -> str:
+        return _REMEDY
+
+    def instability(self, is_poor: bool) -> Iterator[SysidWarning]:
+        problem, blocks = self.minimum.objective, self._blocks
+        if 1 - problem.plant_radius(self.minimum.errors) < _AT_EDGE * (1 - blocks.radius):
+            message = "The linear block does not settle within the record, and it must be stable."
+            yield StabilityWarning(message)
+        is_flat = blocks.output(self._signals[-1]).var() < _EXPLAINED
+        if is_flat and not problem.layout.has_noise_model:
+            yield PoorFitWarning(f"This model leaves much unexplained. {_REMEDY}")
+
+    def unknown(self, mask: Array) -> Array:
+        whole = np.pad(mask, (0, len(self.minimum.theta) - len(mask)))
+        return super().unknown(whole)[: self._size]
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return blocks_of(self.minimum)
+
+    @property
+    def _size(self) -> int:
+        return len(self.minimum.theta) - self._blocks.states.size
+
+    @cached_property
+    def _signals(self) -> list[Array]:
+        """What goes into the map of each input, and into that of the output."""
+        drives = drives_of(self.minimum.objective)
+        inner = np.concatenate([self._blocks.inner(x) for x in drives])
+        return [*np.hstack([x.u for x in drives]), inner]
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self.linear.input_names, *self.linear.output_names]
+
+
+def units_of(scaling: Scaling) -> list[tuple[float, float]]:
+    """The size and the centre of each input, and of the output."""
+    of_output = scaling.offset_of(np.zeros(1), np.zeros((1, len(scaling.u_size))))
+    centres = [*scaling.u_origin * scaling.u_size, *of_output]
+    return list(zip([*scaling.u_size, *scaling.y_size], centres, strict=True))
