@@ -12,11 +12,11 @@ import sysid
 
 ROOT = Path(sysid.__file__).parent
 TOP_DOWN = [
+    "storage",
     "tracking",
     "frequency",
     "selection",
     "validation",
-    "storage",
     "plots",
     "structures",
     "estimation",

@@ -68,13 +68,13 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
     if chosen.structure:
         open_ends = _poor_inputs(solution, _FIRST_ORDER)
 
-    # Of these, only the deepest cause is reported.
+    # A fault of the experiment explains whatever else is wrong with the fit.
     warnings: list[SysidWarning] = [*differing_levels(problem)]
     warnings = warnings or _unexcited_loops(solution, feedback)
-    warnings = warnings or [x.warning for x in open_ends]
-    warnings = warnings or _unfinished(solution, chosen)
-
-    warnings += _misfit(solution, chosen)
+    if not warnings:
+        # No descent converges along a direction that the data leave open.
+        warnings += [x.warning for x in open_ends] or _unfinished(solution, chosen)
+        warnings += _misfit(solution, chosen)
     if not (warnings or chosen.structure):
         warnings += _missed_feedthrough(solution, feedback)
     if warnings:
@@ -116,25 +116,24 @@ def _unfinished(solution: Solution, chosen: Chosen) -> list[SysidWarning]:
 
 
 def _misfit(solution: Solution, chosen: Chosen) -> list[SysidWarning]:
-    """A warning that a high-order model predicts much better, or that the plant is unstable."""
+    """A warning that a high-order model predicts much better, or of a cause that the kind knows."""
     problem = solution.problem
     references = [solution.arx]
     if max(problem.input_delays, default=1) > 1:
         references.append(reference_arx(problem))
     above = max(map(solution.excess, references))
     is_poor = _is_poor_fit(problem, solution.statistics.covariance, above)
-    warnings = [] if chosen.stability else [*solution.instability(is_poor)]
-    is_explained = (
-        isinstance(x, StabilityWarning | PoorFitWarning) for x in (*warnings, *solution.warnings)
-    )
-    if is_poor and not any(is_explained):
-        remedy = _causes_of_misfit(problem) if chosen.structure else solution.remedy()
+    warnings = [*solution.causes_of_misfit(is_poor)]
+    if chosen.stability:
+        warnings = [x for x in warnings if not isinstance(x, StabilityWarning)]
+    if is_poor and not any(isinstance(x, StabilityWarning | PoorFitWarning) for x in warnings):
+        remedy = _advice_on_choice(problem) if chosen.structure else solution.remedy()
         message = f"The loss is {above.ratio:.3g} times that of a high-order ARX model. {remedy}"
         warnings.append(PoorFitWarning(message))
     return warnings
 
 
-def _causes_of_misfit(problem: Problem) -> str:
+def _advice_on_choice(problem: Problem) -> str:
     if problem.is_overdue:
         return "Allow more max_time."
     causes = (

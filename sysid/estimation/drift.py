@@ -16,9 +16,11 @@ from scipy.signal import lfilter
 
 from sysid.algebra.filters import ONE
 from sysid.algebra.least_squares import orthonormal, regress
+from sysid.algebra.polynomials import radius
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.data.moves import may_be_step_test
+from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
 from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate
@@ -74,6 +76,8 @@ def _signals(
         free = own.system.free_responses(len(time))
         nuisances += [*np.pad(free, [(0, 0), (0, 0), (0, len(time) - free.shape[-1])])]
         nuisances += [nuisances[0] * time ** (k + 1) for k in range(estimate.drift.shape[1])]
+    if (1 - radius(own.noise.polynomials.C)) * len(time) < thresholds.HELD:
+        nuisances.append(nuisances[0] * time)  # with such a root, the fit held a steady trend
     sensitivities = ((x.response(u, rest) - simulated) / _STEP for x in moved)
     edges = np.arange(0, len(time), width)
     counts = np.add.reduceat(experiment.mask.astype(int), edges, axis=1)

@@ -117,8 +117,8 @@ class Solution(ABC):
     def remedy(self) -> str:
         """What to try if a high-order model predicts much better."""
 
-    def instability(self, is_poor: bool) -> Iterable[SysidWarning]:
-        """Signs that the plant is unstable, where the structure cannot be."""
+    def causes_of_misfit(self, is_poor: bool) -> Iterable[SysidWarning]:
+        """Signs that the structure cannot hold the plant, such as an unstable pole."""
         return ()
 
     def unknown(self, mask: Array) -> Array:

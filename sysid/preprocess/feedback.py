@@ -144,7 +144,8 @@ def _loop(table: Array, whole: _Regression, c: int) -> Loop:
     colour = whole.gain(c, np.zeros_like(whole.inputs), whole.past_inputs)
     strength = max(past, instant) * (colour < _UNEXCITED)
     # A proportional controller leaves no trace in the past that its present outputs do not give.
-    is_proportional = colour and instant and not whole.gain(c, whole.outputs, whole.past_inputs)
+    beyond_outputs = whole.gain(c, whole.outputs, whole.past_inputs, _INSTANT_LEVEL)
+    is_proportional = colour and instant and not beyond_outputs
     if past > _FAINT or keeps_a_law or is_proportional:
         return Loop(Feedback.CLEAR, bool(instant), is_unexcited=is_unexcited, strength=strength)
     if not (past or (instant > _DETERMINED and colour > _FAINT)):

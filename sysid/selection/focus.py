@@ -18,7 +18,7 @@ from sysid.data.experiments import Experiment
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess_of
 from sysid.diagnostics.rest import trend_of
-from sysid.errors import DataWarning, StabilityWarning, SysidWarning
+from sysid.errors import DataWarning, PoorFitWarning, StabilityWarning, SysidWarning
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.base import dynamics_of, estimate_of
@@ -199,18 +199,23 @@ def _only_where_better(
 def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) -> Choice:
     if winner is predictor:
         return Choice(winner.finalist)
+    finalist = winner.finalist
+    if not any(isinstance(x, PoorFitWarning) for x in predictor.finalist.warnings):
+        # It is known to predict worse, and was chosen all the same.
+        kept = [x for x in finalist.warnings if not isinstance(x, PoorFitWarning)]
+        finalist = finalist._replace(warnings=kept)
     note = (
         f"It was chosen for its simulation, which fits {winner.fit} of the record, trends aside. "
         f"{predictor.finalist.model.structure!r} predicts better, but gives {predictor.fit}; "
         'focus="prediction" returns that.'
     )
     if not feedback or winner.predicts_as_well(predictor):
-        return Choice(winner.finalist, note)
+        return Choice(finalist, note)
     message = (
         "The inputs seem to react to the outputs. If a controller was running, a model that is "
         'chosen for its simulation is biased: give focus="prediction".'
     )
-    return Choice(winner.finalist, note, DataWarning(message))
+    return Choice(finalist, note, DataWarning(message))
 
 
 def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Choice:

@@ -77,7 +77,7 @@ def test_feedback_without_a_setpoint():
     data = System([0, 1], [1, -0.9], shared_poles=True).record(
         np.zeros(500), rng().standard_normal(500), gain=0.4
     )
-    model = warned(sysid.IdentifiabilityWarning, "do not determine a1, b1", sysid.ARX(1, 1), data)
+    model = warned(sysid.IdentifiabilityWarning, "Move the setpoint", sysid.ARX(1, 1), data)
     assert model.std_err.min() > 1
 
 

@@ -151,10 +151,10 @@ def test_the_default_fit_takes_the_weighted_steps_that_are_asked_for(max_iter):
 
 
 def test_a_polish_that_runs_out_of_steps_does_not_blame_max_iter(monkeypatch):
-    def out_of_steps(problem, start, route, orders):
-        return Fit(problem, start, 200, Stop.LIMIT), route
+    def out_of_steps(problem, start, arx):
+        return Fit(problem, start, 200, Stop.LIMIT), arx, 1
 
-    monkeypatch.setattr("sysid.estimation.wnsf.refine", out_of_steps)
+    monkeypatch.setattr("sysid.structures.polynomial.kind.refine", out_of_steps)
     structure, _, data = problem("ARX")
     with pytest.warns(sysid.ConvergenceWarning, match=r"the polish .* PEM\(start=model"):
         structure.fit(data, sysid.WNSF(max_iter=500))

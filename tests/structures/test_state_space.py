@@ -252,7 +252,7 @@ def test_inputs_that_cannot_be_told_apart():
 
 def test_a_loop_whose_setpoint_never_moves():
     y = lfilter([1, 0.5], [1, -0.4], rng().standard_normal(1000))
-    with pytest.warns(sysid.IdentifiabilityWarning, match="setpoint must move"):
+    with pytest.warns(sysid.IdentifiabilityWarning, match="Move the setpoint"):
         SS(1).fit(Data(y=y, u=-0.5 * y))
 
 
@@ -266,7 +266,7 @@ def test_a_loop_whose_setpoint_never_moves():
         (lambda: SS(constraints=[sysid.Integrator()]), "cannot hold constraints"),
         (lambda: SS(nk=[1, 1, 1]).fit(known()[1]), "2 input"),
         (lambda: SS(9).fit(known()[1][:25]), "Too few samples"),
-        (lambda: SS().fit(known()[1], PEM(start=[1.0])), "state-space model as its start"),
+        (lambda: SS().fit(known()[1], PEM(start=[1.0])), "needs a model as its start"),
     ],
 )
 def test_refusals(make, message):

@@ -29,7 +29,6 @@ from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
 from sysid.structures.continuous.approximation import approximation
-from sysid.structures.continuous.checks import biased_approximations
 from sysid.structures.continuous.dynamics import ContinuousDynamics
 from sysid.structures.continuous.response import ContinuousResponse
 from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, plant_for, posed
@@ -74,8 +73,7 @@ class ContinuousKind(Kind):
             if found := approximation(problem.of_output(row)[0], fits[row]):
                 fits[row], approximations[name] = found
         solution = self._solution(problem, scaling, fits, sum(x.starts for x in searches))
-        warnings = tuple(biased_approximations(approximations))
-        return replace(solution, approximations=approximations, warnings=warnings)
+        return replace(solution, approximations=approximations)
 
     def polish(self, problem: Problem, scaling: Scaling, start: Start, max_iter: int) -> Solution:
         values = start.values_of(self._plant.names)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,8 +11,9 @@ import numpy as np
 from sysid.algebra.least_squares import regress
 from sysid.arrays import Array
 from sysid.diagnostics.excitation import Finding
+from sysid.errors import SysidWarning
 from sysid.estimation.solution import Solution
-from sysid.structures.continuous.checks import ChannelChecks
+from sysid.structures.continuous.checks import ChannelChecks, biased_approximations
 from sysid.structures.continuous.kinks import Sides
 from sysid.structures.continuous.search import ContinuousFit
 from sysid.structures.continuous.system import ContinuousLayout
@@ -71,6 +72,9 @@ class ContinuousSolution(Solution):
 
     def undetermined(self) -> list[Finding]:
         return [Finding(x) for x in ChannelChecks(self.minimum, self.root).warnings()]
+
+    def causes_of_misfit(self, is_poor: bool) -> Iterable[SysidWarning]:
+        return biased_approximations(self.approximations)
 
     def remedy(self) -> str:
         return (

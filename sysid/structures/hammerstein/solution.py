@@ -98,7 +98,7 @@ class MapSolution(Solution):
     def remedy(self) -> str:
         return _REMEDY
 
-    def instability(self, is_poor: bool) -> Iterator[SysidWarning]:
+    def causes_of_misfit(self, is_poor: bool) -> Iterator[SysidWarning]:
         problem, blocks = self.minimum.objective, self._blocks
         if 1 - problem.plant_radius(self.minimum.errors) < _AT_EDGE * (1 - blocks.radius):
             message = "The linear block does not settle within the record, and it must be stable."

@@ -153,7 +153,7 @@ class PolynomialSolution(Solution):
     def undetermined(self) -> list[Finding]:
         return undetermined(self.fit)
 
-    def instability(self, is_poor: bool) -> Iterable[SysidWarning]:
+    def causes_of_misfit(self, is_poor: bool) -> Iterable[SysidWarning]:
         return instability(self.fit, self.arx, is_poor)
 
     def remedy(self) -> str:
