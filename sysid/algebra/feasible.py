@@ -14,7 +14,7 @@ from sysid.errors import StructureError
 _ROUNDING = 1e-11  # of a constraint, relative to the sizes of its terms
 _ABSURD = 1e15  # for a parameter on signals of unit size
 _MARGIN = 1e-6  # a clipped root goes this far inside the radius, clear of rounding
-_EDGE_WIDTH = 1e-5  # a root this close to there has no room left to move outwards
+_BOUND_WIDTH = 1e-5  # a root this close to there has no room left to move outwards
 _POLE_WEIGHT = 1e4  # meeting the constraints moves other parameters first, to keep stability
 _ATTEMPTS, _SHRINK = 20, 0.9  # together they can pull a root in to an eighth of the radius
 
@@ -71,7 +71,7 @@ class FeasibleSet:
     def __init__(self, layout: Layout, constraints: Constraints, radius: float) -> None:
         self.layout, self.constraints = layout, constraints
         self.limit = radius + ROOT_ROUNDING  # admits integrators
-        self.edge = radius - _MARGIN
+        self.bound = radius - _MARGIN
         self.constrained = len(constraints.values) > 0
         self.origin, self.basis = eliminate(constraints)
 
@@ -82,8 +82,8 @@ class FeasibleSet:
         matrix = self.constraints.matrix[:, self.layout.mask(letters)]
         return eliminate(Constraints(matrix, np.zeros(len(matrix))))[1]
 
-    def is_at_edge(self, radius: float) -> bool:
-        return radius > self.edge - _EDGE_WIDTH
+    def is_at_bound(self, radius: float) -> bool:
+        return radius > self.bound - _BOUND_WIDTH
 
     def nearest(self, theta: Array) -> Array:
         """`theta` put on the constraints, with as little change as possible to C and F."""
@@ -111,12 +111,12 @@ class FeasibleSet:
             if not self.layout.couples_outputs:
                 scalars += [C[i, i] for i in range(len(C))]
             elif (largest := radius(C)) > self.limit:
-                C *= (shrink * (self.edge / largest) ** power) ** np.arange(C.shape[-1])
+                C *= (shrink * (self.bound / largest) ** power) ** np.arange(C.shape[-1])
             for P in scalars:
                 values = roots(P)
                 size = np.abs(values)
                 if (outside := size > self.limit).any():
-                    values[outside] *= shrink * (self.edge / size[outside]) ** power
+                    values[outside] *= shrink * (self.bound / size[outside]) ** power
                     P[:] = from_roots(values)
             theta = self.nearest(self.layout.parameters(polynomials))
             polynomials = self.layout.polynomials(theta)

@@ -49,7 +49,7 @@ def loss_on_window(residuals: Sequence[Array], arx: ArxStage) -> float:
 
 
 def _of_innovations(fit: RecordFit, output: int, whitened: bool) -> Excess:
-    """An ARX model of filled gaps is no yardstick, so ask what one finds in the innovations."""
+    """An ARX model of filled gaps is no reference, so ask what one finds in the innovations."""
     problem, innovations = fit.objective, []
     for run, part in zip(fit.errors.runs, problem.experiments, strict=True):
         early = [(0, 0), (part.y.shape[1] - run.y.shape[1], 0)]

@@ -48,7 +48,7 @@ def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
 def _of_modes(poles: Array, lengths: list[int], burn_in: int) -> float:
     """The plant's modes count one by one.
 
-    Its first few samples cannot tell slow modes apart, so their joint determinant would charge a
+    Its first few samples cannot tell slow modes apart, so their joint determinant would penalise a
     finely sampled plant for being finely sampled, and prefer aliases of its poles.
     """
     decay = np.abs(poles).clip(_INSIDE, 1 - _INSIDE)[:, None] ** 2

@@ -92,4 +92,4 @@ class Multistart(Generic[F]):
 def sharpness_penalty(poles: Array) -> float:
     """The penalty of poles in s, for the many frequencies at which a sharp mode could fit noise."""
     sharpness = np.log(np.abs(poles / (poles.real + TINY))[poles.imag > 0]).sum()
-    return float(thresholds.SHARP_CHARGE * sharpness)
+    return float(thresholds.SHARP_PENALTY * sharpness)

@@ -112,17 +112,17 @@ class _Ladder:
     ) -> RecordFit:
         problem, target = self._of_orders(nc, nd), math.inf
         if rival:
-            room = self._score(rival) - thresholds.NOISE_CHARGE * (nc + nd)
-            target = math.exp(room / problem.values) / problem.inflation()
+            deviance = self._score(rival) - thresholds.NOISE_PENALTY * (nc + nd)
+            target = math.exp(deviance / problem.values) / problem.inflation()
         return descend(problem, problem.first_errors(starts, _ONE), *thresholds.TRIAL, target, 1)
 
     def _score(self, fit: RecordFit) -> float:
         problem = fit.objective
         deviance = problem.values * math.log(fit.loss * problem.inflation())
         # The fitted offset and plant leave a dip at the lowest frequencies, which such a root fits.
-        is_lasting = (1 - fit.errors.slowest) * problem.samples < thresholds.LASTING_ZERO
+        is_near_circle = (1 - fit.errors.slowest) * problem.samples < thresholds.SLOW_ZERO
         return (
             deviance
-            + thresholds.HOLDING_COST * is_lasting
-            + thresholds.NOISE_CHARGE * problem.layout.size
+            + thresholds.HOLDING_COST * is_near_circle
+            + thresholds.NOISE_PENALTY * problem.layout.size
         )

@@ -12,7 +12,7 @@ from sysid.estimation.scaling import Scaling
 from sysid.preprocess.faults.pilot import usual_range
 from sysid.preprocess.faults.screen import Outliers, Screened, screen
 from sysid.preprocess.feedback import loops
-from sysid.preprocess.first_order import sketches
+from sysid.preprocess.first_order import first_order_estimates
 from sysid.preprocess.onset import Onset, onsets
 
 
@@ -43,7 +43,9 @@ def _onsets_in(least: Kind, records: list[Data]) -> list[Onset]:
     scaled = scaling.apply(problem)
     earliest = [int(not x.feeds_through) for x in loops(scaled)]
     lags = [
-        x for sketch in sketches(scaled.experiments, earliest, scaling.initial) for x in sketch.lags
+        x
+        for estimate in first_order_estimates(scaled.experiments, earliest, scaling.initial)
+        for x in estimate.lags
     ]
     return onsets(scaled, earliest, max((x.delay for x in lags if x), default=1))
 

@@ -105,33 +105,38 @@ ORDERS_AHEAD = 4  # the scan goes this far past its best order, which spans two 
 ORDER_REACH = 2  # orders on each side that are polished, because a mode takes two states
 CLOSE_CALL = 10.0  # an order this close to the best is polished to the end, to say how close
 ROUGH_ECHELON = Budget(3, 1e-2)  # weighted steps; beyond these, the polish gains more in the time
-ORDER_TRIAL = Budget(30, 0.3)  # far finer than the charge for a state
+ORDER_TRIAL = Budget(30, 0.3)  # far finer than the penalty for a state
 LAST_STEPS = 50  # after a trial; a model that needs more has states that the data leave open
 AFFORDABLE_GAPS = 3e9  # the work of one exact step through gaps, which then takes about a second
 REFILLS = 3  # of gaps by the model's predictions; a further one changes the fit by less than noise
 
 # A noise model that is chosen from the data
 
-NOISE_CHARGE = 4.0  # for each coefficient; too simple a noise model spoils intervals, so it is low
+NOISE_PENALTY = 4.0  # for each coefficient; too simple a noise model spoils intervals, so it is low
 MOST_NOISE_ORDER = 3  # of C and D; enough for drift and one resonance
 DRIFTS = ((0.9, 0.97), (0.98, 0.997))  # the zero and the pole of a disturbance that is just visible
-LASTING_ZERO = 8.0  # time constants in the record; a slower root of C hardly changes the spectrum
+SLOW_ZERO = 8.0  # time constants in the record; a slower root of C hardly changes the spectrum
 NOISE_TURNS = 3  # under feedback the first plant is biased, and so is the noise that it leaves
 PLANT_MOVED = 20.0  # a plant that gains less from its new noise model leaves the same noise
 
 # Continuous plants
 
 SLOWEST_LAG = 3.0  # times the record; its response is then a ramp to within a sixth
-SKETCHED_SAMPLES = 4000  # a longer record is also sketched in block averages of about this many
-LAG_SHARES = (0.3, 0.9)  # of a sketched dead time, that further lags may take over
+AVERAGED_SAMPLES = (
+    4000  # a longer record also gets a first-order estimate from block averages of about this many
+)
+LAG_SHARES = (0.3, 0.9)  # of a first-order dead time, that further lags may take over
 LAG_SPREAD = 3.0  # between the time constants of a start; equal ones would have no slope apart
-DELAY_ROOM = 1.25, 3  # a dead time may grow by this factor, and these samples, before it is cramped
+DELAY_MARGIN = (
+    1.25,
+    3,
+)  # a dead time may grow by this factor, and these samples, before it is cramped
 BEST_CONTINUOUS = 3  # starts of a batch that are polished
 COARSE_NOISE_ORDER = 2  # of D, in a sampled model that only lends its poles
 SHORTEST_CONTINUOUS = 8  # samples beyond the plant's states, which leaves room for the noise's
 BETTER_SIMULATION = 0.7  # of the predictor's squared simulation error; less would hardly show
 RICHER_LEAD = 20.0  # for a channel; a pole, a zero and a dead time more gain that once in 5,000
-SHARP_CHARGE = 4.0  # for each neper of 1 / damping; twice the least, as its state is free too
+SHARP_PENALTY = 4.0  # for each neper of 1 / damping; twice the least, as its state is free too
 NEAR_SAMPLE = 0.05  # of a sample; a dead time so close to a whole one may be stuck there
 SAMPLE_WALKS = 6  # moves of a dead time past whole samples; a start is seldom further off
 KINK_DEVIATIONS = 4.0  # standard errors; a second minimum beyond a kink so far away is no rival

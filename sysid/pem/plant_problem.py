@@ -16,7 +16,7 @@ from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.arrays import Array
 from sysid.errors import StructureError
-from sysid.pem.edge import edge_normals, unblocked
+from sysid.pem.active_set import bound_normals, unblocked
 from sysid.pem.plant import Plant
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.problem import Problem
@@ -77,8 +77,8 @@ class PlantProblem(Problem, Generic[P]):
     def directions(self, errors: PredictionErrors, factor: Array) -> Array:
         own = self.plant.normals(self.of_plant(errors.theta))
         normals = [np.pad(x, (self.layout.size, 0)) for x in own]
-        if self.feasible.is_at_edge(errors.slowest):
-            of_noise = edge_normals(self.feasible, errors.polynomials)
+        if self.feasible.is_at_bound(errors.slowest):
+            of_noise = bound_normals(self.feasible, errors.polynomials)
             normals += [np.pad(x, (0, self.plant.size)) for x in of_noise]
         if not normals:
             return self.basis

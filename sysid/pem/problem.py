@@ -19,7 +19,7 @@ from sysid.algebra.states import most_states
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError, StructureError
-from sysid.pem.edge import along_edge
+from sysid.pem.active_set import along_bounds
 from sysid.pem.fit import Fit
 from sysid.pem.objective import Objective, Sandwich
 from sysid.pem.predictor import PredictionErrors, Predictor
@@ -134,9 +134,9 @@ class Problem(Objective[PredictionErrors]):
         return Regression(self.predictor, errors).factor()
 
     def directions(self, errors: PredictionErrors, factor: Array) -> Array:
-        if not self.feasible.is_at_edge(errors.slowest):
+        if not self.feasible.is_at_bound(errors.slowest):
             return self.basis
-        return along_edge(self.feasible, errors.polynomials, factor)
+        return along_bounds(self.feasible, errors.polynomials, factor)
 
     def sandwich(self, errors: PredictionErrors) -> Sandwich | None:
         return ColouredSandwich(self.predictor, errors) if errors.colour.order else None
@@ -251,11 +251,11 @@ class Problem(Objective[PredictionErrors]):
         """The problem on the head of a long record, if the inputs move enough there."""
         if self.samples < 2 * _EXCERPT:
             return self
-        experiments, room = [], _EXCERPT + self.predictor.start
+        experiments, remaining = [], _EXCERPT + self.predictor.start
         for part in self.experiments:
-            if room > _SHORTEST_PIECE + self.predictor.start:
-                experiments.append(part.part(samples=slice(room)))
-                room -= part.y.shape[1]
+            if remaining > _SHORTEST_PIECE + self.predictor.start:
+                experiments.append(part.part(samples=slice(remaining)))
+                remaining -= part.y.shape[1]
         is_excited = np.hstack([part.u for part in experiments]).std(axis=1) > _EXCITED
         return replace(self, experiments=experiments) if is_excited.all() else self
 

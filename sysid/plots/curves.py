@@ -16,7 +16,7 @@ from sysid.data.frequency import FrequencyData, channels_of
 from sysid.model import uncertainty
 from sysid.model.base import estimate_of, source_of
 from sysid.model.uncertainty import Band, as_points, quantile
-from sysid.plots.systems import Subject
+from sysid.plots.systems import LabelledSystem
 
 _LONGEST = 50_000  # samples of a step response, unless the user asks for more
 _SMOOTH = 1000  # points of a continuous step response, at least
@@ -36,51 +36,51 @@ class _Channel(NamedTuple):
     delay: float
 
 
-def _channels(subject: Subject) -> Iterator[_Channel]:
-    if subject.is_measured:
+def _channels(labelled: LabelledSystem) -> Iterator[_Channel]:
+    if labelled.is_measured:
         return
-    if subject.is_continuous and not subject.shows_noise:
-        for cell in np.ndindex(len(subject.output_names), len(subject.input_names)):
-            roots, integrators = subject.continuous_roots(*cell)
-            delay = subject.in_s.channels[cell[0], cell[1]].dead_time if subject.in_s else 0
+    if labelled.is_continuous and not labelled.shows_noise:
+        for cell in np.ndindex(len(labelled.output_names), len(labelled.input_names)):
+            roots, integrators = labelled.continuous_roots(*cell)
+            delay = labelled.in_s.channels[cell[0], cell[1]].dead_time if labelled.in_s else 0
             yield _Channel(roots.poles, roots.zeros, integrators > 0, delay)
         return
-    for roots in chain.from_iterable(subject.roots()):
+    for roots in chain.from_iterable(labelled.roots()):
         poles, zeros = (np.log(x[x != 0]) for x in (roots.poles, roots.zeros))
-        moving = [x[np.abs(x) > _STILL] / subject.dt for x in (poles, zeros)]
-        delay = (roots.delay + len(zeros) + 1) * subject.dt
+        moving = [x[np.abs(x) > _STILL] / labelled.dt for x in (poles, zeros)]
+        delay = (roots.delay + len(zeros) + 1) * labelled.dt
         yield _Channel(moving[0], moving[1], len(moving[0]) < len(poles), delay)
 
 
-def _roots_in_s(subjects: Sequence[Subject]) -> Array:
-    found = [x for subject in subjects for c in _channels(subject) for x in (*c.poles, *c.zeros)]
+def _roots_in_s(systems: Sequence[LabelledSystem]) -> Array:
+    found = [x for labelled in systems for c in _channels(labelled) for x in (*c.poles, *c.zeros)]
     return np.array(found, complex)
 
 
-def _frequency_range(subject: Subject) -> tuple[float, float]:
-    if subject.is_measured:
-        omega = subject.given.omega[subject.given.omega > 0]
+def _frequency_range(labelled: LabelledSystem) -> tuple[float, float]:
+    if labelled.is_measured:
+        omega = labelled.given.omega[labelled.given.omega > 0]
         return omega.min(), omega.max()
-    if subject.is_model and (band := source_of(subject.given).band):
+    if labelled.is_model and (band := source_of(labelled.given).band):
         return band[0] or band[1] / 1000, band[1]
-    sizes = np.abs(_roots_in_s([subject]))
-    nyquist = np.pi / subject.dt
+    sizes = np.abs(_roots_in_s([labelled]))
+    nyquist = np.pi / labelled.dt
     if not sizes.size:
         return nyquist / 100, nyquist
-    high = 30 * sizes.max() if subject.is_continuous else min(nyquist, 30 * sizes.max())
+    high = 30 * sizes.max() if labelled.is_continuous else min(nyquist, 30 * sizes.max())
     return min(sizes.min() / 10, high / 100), high
 
 
-def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Array:
+def frequency_grid(systems: Sequence[LabelledSystem], omega: ArrayLike | None) -> Array:
     """The user's frequencies, else from below the slowest root to past the fastest.
 
     Measured responses set the range if there are any. Two frequencies are limits, as in
     python-control. Sharp resonances get points of their own.
     """
-    roots = _roots_in_s(subjects)
+    roots = _roots_in_s(systems)
     if omega is None:
-        leading = [x for x in subjects if x.is_measured] or subjects
-        lows, highs = np.transpose([_frequency_range(subject) for subject in leading])
+        leading = [x for x in systems if x.is_measured] or systems
+        lows, highs = np.transpose([_frequency_range(labelled) for labelled in leading])
         low, high = lows.min(), highs.max()
     else:
         given = np.sort(as_points(omega, "omega"))
@@ -92,20 +92,22 @@ def frequency_grid(subjects: Sequence[Subject], omega: ArrayLike | None) -> Arra
     return np.unique(np.concatenate([np.geomspace(low, high, 400), extra]))
 
 
-def frequency_bands(subject: Subject, omega: Array, level: float) -> tuple[Array, Band, Band]:
+def frequency_bands(
+    labelled: LabelledSystem, omega: Array, level: float
+) -> tuple[Array, Band, Band]:
     """The frequencies that the system has, with the magnitude and the phase there."""
-    if subject.is_measured:
-        return _measured_bands(subject.given, omega, level)
-    if subject.is_continuous and subject.in_s:
-        return omega, *uncertainty.plant_bands(subject.in_s, subject.root, omega, level)
-    if subject.is_continuous and not subject.is_model:
-        response = subject.given(1j * omega, squeeze=False)
-        return omega, *_certain(response, _continuous_phase(subject, omega, response))
-    omega = omega[omega <= np.pi / subject.dt * (1 + 1e-9)]
-    angles = omega * subject.dt
-    if subject.shows_noise:
-        return omega, *uncertainty.noise_bands(estimate_of(subject.given), angles, level)
-    return omega, *uncertainty.plant_bands(subject.system, subject.root, angles, level)
+    if labelled.is_measured:
+        return _measured_bands(labelled.given, omega, level)
+    if labelled.is_continuous and labelled.in_s:
+        return omega, *uncertainty.plant_bands(labelled.in_s, labelled.root, omega, level)
+    if labelled.is_continuous and not labelled.is_model:
+        response = labelled.given(1j * omega, squeeze=False)
+        return omega, *_certain(response, _continuous_phase(labelled, omega, response))
+    omega = omega[omega <= np.pi / labelled.dt * (1 + 1e-9)]
+    angles = omega * labelled.dt
+    if labelled.shows_noise:
+        return omega, *uncertainty.noise_bands(estimate_of(labelled.given), angles, level)
+    return omega, *uncertainty.plant_bands(labelled.system, labelled.root, angles, level)
 
 
 def _measured_bands(data: FrequencyData, omega: Array, level: float) -> tuple[Array, Band, Band]:
@@ -145,11 +147,11 @@ def _certain(response: Array, phase: Array) -> tuple[Band, Band]:
     return Band(magnitude, magnitude, magnitude), Band(phase, phase, phase)
 
 
-def _continuous_phase(subject: Subject, omega: Array, response: Array) -> Array:
+def _continuous_phase(labelled: LabelledSystem, omega: Array, response: Array) -> Array:
     """On the branch that a sampled version of the system has."""
     guide = np.empty(response.shape)
     for cell in np.ndindex(response.shape[:2]):
-        roots, integrators = subject.continuous_roots(*cell)
+        roots, integrators = labelled.continuous_roots(*cell)
         guide[cell] = phase_guide(omega, roots.poles, roots.zeros, integrators)
     return on_branch(response, guide)
 
@@ -165,50 +167,52 @@ def _measured_phase(omega: Array, response: Array) -> Array:
     return np.asarray(phase + on_branch(response[..., :1], guide) - phase[..., :1])
 
 
-def settling_time(subjects: Sequence[Subject]) -> float:
+def settling_time(systems: Sequence[LabelledSystem]) -> float:
     """Long enough for the delay to pass and the response to settle, or to show that it grows."""
     horizon = 0.0
-    for subject in subjects:
-        for channel in _channels(subject):
-            rates, dt = channel.poles.real, subject.dt
-            is_lasting = np.abs(rates) <= _STILL * np.abs(channel.poles)
-            decay = np.sort(-1 / rates[~is_lasting & (rates < 0)])[::-1]
+    for labelled in systems:
+        for channel in _channels(labelled):
+            rates, dt = channel.poles.real, labelled.dt
+            is_undamped = np.abs(rates) <= _STILL * np.abs(channel.poles)
+            decay = np.sort(-1 / rates[~is_undamped & (rates < 0)])[::-1]
             settling = 5 * decay[:1].sum() + decay[1:].sum() + 50 * dt * channel.integrates
-            settling = max(settling, 30 / np.abs(channel.poles[is_lasting]).min(initial=np.inf))
-            if (growth := rates[~is_lasting].max(initial=0)) > 0:
+            settling = max(settling, 30 / np.abs(channel.poles[is_undamped]).min(initial=np.inf))
+            if (growth := rates[~is_undamped].max(initial=0)) > 0:
                 settling = (
                     3 / growth
-                    if subject.is_continuous
+                    if labelled.is_continuous
                     else min(3 / growth, max(settling, 100 * dt))
                 )
-            if not subject.is_continuous:
+            if not labelled.is_continuous:
                 settling = min(max(settling, 10 * dt), _LONGEST * dt)
             horizon = max(horizon, 1.2 * channel.delay + settling)
     return horizon or 1.0
 
 
-def step_band(subject: Subject, horizon: float, level: float) -> tuple[Array, Band]:
-    if subject.is_continuous and horizon:  # a step is held, so its samples are exact at any rate
-        fastest = np.abs(_roots_in_s([subject]).imag).max(initial=0)
+def step_band(labelled: LabelledSystem, horizon: float, level: float) -> tuple[Array, Band]:
+    if labelled.is_continuous and horizon:  # a step is held, so its samples are exact at any rate
+        fastest = np.abs(_roots_in_s([labelled]).imag).max(initial=0)
         points = min(max(round(horizon * fastest / _TURN), _SMOOTH), _LONGEST)
-        subject = replace(subject, dt=horizon / points)
-    samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), subject.dt)) + 1)
-    return samples * subject.dt, uncertainty.step_band(subject.system, subject.root, samples, level)
+        labelled = replace(labelled, dt=horizon / points)
+    samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), labelled.dt)) + 1)
+    return samples * labelled.dt, uncertainty.step_band(
+        labelled.system, labelled.root, samples, level
+    )
 
 
 class Located(NamedTuple):
     """Poles or zeros, and the outline of each one's confidence region."""
 
     values: Array
-    outlines: list[Array]
+    delayed_lags: list[Array]
 
 
 def poles_and_zeros(
-    subject: Subject, level: float, in_s: bool = False
+    labelled: LabelledSystem, level: float, in_s: bool = False
 ) -> dict[tuple[int, int], tuple[Located, Located]]:
     """For each channel. A real root has an interval, and a complex one an ellipse."""
-    roots_of = subject.roots_in_s if in_s else subject.roots
-    moved = [roots_of(_STEP * column) for column in subject.root.T]
+    roots_of = labelled.roots_in_s if in_s else labelled.roots
+    moved = [roots_of(_STEP * column) for column in labelled.root.T]
 
     def located(values: Array, others: list[Array]) -> Located:
         others = [x for x in others if x.size]

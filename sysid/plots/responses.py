@@ -16,7 +16,7 @@ from sysid.errors import StructureError
 from sysid.model.uncertainty import as_points, quantile
 from sysid.plots import curves
 from sysid.plots.canvas import Canvas
-from sysid.plots.systems import ModelOrSystem, Subject, subjects_of
+from sysid.plots.systems import LabelledSystem, ModelOrSystem, labelled_systems
 
 
 def bode_plot(
@@ -48,17 +48,17 @@ def bode_plot(
         Magnitude above phase for each output, and a column for each input.
     """
     dB, Hz, deg = (control.config.defaults[f"freqplot.{name}"] for name in ("dB", "Hz", "deg"))
-    subjects = _subjects(models, labels, level, noise)
-    grid = curves.frequency_grid(subjects, omega)
+    systems = _labelled(models, labels, level, noise)
+    grid = curves.frequency_grid(systems, omega)
     # Whatever can fail comes before the figure is opened.
-    bands = [curves.frequency_bands(subject, grid, level) for subject in subjects]
-    guide = next((x for x, own in zip(bands, subjects, strict=True) if own.is_model), None)
-    outputs, inputs = _names(subjects)
+    bands = [curves.frequency_bands(labelled, grid, level) for labelled in systems]
+    guide = next((x for x, own in zip(bands, systems, strict=True) if own.is_model), None)
+    outputs, inputs = _names(systems)
     canvas = Canvas(ax, 2 * len(outputs), len(inputs), height=2.2 if len(outputs) == 1 else 1.8)
     lines = []
     for k, (frequencies, magnitude, phase) in enumerate(bands):
         x = frequencies / (2 * np.pi if Hz else 1)
-        is_measured = subjects[k].is_measured
+        is_measured = systems[k].is_measured
         if is_measured and guide and len(guide[0]) and len(x):
             phase = curves.beside(phase, frequencies, guide[2], guide[0])
         for i, j in np.ndindex(len(outputs), len(inputs)):
@@ -84,9 +84,9 @@ def bode_plot(
         title = "" if is_phase else f"{inputs[j]} → {outputs[row // 2]}"
         canvas.label((row, j), y=unit * (j == 0), title=title)
         canvas.label((-1, j), x=f"Frequency [{'Hz' if Hz else 'rad/s'}]")
-    noise = noise or any(subject.shows_noise for subject in subjects)
+    noise = noise or any(labelled.shows_noise for labelled in systems)
     title = "Noise spectrum, as amplitude" if noise else "Frequency response"
-    return _finish(canvas, lines, subjects, title, level)
+    return _finish(canvas, lines, systems, title, level)
 
 
 def _log_scale(axes: Any) -> None:
@@ -124,17 +124,17 @@ def step_plot(
     `horizon` is the final time, by default when the slowest model has settled. `ax` has a row for
     each output and a column for each input. The rest is as for `bode_plot`.
     """
-    subjects = _subjects(models, labels, level, noise=False)
-    if any(subject.shows_noise for subject in subjects):
+    systems = _labelled(models, labels, level, noise=False)
+    if any(labelled.shows_noise for labelled in systems):
         raise StructureError("A time series has no step response; bode_plot draws its spectrum.")
-    end = curves.settling_time(subjects) if horizon is None else as_points(horizon, "horizon").max()
-    bands = [curves.step_band(subject, end, level) for subject in subjects]
-    outputs, inputs = _names(subjects)
+    end = curves.settling_time(systems) if horizon is None else as_points(horizon, "horizon").max()
+    bands = [curves.step_band(labelled, end, level) for labelled in systems]
+    outputs, inputs = _names(systems)
     canvas = Canvas(ax, len(outputs), len(inputs))
     lines = []
-    for k, subject in enumerate(subjects):
+    for k, labelled in enumerate(systems):
         time, (centre, lower, upper) = bands[k]
-        style = "default" if subject.is_continuous else "steps-post"
+        style = "default" if labelled.is_continuous else "steps-post"
         for i, j in np.ndindex(len(outputs), len(inputs)):
             line = canvas.line((i, j), time, centre[i, j], color=canvas.colour(k), drawstyle=style)
             canvas.band((i, j), time, lower[i, j], upper[i, j], color=canvas.colour(k), step="post")
@@ -144,7 +144,7 @@ def step_plot(
         _keep_lines_visible(axes, 2 * np.abs(_drawn(axes)).max() or 1)
         canvas.label((i, j), y=outputs[i] * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
         canvas.label((-1, j), x="Time")
-    return _finish(canvas, lines, subjects, "Step response", level)
+    return _finish(canvas, lines, systems, "Step response", level)
 
 
 def pole_zero_plot(
@@ -160,16 +160,16 @@ def pole_zero_plot(
     unless a sampled system is drawn with them. In the z-plane, the delay's poles at the origin
     are left out. The arguments are as for `step_plot`; with `noise` the roots are those of H.
     """
-    subjects = _subjects(models, labels, level, noise)
-    in_s = any(x.in_s for x in subjects) and all(x.in_s or x.is_continuous for x in subjects)
-    roots = [curves.poles_and_zeros(subject, level, in_s) for subject in subjects]
-    outputs, inputs = _names(subjects)
+    systems = _labelled(models, labels, level, noise)
+    in_s = any(x.in_s for x in systems) and all(x.in_s or x.is_continuous for x in systems)
+    roots = [curves.poles_and_zeros(labelled, level, in_s) for labelled in systems]
+    outputs, inputs = _names(systems)
     canvas = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False)
     lines = []
     for k, channels in enumerate(roots):
         colour = canvas.colour(k)
         for cell, pair in channels.items():
-            for (values, outlines), marker in zip(pair[::-1], "ox", strict=True):
+            for (values, delayed_lags), marker in zip(pair[::-1], "ox", strict=True):
                 line = canvas.line(
                     cell,
                     values.real,
@@ -179,24 +179,24 @@ def pole_zero_plot(
                     linestyle="",
                     fillstyle="none",
                 )
-                for outline in outlines:
+                for delayed_lag in delayed_lags:
                     canvas.axes[cell].fill(
-                        outline.real,
-                        outline.imag,
+                        delayed_lag.real,
+                        delayed_lag.imag,
                         color=colour,
                         alpha=0.3,
-                        linewidth=4 if len(outline) == 2 else 0.5,
+                        linewidth=4 if len(delayed_lag) == 2 else 0.5,
                     )
         lines.append(line)
     for (i, j), axes in np.ndenumerate(canvas.axes):
         (_frame_in_s if in_s else _frame_in_z)(axes)
         canvas.label((i, j), y="Imaginary" * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
         canvas.label((-1, j), x="Real")
-    subjects = [
+    systems = [
         replace(x, label=f"{x.label}, sampled at {x.dt:.3g}") if x.is_continuous and not in_s else x
-        for x in subjects
+        for x in systems
     ]
-    return _finish(canvas, lines, subjects, "Poles and zeros" + " in s" * in_s, level)
+    return _finish(canvas, lines, systems, "Poles and zeros" + " in s" * in_s, level)
 
 
 def _frame_in_z(axes: Any) -> None:
@@ -216,27 +216,27 @@ def _frame_in_s(axes: Any) -> None:
     axes.vlines(0, -height, height, color="0.5", linewidth=0.8)
 
 
-def _subjects(
+def _labelled(
     models: Sequence[ModelOrSystem], labels: Sequence[str] | None, level: float, noise: bool
-) -> list[Subject]:
+) -> list[LabelledSystem]:
     """The systems, as their noise models if that is asked for or one is a time series."""
     quantile(level)  # checks it
-    subjects = subjects_of(models, labels)
-    if noise or any(not subject.input_names for subject in subjects):
-        subjects = [subject.as_noise() for subject in subjects]
-    if len(shapes := {(len(x.output_names), len(x.input_names)) for x in subjects}) > 1:
+    systems = labelled_systems(models, labels)
+    if noise or any(not labelled.input_names for labelled in systems):
+        systems = [labelled.as_noise() for labelled in systems]
+    if len(shapes := {(len(x.output_names), len(x.input_names)) for x in systems}) > 1:
         raise ValueError(f"The systems differ in their (outputs, inputs): {sorted(shapes)}.")
-    return subjects
+    return systems
 
 
-def _names(subjects: Sequence[Subject]) -> tuple[Sequence[str], Sequence[str]]:
-    named = next((x for x in subjects if x.is_model), subjects[0])
+def _names(systems: Sequence[LabelledSystem]) -> tuple[Sequence[str], Sequence[str]]:
+    named = next((x for x in systems if x.is_model), systems[0])
     return named.output_names, named.input_names
 
 
 def _finish(
-    canvas: Canvas, lines: list[Any], subjects: list[Subject], title: str, level: float
+    canvas: Canvas, lines: list[Any], systems: list[LabelledSystem], title: str, level: float
 ) -> ControlPlot:
-    canvas.legend((0, 0), lines, [subject.label for subject in subjects], below=True)
-    uncertain = any(subject.root.size for subject in subjects)
+    canvas.legend((0, 0), lines, [labelled.label for labelled in systems], below=True)
+    uncertain = any(labelled.root.size for labelled in systems)
     return canvas.finish(title + f", with {100 * level:g} % confidence" * uncertain)

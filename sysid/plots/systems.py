@@ -25,7 +25,7 @@ _FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response l
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class LabelledSystem:
     """One system to compare or to draw. A plain one has no noise, offset or uncertainty.
 
     A continuous one is sampled at `dt`, and only if its samples are needed.
@@ -75,7 +75,7 @@ class Subject:
         """Of the covariance of the system's coefficients."""
         return estimate_of(self.given).system_root if self.is_model else np.empty((0, 0))
 
-    def as_noise(self) -> "Subject":
+    def as_noise(self) -> "LabelledSystem":
         """A model's noise in place of its plant. A plain system stays as it is."""
         return replace(self, input_names=["noise"], shows_noise=True) if self.is_model else self
 
@@ -108,11 +108,11 @@ class Subject:
         return Roots(poles[poles != 0], zeros[zeros != 0], 0), int(integrators)
 
 
-def subjects_of(
+def labelled_systems(
     given: Sequence[ModelOrSystem | Iterable[ModelOrSystem]],
     labels: Sequence[str] | None,
     dt: float | None = None,
-) -> list[Subject]:
+) -> list[LabelledSystem]:
     """Check and label the systems. Continuous ones are sampled at `dt`, or at the others' rate."""
     systems: list[Any] = [
         x for item in given for x in (item if isinstance(item, list | tuple) else [item])
@@ -155,8 +155,8 @@ def _own_step(systems: list[Any]) -> float:
     return float(_FINE_STEP / max(poles)) if is_continuous else 1.0
 
 
-def _subject(given: ModelOrSystem, label: str, dt: float) -> Subject:
+def _subject(given: ModelOrSystem, label: str, dt: float) -> LabelledSystem:
     if isinstance(given, Model | FrequencyData):
-        return Subject(given, label, given.dt or dt, given.output_names, given.input_names)
+        return LabelledSystem(given, label, given.dt or dt, given.output_names, given.input_names)
     dt = given.dt if _is_timed(given) else dt
-    return Subject(given, label, dt, given.output_labels, given.input_labels)
+    return LabelledSystem(given, label, dt, given.output_labels, given.input_labels)

@@ -30,7 +30,7 @@ class Lag(NamedTuple):
     gain: float
 
 
-class Sketch(NamedTuple):
+class FirstOrderEstimate(NamedTuple):
     lags: list[Lag | None]  # by input; of delays that fit about as well, the shortest
     strongest: list[Lag | None]  # the same with the delays that fit best
     whitening: Array  # the monic filter that makes the rest of the output white
@@ -44,17 +44,17 @@ def reach_of(experiments: Sequence[Experiment], from_rest: bool) -> int:
     return max(min(longest * (1 + from_rest) // thresholds.PARTS, thresholds.MAX_DELAY), 1)
 
 
-def sketches(
+def first_order_estimates(
     experiments: Sequence[Experiment],
     earliest: Sequence[int],
     initial: Initial,
     whiten: bool = True,
-) -> list[Sketch]:
+) -> list[FirstOrderEstimate]:
     """One for each output. `earliest` is the least delay of each input."""
     by_output = (
         [x.part(slice(i, i + 1)) for x in experiments] for i in range(len(experiments[0].y))
     )
-    return [_LagBank(x, earliest, initial).sketch(whiten) for x in by_output]
+    return [_LagBank(x, earliest, initial).estimate(whiten) for x in by_output]
 
 
 class _LagBank:
@@ -78,7 +78,7 @@ class _LagBank:
         time_constants = np.geomspace(thresholds.FASTEST_LAG, 2 * longest, count)
         self._poles = np.r_[0, np.exp(-1 / time_constants)]
 
-    def sketch(self, whiten: bool) -> Sketch:
+    def estimate(self, whiten: bool) -> FirstOrderEstimate:
         inputs = range(len(self._earliest))
         lags: list[Lag | None] = [None for _ in inputs]
         strongest, whitening = lags.copy(), ONE
@@ -96,7 +96,7 @@ class _LagBank:
             gains, rest = self._regression(lags, whitening)
             whitening = self._whitening(rest) if whiten else ONE
         lags = [x and x._replace(gain=gain) for x, gain in zip(lags, gains, strict=True)]
-        return Sketch(
+        return FirstOrderEstimate(
             lags,
             strongest,
             self._whitening(rest),
@@ -182,9 +182,9 @@ class _LagBank:
         explained = (gains * cross)[poles, columns]
         total = float(rest @ rest) + TINY
         left = np.maximum(total - explained, EXACT * total)
-        evidence = scored.sum() * np.log(total / left) - thresholds.delay_charge(delays)
+        evidence = scored.sum() * np.log(total / left) - thresholds.delay_penalty(delays)
         best = int(evidence.argmax())
-        if evidence[best] < thresholds.SKETCH_EVIDENCE:
+        if evidence[best] < thresholds.LAG_EVIDENCE:
             return None, None
         peaks = find_peaks(np.r_[0, explained, 0], prominence=explained[best] / 2)[0] - 1
         as_good = (explained[peaks] > thresholds.ALIAS_SHARE * explained[best]) & (

@@ -16,7 +16,7 @@ _MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
 _WIDTH = 12  # lags of each channel, which hold the dynamics of most plants
 _ROWS_PER_REGRESSOR = 6  # with fewer, BIC keeps lags by chance
 _WIDTHS_BACK = 4  # a gradual response may begin this many windows before its strongest one ends
-_SHARP = 20  # times BIC's charge: a first lag that explains this much hides no earlier ones
+_SHARP = 20  # times BIC's penalty: a first lag that explains this much hides no earlier ones
 _RIDGE = 1e-10  # on signals of unit size; it keeps a noise-free regression solvable
 
 
@@ -99,11 +99,11 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
     outputs = regression.outputs
     first = max(stop - _WIDTHS_BACK * width, 1)
     deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
-    charge = outputs * (math.log(regression.rows) + 2)
-    best = int(np.argmin(deviances - charge * np.arange(len(deviances))))
+    penalty = outputs * (math.log(regression.rows) + 2)
+    best = int(np.argmin(deviances - penalty * np.arange(len(deviances))))
     found = first + best < stop
     if not found:
         return Onset(1, gradual=False, found=False)
     later = regression.deviance(lags | {c: range(first + best + 1, stop + 1)})
-    sharp = best > 0 and later - deviances[best] > _SHARP * charge
+    sharp = best > 0 and later - deviances[best] > _SHARP * penalty
     return Onset(first + best, gradual=not sharp, found=True)

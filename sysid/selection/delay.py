@@ -11,7 +11,7 @@ from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.selection.finalists import Finalists
 from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.selection.stepwise.family import Family
-from sysid.selection.stepwise.space import Brief
+from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.workers import Workers
 from sysid.structures.polynomial.output_error import BJ
 
@@ -40,9 +40,9 @@ def delays_in(screened: Screened) -> list[int]:
     loops = loops_in(problem)
     earliest = [int(not x.feeds_through) for x in loops]
     # A small lag that is left out would pass for dead time.
-    brief = Brief(problem, Family((BJ,), False, (), alike=0), earliest, excerpt)
-    with Workers(brief, None) as workers:
-        delays = Finalists(brief, workers).delays()
+    space = SearchSpace(problem, Family((BJ,), False, (), alike=0), earliest, excerpt)
+    with Workers(space, None) as workers:
+        delays = Finalists(space, workers).delays()
     for name, delay, loop in zip(names, delays, loops, strict=True):
         if delay is None:
             message = (

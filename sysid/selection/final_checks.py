@@ -25,7 +25,7 @@ from sysid.preprocess.first_order import reach_of
 from sysid.selection.finalists import Finalist
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.selection.stepwise import thresholds
-from sysid.selection.stepwise.space import Brief
+from sysid.selection.stepwise.space import SearchSpace
 
 _UNCERTAIN = 0.1  # standard error over size: a 95 % band of ±20 % is too wide to design on
 _DIFFERENT = 0.2  # the gap between two step responses at which it matters which is right
@@ -37,13 +37,13 @@ _REPEATS = 0.02  # of a response's variance, by which it may differ from itself 
 _DOUBTFUL_DELAY = 2 / 3  # of that period; a delay so long might as well be a period longer
 
 
-class Verdict:
-    def __init__(self, brief: Brief, winner: Finalist, loops: Sequence[Loop]) -> None:
-        self._brief, self._winner, self._loops = brief, winner, loops
+class FinalChecks:
+    def __init__(self, space: SearchSpace, winner: Finalist, loops: Sequence[Loop]) -> None:
+        self._space, self._winner, self._loops = space, winner, loops
         self._estimate = estimate_of(winner.model)
-        self._system, self._inputs = self._estimate.system, brief.problem.input_names
-        self._scaling = Scaling(brief.problem, self._estimate.report.initial)
-        self._problem = self._scaling.apply(brief.problem)
+        self._system, self._inputs = self._estimate.system, space.problem.input_names
+        self._scaling = Scaling(space.problem, self._estimate.report.initial)
+        self._problem = self._scaling.apply(space.problem)
         self._delays = np.where(self._system.delays < 0, np.inf, self._system.delays).min(axis=0)
 
     def warnings(self) -> list[SysidWarning]:
@@ -59,7 +59,7 @@ class Verdict:
         return found
 
     def _nonlinearity(self) -> Iterator[SysidWarning]:
-        if curved := curvature(self._winner.model, self._brief.screened.records):
+        if curved := curvature(self._winner.model, self._space.screened.records):
             yield PoorFitWarning(
                 f"The plant seems nonlinear: {curved}, so this model's gain is only an average "
                 "over the record. Fit HammersteinWiener with a map on the input or the output, or "
@@ -72,7 +72,7 @@ class Verdict:
         if self._estimate.report.initial == "zero":
             yield "The plant seems to have started cold: it had no input before the first sample."
         poles = self._system.poles()[0]
-        if not self._brief.family.constraints and (np.abs(poles - 1) < ROOT_ROUNDING).any():
+        if not self._space.family.constraints and (np.abs(poles - 1) < ROOT_ROUNDING).any():
             yield "The plant integrates, or has a lag that is too slow to settle in this record."
         yield from self._season()
         for name, (period, sign) in self._periods.items():
@@ -91,8 +91,8 @@ class Verdict:
 
     def _season(self) -> Iterator[str]:
         """A long autoregression shows it by its largest late coefficient."""
-        for survey in self._winner.surveys:
-            P = survey.best.polynomial(("D" if self._inputs else "A", 0, 0))
+        for result in self._winner.results:
+            P = result.best.polynomial(("D" if self._inputs else "A", 0, 0))
             late = max(len(P) // 2, _SHORTEST_SEASON)
             if len(P) > late and P[late:].min() < -_SEASONAL:
                 yield f"The noise model holds a season of {late + P[late:].argmin()} samples."
@@ -101,7 +101,7 @@ class Verdict:
 
     @cached_property
     def _steps(self) -> Steps:
-        return Steps(self._brief.problem, self._estimate)
+        return Steps(self._space.problem, self._estimate)
 
     def _uncertain(self) -> Iterator[SysidWarning]:
         shares, outputs = self._steps.uncertainty, self._problem.output_names
@@ -119,10 +119,10 @@ class Verdict:
 
     def _rivals(self) -> Iterator[SysidWarning]:
         """The standard errors hold for one structure, and another may be as likely."""
-        surveys = self._winner.surveys
-        for k, survey in enumerate(surveys):
-            rows = slice(k, k + 1) if len(surveys) > 1 else slice(None)
-            rivals = [x.layout.system(x.theta) for x, margin in survey.rivals if margin < _AS_GOOD]
+        results = self._winner.results
+        for k, result in enumerate(results):
+            rows = slice(k, k + 1) if len(results) > 1 else slice(None)
+            rivals = [x.layout.system(x.theta) for x, margin in result.rivals if margin < _AS_GOOD]
             gaps = [self._steps.gap(x, rows) for x in rivals]
             if (gap := np.max(gaps, initial=0)) > _DIFFERENT:
                 names = ", ".join(map(repr, self._problem.output_names[rows]))
@@ -179,9 +179,9 @@ class Verdict:
                 )
 
 
-def contradiction(brief: Brief, constrained: Finalist, free: Finalist) -> SysidWarning | None:
+def contradiction(space: SearchSpace, constrained: Finalist, free: Finalist) -> SysidWarning | None:
     """Whether the best model without the constraints is clearly another."""
-    steps = Steps(brief.problem, estimate_of(free.model))
+    steps = Steps(space.problem, estimate_of(free.model))
     gap = steps.gap(estimate_of(constrained.model).system, slice(None))
     gain, own = free.model.static_gain, constrained.model.static_gain
     differs = (gap > np.maximum(_UNCERTAIN, _DEVIATIONS * steps.uncertainty)).any()

@@ -23,11 +23,11 @@ from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.base import dynamics_of, estimate_of
 from sysid.preprocess.feedback import Feedback
-from sysid.preprocess.first_order import sketches
+from sysid.preprocess.first_order import first_order_estimates
 from sysid.selection.finalists import Finalist, Finalists, fitted
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.selection.stepwise.bartlett import evidence
-from sysid.selection.stepwise.space import Brief
+from sysid.selection.stepwise.space import SearchSpace
 
 Focus = Literal["simulation", "prediction"]
 
@@ -51,10 +51,10 @@ class _Simulation:
     A steady trend is left out of them, because it is a disturbance and not the plant's to follow.
     """
 
-    def __init__(self, brief: Brief, finalist: Finalist) -> None:
-        self.finalist, self._problem = finalist, brief.problem
+    def __init__(self, space: SearchSpace, finalist: Finalist) -> None:
+        self.finalist, self._problem = finalist, space.problem
         self.estimate = estimate_of(finalist.model)
-        self._scaling = Scaling(brief.problem, "estimate")
+        self._scaling = Scaling(space.problem, "estimate")
 
     @cached_property
     def parts(self) -> list[Array]:
@@ -97,20 +97,20 @@ class _Simulation:
         longest = max(x.y.shape[1] for x in self._problem.experiments)
         return bool((1 - self.estimate.system.radius()) * longest < _FEW_TIME_CONSTANTS)
 
-    def has_room(self, earliest: Sequence[int]) -> bool:
+    def leaves_response(self, earliest: Sequence[int]) -> bool:
         """Whether lags of the inputs explain a visible part of the errors."""
         if self.is_unstable:
             return True
         for i in np.flatnonzero(self.sizes > _POINT):
             pairs = zip(self.parts, self._scaling.experiments, strict=True)
             parts = [Experiment.of(e[[i]], x.u) for e, x in pairs]
-            (sketch,) = sketches(parts, earliest, "estimate", whiten=False)
-            is_visible = sketch.rest.std() < min(
+            (estimate,) = first_order_estimates(parts, earliest, "estimate", whiten=False)
+            is_visible = estimate.rest.std() < min(
                 self.sizes[i] - _POINT / 2, (1 + _MARKED) / 2 * self.sizes[i]
             )
             if (
                 is_visible
-                and evidence(sketch.explained + sketch.rest, sketch.rest) > _BEYOND_CHANCE / 2
+                and evidence(estimate.explained + estimate.rest, estimate.rest) > _BEYOND_CHANCE / 2
             ):
                 return True
         return False
@@ -146,28 +146,30 @@ def _detrended(errors: Array) -> Array:
         return np.asarray(errors - np.ma.masked_invalid(errors).mean(axis=1).filled(0)[:, None])
 
 
-def choose(brief: Brief, search: Finalists, focus: Focus | None, feedback: Feedback) -> Choice:
+def choose(
+    space: SearchSpace, search: Finalists, focus: Focus | None, feedback: Feedback
+) -> Choice:
     finalists = search.by_prediction()
-    if focus == "prediction" or not brief.earliest:
+    if focus == "prediction" or not space.earliest:
         return Choice(finalists[0])
-    predictor, *rivals = (_Simulation(brief, x) for x in finalists)
-    known = next((x.surveys for x in finalists if x.surveys), ())
+    predictor, *rivals = (_Simulation(space, x) for x in finalists)
+    known = next((x.results for x in finalists if x.results), ())
 
     def plants() -> Iterator[_Simulation]:
         """The plant that simulates best, if it is allowed and not yet among the finalists."""
         is_new = not known or any(x.best.letters - set("BF") for x in known)
-        if is_new and brief.family.without_noise().classes and not brief.problem.is_overdue:
-            yield _Simulation(brief, search.by_simulation(known))
+        if is_new and space.family.without_noise().classes and not space.problem.is_overdue:
+            yield _Simulation(space, search.by_simulation(known))
 
     if focus == "simulation":
         best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
     elif feedback is not Feedback.CLEAR:
         best = _best_of(predictor, rivals)
         # After a few steps, a plant that is fitted to its simulation can follow any drift.
-        is_tested = not (may_be_step_test(brief.problem.experiments) and best.is_complete)
-        for plant in plants() if is_tested and best.has_room(brief.earliest) else ():
+        is_tested = not (may_be_step_test(space.problem.experiments) and best.is_complete)
+        for plant in plants() if is_tested and best.leaves_response(space.earliest) else ():
             if not (plant.can_follow_drift and best.is_complete and not best.is_unstable):
-                best = _best_of(best, [_only_where_better(brief, search, plant, best)])
+                best = _best_of(best, [_only_where_better(space, search, plant, best)])
     elif predictor.is_unstable and not predictor.is_complete:
         return _stable_instead(predictor, chain(rivals, plants()))
     else:
@@ -184,15 +186,15 @@ def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:
 
 
 def _only_where_better(
-    brief: Brief, search: Finalists, plant: _Simulation, best: _Simulation
+    space: SearchSpace, search: Finalists, plant: _Simulation, best: _Simulation
 ) -> _Simulation:
     """The other outputs keep their noise models, if they have models of their own."""
     is_better = plant.is_clearly_better(best)
-    if is_better.all() or not is_better.any() or len(best.finalist.surveys) != len(is_better):
+    if is_better.all() or not is_better.any() or len(best.finalist.results) != len(is_better):
         return plant
-    pairs = zip(plant.finalist.surveys, best.finalist.surveys, is_better, strict=True)
+    pairs = zip(plant.finalist.results, best.finalist.results, is_better, strict=True)
     return _Simulation(
-        brief, fitted(brief, search.initial, [x if use else y for x, y, use in pairs])
+        space, fitted(space, search.initial, [x if use else y for x, y, use in pairs])
     )
 
 

@@ -36,7 +36,7 @@ class Effort(IntEnum):
     FULL = 3  # the search of the default solver
 
 
-class Trial(NamedTuple):
+class GridFit(NamedTuple):
     """A candidate's best estimate so far, in scaled units."""
 
     effort: Effort
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     state_determinant: float
 
 
-class Screen:
+class SharedRecord:
     """The scaled record and the ARX stage that all candidates share.
 
     Their losses are taken over the same samples, whatever their delays.
@@ -92,8 +92,10 @@ class Screen:
             self._arx,
         )
 
-    def fit(self, problem: Problem, effort: Effort, own: Trial | None, seed: Trial | None) -> Trial:
-        """Improve on the candidate's `own` trial, with the help of another candidate's."""
+    def fit(
+        self, problem: Problem, effort: Effort, own: GridFit | None, seed: GridFit | None
+    ) -> GridFit:
+        """Improve on the candidate's `own` fit, with the help of another candidate's."""
         problem = self.prepared(problem)
         whitener = self._high_order.whitener
         problem.check_length()
@@ -111,7 +113,7 @@ class Screen:
                 errors = refine(problem, start, arx, rounds=0).fit.errors
         loss = errors.loss * problem.inflation()
         free = problem.feasible.basis.shape[1]
-        return Trial(
+        return GridFit(
             effort,
             errors.theta,
             errors.polynomials,

@@ -18,13 +18,13 @@ from sysid.model import Model
 from sysid.model.base import kind_of, with_report
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Feedback, Loop
-from sysid.selection.final_checks import Verdict, contradiction
+from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose
 from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
-from sysid.selection.stepwise.space import Brief
+from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.workers import Workers
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
@@ -74,7 +74,7 @@ def identify(
     problem = replace(problem_of(excerpt.records), deadline=deadline)
     loops = loops_in(problem)
     loops = [_as_told(x, focus) for x in loops]
-    brief = Brief(
+    space = SearchSpace(
         problem,
         family,
         [int(not x.feeds_through) for x in loops],
@@ -83,18 +83,18 @@ def identify(
     feedback = max(
         (Feedback.CLEAR if x.is_closed else x.feedback for x in loops), default=Feedback.NONE
     )
-    with Workers(brief, executor) as workers:
-        winner, note, warning = choose(brief, Finalists(brief, workers), focus, feedback)
-    doubts = [warning, _against_constraints(brief, winner, focus, feedback)]
-    notes = [" ".join(_explanation(brief, winner, workers.models)), note]
+    with Workers(space, executor) as workers:
+        winner, note, warning = choose(space, Finalists(space, workers), focus, feedback)
+    doubts = [warning, _against_constraints(space, winner, focus, feedback)]
+    notes = [" ".join(_explanation(space, winner, workers.models)), note]
     if problem.is_overdue:
         notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
     if excerpt.records is not screened.records:
         notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
-        winner = _refitted(brief, winner, screened)
-    verdict = Verdict(brief, winner, loops)
-    warnings = [*verdict.warnings(), *filter(None, doubts)]
-    notes = [*filter(None, notes), *winner.model.report.notes, *verdict.notes()]
+        winner = _refitted(space, winner, screened)
+    checks = FinalChecks(space, winner, loops)
+    warnings = [*checks.warnings(), *filter(None, doubts)]
+    notes = [*filter(None, notes), *winner.model.report.notes, *checks.notes()]
     outcome = Outcome(with_report(winner.model, notes=tuple(notes)), [])
     return cast(Model, outcome.with_warnings(warnings).handed_over())
 
@@ -117,36 +117,36 @@ def _as_told(loop: Loop, focus: Focus | None) -> Loop:
 
 
 def _against_constraints(
-    brief: Brief, winner: Finalist, focus: Focus | None, feedback: Feedback
+    space: SearchSpace, winner: Finalist, focus: Focus | None, feedback: Feedback
 ) -> SysidWarning | None:
     """Higher orders can hide a wrong constraint, so only a search without it shows the harm."""
-    if not brief.family.constraints or brief.problem.is_overdue:
+    if not space.family.constraints or space.problem.is_overdue:
         return None
-    brief = brief._replace(family=replace(brief.family, constraints=()))
-    with Workers(brief, None) as workers:
+    space = space._replace(family=replace(space.family, constraints=()))
+    with Workers(space, None) as workers:
         return contradiction(
-            brief, winner, choose(brief, Finalists(brief, workers), focus, feedback).winner
+            space, winner, choose(space, Finalists(space, workers), focus, feedback).winner
         )
 
 
-def _refitted(brief: Brief, winner: Finalist, screened: Screened) -> Finalist:
+def _refitted(space: SearchSpace, winner: Finalist, screened: Screened) -> Finalist:
     """The winner on the whole record, with the notes on how its order was chosen."""
     model = winner.model
     kind = kind_of(model.structure, screened.records[0])
     solver = PEM(start=model, initial=model.report.initial)
-    refit, warnings = fit_screened(kind, screened, solver, brief.chosen)
+    refit, warnings = fit_screened(kind, screened, solver, space.chosen)
     notes = dict.fromkeys(
         [*(x for x in model.report.notes if x.startswith(ORDER_NOTE)), *refit.report.notes]
     )
     return winner._replace(model=with_report(refit, notes=tuple(notes)), warnings=warnings)
 
 
-def _explanation(brief: Brief, winner: Finalist, models: int) -> Iterator[str]:
+def _explanation(space: SearchSpace, winner: Finalist, models: int) -> Iterator[str]:
     yield f"Chosen among {models} fitted candidates by an information criterion close to BIC."
-    if len(winner.surveys) != 1 or not winner.surveys[0].rivals:
+    if len(winner.results) != 1 or not winner.results[0].rivals:
         return
-    draft, margin = winner.surveys[0].rivals[0]
-    rival = brief.family.structure(draft)
+    polynomial, margin = winner.results[0].rivals[0]
+    rival = space.family.structure(polynomial)
     if margin < 0:
         yield (
             f"{rival!r} scores better, but its response differs by less than "

@@ -25,14 +25,14 @@ from sysid.model.base import kind_of
 from sysid.pem.objective import EXACT
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Screened
-from sysid.selection.grid_fits import Effort, Screen, Trial
+from sysid.selection.grid_fits import Effort, GridFit, SharedRecord
 from sysid.structures.base import ModelStructure, layout_of
 from sysid.structures.constraints import linear_system
 from sysid.structures.polynomial.free_noise import with_noise_order
 from sysid.structures.polynomial.refinement import Refined, refine
 
-Score = Callable[["CandidatePool", ModelStructure, Trial], float]
-Job = tuple[ModelStructure, Trial | None]
+Score = Callable[["CandidatePool", ModelStructure, GridFit], float]
+Job = tuple[ModelStructure, GridFit | None]
 
 _SHORTLIST = 20  # where WNSF ranks soundly, the winner is well within these
 _CHUNK = 16  # quick fits to a task, which then outweigh the cost of sending the record
@@ -42,19 +42,19 @@ _UNRELIABLE = 30.0  # chi-squared by which polishing bettered WNSF's estimate of
 
 
 def penalised(penalty: float | None) -> Score:
-    """The information criterion with this charge for each parameter; None gives BIC."""
+    """The information criterion with this penalty for each parameter; None gives BIC."""
 
-    def score(pool: "CandidatePool", structure: ModelStructure, trial: Trial) -> float:
-        count = trial.free + structure.offset * len(trial.whitener)
+    def score(pool: "CandidatePool", structure: ModelStructure, fit: GridFit) -> float:
+        count = fit.free + structure.offset * len(fit.whitener)
         # The usual criteria overlook one initial state, but many would let slow poles fit noise.
-        states = trial.state_determinant * (1 - 1 / pool.experiments)
-        return pool.deviance(trial.loss) + (penalty or math.log(pool.samples)) * count + states
+        states = fit.state_determinant * (1 - 1 / pool.experiments)
+        return pool.deviance(fit.loss) + (penalty or math.log(pool.samples)) * count + states
 
     return score
 
 
 class CandidatePool:
-    """The trials so far. `extremes` are structures that span the delays and orders to come."""
+    """The fits so far. `extremes` are structures that span the delays and orders to come."""
 
     def __init__(
         self,
@@ -64,15 +64,15 @@ class CandidatePool:
         executor: Executor | None = None,
     ) -> None:
         self.records, self._score, self._executor = records, score, executor
-        self.trials: dict[ModelStructure, Trial] = {}
+        self.fits: dict[ModelStructure, GridFit] = {}
         self.scores: dict[ModelStructure, float] = {}
         self.failures: dict[ModelStructure, str] = {}
         self._first_losses: dict[ModelStructure, float] = {}
         self._seeds: dict[ModelStructure, ModelStructure | None] = {}
         problems = self._problems(extremes)
         self._template = problems[0]
-        self.screen = Screen(problems, _initial(problems))
-        self.samples = max(self.screen.values // self._template.layout.outputs, 2)
+        self.shared = SharedRecord(problems, _initial(problems))
+        self.samples = max(self.shared.values // self._template.layout.outputs, 2)
         self.experiments = len(self._template.experiments)
 
     def _problems(self, structures: Sequence[ModelStructure]) -> list[Problem]:
@@ -85,17 +85,17 @@ class CandidatePool:
                 reason = reason or error
         if reason and not problems:
             raise reason
-        shared = min(problems, key=lambda problem: problem.samples).experiments
-        return [replace(problem, experiments=shared) for problem in problems]
+        common = min(problems, key=lambda problem: problem.samples).experiments
+        return [replace(problem, experiments=common) for problem in problems]
 
     def layout_of(self, structure: ModelStructure) -> Layout:
-        """The layout of this structure's trials."""
-        return self.screen.prepared(_posed(self._template, structure)).layout
+        """The layout of this structure's fits."""
+        return self.shared.prepared(_posed(self._template, structure)).layout
 
     def deviance(self, loss: float, samples: int | None = None) -> float:
         """``-2 log L`` in the user's units. Fits that are exact to rounding are all equal."""
-        sizes = self.screen.scaling.y_size
-        loss = max(loss, EXACT) * self.screen.scaling.of_loss
+        sizes = self.shared.scaling.y_size
+        loss = max(loss, EXACT) * self.shared.scaling.of_loss
         return (samples or self.samples) * len(sizes) * (math.log(2 * math.pi * loss) + 1)
 
     def ranked(self) -> list[ModelStructure]:
@@ -107,10 +107,10 @@ class CandidatePool:
     def enter(self, structures: Iterable[ModelStructure]) -> None:
         """Give each new structure a WNSF estimate."""
         new = [
-            x for x in dict.fromkeys(structures) if x not in self.trials and x not in self.failures
+            x for x in dict.fromkeys(structures) if x not in self.fits and x not in self.failures
         ]
         self._run(new, Effort.WNSF, None)
-        self._first_losses |= {x: self.trials[x].loss for x in new if x in self.trials}
+        self._first_losses |= {x: self.fits[x].loss for x in new if x in self.fits}
 
     def polish(
         self,
@@ -122,13 +122,11 @@ class CandidatePool:
 
         def is_due(structure: ModelStructure) -> bool:
             has_new_seed = seed not in (self._seeds.get(structure), structure)
-            return self.trials[structure].effort < effort or (
-                effort is Effort.BRIEF and has_new_seed
-            )
+            return self.fits[structure].effort < effort or (effort is Effort.BRIEF and has_new_seed)
 
-        due = [x for x in structures if x in self.trials and is_due(x)]
+        due = [x for x in structures if x in self.fits and is_due(x)]
         self._seeds |= dict.fromkeys(due, seed)
-        self._run(due, effort, self.trials[seed] if seed else None)
+        self._run(due, effort, self.fits[seed] if seed else None)
 
     def settle(self, leaders: int) -> None:
         """Polish until the best `leaders` have all had the full search."""
@@ -136,30 +134,30 @@ class CandidatePool:
         self.polish(self.ranked()[:1], Effort.FULL)
         best = self.ranked()[0]
         # Where WNSF alone misjudged the leader, it may have misjudged any of them.
-        gain = self.samples * math.log(self._first_losses[best] / self.trials[best].loss)
+        gain = self.samples * math.log(self._first_losses[best] / self.fits[best].loss)
         self.polish(self.ranked()[: None if gain > _UNRELIABLE else _SHORTLIST], Effort.BRIEF, best)
-        while due := [x for x in self.ranked()[:leaders] if self.trials[x].effort < Effort.FULL]:
+        while due := [x for x in self.ranked()[:leaders] if self.fits[x].effort < Effort.FULL]:
             self.polish(due, Effort.FULL)
 
     def winner(self, screened: Screened) -> Outcome:
         """The best structure's own fit, or the pool's estimate of it where that is better."""
         best = self.ranked()[0]
-        scaling = self.screen.scaling
+        scaling = self.shared.scaling
         kind = kind_of(best, self.records[0])
         layout = self.layout_of(best)
-        start = (self.trials[best].theta * scaling.of_parameters(layout))[layout.reported]
+        start = (self.fits[best].theta * scaling.of_parameters(layout))[layout.reported]
         solvers = WNSF(initial=scaling.initial), PEM(start=start, initial=scaling.initial)
         own, other = (fit_screened(kind, screened, x, Chosen(initial=True)) for x in solvers)
         lead = self.samples * math.log(own.model.loss / other.model.loss)
         return other if lead > _CLEARLY_LOWER and other.model.report.converged else own
 
-    def _run(self, structures: list[ModelStructure], effort: Effort, seed: Trial | None) -> None:
+    def _run(self, structures: list[ModelStructure], effort: Effort, seed: GridFit | None) -> None:
         from tqdm.auto import tqdm
 
         size = 1 if effort is Effort.FULL else _CHUNK
-        jobs = [(structure, self.trials.get(structure)) for structure in structures]
+        jobs = [(structure, self.fits.get(structure)) for structure in structures]
         chunks = [jobs[k : k + size] for k in range(0, len(jobs), size)]
-        work = partial(_fit_all, self.screen, self._template, effort, seed)
+        work = partial(_fit_all, self.shared, self._template, effort, seed)
         results = self._executor.map(work, chunks) if self._executor else map(work, chunks)
         with tqdm(
             total=len(jobs), desc="Fitting", unit="model", delay=_QUIET_SECONDS, leave=False
@@ -169,15 +167,17 @@ class CandidatePool:
                     self._record(structure, own, outcome)
                 progress.update(len(chunk))
 
-    def _record(self, structure: ModelStructure, own: Trial | None, outcome: Trial | str) -> None:
-        if isinstance(outcome, Trial):
-            self.trials[structure] = outcome._replace(
+    def _record(
+        self, structure: ModelStructure, own: GridFit | None, outcome: GridFit | str
+    ) -> None:
+        if isinstance(outcome, GridFit):
+            self.fits[structure] = outcome._replace(
                 effort=max(outcome.effort, own.effort) if own else outcome.effort
             )
             self.scores[structure] = self._score(self, structure, outcome)
         else:
             self.failures[structure] = outcome
-            self.trials.pop(structure, None)
+            self.fits.pop(structure, None)
             self.scores.pop(structure, None)
 
 
@@ -189,14 +189,14 @@ def _initial(problems: list[Problem]) -> Initial:
         problems[0].experiments, max(first_predictable(x.layout) for x in problems)
     ):
         return "steady"
-    screen = Screen(problems, "steady")
+    shared = SharedRecord(problems, "steady")
     best = None
     lowest = math.inf
     for problem in problems:
         with suppress(DataError, StructureError):
-            trial = screen.fit(problem, Effort.WNSF, None, None)
+            fit = shared.fit(problem, Effort.WNSF, None, None)
             if (
-                score := trial.loss * problem.observations ** (trial.free / problem.observations)
+                score := fit.loss * problem.observations ** (fit.free / problem.observations)
             ) < lowest:
                 best, lowest = problem, score
     with suppress(DataError):
@@ -208,7 +208,7 @@ def _initial(problems: list[Problem]) -> Initial:
 def _searched(problem: Problem, initial: Initial) -> Refined:
     scaled = Scaling(problem, initial).apply(problem)
     scaled.check_length()
-    with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
+    with np.errstate(all="ignore"):  # wild fit parameters overflow, and are dropped
         return refine(with_noise_order(scaled, scaled.arx()))
 
 
@@ -221,13 +221,13 @@ def _posed(template: Problem, structure: ModelStructure) -> Problem:
 
 
 def _fit_all(
-    screen: Screen, template: Problem, effort: Effort, seed: Trial | None, jobs: list[Job]
-) -> list[Trial | str]:
-    """One executor task. A candidate that fails gives the reason in place of a trial."""
-    outcomes: list[Trial | str] = []
+    shared: SharedRecord, template: Problem, effort: Effort, seed: GridFit | None, jobs: list[Job]
+) -> list[GridFit | str]:
+    """One executor task. A candidate that fails gives the reason in place of a fit."""
+    outcomes: list[GridFit | str] = []
     for structure, own in jobs:
         try:
-            outcomes.append(screen.fit(_posed(template, structure), effort, own, seed))
+            outcomes.append(shared.fit(_posed(template, structure), effort, own, seed))
         except (DataError, StructureError, np.linalg.LinAlgError) as error:
             outcomes.append(str(error))
     return outcomes

@@ -25,7 +25,7 @@ from sysid.plots.scores import plot_ranking
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.selection.full_fits import Scored, scored_fits
 from sysid.selection.grid import grid_of, structure_with
-from sysid.selection.grid_fits import Effort, Trial
+from sysid.selection.grid_fits import Effort, GridFit
 from sysid.selection.pool import CandidatePool, Score, penalised
 from sysid.selection.records import screened_blind
 from sysid.selection.workers import as_executor
@@ -205,8 +205,8 @@ def _rank(
             repr(x),
             x,
             pool.scores[x],
-            pool.trials[x].free,
-            pool.trials[x].effort is Effort.FULL,
+            pool.fits[x].free,
+            pool.fits[x].effort is Effort.FULL,
         )
         for x in pool.ranked()
     ]
@@ -228,13 +228,13 @@ def _criterion(
     experiments = experiments_of([criterion], start, shortest)[0]
     is_step_test = may_be_step_test(experiments)
 
-    def deviance(pool: CandidatePool, structure: ModelStructure, trial: Trial) -> float:
+    def deviance(pool: CandidatePool, structure: ModelStructure, fit: GridFit) -> float:
         layout = pool.layout_of(structure)
-        scaled = pool.screen.scaling.of_experiments(experiments)
-        initial = pool.screen.scaling.initial if is_step_test else "estimate"
+        scaled = pool.shared.scaling.of_experiments(experiments)
+        initial = pool.shared.scaling.initial if is_step_test else "estimate"
         predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
         inflation = unbiasing(predictor.values, predictor.nuisances)
-        loss = predictor.errors(trial.theta, trial.whitener).loss * inflation
+        loss = predictor.errors(fit.theta, fit.whitener).loss * inflation
         return pool.deviance(loss, predictor.samples)
 
     return deviance

@@ -24,7 +24,7 @@ from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source
 from sysid.model.trust import distrusted
-from sysid.plots.systems import ModelOrSystem, Subject, default_labels, subjects_of
+from sysid.plots.systems import LabelledSystem, ModelOrSystem, default_labels, labelled_systems
 from sysid.plots.traces import plot_comparison
 from sysid.preprocess.faults.screen import Outliers, SetAside, without
 from sysid.validation.responses import ResponseComparison, compare_responses
@@ -133,48 +133,48 @@ def compare(
         raise TypeError("compare takes one Data, not a list, and then the models.")
     given = [x for item in models for x in (item if isinstance(item, list | tuple) else [item])]
     linear = [x.linear if isinstance(x, NonlinearModel) else x for x in given]
-    subjects = subjects_of(linear, default_labels(given) if labels is None else labels, data.dt)
+    systems = labelled_systems(linear, default_labels(given) if labels is None else labels, data.dt)
     dynamics = [
         dynamics_of(x) if isinstance(x, NonlinearModel) else own.dynamics
-        for x, own in zip(given, subjects, strict=True)
+        for x, own in zip(given, systems, strict=True)
     ]
     if steps is not None:
         check_steps(steps)
     elif not data.input_names:
         steps = 1
-    for subject in subjects:
-        _check_suits(subject, data)
-    fitted = [(source_of(x.given), x.given.report) for x in subjects if isinstance(x.given, Model)]
-    set_aside = distrusted(data, fitted, subjects[0].system.delays, outliers)
+    for labelled in systems:
+        _check_suits(labelled, data)
+    fitted = [(source_of(x.given), x.given.report) for x in systems if isinstance(x.given, Model)]
+    set_aside = distrusted(data, fitted, systems[0].system.delays, outliers)
     trusted = without(data, set_aside) if set_aside else data
     outputs, fits, levelled = map(
         np.array,
         zip(
             *(
                 _follow(*x, trusted, steps, refit_offset)
-                for x in zip(subjects, dynamics, strict=True)
+                for x in zip(systems, dynamics, strict=True)
             ),
             strict=True,
         ),
     )
     return Comparison(
-        tuple(x.label for x in subjects), steps, frozen(outputs), data, fits, levelled, set_aside
+        tuple(x.label for x in systems), steps, frozen(outputs), data, fits, levelled, set_aside
     )
 
 
-def _check_suits(subject: Subject, data: Data) -> None:
+def _check_suits(labelled: LabelledSystem, data: Data) -> None:
     """A python-control system carries the data's names in the form that python-control allows."""
     outputs, inputs, _ = labels_of(Source(data.dt, data.output_names, data.input_names, 0, ()))
     names = dict(zip(outputs + inputs, data.output_names + data.input_names, strict=True))
     own_outputs, own_inputs = (
-        tuple(x if subject.is_model else names.get(x, x) for x in labels)
-        for labels in (subject.output_names, subject.input_names)
+        tuple(x if labelled.is_model else names.get(x, x) for x in labels)
+        for labels in (labelled.output_names, labelled.input_names)
     )
-    Source(subject.dt, own_outputs, own_inputs, 0, ()).signals(data)
+    Source(labelled.dt, own_outputs, own_inputs, 0, ()).signals(data)
 
 
 def _follow(
-    subject: Subject,
+    labelled: LabelledSystem,
     dynamics: Dynamics,
     data: Data,
     steps: int | None,
@@ -182,10 +182,10 @@ def _follow(
 ) -> tuple[Array, Array, Array]:
     """The output, its fit, and the fit that it would have at the level of the record."""
     y, u = signals_of(data)
-    steps = steps if subject.is_model else None  # without a noise model, past outputs tell nothing
+    steps = steps if labelled.is_model else None  # without a noise model, past outputs tell nothing
     output = dynamics.predictions(y, u, steps) if steps else dynamics.simulate_along(y, u)
     if steps is None and dynamics.diverges(len(data)):
-        warn(StabilityWarning(_DIVERGES.format(subject.label)))
+        warn(StabilityWarning(_DIVERGES.format(labelled.label)))
         return output, np.full(len(y), -np.inf), np.full(len(y), -np.inf)
     error = y - output
     for part in stretches(bridged(u), 1):  # within the delay, any model is right

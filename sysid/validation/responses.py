@@ -16,7 +16,7 @@ from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.model.source import check_channels
 from sysid.plots.responses import bode_plot
-from sysid.plots.systems import ModelOrSystem, Subject, subjects_of
+from sysid.plots.systems import LabelledSystem, ModelOrSystem, labelled_systems
 
 _ROUNDING = 1e-9  # of the Nyquist frequency
 
@@ -87,27 +87,27 @@ class ResponseComparison(Displayed):
 def compare_responses(
     data: FrequencyData, models: Sequence[ModelOrSystem], labels: Sequence[str] | None
 ) -> ResponseComparison:
-    subjects = subjects_of(models, labels, data.dt)
-    outputs = np.array([_response(x, data) for x in subjects])
-    labelled = tuple(x.label for x in subjects)
-    given = [x.given for x in subjects]
+    systems = labelled_systems(models, labels, data.dt)
+    outputs = np.array([_response(x, data) for x in systems])
+    labelled = tuple(x.label for x in systems)
+    given = [x.given for x in systems]
     return ResponseComparison(labelled, frozen(outputs), data, given)
 
 
-def _response(subject: Subject, data: FrequencyData) -> Array:
+def _response(labelled: LabelledSystem, data: FrequencyData) -> Array:
     """On a sampled response, a continuous system is sampled too."""
-    check_channels("outputs", subject.output_names, data.output_names)
-    check_channels("inputs", subject.input_names, data.input_names)
-    if subject.is_continuous and not (data.dt or subject.is_measured):
-        if subject.in_s:
-            return np.moveaxis(subject.in_s.plant_response(data.omega)[0], 0, -1)
-        return np.asarray(subject.given(1j * data.omega, squeeze=False))
-    system, angles = subject.system, data.omega * subject.dt
-    if (data.dt and not same_sample_time(data.dt, subject.dt)) or angles[-1] > np.pi * (
+    check_channels("outputs", labelled.output_names, data.output_names)
+    check_channels("inputs", labelled.input_names, data.input_names)
+    if labelled.is_continuous and not (data.dt or labelled.is_measured):
+        if labelled.in_s:
+            return np.moveaxis(labelled.in_s.plant_response(data.omega)[0], 0, -1)
+        return np.asarray(labelled.given(1j * data.omega, squeeze=False))
+    system, angles = labelled.system, data.omega * labelled.dt
+    if (data.dt and not same_sample_time(data.dt, labelled.dt)) or angles[-1] > np.pi * (
         1 + _ROUNDING
     ):
         raise DataError(
-            f"{subject.label} has the sample time {subject.dt:g}, which does not suit a response "
+            f"{labelled.label} has the sample time {labelled.dt:g}, which does not suit a response "
             f"with dt={data.dt:g} that reaches the frequency {data.omega[-1]:g}."
         )
     return np.moveaxis(system.plant_response(angles)[0], 0, -1)

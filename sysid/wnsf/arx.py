@@ -100,9 +100,9 @@ class ArxStage:
 
     def best_order(self, penalty: float = 2.0) -> int:
         """The order by an information criterion with this penalty for each parameter."""
-        # The correction in `losses` has charged 1 already.
-        charge = (penalty - 1) * self.channels * np.arange(self.order + 1)
-        return int(np.argmin(self.rows * np.log(self.losses) + charge))
+        # The correction in `losses` holds a penalty of 1 already.
+        further = (penalty - 1) * self.channels * np.arange(self.order + 1)
+        return int(np.argmin(self.rows * np.log(self.losses) + further))
 
 
 def _regularised_cholesky(R: Array) -> Array:

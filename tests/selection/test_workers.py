@@ -5,7 +5,7 @@ import numpy as np
 
 import plant_tests
 import sysid
-from sysid.selection.stepwise.space import Brief
+from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.workers import Workers
 from tests.cases import rng
 
@@ -17,7 +17,7 @@ class Counting(ProcessPoolExecutor):
 
     def submit(self, function, *arguments):
         self.tasks += 1
-        self.supplies += any(isinstance(x, Brief) for x in arguments)
+        self.supplies += any(isinstance(x, SearchSpace) for x in arguments)
         return super().submit(function, *arguments)
 
 

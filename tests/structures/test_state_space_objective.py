@@ -22,7 +22,7 @@ def test_the_gradient_is_that_of_the_errors(point):
     objective, errors = point
 
     def squares(step):
-        moved = objective.errors(errors.chart.moved(step), errors.chart.whitener)
+        moved = objective.errors(errors.coordinates.moved(step), errors.coordinates.whitener)
         return sum(np.sum(x.errors**2) for x in moved.trajectories)
 
     R = objective.linearise(errors)

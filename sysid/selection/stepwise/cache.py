@@ -1,4 +1,4 @@
-"""Fit drafts to one record, on the same samples, and score them."""
+"""Fit models to one record, on the same samples, and score them."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -23,18 +23,18 @@ from sysid.pem.objective import EXACT
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
 from sysid.pem.transients import burn_in_for
-from sysid.preprocess.thresholds import delay_charge
+from sysid.preprocess.thresholds import delay_penalty
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
-from sysid.selection.stepwise.polynomial_model import Draft
+from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.structures.constraints import linear_system
 from sysid.wnsf.arx import ArxStage
 
 
-class Trial(NamedTuple):
-    """A fitted draft, on signals of unit size."""
+class FittedCandidate(NamedTuple):
+    """A fitted model, on signals of unit size."""
 
-    draft: Draft
+    model: PolynomialModel
     loss: float  # corrected for the initial states that it fitted
     score: float
     whitener: Array
@@ -46,8 +46,8 @@ class Trial(NamedTuple):
         return self.follows_drift, self.score
 
 
-class Trials:
-    """The drafts that have been fitted so far.
+class CandidateCache:
+    """The models that have been fitted so far.
 
     Delays lie from `earliest`, by input, to `latest`, and all losses are taken after the latter.
     """
@@ -78,26 +78,26 @@ class Trials:
             burn_in=burn_in_for(thresholds.USUAL_STATES, lengths),
         )
         self.values = max(self.problem.values, 1)
-        self.penalty = thresholds.parameter_charge(problem.observations)
-        self.fitted: dict[Hashable, Trial] = {}
-        self.refusal: Exception | None = None  # the first reason why a draft could not be posed
+        self.penalty = thresholds.parameter_penalty(problem.observations)
+        self.fitted: dict[Hashable, FittedCandidate] = {}
+        self.refusal: Exception | None = None  # the first reason why a model could not be posed
         self._arx: dict[tuple[int, ...], ArxStage] = {}
 
     @property
     def is_overdue(self) -> bool:
         return bool(self.fitted) and self.problem.is_overdue
 
-    def posed(self, draft: Draft) -> Problem | None:
-        """None if the draft is out of bounds, or cannot hold the constraints."""
+    def posed(self, model: PolynomialModel) -> Problem | None:
+        """None if the model is out of bounds, or cannot hold the constraints."""
         if not all(
-            self.earliest[j] <= draft.delays[i, j] <= self.latest for i, j in draft.channels
+            self.earliest[j] <= model.delays[i, j] <= self.latest for i, j in model.channels
         ):
             return None
-        layout = draft.layout
+        layout = model.layout
         if self.fitted and layout.size * thresholds.VALUES_PER_PARAMETER > self.values:
             return None
         try:
-            structure = self.family.structure(draft)
+            structure = self.family.structure(model)
             matrix, values = linear_system(structure.constraints, layout)
             constraints = Constraints(matrix * self.scaling.of_parameters(layout), values)
             problem = replace(
@@ -119,93 +119,102 @@ class Trials:
         return self._arx[delays]
 
     def fit(
-        self, starts: Iterable[Draft], rival: Trial | None = None, again: bool = False
-    ) -> Trial | None:
+        self,
+        starts: Iterable[PolynomialModel],
+        rival: FittedCandidate | None = None,
+        again: bool = False,
+    ) -> FittedCandidate | None:
         """Descend from the best of these starts, but give up if `rival` is out of reach.
 
         A structure that was fitted before is left as it is, unless `again`.
         """
         whitener = rival.whitener if rival else np.eye(self.problem.layout.outputs)
-        found: list[tuple[Draft, Problem, PredictionErrors]] = []
-        known: list[Trial] = []
-        for draft in () if self.is_overdue else starts:
-            if draft.key in self.fitted and not again:
-                known.append(self.fitted[draft.key])
-            elif problem := self.posed(draft):
-                errors = problem.errors(problem.feasible.nearest(draft.theta), whitener)
-                found += [(draft, problem, errors)] if errors else []
+        found: list[tuple[PolynomialModel, Problem, PredictionErrors]] = []
+        known: list[FittedCandidate] = []
+        for model in () if self.is_overdue else starts:
+            if model.key in self.fitted and not again:
+                known.append(self.fitted[model.key])
+            elif problem := self.posed(model):
+                errors = problem.errors(problem.feasible.nearest(model.theta), whitener)
+                found += [(model, problem, errors)] if errors else []
         if found:
-            draft, problem, errors = min(found, key=lambda x: x[2].loss)
-            target = self._loss_to_beat(rival, draft, problem) if rival else math.inf
+            model, problem, errors = min(found, key=lambda x: x[2].loss)
+            target = self._loss_to_beat(rival, model, problem) if rival else math.inf
             patience = thresholds.PATIENCE
             known.append(
                 self.enter(
-                    draft, descend(problem, errors, *thresholds.TRIAL, target, patience), rival
+                    model, descend(problem, errors, *thresholds.TRIAL, target, patience), rival
                 )
             )
         return min(known, key=lambda x: x.rank, default=None)
 
-    def enter(self, draft: Draft, fit: RecordFit, rival: Trial | None = None) -> Trial:
-        """Score a fit of this draft's structure. Returns the best one that it has had."""
+    def enter(
+        self, model: PolynomialModel, fit: RecordFit, rival: FittedCandidate | None = None
+    ) -> FittedCandidate:
+        """Score a fit of this model's structure. Returns the best one that it has had."""
         problem = fit.objective
-        draft = draft.with_theta(fit.theta)
+        model = model.with_theta(fit.theta)
         loss = max(fit.loss * problem.inflation(), EXACT)
-        score = self.values * math.log(loss) + self._charge(draft, problem)
+        score = self.values * math.log(loss) + self._penalty(model, problem)
         if problem.initial == "estimate":
             score += state_determinant(problem, fit.errors)
         score += thresholds.SLOW_REGRESSORS * _slow_noise_dip(fit)
-        slowest = plant_radius(fit.errors.polynomials) if draft.channels else 0
+        slowest = plant_radius(fit.errors.polynomials) if model.channels else 0
         _, _, C, D, _ = fit.errors.polynomials
-        lasting = HELD / _longest(problem)
-        is_unstable = slowest > 1 + ROOT_ROUNDING or radius(D) > 1 + lasting
-        score += thresholds.UNSTABLE_CHARGE * is_unstable
+        slowest_decay = HELD / _longest(problem)
+        is_unstable = slowest > 1 + ROOT_ROUNDING or radius(D) > 1 + slowest_decay
+        score += thresholds.UNSTABLE_PENALTY * is_unstable
         is_contender = (
             rival is None or rival.follows_drift or score < rival.score + thresholds.CLOSE
         )
         is_slow = slowest > 1 - thresholds.SLOW / _longest(problem)
         drifts = is_slow and (not is_contender or _follows_drift(fit))
-        # One lasting root of C lets the noise hold a trend. More give it curves that fit anything.
-        trends = np.count_nonzero(np.abs(roots(C)) > 1 - lasting) * len(problem.experiments)
+        # One root of C near 1 lets the noise hold a trend. More give it curves that fit anything.
+        trends = np.count_nonzero(np.abs(roots(C)) > 1 - slowest_decay) * len(problem.experiments)
         drifts |= bool(trends > len(C)) and not fit.exact
-        trial = Trial(draft, loss, score, fit.errors.whitener, is_unstable, drifts)
-        earlier = self.fitted.get(draft.key, trial)
-        self.fitted[draft.key] = min(trial, earlier, key=lambda x: x.rank)
+        candidate = FittedCandidate(model, loss, score, fit.errors.whitener, is_unstable, drifts)
+        earlier = self.fitted.get(model.key, candidate)
+        self.fitted[model.key] = min(candidate, earlier, key=lambda x: x.rank)
         self._tick()
-        return self.fitted[draft.key]
+        return self.fitted[model.key]
 
-    def fit_of(self, trial: Trial) -> RecordFit:
-        """With its signals, which are too large to keep for every trial."""
-        problem = self.posed(trial.draft) or replace(self.problem, layout=trial.draft.layout)
-        errors = problem.first_errors([trial.draft.theta], trial.whitener)
+    def fit_of(self, candidate: FittedCandidate) -> RecordFit:
+        """With its signals, which are too large to keep for every candidate."""
+        problem = self.posed(candidate.model) or replace(
+            self.problem, layout=candidate.model.layout
+        )
+        errors = problem.first_errors([candidate.model.theta], candidate.whitener)
         return Fit(problem, errors, 0, Stop.CONVERGED.unless_exact(errors))
 
-    def deviance(self, trial: Trial) -> float:
-        """Its score without the charges."""
-        return self.values * math.log(trial.loss)
+    def deviance(self, candidate: FittedCandidate) -> float:
+        """Its score without the penalties."""
+        return self.values * math.log(candidate.loss)
 
-    def in_users_units(self, draft: Draft) -> Draft:
-        return draft.with_theta(draft.theta * self.scaling.of_parameters(draft.layout))
+    def in_users_units(self, model: PolynomialModel) -> PolynomialModel:
+        return model.with_theta(model.theta * self.scaling.of_parameters(model.layout))
 
-    def scaled(self, draft: Draft) -> Draft:
-        return draft.with_theta(draft.theta / self.scaling.of_parameters(draft.layout))
+    def scaled(self, model: PolynomialModel) -> PolynomialModel:
+        return model.with_theta(model.theta / self.scaling.of_parameters(model.layout))
 
-    def _charge(self, draft: Draft, problem: Problem) -> float:
+    def _penalty(self, model: PolynomialModel, problem: Problem) -> float:
         """For the parameters, with AICc's allowance for short records, and for the delays."""
         free = problem.basis.shape[1]
-        delays = np.array([draft.delays[x] for x in draft.channels])
-        charge = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
-        charge += problem.predictor.further_states  # which the loss allows for only on average
-        charge += thresholds.SHAPE_CHARGE * _oddness(draft)
-        charge += thresholds.DEAD_TIME_CHARGE * np.sum(np.where(delays == 1, -1, 1)) / 2
-        return float(charge + np.sum(delay_charge(delays)))
+        delays = np.array([model.delays[x] for x in model.channels])
+        penalty = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
+        penalty += problem.predictor.further_states  # which the loss allows for only on average
+        penalty += thresholds.SHAPE_PENALTY * _oddness(model)
+        penalty += thresholds.DEAD_TIME_PENALTY * np.sum(np.where(delays == 1, -1, 1)) / 2
+        return float(penalty + np.sum(delay_penalty(delays)))
 
-    def _loss_to_beat(self, rival: Trial, draft: Draft, problem: Problem) -> float:
+    def _loss_to_beat(
+        self, rival: FittedCandidate, model: PolynomialModel, problem: Problem
+    ) -> float:
         # Coloured errors let a smaller plant win with a loss that is much higher.
-        is_smaller = draft.plant_size < rival.draft.plant_size
+        is_smaller = model.plant_size < rival.model.plant_size
         if rival.follows_drift or (is_smaller and not self.family.has_noise):
             return math.inf
-        room = rival.score - self._charge(draft, problem)
-        return math.exp(room / self.values) / problem.inflation()
+        deviance = rival.score - self._penalty(model, problem)
+        return math.exp(deviance / self.values) / problem.inflation()
 
 
 def _slow_noise_dip(fit: RecordFit) -> float:
@@ -218,18 +227,18 @@ def _slow_noise_dip(fit: RecordFit) -> float:
     return max(-2 * math.log(abs(np.linalg.det(H)) + TINY), 0)
 
 
-def _oddness(draft: Draft) -> int:
+def _oddness(model: PolynomialModel) -> int:
     """Sampling gives B as many coefficients as there are poles, or one more. So it does to C.
 
     Among the many other shapes, one would fit best by chance.
     """
     count = 0
-    for i, j in draft.channels:
-        poles = draft.order(("F", i, j)) + draft.order(("A", i, i))
-        zeros = draft.order(("B", i, j))
+    for i, j in model.channels:
+        poles = model.order(("F", i, j)) + model.order(("A", i, i))
+        zeros = model.order(("B", i, j))
         count += max(poles - zeros, zeros - poles - 1, 0)
-    for i in {i for i, _ in draft.channels if "A" in draft.letters}:
-        count += abs(draft.order(("A", i, i)) - draft.order(("C", i, i)))
+    for i in {i for i, _ in model.channels if "A" in model.letters}:
+        count += abs(model.order(("A", i, i)) - model.order(("C", i, i)))
     return count
 
 

@@ -13,7 +13,7 @@ from sysid.algebra.layout import LETTERS, Entry
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.selection.stepwise import thresholds
-from sysid.selection.stepwise.polynomial_model import Draft
+from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear
 from sysid.structures.continuous.structure import Continuous
@@ -93,36 +93,36 @@ class Family:
         classes = tuple(x for x in self.classes if x.couples_outputs)
         return replace(self, classes=classes, has_state_space=False)
 
-    def structure(self, draft: Draft) -> ModelStructure:
-        """The simplest class that has the draft's polynomials. Raises `StructureError`."""
-        layout, letters = draft.layout, draft.letters
+    def structure(self, model: PolynomialModel) -> ModelStructure:
+        """The simplest class that has the model's polynomials. Raises `StructureError`."""
+        layout, letters = model.layout, model.letters
         for structure in self.classes if letters <= set("BF" + self.noise_letters) else ():
             is_diagonal = layout.outputs == 1 or not letters & set("AC")
             if letters <= letters_of(structure) and (
                 is_diagonal or structure.couples_outputs == layout.couples_outputs
             ):
-                constraints = (*self.constraints, *_integrators(draft))
-                return structure(**_orders(draft, structure), constraints=constraints)
+                constraints = (*self.constraints, *_integrators(model))
+                return structure(**_orders(model, structure), constraints=constraints)
         raise StructureError("None of the structures has these polynomials.")
 
-    def widened(self, draft: Draft) -> Draft:
+    def widened(self, model: PolynomialModel) -> PolynomialModel:
         """With every coefficient that a constraint names or needs."""
-        for (letter, i, j), lag in self._needed(draft):
-            if i >= len(draft.delays) or j >= draft.layout.orders[letter].shape[1]:
+        for (letter, i, j), lag in self._needed(model):
+            if i >= len(model.delays) or j >= model.layout.orders[letter].shape[1]:
                 continue  # the constraint itself will say so
-            P, first = draft.polynomial((letter, i, j)), 0
+            P, first = model.polynomial((letter, i, j)), 0
             if letter == "B":
-                first = min(draft.delays[i, j], lag) if len(P) else lag
-                P = np.pad(P, (draft.delays[i, j] - first if len(P) else 0, 0))
-                draft = draft.with_delay((i, j), first)
+                first = min(model.delays[i, j], lag) if len(P) else lag
+                P = np.pad(P, (model.delays[i, j] - first if len(P) else 0, 0))
+                model = model.with_delay((i, j), first)
             longer = np.pad(P, (0, max(lag + 1 - first - len(P), 0)))
-            draft = draft.with_polynomials({(letter, i, j): longer})
-        return draft
+            model = model.with_polynomials({(letter, i, j): longer})
+        return model
 
-    def _needed(self, draft: Draft) -> Iterator[tuple[Entry, int]]:
+    def _needed(self, model: PolynomialModel) -> Iterator[tuple[Entry, int]]:
         for constraint in self.constraints:
             if isinstance(constraint, Integrator):
-                poles = (x for x in draft.coefficients if x[0] == "F" or x[:2] == ("A", x[2]))
+                poles = (x for x in model.coefficients if x[0] == "F" or x[:2] == ("A", x[2]))
                 yield from ((entry, constraint.order) for entry in poles)
             elif isinstance(constraint, Fixed | Linear):
                 named = (
@@ -142,23 +142,23 @@ def _size(structure: Class) -> tuple[int, bool]:
     return len(letters_of(structure)), structure.couples_outputs
 
 
-def _integrators(draft: Draft) -> list[Integrator]:
-    poles = {x for x in draft.coefficients if x[0] in "AF"}
-    if draft.integrators == poles:
+def _integrators(model: PolynomialModel) -> list[Integrator]:
+    poles = {x for x in model.coefficients if x[0] in "AF"}
+    if model.integrators == poles:
         return [Integrator()] * bool(poles)
-    several = len(draft.delays) > 1
+    several = len(model.delays) > 1
     return [
-        Integrator(output=i if several else None, input=j) for _, i, j in sorted(draft.integrators)
+        Integrator(output=i if several else None, input=j) for _, i, j in sorted(model.integrators)
     ]
 
 
-def _orders(draft: Draft, structure: Class) -> dict[str, Any]:
-    orders, acts = draft.layout.orders, draft.layout.orders["B"] > 0
+def _orders(model: PolynomialModel, structure: Class) -> dict[str, Any]:
+    orders, acts = model.layout.orders, model.layout.orders["B"] > 0
     values = {f"n{x.lower()}": _plain(orders[x].max(axis=1)) for x in "ACD"}
     values |= {"nb": _plain(orders["B"]), "nf": _plain(orders["F"])}
     if acts.any():
-        alike = len(set(draft.delays[acts].tolist())) == 1
-        values["nk"] = _plain(draft.delays[acts] if alike else draft.delays * acts)
+        alike = len(set(model.delays[acts].tolist())) == 1
+        values["nk"] = _plain(model.delays[acts] if alike else model.delays * acts)
     return {x.name: values[x.name] for x in fields(structure) if x.name in values}
 
 

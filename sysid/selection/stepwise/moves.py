@@ -1,4 +1,4 @@
-"""The neighbours of a fitted draft, each with a start that keeps what the fit has found.
+"""The neighbours of a fitted model, each with a start that keeps what the fit has found.
 
 A move is a list of starts, of which only the best is polished.
 """
@@ -15,36 +15,38 @@ from sysid.algebra.polynomials import from_roots, integrates, radius, roots, wit
 from sysid.arrays import TINY, Array
 from sysid.preprocess.first_order import Lag
 from sysid.selection.stepwise import thresholds
-from sysid.selection.stepwise.polynomial_model import Channel, Draft
+from sysid.selection.stepwise.polynomial_model import Channel, PolynomialModel
 
-Move = list[Draft]
+Move = list[PolynomialModel]
 
 _DIFFERENCE = np.array([1.0, -1.0])
 
 
-def with_lag(draft: Draft, channel: Channel, lag: Lag, has_poles: bool) -> Draft:
+def with_lag(
+    model: PolynomialModel, channel: Channel, lag: Lag, has_poles: bool
+) -> PolynomialModel:
     pole = lag.pole * has_poles
     polynomials = {("B", *channel): np.array([lag.gain * (1 - pole)])}
     polynomials[("F", *channel)] = np.array([1, -pole]) if has_poles else ONE
-    return draft.with_polynomials(polynomials).with_delay(channel, lag.delay)
+    return model.with_polynomials(polynomials).with_delay(channel, lag.delay)
 
 
-def like_its_neighbours(draft: Draft, channel: Channel, earliest: int) -> Move:
+def like_its_neighbours(model: PolynomialModel, channel: Channel, earliest: int) -> Move:
     """A new channel with the poles of another to its output. Its gain starts at zero."""
-    others: list[Channel] = [x for x in draft.channels if x[0] == channel[0]]
-    slowest = sorted(others, key=lambda x: radius(draft.polynomial(("F", x[0], x[1]))))[-1:]
+    others: list[Channel] = [x for x in model.channels if x[0] == channel[0]]
+    slowest = sorted(others, key=lambda x: radius(model.polynomial(("F", x[0], x[1]))))[-1:]
     return [
-        draft.with_polynomials(
-            {("B", *channel): np.zeros(1), ("F", *channel): draft.polynomial(("F", *x))}
-        ).with_delay(channel, max(draft.delays[x], earliest))
+        model.with_polynomials(
+            {("B", *channel): np.zeros(1), ("F", *channel): model.polynomial(("F", *x))}
+        ).with_delay(channel, max(model.delays[x], earliest))
         for x in slowest
     ]
 
 
-def with_own_noise(draft: Draft) -> Move:
+def with_own_noise(model: PolynomialModel) -> Move:
     """A plant whose poles the noise shared, with white noise and with the noise that it had."""
-    A, C = (draft.polynomial((letter, 0, 0)) for letter in "AC")
-    plant = {("A", 0, 0): ONE, ("C", 0, 0): ONE} | {("F", *x): A for x in draft.channels}
+    A, C = (model.polynomial((letter, 0, 0)) for letter in "AC")
+    plant = {("A", 0, 0): ONE, ("C", 0, 0): ONE} | {("F", *x): A for x in model.channels}
     noise = {("C", 0, 0): C, ("D", 0, 0): A}
     while (
         max(map(len, noise.values())) > thresholds.LADDER_NOISE + 1
@@ -52,48 +54,50 @@ def with_own_noise(draft: Draft) -> Move:
     ):
         C, A = noise.values()
         noise = dict(zip(noise, (_without_nearest(C, A), _without_nearest(A, C)), strict=True))
-    return [draft.with_polynomials(plant), draft.with_polynomials(plant | noise)]
+    return [model.with_polynomials(plant), model.with_polynomials(plant | noise)]
 
 
-def of_numerator(draft: Draft, channel: Channel) -> Iterator[Move]:
+def of_numerator(model: PolynomialModel, channel: Channel) -> Iterator[Move]:
     """A coefficient more or less at either end, or no effect at all."""
-    entry, delay = ("B", *channel), draft.delays[channel]
-    B = draft.polynomial(entry)
-    if len(B) < thresholds.MAX_ORDER or "F" not in draft.letters:
-        yield [draft.with_polynomials({entry: np.r_[B, 0]})]
-        yield [draft.with_polynomials({entry: np.r_[0, B]}).with_delay(channel, delay - 1)]
+    entry, delay = ("B", *channel), model.delays[channel]
+    B = model.polynomial(entry)
+    if len(B) < thresholds.MAX_ORDER or "F" not in model.letters:
+        yield [model.with_polynomials({entry: np.r_[B, 0]})]
+        yield [model.with_polynomials({entry: np.r_[0, B]}).with_delay(channel, delay - 1)]
     if len(B) > 1:
-        yield [draft.with_polynomials({entry: np.r_[B[:-2], B[-2:].sum()]})]
-        later = draft.with_polynomials({entry: np.r_[B[:2].sum(), B[2:]]})
+        yield [model.with_polynomials({entry: np.r_[B[:-2], B[-2:].sum()]})]
+        later = model.with_polynomials({entry: np.r_[B[:2].sum(), B[2:]]})
         yield [later.with_delay(channel, delay + 1)]
-    if len(draft.channels) > 1:
-        yield [draft.with_polynomials({entry: B[:0], ("F", *channel): ONE})]
+    if len(model.channels) > 1:
+        yield [model.with_polynomials({entry: B[:0], ("F", *channel): ONE})]
 
 
-def to_other_inputs(draft: Draft, channel: Channel, correlations: Array) -> Iterator[Move]:
+def to_other_inputs(
+    model: PolynomialModel, channel: Channel, correlations: Array
+) -> Iterator[Move]:
     """Credit the response to an absent input that moves much like this one."""
     i, j = channel
-    B = draft.polynomial(("B", i, j))
-    F = draft.polynomial(("F", i, j))
+    B = model.polynomial(("B", i, j))
+    F = model.polynomial(("F", i, j))
     for k in np.flatnonzero(np.abs(correlations[j]) > thresholds.COLLINEAR).tolist():
-        if (i, k) not in draft.channels:
+        if (i, k) not in model.channels:
             polynomials = {("B", i, j): B[:0], ("F", i, j): ONE, ("F", i, k): F}
             polynomials["B", i, k] = B * np.sign(correlations[j, k])
-            yield [draft.with_polynomials(polynomials).with_delay((i, k), draft.delays[i, j])]
+            yield [model.with_polynomials(polynomials).with_delay((i, k), model.delays[i, j])]
 
 
-def of_poles(draft: Draft, channel: Channel, samples: int) -> Iterator[Move]:
+def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator[Move]:
     """A lag in place of some dead time, or the reverse; a pole with a zero; an integrator."""
-    numerator, entry, delay = ("B", *channel), ("F", *channel), draft.delays[channel]
-    B = draft.polynomial(numerator)
-    F = draft.polynomial(entry)
+    numerator, entry, delay = ("B", *channel), ("F", *channel), model.delays[channel]
+    B = model.polynomial(numerator)
+    F = model.polynomial(entry)
     free, integrators = without_integrators(F)
     poles = roots(free)
     memory = min(_time_constant(np.abs(poles).max(initial=0)), samples / 2)
     memory = samples / thresholds.SLOW if integrators else memory
 
-    def changed(B: Array, F: Array) -> Draft:
-        return draft.with_polynomials({numerator: B, entry: F})
+    def changed(B: Array, F: Array) -> PolynomialModel:
+        return model.with_polynomials({numerator: B, entry: F})
 
     if len(F) <= thresholds.MAX_ORDER:
         series = []
@@ -119,7 +123,7 @@ def of_poles(draft: Draft, channel: Channel, samples: int) -> Iterator[Move]:
         pole = abs(poles[0])
         single = np.convolve(np.polydiv(F, free)[0], [1, -pole])
         yield [changed(B * (1 - pole) / (free.sum() + TINY), single)]
-    yield from of_integrator(draft, entry, samples)
+    yield from of_integrator(model, entry, samples)
 
 
 def _time_constant(radius: float) -> float:
@@ -139,41 +143,41 @@ def _least_needed(poles: Array, B: Array) -> set[complex]:
     return {fastest, complex(upper[distances.argmin()]) if len(zeros) else fastest}
 
 
-def of_integrator(draft: Draft, entry: Entry, samples: int) -> Iterator[Move]:
+def of_integrator(model: PolynomialModel, entry: Entry, samples: int) -> Iterator[Move]:
     """Hold a slow pole at 1, or set it free."""
-    P = draft.polynomial(entry)
+    P = model.polynomial(entry)
     poles = roots(P)
-    if not len(poles) or (integrates(P) and entry not in draft.integrators):  # the user holds it
+    if not len(poles) or (integrates(P) and entry not in model.integrators):  # the user holds it
         return
     slowest = np.abs(poles - 1).argmin()
     if abs(poles[slowest] - 1) < thresholds.UNSETTLED / samples:
-        is_held = entry in draft.integrators
+        is_held = entry in model.integrators
         others = np.delete(poles, slowest)
         others = np.where(others == poles[slowest].conjugate(), others.real, others)
         pole = 1 - is_held * 2 / samples
-        moved = draft.with_polynomials({entry: np.convolve(from_roots(others), [1, -pole])})
-        yield [replace(moved, integrators=draft.integrators ^ {entry})]
+        moved = model.with_polynomials({entry: np.convolve(from_roots(others), [1, -pole])})
+        yield [replace(moved, integrators=model.integrators ^ {entry})]
 
 
-def with_modes(draft: Draft, channel: Channel, modes: Array) -> Iterator[Move]:
+def with_modes(model: PolynomialModel, channel: Channel, modes: Array) -> Iterator[Move]:
     """A resonance more, which starts cancelled by a pair of zeros."""
     entries = ("B", *channel), ("F", *channel)
-    if draft.order(entries[1]) + 2 <= thresholds.MAX_ORDER:
+    if model.order(entries[1]) + 2 <= thresholds.MAX_ORDER:
         for mode in modes:
             factor = from_roots(np.array([mode, mode.conjugate()]))
-            polynomials = {x: np.convolve(draft.polynomial(x), factor) for x in entries}
-            yield [draft.with_polynomials(polynomials)]
+            polynomials = {x: np.convolve(model.polynomial(x), factor) for x in entries}
+            yield [model.with_polynomials(polynomials)]
 
 
-def of_noise(draft: Draft, output: int, letters: str) -> Iterator[Move]:
+def of_noise(model: PolynomialModel, output: int, letters: str) -> Iterator[Move]:
     """Other orders of C and of the denominator with which it makes the noise model."""
     entries = [(letter, output, output) for letter in letters]
-    C, D = map(draft.polynomial, entries)
+    C, D = map(model.polynomial, entries)
     is_own = letters[1] == "D"
     highest = thresholds.MAX_NOISE_ORDER if is_own else thresholds.MAX_ORDER
 
-    def changed(C: Array, D: Array) -> Draft:
-        return draft.with_polynomials(dict(zip(entries, (C, D), strict=True)))
+    def changed(C: Array, D: Array) -> PolynomialModel:
+        return model.with_polynomials(dict(zip(entries, (C, D), strict=True)))
 
     if len(C) <= highest:
         yield [changed(np.r_[C, 0], D)]

@@ -16,7 +16,7 @@ Channel = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class PolynomialModel:
     """`coefficients` are the unknown ones, so the orders are their numbers.
 
     `integrators` are the entries of F or A that are held to a root at 1.
@@ -27,17 +27,17 @@ class Draft:
     integrators: frozenset[Entry] = frozenset()
 
     @staticmethod
-    def empty(outputs: int, inputs: int) -> Draft:
-        return Draft({}, np.zeros((outputs, inputs), int))
+    def empty(outputs: int, inputs: int) -> PolynomialModel:
+        return PolynomialModel({}, np.zeros((outputs, inputs), int))
 
     @staticmethod
-    def stacked(rows: Sequence[Draft]) -> Draft:
+    def stacked(rows: Sequence[PolynomialModel]) -> PolynomialModel:
         """One output from each."""
 
         def moved(entry: Entry, row: int) -> Entry:
             return entry[0], row, entry[2] if entry[0] in "BF" else row
 
-        return Draft(
+        return PolynomialModel(
             {moved(x, i): v for i, row in enumerate(rows) for x, v in row.coefficients.items()},
             np.vstack([row.delays for row in rows]),
             frozenset(moved(x, i) for i, row in enumerate(rows) for x in row.integrators),
@@ -71,7 +71,7 @@ class Draft:
         return {letter for letter, _, _ in self.coefficients}
 
     @property
-    def plant(self) -> Draft:
+    def plant(self) -> PolynomialModel:
         """Without C and D."""
         return replace(
             self, coefficients={x: v for x, v in self.coefficients.items() if x[0] not in "CD"}
@@ -91,17 +91,19 @@ class Draft:
         values = self.coefficients.get(entry, np.empty(0))
         return values if entry[0] == "B" else np.concatenate([[1], values])
 
-    def with_polynomials(self, polynomials: Mapping[Entry, Array]) -> Draft:
+    def with_polynomials(self, polynomials: Mapping[Entry, Array]) -> PolynomialModel:
         """They are given as `polynomial` gives them."""
         changed = {x: P if x[0] == "B" else P[1:] for x, P in polynomials.items()}
         coefficients = {x: v for x, v in {**self.coefficients, **changed}.items() if len(v)}
-        return Draft(coefficients, self.delays, self.integrators.intersection(coefficients))
+        return PolynomialModel(
+            coefficients, self.delays, self.integrators.intersection(coefficients)
+        )
 
-    def with_delay(self, channel: Channel, delay: int) -> Draft:
+    def with_delay(self, channel: Channel, delay: int) -> PolynomialModel:
         delays = self.delays.copy()
         delays[channel] = delay
         return replace(self, delays=delays)
 
-    def with_theta(self, theta: Array) -> Draft:
+    def with_theta(self, theta: Array) -> PolynomialModel:
         terms = self.layout.terms
         return replace(self, coefficients={x: theta[term.place] for x, term in terms.items()})

@@ -1,4 +1,4 @@
-"""What a task of the search is given: the record, the allowed structures and its aim."""
+"""What a task of the search is given: the record, the allowed structures and its scope."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,13 +10,13 @@ from sysid.diagnostics.checks import Chosen
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Screened
 from sysid.selection.stepwise import thresholds
-from sysid.selection.stepwise.cache import Trials
+from sysid.selection.stepwise.cache import CandidateCache
 from sysid.selection.stepwise.family import Family
-from sysid.selection.stepwise.polynomial_model import Draft
+from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.workers import Tick
 
 
-class Brief(NamedTuple):
+class SearchSpace(NamedTuple):
     """What all tasks share. The problem is in the user's units."""
 
     problem: Problem
@@ -30,7 +30,7 @@ class Brief(NamedTuple):
         may_be_unstable = bool(self.family.letters(shared_poles=True))
         return Chosen(initial=True, structure=True, stability=may_be_unstable)
 
-    def of_output(self, row: int | None) -> "Brief":
+    def of_output(self, row: int | None) -> "SearchSpace":
         """For one of several outputs, which then has no poles to share. None is all of them."""
         if row is None:
             return self
@@ -39,14 +39,20 @@ class Brief(NamedTuple):
         )
         return self._replace(problem=problem, family=self.family.separate())
 
-    def trials(self, draft: Draft, initial: Initial, tick: Tick = lambda: None) -> Trials:
-        """With room for delays somewhat longer than the draft's."""
-        longest = max((int(draft.delays[x]) for x in draft.channels), default=0)
-        room = max(round(longest * thresholds.LATER_SHARE), thresholds.LATER) * bool(self.earliest)
-        return Trials(self.problem, initial, self.family, self.earliest, longest + room, tick)
+    def cache(
+        self, model: PolynomialModel, initial: Initial, tick: Tick = lambda: None
+    ) -> CandidateCache:
+        """With a margin for delays somewhat longer than the model's."""
+        longest = max((int(model.delays[x]) for x in model.channels), default=0)
+        margin = max(round(longest * thresholds.LATER_SHARE), thresholds.LATER) * bool(
+            self.earliest
+        )
+        return CandidateCache(
+            self.problem, initial, self.family, self.earliest, longest + margin, tick
+        )
 
 
-class Aim(Enum):
+class Scope(Enum):
     SAME = "the known structure, from another initial state"
     LOW_ORDERS = "the best predictor among plants of low order"
     PREDICTION = "the best predictor"

@@ -9,111 +9,129 @@ import numpy as np
 from sysid.algebra.filters import ONE
 from sysid.data.experiments import Initial
 from sysid.estimation.scaling import Scaling
-from sysid.preprocess.first_order import Lag, Sketch, sketches
+from sysid.preprocess.first_order import FirstOrderEstimate, Lag, first_order_estimates
 from sysid.selection.stepwise import moves, thresholds
-from sysid.selection.stepwise.cache import Trial
+from sysid.selection.stepwise.cache import FittedCandidate
 from sysid.selection.stepwise.family import Family
-from sysid.selection.stepwise.polynomial_model import Draft
-from sysid.selection.stepwise.space import Aim, Brief
+from sysid.selection.stepwise.polynomial_model import PolynomialModel
+from sysid.selection.stepwise.space import Scope, SearchSpace
 from sysid.selection.stepwise.stages import Stages
 from sysid.selection.workers import Tick
 from sysid.structures.polynomial.output_error import BJ
 
 
-class Survey(NamedTuple):
-    """The outcome of a task. The drafts are in the user's units."""
+class SearchResult(NamedTuple):
+    """The outcome of a task. The models are in the user's units."""
 
-    best: Draft
-    score: float  # with a charge for the initial state, so that other kinds of state compare
-    rivals: list[tuple[Draft, float]]  # the next best, and how far each lies behind
-    room: float  # how much lower a high-order model's deviance is, if that is beyond chance
+    best: PolynomialModel
+    score: float  # with a penalty for the initial state, so that other kinds of state compare
+    rivals: list[tuple[PolynomialModel, float]]  # the next best, and how far each lies behind
+    excess: float  # how much lower a high-order model's deviance is, if that is beyond chance
     disturbance: float  # the size of what the plant leaves of the output
 
 
-def survey(
-    brief: Brief, tick: Tick, row: int | None, initial: Initial, aim: Aim, known: Draft | None
-) -> Survey:
-    """`known` is the outcome of an earlier survey, to start from."""
-    brief = brief.of_output(row)
-    if aim is Aim.SIMULATION:
-        brief = brief._replace(family=brief.family.without_noise())
-    starts = _starts(brief, initial, known)
+def search_output(
+    space: SearchSpace,
+    tick: Tick,
+    row: int | None,
+    initial: Initial,
+    scope: Scope,
+    known: PolynomialModel | None,
+) -> SearchResult:
+    """`known` is the outcome of an earlier search, to start from."""
+    space = space.of_output(row)
+    if scope is Scope.SIMULATION:
+        space = space._replace(family=space.family.without_noise())
+    starts = _starts(space, initial, known)
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
-        growth, best = Stages(brief, initial, aim, tick).run(starts[0])
-        if len(starts) > 1 and not brief.problem.is_overdue:
-            later, rival = Stages(brief, initial, aim, tick).run(starts[1])
-            same_samples = later.trials.fit([best.draft])
+        search, best = Stages(space, initial, scope, tick).run(starts[0])
+        if len(starts) > 1 and not space.problem.is_overdue:
+            later, rival = Stages(space, initial, scope, tick).run(starts[1])
+            same_samples = later.cache.fit([best.model])
             if same_samples and _is_clearly_better(rival, same_samples):
-                growth, best = later, rival
-        trials = growth.trials
-        simplest = growth.simplest(best)
-        above = growth.excess(best)
-    others = sorted((x for x in trials.fitted.values() if x is not simplest), key=lambda x: x.rank)
+                search, best = later, rival
+        cache = search.cache
+        simplest = search.simplest(best)
+        above = search.excess(best)
+    others = sorted((x for x in cache.fitted.values() if x is not simplest), key=lambda x: x.rank)
     rivals = [
-        (trials.in_users_units(x.draft), x.score - simplest.score)
+        (cache.in_users_units(x.model), x.score - simplest.score)
         for k, x in enumerate(others[: thresholds.RIVALS])
         if not x.follows_drift and (k == 0 or x.score < best.score + thresholds.CLOSE)
     ]
     # A state may be as large as the output, and is then found to within the noise.
-    of_states = trials.fit_of(best).objective.nuisances * (trials.penalty - math.log(best.loss))
-    unscored = brief.problem.observations * brief.problem.layout.outputs - trials.values
+    of_states = cache.fit_of(best).objective.nuisances * (cache.penalty - math.log(best.loss))
+    unscored = space.problem.observations * space.problem.layout.outputs - cache.values
     score = best.score + unscored * math.log(best.loss) + of_states
-    room = (
-        trials.values * math.log(above.ratio) * (above.deviations > thresholds.ADEQUATE_DEVIATIONS)
+    excess = (
+        cache.values * math.log(above.ratio) * (above.deviations > thresholds.ADEQUATE_DEVIATIONS)
     )
-    errors = trials.fit_of(best).errors
+    errors = cache.fit_of(best).errors
     disturbance = np.hstack([x.disturbance(errors.polynomials.A) for x in errors.runs])
-    return Survey(
-        trials.in_users_units(simplest.draft), score, rivals, room, float(disturbance.std())
+    return SearchResult(
+        cache.in_users_units(simplest.model), score, rivals, excess, float(disturbance.std())
     )
 
 
-def _is_clearly_better(later: Trial, earlier: Trial) -> bool:
+def _is_clearly_better(later: FittedCandidate, earlier: FittedCandidate) -> bool:
     is_lower = later.loss < thresholds.LATER_DELAY_RATIO * earlier.loss
     return is_lower and later.score < earlier.score - thresholds.CLOSE
 
 
-def sketches_of(brief: Brief, initial: Initial, whiten: bool = True) -> list[Sketch]:
-    return sketches(Scaling(brief.problem, initial).experiments, brief.earliest, initial, whiten)
+def first_order_of(
+    space: SearchSpace, initial: Initial, whiten: bool = True
+) -> list[FirstOrderEstimate]:
+    return first_order_estimates(
+        Scaling(space.problem, initial).experiments, space.earliest, initial, whiten
+    )
 
 
-def sketch_loss(brief: Brief, initial: Initial, by_output: Sequence[Sketch]) -> float:
+def first_order_loss(
+    space: SearchSpace, initial: Initial, by_output: Sequence[FirstOrderEstimate]
+) -> float:
     """Once they have been fitted, whatever structures the user allows."""
-    brief = brief._replace(family=Family((BJ,), False, ()))
-    draft = Draft.stacked([_draft_of(brief.family, x, x.lags) for x in by_output])
+    space = space._replace(family=Family((BJ,), False, ()))
+    model = PolynomialModel.stacked([_model_of(space.family, x, x.lags) for x in by_output])
     with np.errstate(all="ignore"):
-        trial = brief.trials(draft, initial).fit([draft])
-    return trial.loss if trial else math.inf
+        candidate = space.cache(model, initial).fit([model])
+    return candidate.loss if candidate else math.inf
 
 
-def _starts(brief: Brief, initial: Initial, known: Draft | None) -> list[list[Draft]]:
+def _starts(
+    space: SearchSpace, initial: Initial, known: PolynomialModel | None
+) -> list[list[PolynomialModel]]:
     """Those with the shortest delays that fit, and then any with longer ones that fit better."""
-    if not brief.earliest:
-        return [[Draft.empty(brief.problem.layout.outputs, 0)]]
-    family = brief.family
+    if not space.earliest:
+        return [[PolynomialModel.empty(space.problem.layout.outputs, 0)]]
+    family = space.family
     # Whitening hides a slow response, and leaving it out hides one under feedback or drift.
     kinds = [
-        sketches_of(brief, initial, whiten) for whiten in dict.fromkeys([family.has_noise, False])
+        first_order_of(space, initial, whiten)
+        for whiten in dict.fromkeys([family.has_noise, False])
     ]
-    shortest = [Draft.stacked([_draft_of(family, x, x.lags) for x in kind]) for kind in kinds]
-    strongest = Draft.stacked([_draft_of(family, x, x.strongest) for x in kinds[0]])
+    shortest = [
+        PolynomialModel.stacked([_model_of(family, x, x.lags) for x in kind]) for kind in kinds
+    ]
+    strongest = PolynomialModel.stacked([_model_of(family, x, x.strongest) for x in kinds[0]])
     if known and "A" not in known.letters:
-        trials = brief.trials(known, initial)
-        scaled = trials.scaled(known)
+        cache = space.cache(known, initial)
+        scaled = cache.scaled(known)
         if family.has_noise:
             return [[scaled, scaled.plant, *shortest]]
-        return [[scaled.plant, *(x for x in shortest if x.delays.max() <= trials.latest)]]
+        return [[scaled.plant, *(x for x in shortest if x.delays.max() <= cache.latest)]]
     return [shortest, [strongest]] if strongest.key != shortest[0].key else [shortest]
 
 
-def _draft_of(family: Family, sketch: Sketch, lags: Sequence[Lag | None]) -> Draft:
+def _model_of(
+    family: Family, estimate: FirstOrderEstimate, lags: Sequence[Lag | None]
+) -> PolynomialModel:
     letters = family.letters(shared_poles=False) or {"F"}
-    draft = Draft.empty(1, len(lags))
+    model = PolynomialModel.empty(1, len(lags))
     for j, lag in enumerate(lags):
         # A constraint may be about any channel, and a model needs at least one.
         if lag or family.constraints or not any(lags):
-            draft = moves.with_lag(draft, (0, j), lag or Lag(*thresholds.NO_EFFECT), "F" in letters)
-    is_coloured = np.abs(sketch.whitening[1:]).sum() > thresholds.SKETCH_COLOUR
-    return draft.with_polynomials(
-        {("D", 0, 0): sketch.whitening if is_coloured and "D" in letters else ONE}
+            model = moves.with_lag(model, (0, j), lag or Lag(*thresholds.NO_EFFECT), "F" in letters)
+    is_coloured = np.abs(estimate.whitening[1:]).sum() > thresholds.STARTING_COLOUR
+    return model.with_polynomials(
+        {("D", 0, 0): estimate.whitening if is_coloured and "D" in letters else ONE}
     )

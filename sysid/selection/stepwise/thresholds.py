@@ -1,6 +1,6 @@
 """Every number that steers the choice of a model, with its reason.
 
-Scores are in chi-squared, ``N log(loss)`` plus charges, and signals have unit size.
+Scores are in chi-squared, ``N log(loss)`` plus penalties, and signals have unit size.
 """
 
 import math
@@ -9,21 +9,21 @@ from sysid.estimation.thresholds import Budget
 
 # The score
 
-_LEAST_CHARGE = 5  # for each parameter; with less, short records overfit
-DEAD_TIME_CHARGE = 4.0  # none at all is as likely as all ten doublings of the delay together
-UNSTABLE_CHARGE = 5.0  # a pole outside the unit circle must earn as much as a further parameter
-SHAPE_CHARGE = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
+_LEAST_PENALTY = 5  # for each parameter; with less, short records overfit
+DEAD_TIME_PENALTY = 4.0  # none at all is as likely as all ten doublings of the delay together
+UNSTABLE_PENALTY = 5.0  # a pole outside the unit circle must earn as much as a further parameter
+SHAPE_PENALTY = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
 SLOW_REGRESSORS = 3  # an offset, a gain and a lag, each of which takes up some slow noise
-SAME_SCORE = 0.2  # a smaller lead is within the tolerance of a trial
+SAME_SCORE = 0.2  # a smaller lead is within the tolerance of a candidate
 CLOSE = 10.0  # a rival within this of the best is not ruled out by the data
 ALIKE = 0.01  # of the output's size: two plants that differ by less are within a point of fit
 ALIKE_IMPULSES = 0.1  # and by this much their impulse responses may differ, which a loop tolerates
 BETTER_NOISE = 0.9  # of the loss; shared poles that gain this much are not superfluous
 
 
-def parameter_charge(samples: int) -> float:
+def parameter_penalty(samples: int) -> float:
     """BIC's, with the 2π that is usually dropped, which lets it keep a weak resonance."""
-    return max(math.log(samples / (2 * math.pi)), _LEAST_CHARGE)
+    return max(math.log(samples / (2 * math.pi)), _LEAST_PENALTY)
 
 
 # The reach of the search
@@ -32,12 +32,12 @@ MAX_ORDER = 12  # polynomials of higher order are too ill-conditioned to choose 
 MAX_NOISE_ORDER = 4  # of C; enough for drift, a resonance and the sensor's own noise
 VALUES_PER_PARAMETER = 6  # with fewer, the score cannot be trusted
 SHORTEST_STRETCH = 12  # samples after the delay; a shorter one would limit the orders of all
-USUAL_STATES = 4  # all trials need one burn-in, so it is that of a middling model
+USUAL_STATES = 4  # all candidates need one burn-in, so it is that of a middling model
 
-# The trials
+# The candidates
 
-TRIAL = Budget(15, 0.3)  # far finer than the charge for a parameter
-PATIENCE = 0  # steps before a trial may be given up; the starts are close to their minima
+TRIAL = Budget(15, 0.3)  # far finer than the penalty for a parameter
+PATIENCE = 0  # steps before a candidate may be given up; the starts are close to their minima
 SLOW = 8  # a pole with fewer time constants in the record may be drift, or an integrator
 DRIVEN = 3.0  # deviations by which the inputs must be seen to drive such a pole
 LAG_SHARES = (0.15, 0.4, 0.8)  # of a dead time, that a further lag may take over
@@ -50,19 +50,30 @@ RUNGS_AHEAD = 2  # without gain, after which an adequate model ends the ladder
 EARLIER_LAGS = 8  # before a delay, where a high-order model looks for a response that was missed
 ADEQUATE_DEVIATIONS = 2.0  # above the high-order loss; a right model seldom gets this far
 LOW_ORDER = 2  # of F; most process plants need no more, and a descent finds such poles unaided
-LATER, LATER_SHARE = 3, 0.25  # the room beyond the sketch's delay, which is seldom too short
+LATER, LATER_SHARE = (
+    3,
+    0.25,
+)  # the margin beyond the first-order estimate's delay, which is seldom too short
 LATER_DELAY_RATIO = 0.9  # of the loss, that a delay of a period more must reach to be believed
-REGROWTHS = 4  # each adds inputs or a quarter to the delays; a sketch is never further off
+REGROWTHS = (
+    4  # each adds inputs or a quarter to the delays; a first-order estimate is never further off
+)
 RIVALS = 20  # that the last check looks at; further ones differ in their noise models alone
-NO_EFFECT = 1, 0.5, 0.01  # the delay, pole and gain from which an input with no sketch starts
-SKETCH_COLOUR = 0.3  # smaller coefficients are left for the moves to find
+NO_EFFECT = (
+    1,
+    0.5,
+    0.01,
+)  # the delay, pole and gain from which an input with no first-order estimate starts
+STARTING_COLOUR = 0.3  # smaller coefficients are left for the moves to find
 SEASONS = 4  # periods that a record must hold for one to be sought
 LONGEST_SEASON = 400  # samples, which holds a week of hours or a year of days
-SEASON_CHARGE = 3.0  # for each lag in proposing an order; the score then decides
+SEASON_PENALTY = 3.0  # for each lag in proposing an order; the score then decides
 SHORT_RECORD = 25  # time constants; in a longer one the initial state hardly matters
-PLAUSIBLE_START = 4.0  # times the loss of a sketch with free states; a wrong state costs more
+PLAUSIBLE_START = (
+    4.0  # times the loss of a first-order estimate with free states; a wrong state costs more
+)
 COLD_MISFIT = 1.5  # times the disturbance with free states, which take up some drift too
 UNSETTLING = 0.9  # of the loss; smaller gains elsewhere do not change what a channel needs
-LAGS_SUFFICE = 0.25  # of an output's variance; a sketch that leaves less suggests separate channels
+LAGS_SUFFICE = 0.25  # of an output's variance; lags that leave less suggest separate channels
 COORDINATES = 2  # times the root of the values, for SS; the theory needs far fewer than that
 UNSETTLED = 2  # time constants in the record; with fewer, a lag may be taken for an integrator

@@ -10,7 +10,7 @@ from sysid.algebra.bounds import in_natural_units
 from sysid.arrays import TINY, Array
 from sysid.estimation import thresholds
 from sysid.estimation.response_objective import Misfit, Rational, ResponseObjective
-from sysid.pem.edge import unblocked
+from sysid.pem.active_set import unblocked
 from sysid.pem.fit import Fit
 from sysid.structures.continuous.kinks import Sides
 from sysid.structures.continuous.laplace import LaplaceChannel, from_roots_in_s

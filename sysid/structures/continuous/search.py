@@ -29,7 +29,13 @@ from sysid.preprocess.onset import onsets
 from sysid.preprocess.thresholds import PARTS
 from sysid.structures.continuous.laplace import from_roots_in_s
 from sysid.structures.continuous.plant import ContinuousPlant
-from sysid.structures.continuous.starts import Guess, Outline, null_space_poles, outlines, real_lags
+from sysid.structures.continuous.starts import (
+    DelayedLag,
+    Guess,
+    delayed_lags,
+    null_space_poles,
+    real_lags,
+)
 from sysid.structures.continuous.system import ContinuousOrders, ContinuousSystem, plant_parameters
 
 ContinuousProblem: TypeAlias = PlantProblem[ContinuousPlant]
@@ -50,7 +56,7 @@ def posed(
 ) -> ContinuousProblem:
     """With its errors beginning where the dead times of all these plants have passed."""
     delays = np.array([plant.layout.system(x).delays for x in parameters])
-    factor, more = thresholds.DELAY_ROOM
+    factor, more = thresholds.DELAY_MARGIN
     start = math.ceil(factor * delays.max()) + more if plant.orders.dead_time.any() else 0
     start = min(start, int(plant.latest))
     shortest = start + max(plant.states) + thresholds.SHORTEST_CONTINUOUS
@@ -77,19 +83,19 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         self._forms = list(plant.layout.blanks.values())
 
     @cached_property
-    def _sketched(self) -> tuple[list[list[Outline]], Array]:
-        return outlines(self._records, whiten=True)
+    def _first_order(self) -> tuple[list[list[DelayedLag]], Array]:
+        return delayed_lags(self._records, whiten=True)
 
     def run(self) -> ContinuousFit:
         """The best fit from the search's own starts, with its noise model."""
-        self.polish([self._batch(self._from_outlines(self._sketched[0]))])
+        self.polish([self._batch(self._from_first_order(self._first_order[0]))])
         if any(len(x.B) > 1 or x.order > 1 for x in self._forms):
             self.polish([self._batch(self._from_null_space(self._dead_times(self.best)))])
         self._finish()
         if self.best.exact or self._is_adequate():
             return self.best
         further = chain(
-            self._from_outlines(outlines(self._records, whiten=False)[0]),
+            self._from_first_order(delayed_lags(self._records, whiten=False)[0]),
             *map(self._from_null_space, self._other_dead_times(self.best)),
         )
         if self.polish([self._batch(further)]):
@@ -98,9 +104,9 @@ class ContinuousSearch(Multistart[ContinuousFit]):
 
     def unpolished(self) -> ContinuousFit:
         """The best of WNSF's estimates, with the dead times and noise of a first-order model."""
-        found, _ = self._sketched
+        found, _ = self._first_order
         guesses = chain(
-            self._from_null_space([x.dead_time for x in found[0]]), self._from_outlines(found)
+            self._from_null_space([x.dead_time for x in found[0]]), self._from_first_order(found)
         )
         problem, starts, _ = self._batch(guesses)
         start = min(filter(None, starts), key=lambda x: x.loss)
@@ -151,7 +157,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
 
     # Starts
 
-    def _from_outlines(self, found: list[list[Outline]]) -> Iterator[list[Guess]]:
+    def _from_first_order(self, found: list[list[DelayedLag]]) -> Iterator[list[Guess]]:
         for each in found:
             options = [list(real_lags(*pair)) for pair in zip(each, self._forms, strict=True)]
             for k in range(max(map(len, options))):
@@ -200,7 +206,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
             problem = problem.with_noise(best.objective.layout)
             noise = best.theta[: -self._plant.size]
         else:
-            noise = self._sketched[1][1:]
+            noise = self._first_order[1][1:]
             problem = problem.with_noise(Layout.of_noise(1, len(self._forms), 0, len(noise)))
         problem.check_length()
         starts = (problem.errors(np.r_[noise, x], _ONE) for x in plants)

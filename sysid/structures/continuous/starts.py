@@ -15,7 +15,7 @@ from sysid.estimation import thresholds
 from sysid.estimation.decimation import block_averaged
 from sysid.pem.descent import descend
 from sysid.pem.problem import Problem
-from sysid.preprocess.first_order import Lag, sketches
+from sysid.preprocess.first_order import Lag, first_order_estimates
 from sysid.structures.continuous.laplace import LaplaceChannel
 from sysid.structures.continuous.system import ContinuousOrders
 
@@ -27,38 +27,38 @@ class Guess(NamedTuple):
     dead_time: float
 
 
-class Outline(NamedTuple):
+class DelayedLag(NamedTuple):
     """A channel as one lag behind a dead time."""
 
     lag: float
     dead_time: float
 
 
-def outlines(problem: Problem, whiten: bool) -> tuple[list[list[Outline]], Array]:
+def delayed_lags(problem: Problem, whiten: bool) -> tuple[list[list[DelayedLag]], Array]:
     """Sets of one for each input, the likeliest first, and a filter that whitens the noise."""
     excerpt = problem.excerpt()
     earliest = [1] * problem.layout.inputs
-    (sketch,) = sketches(excerpt.experiments, earliest, problem.initial, whiten)
-    found = [_outlined(sketch.lags, 1)]
-    factor = max(x.y.shape[1] for x in problem.experiments) // thresholds.SKETCHED_SAMPLES
+    (estimate,) = first_order_estimates(excerpt.experiments, earliest, problem.initial, whiten)
+    found = [_in_samples(estimate.lags, 1)]
+    factor = max(x.y.shape[1] for x in problem.experiments) // thresholds.AVERAGED_SAMPLES
     if factor > 1 and (coarse := block_averaged(problem, factor)):
-        (slow,) = sketches(coarse.experiments, earliest, problem.initial, whiten)
-        found.append(_outlined(slow.lags, factor))
-    return found, sketch.whitening
+        (slow,) = first_order_estimates(coarse.experiments, earliest, problem.initial, whiten)
+        found.append(_in_samples(slow.lags, factor))
+    return found, estimate.whitening
 
 
-def _outlined(lags: Sequence[Lag | None], factor: int) -> list[Outline]:
+def _in_samples(lags: Sequence[Lag | None], factor: int) -> list[DelayedLag]:
     return [
-        Outline(factor * max(-1 / math.log(x.pole + TINY), 1 / 2), factor * (x.delay - 1))
+        DelayedLag(factor * max(-1 / math.log(x.pole + TINY), 1 / 2), factor * (x.delay - 1))
         if x
-        else Outline(thresholds.LAG_SPREAD * factor, 0)
+        else DelayedLag(thresholds.LAG_SPREAD * factor, 0)
         for x in lags
     ]
 
 
-def real_lags(outline: Outline, form: LaplaceChannel) -> Iterator[Guess]:
-    """The outline's lag, and further ones that take some of its dead time or some of the lag."""
-    lag, dead_time = outline
+def real_lags(delayed_lag: DelayedLag, form: LaplaceChannel) -> Iterator[Guess]:
+    """The first-order lag, and further ones that take some of its dead time or some of the lag."""
+    lag, dead_time = delayed_lag
     count = len(form.F) - 1
     first = [lag][: count and not form.integrators]  # an integrator passes for a very slow lag
     weights = thresholds.LAG_SPREAD ** -np.arange(float(count - len(first)))

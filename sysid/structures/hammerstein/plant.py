@@ -14,7 +14,7 @@ from sysid.algebra.filters import ONE, delayed, filtered
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress
 from sysid.arrays import Array
-from sysid.pem.edge import edge_normals
+from sysid.pem.active_set import bound_normals
 from sysid.pem.plant import Drive
 from sysid.structures.hammerstein.curves import Curve
 
@@ -185,7 +185,7 @@ class BlockPlant:
         return parameters
 
     def normals(self, parameters: Array) -> Iterable[Array]:
-        found = edge_normals(self._stable, self.blocks.layout.polynomials(parameters))
+        found = bound_normals(self._stable, self.blocks.layout.polynomials(parameters))
         return (np.pad(x, (0, self.size - len(x))) for x in found)
 
     def sizes(self, parameters: Array) -> Array:

@@ -20,7 +20,7 @@ from sysid.structures.hammerstein.layout import MapLayout
 from sysid.structures.hammerstein.plant import Blocks
 from sysid.structures.hammerstein.search import BlockFit, blocks_of, drives_of
 
-_AT_EDGE = 1.1  # times the distance of the bound on the poles from the unit circle
+_AT_BOUND = 1.1  # times the distance of the bound on the poles from the unit circle
 _EXPLAINED = 0.1  # of the output's variance; a model that simulates less has found no plant
 
 _REMEDY = (
@@ -100,7 +100,7 @@ class MapSolution(Solution):
 
     def causes_of_misfit(self, is_poor: bool) -> Iterator[SysidWarning]:
         problem, blocks = self.minimum.objective, self._blocks
-        if 1 - problem.plant_radius(self.minimum.errors) < _AT_EDGE * (1 - blocks.radius):
+        if 1 - problem.plant_radius(self.minimum.errors) < _AT_BOUND * (1 - blocks.radius):
             message = "The linear block does not settle within the record, and it must be stable."
             yield StabilityWarning(message)
         is_flat = blocks.output(self._signals[-1]).var() < _EXPLAINED

@@ -30,13 +30,13 @@ def instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidW
         message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
         yield StabilityWarning(message)
         return
-    if fit.exact or not feasible.is_at_edge(fit.errors.slowest):
+    if fit.exact or not feasible.is_at_bound(fit.errors.slowest):
         return
     for _, i, j, _, place in layout.terms_of("F"):
         imposed = (
             integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
         )
-        if imposed or not feasible.is_at_edge(radius(F[i, j])):
+        if imposed or not feasible.is_at_bound(radius(F[i, j])):
             continue
         name = f"F{layout.suffix(('F', i, j))}"
         if fit.objective.radius < 1:

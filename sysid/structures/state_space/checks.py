@@ -41,7 +41,7 @@ def spare_state(problem: Problem, fit: StateFit) -> Iterator[IdentifiabilityWarn
     by_chance = _BY_CHANCE * (2 * layout.outputs + layout.inputs) + len(problem.experiments)
     target = fit.loss * math.exp(by_chance / (problem.observations * layout.outputs))
     objective = objective_of(problem, states - 1)
-    errors = objective.errors(fit.errors.reduced(states - 1), fit.errors.chart.whitener)
+    errors = objective.errors(fit.errors.reduced(states - 1), fit.errors.coordinates.whitener)
     if not errors or errors.loss >= thresholds.NEARLY_RIGHT_RATIO * max(target, EXACT):
         return
     smaller = descend(objective, errors, *thresholds.ROUGH, target)

@@ -31,7 +31,7 @@ def on_exact_likelihood(
     `rivals` are the fits of other orders, if the order is to be chosen.
     """
     problem = solution.problem
-    objective = ThroughArmax(problem, solution.chart.form)
+    objective = ThroughArmax(problem, solution.coordinates.form)
     predictor = objective.problem.predictor
     if not (predictor.has_gaps or predictor.burn_in):
         return solution
@@ -50,7 +50,7 @@ def on_exact_likelihood(
 
 
 def _polished(solution: StateSpaceSolution, problem: Problem, budget: Budget) -> StateSpaceSolution:
-    fit = _descent(problem, solution.chart.form, solution.chart.whitener, budget)
+    fit = _descent(problem, solution.coordinates.form, solution.coordinates.whitener, budget)
     return replace(solution, minimum=fit or solution.filled)
 
 
@@ -75,7 +75,7 @@ def _with_exact_order(
         filled = search.fits.get(states) or search.rough(states)
         if not filled:
             return None
-        form, whitener = filled.errors.chart.form, solution.chart.whitener
+        form, whitener = filled.errors.coordinates.form, solution.coordinates.whitener
         exact[states] = _descent(problem, form, whitener, thresholds.ORDER_TRIAL, target)
         return exact[states]
 
@@ -92,7 +92,7 @@ def _refilled(solution: StateSpaceSolution) -> StateSpaceSolution:
         closed = with_predictions(solution.problem, solution.fit.errors)
         objective = objective_of(closed, solution.filled.objective.states)
         whitener = whitener_of(solution.fit.errors.covariance)
-        if errors := objective.errors(solution.chart.form, whitener):
+        if errors := objective.errors(solution.coordinates.form, whitener):
             fit = descend(objective, errors)
             solution = replace(solution, filled=fit, minimum=fit)
     return replace(solution, warnings=on_filled_gaps(solution.problem, "a model of this size"))

@@ -24,25 +24,29 @@ from sysid.pem.sandwich import ColouredSandwich
 from sysid.structures.state_space.armax_form import ArmaxForm
 from sysid.structures.state_space.objective import (
     OFF_THE_FLOOR,
-    along_chart_edge,
-    chart_of,
+    coordinates_at,
     slowest_pole,
+    stable_directions,
     with_best_gains,
 )
-from sysid.structures.state_space.pole_penalty import charge, with_charge
-from sysid.structures.state_space.predictor_form import Chart, PredictorForm, coordinates
+from sysid.structures.state_space.pole_penalty import pole_penalty, with_pole_penalty
+from sysid.structures.state_space.predictor_form import (
+    LocalCoordinates,
+    PredictorForm,
+    parameter_count,
+)
 
 _STEP = 1e-6  # of a central difference, in output-normal coordinates of signals of unit size
 
 
 @dataclass(frozen=True)
 class ArmaxErrors:
-    """The errors of the model at the origin of `chart`."""
+    """The errors of the model at the origin of `coordinates`."""
 
-    chart: Chart
+    coordinates: LocalCoordinates
     errors: PredictionErrors
     theta: Array
-    loss: float  # with the charge for lasting poles
+    loss: float  # with the penalty for poles near the unit circle
 
 
 class ThroughArmax(Objective[ArmaxErrors]):
@@ -66,7 +70,9 @@ class ThroughArmax(Objective[ArmaxErrors]):
 
     @cached_property
     def basis(self) -> Array:
-        return np.eye(coordinates(self.states, self.problem.layout.outputs, self._feeds_through))
+        return np.eye(
+            parameter_count(self.states, self.problem.layout.outputs, self._feeds_through)
+        )
 
     @property
     def is_affordable(self) -> bool:
@@ -79,37 +85,45 @@ class ThroughArmax(Objective[ArmaxErrors]):
     def errors(
         self, form: PredictorForm, whitener: Array, clip: bool = False
     ) -> ArmaxErrors | None:
-        chart = chart_of(form, whitener, self._feeds_through, self._limit, clip)
-        errors = chart and self.problem.errors(self._armax.coefficients(chart.form), whitener, clip)
-        if not (chart and errors):
+        coordinates = coordinates_at(form, whitener, self._feeds_through, self._limit, clip)
+        errors = coordinates and self.problem.errors(
+            self._armax.coefficients(coordinates.form), whitener, clip
+        )
+        if not (coordinates and errors):
             return None
-        loss = errors.loss * math.exp(charge(chart, self.problem.samples) / self.values)
-        return ArmaxErrors(chart, errors, np.zeros(len(self.basis)), loss)
+        loss = errors.loss * math.exp(pole_penalty(coordinates, self.problem.samples) / self.values)
+        return ArmaxErrors(coordinates, errors, np.zeros(len(self.basis)), loss)
 
     def evaluate(self, theta: Array, previous: ArmaxErrors) -> ArmaxErrors | None:
         errors, has_gaps = previous.errors, self.problem.predictor.has_gaps
         whitener = errors.whitener if has_gaps else whitener_of(errors.covariance)
-        trial = self.errors(previous.chart.moved(theta), whitener, clip=True)
+        trial = self.errors(previous.coordinates.moved(theta), whitener, clip=True)
         if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
             return trial
-        return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
+        return self.errors(
+            with_best_gains(trial.coordinates, self.linearise(trial)), whitener, clip=True
+        )
 
     def linearise(self, errors: ArmaxErrors) -> Array:
-        factor = _in_chart(self.problem.linearise(errors.errors), self._jacobian(errors.chart))
-        return with_charge(factor, errors.chart, self.problem.samples, errors.loss)
+        factor = _in_coordinates(
+            self.problem.linearise(errors.errors), self._jacobian(errors.coordinates)
+        )
+        return with_pole_penalty(factor, errors.coordinates, self.problem.samples, errors.loss)
 
     def directions(self, errors: ArmaxErrors, factor: Array) -> Array:
-        return along_chart_edge(errors.chart, self._limit, factor)
+        return stable_directions(errors.coordinates, self._limit, factor)
 
     def sandwich(self, errors: ArmaxErrors) -> Sandwich | None:
         if not errors.errors.colour.order:
             return None
         coloured = ColouredSandwich(self.problem.predictor, errors.errors)
-        return _ChartSandwich(coloured, self._jacobian(errors.chart))
+        return _LocalSandwich(coloured, self._jacobian(errors.coordinates))
 
-    def _jacobian(self, chart: Chart) -> Array:
+    def _jacobian(self, coordinates: LocalCoordinates) -> Array:
         after, before = (
-            np.array([self._armax.coefficients(chart.moved(step)) for step in size * self.basis])
+            np.array(
+                [self._armax.coefficients(coordinates.moved(step)) for step in size * self.basis]
+            )
             for size in (_STEP, -_STEP)
         )
         return np.asarray((after - before).T / (2 * _STEP))
@@ -118,16 +132,16 @@ class ThroughArmax(Objective[ArmaxErrors]):
 GappyFit: TypeAlias = Fit[ThroughArmax, ArmaxErrors]
 
 
-class _ChartSandwich:
+class _LocalSandwich:
     def __init__(self, coloured: ColouredSandwich, jacobian: Array) -> None:
         self._coloured, self._jacobian = coloured, jacobian
-        self.factor = _in_chart(coloured.factor, jacobian)
+        self.factor = _in_coordinates(coloured.factor, jacobian)
 
     def around(self, root: Array) -> Array:
         return np.asarray(root @ self._coloured.score_root(self._jacobian @ root))
 
 
-def _in_chart(factor: Array, jacobian: Array) -> Array:
+def _in_coordinates(factor: Array, jacobian: Array) -> Array:
     return np.asarray(np.linalg.qr(factor @ block_diag(jacobian, 1), mode="r"))
 
 

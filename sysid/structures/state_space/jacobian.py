@@ -1,6 +1,6 @@
 """The derivatives of a state-space model's errors, as the triangular factor of their regression.
 
-In the coordinates of a `Chart`, with ``W = C (qI - A)⁻¹``::
+In the coordinates of a `LocalCoordinates`, with ``W = C (qI - A)⁻¹``::
 
     Δŷ = (Q_c + W Q_a) Z x + W ΔB z + ΔD u
 
@@ -24,7 +24,7 @@ from sysid.algebra.least_squares import (
 )
 from sysid.algebra.recursion import memory, observability, propagate
 from sysid.arrays import Array
-from sysid.structures.state_space.predictor_form import Chart
+from sysid.structures.state_space.predictor_form import LocalCoordinates
 
 _FADED = 1e-12  # of the filters, where the derivatives are written out
 _NEARLY_FADED = 1e-8  # where they are correlated, which keeps only half of the digits anyway
@@ -41,17 +41,17 @@ class Trajectory(NamedTuple):
     constants: Array  # what each constant adds, with the transients projected out
 
 
-def linearised(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
+def linearised(coordinates: LocalCoordinates, trajectories: Sequence[Trajectory]) -> Array:
     """R with ``RᵀR = [ψ e]ᵀ [ψ e]``, after the initial states and the offsets are projected out."""
     samples = sum(x.errors.shape[1] for x in trajectories)
-    (filters, signals) = _pairs(chart)
+    (filters, signals) = _pairs(coordinates)
     longest = _AFFORDABLE // (filters.max() ** 2 + signals.max() ** 2)
-    lags = memory(chart.form.A, _NEARLY_FADED, longest)
-    is_affordable = len(filters) * len(chart.form.C) * samples <= _AFFORDABLE
+    lags = memory(coordinates.form.A, _NEARLY_FADED, longest)
+    is_affordable = len(filters) * len(coordinates.form.C) * samples <= _AFFORDABLE
     if (_QUICKER * lags * len(trajectories) < samples and lags < longest) or not is_affordable:
-        products = _correlated(chart, trajectories, lags)
+        products = _correlated(coordinates, trajectories, lags)
         if lags < longest:  # otherwise the filters are cut short, and this is an approximation
-            products -= _not_scored(chart, trajectories)
+            products -= _not_scored(coordinates, trajectories)
         factor = cholesky(products)
         is_safe = (
             factor is not None
@@ -61,46 +61,51 @@ def linearised(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
             factor = covariance_root(products).T if factor is None else factor
             return _bordered(
                 factor,
-                sum(_products(chart, x.signals, x.errors) for x in trajectories),
+                sum(_products(coordinates, x.signals, x.errors) for x in trajectories),
                 trajectories,
             )
-    blocks = list(_written_out(chart, trajectories, filters, signals))
+    blocks = list(_written_out(coordinates, trajectories, filters, signals))
     constants = len(trajectories[0].constants)
     return triangular_factor(lambda: blocks)[constants:, constants:]
 
 
-def _pairs(chart: Chart) -> tuple[Array, Array]:
+def _pairs(coordinates: LocalCoordinates) -> tuple[Array, Array]:
     """For each coordinate, its filter in the bank and its signal."""
-    (states, channels) = chart.form.B.shape
-    outputs = len(chart.form.C)
+    (states, channels) = coordinates.form.B.shape
+    outputs = len(coordinates.form.C)
     groups = [
         (np.arange(outputs), np.arange(states)),
         (outputs + np.arange(states), states + np.arange(channels)),
         (
             outputs + states + np.arange(outputs),
-            states + outputs + np.flatnonzero(chart.feeds_through),
+            states + outputs + np.flatnonzero(coordinates.feeds_through),
         ),
     ]
     filters = np.concatenate([np.repeat(a, len(b)) for a, b in groups])
     return filters, np.concatenate([np.tile(b, len(a)) for a, b in groups])
 
 
-def _bank(chart: Chart, lags: int) -> Array:
+def _bank(coordinates: LocalCoordinates, lags: int) -> Array:
     """The impulse responses of ``Q_c + W Q_a``, W and the identity: ``(filter, output, lag)``."""
-    (A, _, C, _) = chart.form
-    outputs = len(chart.form.C)
-    W = np.pad(observability(A, chart.whitener @ C, lags).T, [(0, 0), (0, 0), (1, 0)])
-    bank = np.concatenate([np.tensordot(chart.Q_a.T, W, 1), W, np.zeros((outputs, *W.shape[1:]))])
-    bank[:outputs, :, 0], bank[-outputs:, :, 0] = chart.Q_c.T, np.eye(outputs)
+    (A, _, C, _) = coordinates.form
+    outputs = len(coordinates.form.C)
+    W = np.pad(observability(A, coordinates.whitener @ C, lags).T, [(0, 0), (0, 0), (1, 0)])
+    bank = np.concatenate(
+        [np.tensordot(coordinates.Q_a.T, W, 1), W, np.zeros((outputs, *W.shape[1:]))]
+    )
+    bank[:outputs, :, 0], bank[-outputs:, :, 0] = coordinates.Q_c.T, np.eye(outputs)
     return bank
 
 
 def _written_out(
-    chart: Chart, trajectories: Sequence[Trajectory], filters: Array, signals: Array
+    coordinates: LocalCoordinates,
+    trajectories: Sequence[Trajectory],
+    filters: Array,
+    signals: Array,
 ) -> Iterator[Array]:
     for own, errors, transients, constants in trajectories:
         samples = errors.shape[1]
-        bank = _bank(chart, memory(chart.form.A, _FADED, samples))
+        bank = _bank(coordinates, memory(coordinates.form.A, _FADED, samples))
         size = next_fast_len(samples + bank.shape[-1], real=True)
         spectra = rfft(bank, size)[filters]
         spectra *= rfft(own, size)[signals, None]
@@ -111,10 +116,12 @@ def _written_out(
         yield block.reshape(len(block), -1)
 
 
-def _correlated(chart: Chart, trajectories: Sequence[Trajectory], lags: int) -> Array:
+def _correlated(
+    coordinates: LocalCoordinates, trajectories: Sequence[Trajectory], lags: int
+) -> Array:
     """ψᵀψ from the filters' and the signals' correlations, as if zeros followed each record."""
-    bank = _bank(chart, lags)
-    (filters, signals) = _pairs(chart)
+    bank = _bank(coordinates, lags)
+    (filters, signals) = _pairs(coordinates)
     size = next_fast_len(2 * lags + 2, real=True)
     spectra = rfft(bank, size).transpose(2, 0, 1)
     of_filters = irfft(spectra.conj() @ spectra.swapaxes(1, 2), size, axis=0)[: lags + 1]
@@ -143,23 +150,23 @@ def _correlations(x: Array, lags: int) -> Array:
     return np.asarray(irfft(cross, 2 * length, axis=0)[: lags + 1])
 
 
-def _not_scored(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
+def _not_scored(coordinates: LocalCoordinates, trajectories: Sequence[Trajectory]) -> Array:
     """The part of `_correlated` that lies after the records, or that states and offsets explain."""
-    (A, _, C, _) = chart.form
-    (filters, signals) = _pairs(chart)
-    entries = np.hstack([chart.Q_a, np.eye(len(A)), np.zeros_like(C.T)])
-    direct = np.hstack([chart.Q_c, np.zeros_like(C), np.eye(len(C))])
-    lasting = chart.whitener @ C @ np.linalg.inv(np.eye(len(A)) - A)
-    gains, rows, with_constants = (lasting @ entries + direct)[:, filters], [], []
+    (A, _, C, _) = coordinates.form
+    (filters, signals) = _pairs(coordinates)
+    entries = np.hstack([coordinates.Q_a, np.eye(len(A)), np.zeros_like(C.T)])
+    direct = np.hstack([coordinates.Q_c, np.zeros_like(C), np.eye(len(C))])
+    static = coordinates.whitener @ C @ np.linalg.inv(np.eye(len(A)) - A)
+    gains, rows, with_constants = (static @ entries + direct)[:, filters], [], []
     for own, errors, transients, constants in trajectories:
         head = memory(A, _FADED, errors.shape[1])
         # The filters' last states. In this basis their squares are those of all that follows.
         powers = observability(A.T, entries.T, head)
         last = np.tensordot(powers, own[:, ::-1][:, :head], (0, 1))[filters, :, signals].T
-        rows += [last, _products(chart, own[:, : transients.shape[-1]], transients)]
-        sums = gains * own.sum(axis=1)[signals] - lasting @ last
+        rows += [last, _products(coordinates, own[:, : transients.shape[-1]], transients)]
+        sums = gains * own.sum(axis=1)[signals] - static @ last
         level = constants[..., -1]
-        early = _products(chart, own[:, :head], constants[..., :head] - level[..., None])
+        early = _products(coordinates, own[:, :head], constants[..., :head] - level[..., None])
         with_constants.append(level @ sums + early)
     if count := len(trajectories[0].constants):
         of_constants = sum(gram(x.constants.reshape(count, -1)) for x in trajectories)
@@ -167,13 +174,13 @@ def _not_scored(chart: Chart, trajectories: Sequence[Trajectory]) -> Array:
     return gram(np.concatenate(rows).T)
 
 
-def _products(chart: Chart, own: Array, others: Array) -> Array:
+def _products(coordinates: LocalCoordinates, own: Array, others: Array) -> Array:
     """Of ψ with signals ``(..., outputs, time)``, by one pass backwards in time."""
-    (A, _, C, _) = chart.form
-    (filters, signals) = _pairs(chart)
-    adjoint = propagate(A.T, (chart.whitener @ C).T @ others[..., :0:-1])[..., ::-1]
+    (A, _, C, _) = coordinates.form
+    (filters, signals) = _pairs(coordinates)
+    adjoint = propagate(A.T, (coordinates.whitener @ C).T @ others[..., :0:-1])[..., ::-1]
     of_states, of_outputs = adjoint @ own[:, :-1].T, others @ own.T
-    of_moves = chart.Q_a.T @ of_states + chart.Q_c.T @ of_outputs
+    of_moves = coordinates.Q_a.T @ of_states + coordinates.Q_c.T @ of_outputs
     return np.concatenate([of_moves, of_states, of_outputs], axis=-2)[..., filters, signals]
 
 

@@ -46,5 +46,5 @@ def on_order(scores: dict[int, float]) -> Iterator[str]:
         )
         listed = ", ".join(f"nx={n} by {margin:.1f}" for n, margin in behind.items())
         text += f", and it is {verdict}. "
-        text += f"In -2 log L plus the charge for parameters, it beats {listed}"
+        text += f"In -2 log L plus the penalty for parameters, it beats {listed}"
     yield text + ("." if best + 1 in near else ". It is the highest order that was tried.")

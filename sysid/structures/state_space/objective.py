@@ -15,11 +15,15 @@ from sysid.algebra.recursion import memory, observability, states_of
 from sysid.algebra.roots import eigenvalue_derivatives
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
-from sysid.pem.edge import unblocked
+from sysid.pem.active_set import unblocked
 from sysid.pem.objective import Objective
 from sysid.structures.state_space.jacobian import Trajectory, linearised
-from sysid.structures.state_space.pole_penalty import charge, with_charge
-from sysid.structures.state_space.predictor_form import Chart, PredictorForm, coordinates
+from sysid.structures.state_space.pole_penalty import pole_penalty, with_pole_penalty
+from sysid.structures.state_space.predictor_form import (
+    LocalCoordinates,
+    PredictorForm,
+    parameter_count,
+)
 
 _FADED = 1e-12  # of a free response; beside the noise, less cannot be seen
 _SLOWEST = 0.3  # time constants in the record; a slower predictor could not be told from this
@@ -40,20 +44,20 @@ class Stretch(NamedTuple):
 class Innovations:
     """The errors of one model, at its best initial states and offset."""
 
-    chart: Chart
+    coordinates: LocalCoordinates
     trajectories: list[Trajectory]
     offset: Array  # the outputs where the inputs are zero
     covariance: Array
-    loss: float  # with the charge for lasting poles
-    theta: Array  # zeros: every evaluation is the origin of its own chart
+    loss: float  # with the penalty for poles near the unit circle
+    theta: Array  # zeros: every evaluation is the origin of its own coordinates
 
     def residuals(self) -> list[Array]:
-        return [np.linalg.solve(self.chart.whitener, x.errors) for x in self.trajectories]
+        return [np.linalg.solve(self.coordinates.whitener, x.errors) for x in self.trajectories]
 
     def reduced(self, states: int) -> PredictorForm:
         """The model without the states that tell least about the outputs to come."""
-        x = np.hstack([run.signals[: len(self.chart.form.A)] for run in self.trajectories])
-        return self.chart.form.reduced(gram(x - x.mean(axis=1, keepdims=True)), states)
+        x = np.hstack([run.signals[: len(self.coordinates.form.A)] for run in self.trajectories])
+        return self.coordinates.form.reduced(gram(x - x.mean(axis=1, keepdims=True)), states)
 
 
 class StateSpaceObjective(Objective[Innovations]):
@@ -86,30 +90,34 @@ class StateSpaceObjective(Objective[Innovations]):
 
     @cached_property
     def basis(self) -> Array:
-        return np.eye(coordinates(self.states, self.outputs, self.feeds_through))
+        return np.eye(parameter_count(self.states, self.outputs, self.feeds_through))
 
     def evaluate(self, theta: Array, previous: Innovations) -> Innovations | None:
         whitener = whitener_of(previous.covariance)
-        trial = self.errors(previous.chart.moved(theta), whitener, clip=True)
+        trial = self.errors(previous.coordinates.moved(theta), whitener, clip=True)
         if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
             return trial
-        return self.errors(with_best_gains(trial.chart, self.linearise(trial)), whitener, clip=True)
+        return self.errors(
+            with_best_gains(trial.coordinates, self.linearise(trial)), whitener, clip=True
+        )
 
     def linearise(self, errors: Innovations) -> Array:
-        factor = linearised(errors.chart, errors.trajectories)
-        return with_charge(factor, errors.chart, self.samples, errors.loss)
+        factor = linearised(errors.coordinates, errors.trajectories)
+        return with_pole_penalty(factor, errors.coordinates, self.samples, errors.loss)
 
     def directions(self, errors: Innovations, factor: Array) -> Array:
-        return along_chart_edge(errors.chart, self.limit, factor)
+        return stable_directions(errors.coordinates, self.limit, factor)
 
     def errors(
         self, form: PredictorForm, whitener: Array, clip: bool = False
     ) -> Innovations | None:
         """Of the predictor made stable, or None if it is no usable model."""
-        chart = chart_of(form, whitener, self.feeds_through, self.limit, clip)
-        if chart is None:
+        coordinates = coordinates_at(form, whitener, self.feeds_through, self.limit, clip)
+        if coordinates is None:
             return None
-        runs = [_Run(chart, stretch, self._offset, self._at_output) for stretch in self._stretches]
+        runs = [
+            _Run(coordinates, stretch, self._offset, self._at_output) for stretch in self._stretches
+        ]
         constants = np.zeros(self.outputs)
         if self._offset:
             products = np.asarray(sum(gram(run.projected) for run in runs))
@@ -121,10 +129,10 @@ class StateSpaceObjective(Objective[Innovations]):
         covariance += _QUIETEST * covariance.diagonal().max() * np.eye(self.outputs)
         if not np.isfinite(covariance).all():
             return None
-        offset = constants if self._at_output else _sustained(chart.form, constants)
+        offset = constants if self._at_output else _sustained(coordinates.form, constants)
         origin = np.zeros(len(self.basis))
-        loss = loss_of(covariance) * math.exp(charge(chart, self.samples) / self.values)
-        return Innovations(chart, trajectories, offset, covariance, loss, origin)
+        loss = loss_of(covariance) * math.exp(pole_penalty(coordinates, self.samples) / self.values)
+        return Innovations(coordinates, trajectories, offset, covariance, loss, origin)
 
     @property
     def _at_output(self) -> bool:
@@ -132,22 +140,22 @@ class StateSpaceObjective(Objective[Innovations]):
         return not all(x.unknown_state for x in self._stretches)
 
 
-def with_best_gains(chart: Chart, factor: Array) -> PredictorForm:
+def with_best_gains(coordinates: LocalCoordinates, factor: Array) -> PredictorForm:
     """Solve for B and D, which the errors are linear in.
 
     Where the signals dwarf the noise, the loss is a narrow valley that bends, because B and C
     multiply. A straight step soon leaves it, and this returns to its floor.
     """
-    first = chart.form.C.size
-    return chart.moved(np.pad(regress(factor[:, first:-1].T, factor[:, -1]), (first, 0)))
+    first = coordinates.form.C.size
+    return coordinates.moved(np.pad(regress(factor[:, first:-1].T, factor[:, -1]), (first, 0)))
 
 
-def along_chart_edge(chart: Chart, limit: float, factor: Array) -> Array:
+def stable_directions(coordinates: LocalCoordinates, limit: float, factor: Array) -> Array:
     """The directions in which the step pushes no pole of the predictor beyond `limit`."""
-    poles, by_entry = eigenvalue_derivatives(chart.form.A)
+    poles, by_entry = eigenvalue_derivatives(coordinates.form.A)
     basis, normals = np.eye(len(factor) - 1), []
     for k in np.flatnonzero((np.abs(poles) > 1 - _NEAR * (1 - limit)) & (poles.imag >= 0)):
-        normal = (chart.Q_a.T @ (by_entry[..., k] / poles[k]).real).ravel()
+        normal = (coordinates.Q_a.T @ (by_entry[..., k] / poles[k]).real).ravel()
         normals.append(np.pad(normal, (0, len(basis) - len(normal))) / np.linalg.norm(normal))
     return unblocked(basis, normals, factor)
 
@@ -157,13 +165,15 @@ def slowest_pole(samples: int) -> float:
     return 1 - _SLOWEST / samples
 
 
-def chart_of(
+def coordinates_at(
     form: PredictorForm, whitener: Array, feeds_through: Array, limit: float, clip: bool
-) -> Chart | None:
+) -> LocalCoordinates | None:
     if not all((np.abs(matrix) < _ABSURD).all() for matrix in form):
         return None
     try:
-        return Chart(form.stabilised(limit, clip).output_normal(whitener), whitener, feeds_through)
+        return LocalCoordinates(
+            form.stabilised(limit, clip).output_normal(whitener), whitener, feeds_through
+        )
     except np.linalg.LinAlgError:  # rounding let the powers of a wild trial overflow
         return None
 
@@ -189,10 +199,12 @@ def _sustained(form: PredictorForm, constants: Array) -> Array:
 class _Run:
     """One stretch through the predictor. The initial state and the constants enter linearly."""
 
-    def __init__(self, chart: Chart, stretch: Stretch, offset: bool, at_output: bool) -> None:
-        (A, B, C, D), whitener, z = chart.form, chart.whitener, stretch.z
+    def __init__(
+        self, coordinates: LocalCoordinates, stretch: Stretch, offset: bool, at_output: bool
+    ) -> None:
+        (A, B, C, D), whitener, z = coordinates.form, coordinates.whitener, stretch.z
         outputs, samples = len(C), z.shape[1]
-        self._chart, self._z, self._at_output = chart, z, at_output
+        self._chart, self._z, self._at_output = coordinates, z, at_output
         self._x = states_of(A, B @ z)
         free = observability(A, whitener @ C, memory(A, _FADED, samples))
         signals = np.empty((1 + offset * outputs, outputs, samples))

@@ -70,7 +70,7 @@ class PredictorForm(NamedTuple):
         return self.transformed(values[:, None] * right, right.T / values)
 
 
-class Chart:
+class LocalCoordinates:
     """Minimal coordinates around an output-normal form, which need no canonical form.
 
     They are the entries of Z, ΔB and ΔD, with ``ΔA = Q_a Z`` and ``ΔC = Q_c Z``. The columns of Q
@@ -102,6 +102,6 @@ class Chart:
         return [(x - y) / 2 for x, y in zip(after, before, strict=True)]  # they are quadratic
 
 
-def coordinates(states: int, outputs: int, feeds_through: Array) -> int:
+def parameter_count(states: int, outputs: int, feeds_through: Array) -> int:
     """How many parameters a model of this order has."""
     return int(states * (2 * outputs + len(feeds_through)) + outputs * feeds_through.sum())

@@ -20,8 +20,12 @@ from sysid.pem.fit import Fit
 from sysid.pem.objective import EXACT
 from sysid.pem.problem import Problem
 from sysid.structures.state_space.objective import Innovations, StateSpaceObjective
-from sysid.structures.state_space.pole_penalty import charge, full_charge
-from sysid.structures.state_space.predictor_form import Chart, PredictorForm, coordinates
+from sysid.structures.state_space.pole_penalty import full_pole_penalty, pole_penalty
+from sysid.structures.state_space.predictor_form import (
+    LocalCoordinates,
+    PredictorForm,
+    parameter_count,
+)
 from sysid.structures.state_space.slow_mode import slow_responses, with_slow_mode
 from sysid.structures.state_space.starts import StateStarts, from_armax
 from sysid.wnsf.arx import ArxStage
@@ -57,10 +61,10 @@ class _OneOrder(Multistart[StateFit]):
 
 
 class OrderScore:
-    """``N log det Λ`` of the errors, and a charge for each state.
+    """``N log det Λ`` of the errors, and a penalty for each state.
 
-    The charge is ``log(N / 2π)`` for each of its parameters, as in `identify`. Poles that
-    hardly decay are charged in full.
+    The penalty is ``log(N / 2π)`` for each of its parameters, as in `identify`. Poles that
+    hardly decay are penalised in full.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -69,17 +73,21 @@ class OrderScore:
         self._samples = problem.samples
         further = len(problem.experiments) - 1
         of_parameter = max(math.log(problem.observations / (2 * math.pi)), 2)
-        self._charge = of_parameter * (2 * outputs + inputs) + further
+        self._penalty = of_parameter * (2 * outputs + inputs) + further
 
-    def __call__(self, chart: Chart, loss: float) -> float:
-        lasting = full_charge(chart, self._samples) - charge(chart, self._samples)
+    def __call__(self, coordinates: LocalCoordinates, loss: float) -> float:
+        of_slow_poles = full_pole_penalty(coordinates, self._samples) - pole_penalty(
+            coordinates, self._samples
+        )
         return (
-            self._values * math.log(max(loss, EXACT)) + len(chart.form.A) * self._charge + lasting
+            self._values * math.log(max(loss, EXACT))
+            + len(coordinates.form.A) * self._penalty
+            + of_slow_poles
         )
 
     def loss_at(self, states: int, score: float) -> float:
         """The loss that a model must be below to have this score."""
-        return math.exp((score - states * self._charge) / self._values)
+        return math.exp((score - states * self._penalty) / self._values)
 
     def walk(
         self,
@@ -97,7 +105,7 @@ class OrderScore:
         while pending:
             rival = min(scores.values(), default=math.inf) + thresholds.CLOSE_CALL
             fit = polish(pending[0], self.loss_at(pending[0], rival))
-            scores[pending[0]] = self(fit.errors.chart, fit.loss) if fit else math.inf
+            scores[pending[0]] = self(fit.errors.coordinates, fit.loss) if fit else math.inf
             best = best_order(scores)
             near = [n for n in orders if abs(n - best) <= reach and n not in scores]
             pending = sorted(near, key=lambda n: abs(n - best))
@@ -126,7 +134,7 @@ class StateSearch:
     def orders(self) -> range:
         """Those that the record can support."""
         layout = self.problem.layout
-        of_state = coordinates(1, layout.outputs, np.zeros(layout.inputs, bool))
+        of_state = parameter_count(1, layout.outputs, np.zeros(layout.inputs, bool))
         of_state += len(self.problem.experiments)
         values = self.problem.observations * layout.outputs
         supported = values // (thresholds.VALUES_PER_COORDINATE * of_state)
@@ -168,7 +176,7 @@ class StateSearch:
 
     def _scores(self) -> dict[int, float]:
         score = OrderScore(self.problem)
-        return {n: score(fit.errors.chart, fit.loss) for n, fit in self.fits.items()}
+        return {n: score(fit.errors.coordinates, fit.loss) for n, fit in self.fits.items()}
 
     def _add_slow_mode(self, states: int, slow: list[tuple[float, Array]]) -> None:
         if fit := self.fits.get(states):
@@ -187,7 +195,7 @@ class StateSearch:
         for states in self.orders:
             self._from_scan(states)
             errors = self._scanned[states]
-            scores[states] = score(errors.chart, errors.loss) if errors else math.inf
+            scores[states] = score(errors.coordinates, errors.loss) if errors else math.inf
             best = best_order(scores)
             # Far below the plant's order, a further state may gain nothing for many orders.
             is_near = (leader := self._scanned[best]) and leader.loss < nearly_right
@@ -210,7 +218,7 @@ class StateSearch:
             best = best_errors(self._excerpt, states, forms, self.starts.arx.whitener)
             self._scanned[states] = best and replace(best, trajectories=[])  # these are large
         errors = self._scanned[states]
-        return [errors.chart.form] if errors else []
+        return [errors.coordinates.form] if errors else []
 
     def _reductions(self, states: int) -> list[PredictorForm]:
         above = min((n for n in self.fits if n > states), default=None)
@@ -232,7 +240,9 @@ class StateSearch:
     def _is_adequate(self, fit: StateFit) -> bool:
         """It is as good as a high-order model that outlasts its predictor's memory."""
         deviations = state_excess(fit, self.starts.arx).deviations
-        has_faded = spectral_radius(fit.errors.chart.form.A) ** self.starts.order < thresholds.FADED
+        has_faded = (
+            spectral_radius(fit.errors.coordinates.form.A) ** self.starts.order < thresholds.FADED
+        )
         return fit.exact or (has_faded and deviations < thresholds.ADEQUATE_DEVIATIONS)
 
     def _look_further(self, states: int) -> None:

@@ -16,7 +16,7 @@ from sysid.structures.state_space.predictor_form import PredictorForm
 
 def slow_responses(errors: Innovations) -> list[tuple[float, Array]]:
     """Poles whose lag of the inputs explains some of the errors, each with a column of C."""
-    D = errors.chart.form.D
+    D = errors.coordinates.form.D
     inputs = [x.signals[len(x.signals) - D.shape[1] :] for x in errors.trajectories]
     whitened = np.hstack([x.errors for x in errors.trajectories])
     longest, found = max(x.shape[1] for x in inputs), []
@@ -26,7 +26,7 @@ def slow_responses(errors: Innovations) -> list[tuple[float, Array]]:
         explained = whitened @ basis.T / whitened.std()
         if np.sum(explained**2) > chdtri(D.size, SLOW_MODE_LEVEL):
             direction = np.linalg.svd(explained)[0][:, :1]
-            found.append((pole, np.linalg.solve(errors.chart.whitener, direction)))
+            found.append((pole, np.linalg.solve(errors.coordinates.whitener, direction)))
     return found
 
 
@@ -34,8 +34,8 @@ def with_slow_mode(
     errors: Innovations, responses: list[tuple[float, Array]], objective: StateSpaceObjective
 ) -> Iterator[PredictorForm]:
     """`objective` has one state more than the model behind `errors`."""
-    A, B, C, D = errors.chart.form
+    A, B, C, D = errors.coordinates.form
     for pole, column in responses:
         form = PredictorForm(block_diag(A, pole), np.pad(B, [(0, 1), (0, 0)]), np.c_[C, column], D)
-        if larger := objective.errors(form, errors.chart.whitener):
-            yield with_best_gains(larger.chart, objective.linearise(larger))
+        if larger := objective.errors(form, errors.coordinates.whitener):
+            yield with_best_gains(larger.coordinates, objective.linearise(larger))

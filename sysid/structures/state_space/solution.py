@@ -24,7 +24,7 @@ from sysid.structures.state_space.checks import spare_state, undetermined_inputs
 from sysid.structures.state_space.drift import SlowModes, drift_radii, radius_below
 from sysid.structures.state_space.gaps import GappyFit, ThroughArmax
 from sysid.structures.state_space.notes import on_drift, on_order, on_predictor
-from sysid.structures.state_space.predictor_form import Chart
+from sysid.structures.state_space.predictor_form import LocalCoordinates
 from sysid.structures.state_space.search import StateFit, state_excess
 from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
 from sysid.wnsf.arx import ArxStage
@@ -48,8 +48,8 @@ class StateSpaceSolution(Solution):
         return self.records
 
     @property
-    def chart(self) -> Chart:
-        return self.minimum.errors.chart
+    def coordinates(self) -> LocalCoordinates:
+        return self.minimum.errors.coordinates
 
     @cached_property
     def fit(self) -> RecordFit:
@@ -66,7 +66,7 @@ class StateSpaceSolution(Solution):
             slow = SlowModes(self._system, root, radius, samples)
             if slow.are_driven:
                 continue
-            errors = fit.objective.errors(slow.undriven.predictor(), self.chart.whitener)
+            errors = fit.objective.errors(slow.undriven.predictor(), self.coordinates.whitener)
             if errors and fit.objective.values * math.log(errors.loss / fit.loss) < _DRIFT_COST:
                 fit = replace(fit, errors=errors, factor=None)
                 apart = replace(self, minimum=fit, filled=self.filled if self._is_exact else fit)
@@ -120,7 +120,7 @@ class StateSpaceSolution(Solution):
     def notes(self) -> Iterator[str]:
         yield from on_order(self.scores)
         yield from on_drift(self._estimate[0].drifting)
-        yield from on_predictor(self.chart.form, self.problem.samples)
+        yield from on_predictor(self.coordinates.form, self.problem.samples)
 
     # What the checks ask
 
@@ -169,8 +169,8 @@ class StateSpaceSolution(Solution):
         """The minimum as its equivalent ARMAX model sees it."""
         if self._is_exact:
             return cast(GappyFit, self.minimum)
-        objective = ThroughArmax(self.problem, self.chart.form)
-        errors = objective.errors(self.chart.form, self.chart.whitener)
+        objective = ThroughArmax(self.problem, self.coordinates.form)
+        errors = objective.errors(self.coordinates.form, self.coordinates.whitener)
         if errors is None:
             raise DataError(
                 f"{objective.states} states are too many for this record. Use a longer one, a "
@@ -181,7 +181,7 @@ class StateSpaceSolution(Solution):
     @cached_property
     def _system(self) -> StateSpaceSystem:
         """The system in the basis of the descent."""
-        return self.parametrisation.of_predictor(self.chart.form)
+        return self.parametrisation.of_predictor(self.coordinates.form)
 
     @cached_property
     def _estimate(self) -> tuple[StateSpaceSystem, Array]:
@@ -206,6 +206,6 @@ class StateSpaceSolution(Solution):
     def _root_from(self, fit: StateFit | GappyFit) -> Array:
         """A root of the matrices' covariance, which holds no change of the state's basis."""
         fit = replace(fit, factor=None)  # the last step's was in other coordinates
-        steps = map(self.chart.tangent, fit.objective.basis)
+        steps = map(self.coordinates.tangent, fit.objective.basis)
         tangents = [self.parametrisation.parameters(x) for x in steps]
         return self._system.without_change_of_basis(np.transpose(tangents) @ fit.root)

@@ -44,7 +44,7 @@ class StateStarts:
 
     @cached_property
     def arx(self) -> ArxStage:
-        """With the inputs' own delays, as the yardstick of a fit."""
+        """With the inputs' own delays, as the reference for a fit."""
         has_direct = self._feeds_through.any()
         return self._problem.arx(self.order) if has_direct else ArxStage(self._moments)
 

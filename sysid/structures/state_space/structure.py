@@ -13,7 +13,7 @@ from sysid.structures.constraints import as_constraints
 from sysid.structures.orders import MAX_PARAMETERS, Order, spread
 from sysid.structures.polynomial.equation_error import EquationErrorStructure
 from sysid.structures.state_space.kind import StateSpaceKind
-from sysid.structures.state_space.predictor_form import coordinates
+from sysid.structures.state_space.predictor_form import parameter_count
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +66,7 @@ class SS(EquationErrorStructure):
                 f"nk={np.asarray(self.nk).tolist()} does not match data with {inputs} input(s). "
                 "Give one number, or one for each input."
             )
-        size = coordinates(self.nx or 1, outputs, np.full(inputs, self.nk) == 0)
+        size = parameter_count(self.nx or 1, outputs, np.full(inputs, self.nk) == 0)
         if size > MAX_PARAMETERS:
             raise StructureError(f"{self!r} has {size} parameters; the limit is {MAX_PARAMETERS}.")
         degree = -(-(self.nx or 1) // outputs)

@@ -1,4 +1,4 @@
-"""Steps along the edge of stability, for a minimum that has a root of C or F on that edge."""
+"""Steps along the bound of stability, for a minimum that has a root of C or F on that bound."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,9 +14,9 @@ _HELD = 1e-9  # a unit normal with less than this in the basis is fixed by the c
 _DOUBLE_ROOT = 1e-12  # keeps the derivative of a double root finite
 
 
-def along_edge(feasible: FeasibleSet, polynomials: Polynomials, factor: Array) -> Array:
+def along_bounds(feasible: FeasibleSet, polynomials: Polynomials, factor: Array) -> Array:
     """The directions that keep the constraints, and in which the step pushes no root outwards."""
-    return unblocked(feasible.basis, list(edge_normals(feasible, polynomials)), factor)
+    return unblocked(feasible.basis, list(bound_normals(feasible, polynomials)), factor)
 
 
 def unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:
@@ -31,8 +31,8 @@ def unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:
     return basis
 
 
-def edge_normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Array]:
-    """For each root at the edge, the direction in θ that raises its modulus fastest."""
+def bound_normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Array]:
+    """For each root at the bound, the direction in θ that raises its modulus fastest."""
     layout = feasible.layout
     for term in layout.scalar_denominators():
         P = polynomials.of(term.letter)[term.row, term.column][None, None]
@@ -44,7 +44,7 @@ def edge_normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Ar
 def _normals_of(feasible: FeasibleSet, P: Array, terms: Sequence[Term]) -> Iterator[Array]:
     lags = np.arange(P.shape[-1])
     for root in roots(P):
-        if feasible.is_at_edge(abs(root)) and root.imag >= 0:
+        if feasible.is_at_bound(abs(root)) and root.imag >= 0:
             # With vᵀ P x = 0 at the root z: d log z = vᵀ dP x / vᵀ (Σ k P_k z⁻ᵏ) x.
             powers = root**-lags
             left, _, right = np.linalg.svd(P @ powers)
