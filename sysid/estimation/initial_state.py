@@ -8,8 +8,9 @@ import numpy as np
 
 from sysid.data.experiments import Experiment, Initial
 from sysid.data.moves import SHORTEST_LEAD, begins_with_the_step, first_moves, may_be_step_test
-from sysid.diagnostics.rest import noise_size, starts_moving, trend_of
+from sysid.diagnostics.rest import noise_size, shows_rest, starts_moving, trend_of
 from sysid.errors import DataWarning, SysidWarning
+from sysid.estimation.criterion import Criterion
 from sysid.estimation.solvers import PEM, Solver
 from sysid.model.base import FittedModel
 from sysid.pem.problem import Problem, RecordFit
@@ -52,11 +53,15 @@ def best_initial_state(
 
     Only a step test gains from an equilibrium. A cold plant had no input before its first sample.
     """
-    best = estimated = attempt("estimate")
     if may_be_step_test(problem.experiments):
-        steady = attempt("steady")
-        best = steady if _prefers_steady(steady.fit, estimated.fit) else estimated
-    if may_be_cold and any(x.u[:, 0].any() and not x.resumed for x in problem.experiments):
+        best = attempt("steady")
+        if not shows_rest(best.fit):
+            estimated = attempt("estimate")
+            best = best if _prefers_steady(best.fit, estimated.fit) else estimated
+    else:
+        best = attempt("estimate")
+    is_on = (x.u[:, 0].any() and not _starts_flat(x) for x in problem.experiments)
+    if may_be_cold and any(is_on):
         cold = attempt("zero")
         best = cold if _prefers_cold(cold.fit, best.fit) else best
     return best
@@ -78,30 +83,38 @@ def _prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     is_level = not starts_moving(steady, noise_size(estimated))
     if is_level and begins_with_the_step(steady.objective.experiments):
         return True  # only a start from rest says anything about the plant
-    if estimated.errors.colour.is_marked and all(map(starts_flat, steady.objective.experiments)):
+    if estimated.errors.colour.is_marked and all(map(_starts_flat, steady.objective.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model
     return _is_enough(steady, estimated)
 
 
 def _is_enough(known: RecordFit, rival: RecordFit) -> bool:
-    """Whether the rival's further initial states fail to earn their place, by BIC."""
+    """Whether the rival's further unknowns fail to earn their place."""
     # Compare on the samples that both have; the first ones would be free states anyway.
     samples = rival.objective.predictor.samples
     skipped = known.objective.predictor.samples - samples
     ratio = (known.loss * (samples + skipped)) / (rival.loss * samples)
+    criterion = Criterion(samples, samples * rival.objective.layout.outputs)
     # Coloured residuals hold fewer independent samples than they have.
     share = min(1 / rival.errors.colour.power(0), 1)
-    gain = share * samples * rival.objective.layout.outputs * math.log(ratio)
-    states = _unknowns(rival) - _unknowns(known)
-    return bool(gain < states * math.log(samples) + 2 * skipped)
+    gain = share * criterion.values * math.log(ratio)
+    further = _unknowns(rival) - _unknowns(known)
+    # A state may be as large as the output, and is then found to within the noise.
+    of_states = (_states(rival) - _states(known)) * max(-math.log(rival.loss), 0)
+    return bool(gain < further * criterion.of_parameter + of_states + 2 * skipped)
 
 
 def _unknowns(fit: RecordFit) -> int:
-    """The initial states and offsets of a fit, also where a plant counts them as parameters."""
+    """How many parameters, initial states and offsets a fit has."""
+    return int(fit.objective.basis.shape[1] + fit.objective.nuisances)
+
+
+def _states(fit: RecordFit) -> int:
+    """How many initial states and offsets it has, also where a plant counts them as parameters."""
     return fit.objective.nuisances + fit.objective.free_states
 
 
-def starts_flat(experiment: Experiment) -> bool:
+def _starts_flat(experiment: Experiment) -> bool:
     """The outputs show no trend before the inputs first move."""
     y = np.where(experiment.mask, experiment.y, np.nan)
     lead = min(first_moves(experiment.u))

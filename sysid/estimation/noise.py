@@ -13,6 +13,7 @@ from sysid.algebra.least_squares import regress
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.estimation import thresholds
+from sysid.estimation.criterion import Criterion
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.plant_problem import PlantProblem
@@ -73,6 +74,7 @@ class _Ladder:
     def __init__(self, series: Problem, known: PredictionErrors) -> None:
         self._series, self._known = series, known
         self._arx = series.arx()
+        self._criterion = Criterion(series.observations, series.values)
 
     def best(self) -> RecordFit:
         best = self._fitted(0, 0, [np.empty(0)])
@@ -112,17 +114,14 @@ class _Ladder:
     ) -> RecordFit:
         problem, target = self._of_orders(nc, nd), math.inf
         if rival:
-            deviance = self._score(rival) - thresholds.NOISE_PENALTY * (nc + nd)
-            target = math.exp(deviance / problem.values) / problem.inflation()
+            deviance = self._score(rival) - self._criterion.penalty(nc + nd)
+            target = self._criterion.loss_at(deviance) / problem.inflation()
         return descend(problem, problem.first_errors(starts, _ONE), *thresholds.TRIAL, target, 1)
 
     def _score(self, fit: RecordFit) -> float:
         problem = fit.objective
-        deviance = problem.values * math.log(fit.loss * problem.inflation())
+        deviance = self._criterion.deviance(fit.loss * problem.inflation())
         # The fitted offset and plant leave a dip at the lowest frequencies, which such a root fits.
         is_near_circle = (1 - fit.errors.slowest) * problem.samples < thresholds.SLOW_ZERO
-        return (
-            deviance
-            + thresholds.HOLDING_COST * is_near_circle
-            + thresholds.NOISE_PENALTY * problem.layout.size
-        )
+        penalty = self._criterion.penalty(problem.layout.size)
+        return deviance + penalty + thresholds.HOLDING_COST * is_near_circle

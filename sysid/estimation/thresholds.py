@@ -112,7 +112,6 @@ REFILLS = 3  # of gaps by the model's predictions; a further one changes the fit
 
 # A noise model that is chosen from the data
 
-NOISE_PENALTY = 4.0  # for each coefficient; too simple a noise model spoils intervals, so it is low
 MOST_NOISE_ORDER = 3  # of C and D; enough for drift and one resonance
 DRIFTS = ((0.9, 0.97), (0.98, 0.997))  # the zero and the pole of a disturbance that is just visible
 SLOW_ZERO = 8.0  # time constants in the record; a slower root of C hardly changes the spectrum

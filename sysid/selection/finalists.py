@@ -1,7 +1,6 @@
 """The few models that get a full fit, one from each kind of search."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple, cast
@@ -10,20 +9,20 @@ import numpy as np
 
 from sysid.algebra.least_squares import loss_of
 from sysid.data.experiments import Initial
-from sysid.data.moves import begins_with_the_step, may_be_step_test
+from sysid.data.moves import may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning
-from sysid.estimation.initial_state import starts_flat
+from sysid.estimation.criterion import Criterion
+from sysid.estimation.initial_state import best_initial_state
 from sysid.estimation.pipeline import fit_screened
 from sysid.estimation.scaling import Scaling
-from sysid.estimation.solvers import PEM, WNSF
+from sysid.estimation.solvers import PEM, WNSF, InitialOption
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS, MOST_STATES
 from sysid.model import Model
 from sysid.model.base import estimate_of, kind_of
 from sysid.model.estimate import Estimate
-from sysid.pem.objective import EXACT, unbiasing
-from sysid.pem.problem import Problem
+from sysid.pem.objective import unbiasing
+from sysid.pem.problem import Problem, RecordFit
 from sysid.preprocess.onset import onsets
-from sysid.preprocess.thresholds import MOST_EXPERIMENTS
 from sysid.selection.steps import Steps
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
@@ -31,7 +30,6 @@ from sysid.selection.stepwise.search import StepwiseSearch
 from sysid.selection.stepwise.space import Scope, SearchSpace
 from sysid.selection.stepwise.task import (
     SearchResult,
-    first_order_loss,
     first_order_of,
     search_output,
 )
@@ -49,6 +47,17 @@ class Finalist(NamedTuple):
     ] = ()  # behind a polynomial model, one for each output or for all
 
 
+class Refit(NamedTuple):
+    """A candidate's fit from one kind of initial state."""
+
+    fit: RecordFit
+
+
+def _refit(space: SearchSpace, model: PolynomialModel, initial: Initial) -> Refit:
+    cache = space.cache(model, initial)
+    return Refit(cache.fit_at(cache.scaled(model), np.eye(space.problem.layout.outputs)))
+
+
 class Finalists:
     """Runs the searches. Each output has its own, unless constraints or shared poles tie them."""
 
@@ -60,8 +69,7 @@ class Finalists:
         self._rows: list[int | None] = [*range(outputs)] if is_split else [None]
         self._may_share = family.has_state_space and (outputs > 1 or not family.classes)
         self._first_order = cache(partial(first_order_of, space))
-        self._initials = self._plausible_initials()
-        self.initial: Initial = "estimate" if "estimate" in self._initials else self._initials[0]
+        self.initial: Initial = "estimate"  # until a search has found a better
         coordinates = thresholds.COORDINATES * math.sqrt(space.problem.observations * outputs)
         self._most_states = min(
             max(int(coordinates) // (outputs + space.problem.channels), 1), MOST_STATES
@@ -126,36 +134,46 @@ class Finalists:
         losses = np.array([x.arx().losses.min() for x in parts])
         noise = np.atleast_2d(shared.model.noise_variance)
         together = loss_of(noise / np.sqrt(np.outer(noise.diagonal(), noise.diagonal())))
-        loss = scaling.of_loss * together * np.exp(np.log(losses).mean())
-        least = (
-            thresholds.parameter_penalty(problem.observations) * estimate_of(shared.model).free / 2
-        )
-        return float(problem.observations * layout.outputs * np.log(loss)) + least
+        loss = together * np.exp(np.log(losses).mean())
+        criterion = Criterion.of(problem)
+        return criterion.deviance(loss) + criterion.penalty(estimate_of(shared.model).free / 2)
 
     def _by_channel(self, scope: Scope) -> Finalist:
         results = self._from_best_initial(scope)
         return fitted(self._space, self.initial, results)
 
     def _from_best_initial(self, scope: Scope) -> list[SearchResult]:
-        """From the kind of initial state that scores best, which becomes `initial`."""
-        self.initial, *others = self._initials
-        best = self._results(self.initial, scope, [])
-        for initial in () if self._space.problem.is_overdue else others:
-            is_settled = initial == "zero" or (
-                self.initial == "zero" and not any(x.excess for x in best)
-            )
-            rival = self._results(initial, Scope.SAME if is_settled else scope, best)
-            # A flexible noise model can take up the transient of a wrong state.
-            is_plausible = initial != "zero" or all(
-                x.disturbance < thresholds.COLD_MISFIT * y.disturbance
-                for x, y in zip(rival, best, strict=True)
-            )
-            if is_plausible and sum(x.score for x in rival) < sum(x.score for x in best):
-                self.initial, best = (
-                    initial,
-                    self._results(initial, scope, best) if is_settled else rival,
-                )
-        return best
+        """The results from the initial state that suits best, which becomes `initial`."""
+        found: dict[Initial, list[SearchResult]] = {}
+
+        @cache
+        def search(initial: Initial) -> list[SearchResult]:
+            return self._results(initial, scope, next(iter(found.values()), []))
+
+        def attempt(initial: Initial) -> Refit:
+            found[initial] = search(initial)
+            return _refit(self._space, joined(found[initial]), initial)
+
+        problem = self._space.problem
+        may_be_cold = self._may_be_cold()
+        if may_be_cold or may_be_step_test(problem.experiments):
+            with np.errstate(all="ignore"):
+                best = best_initial_state(problem, attempt, may_be_cold)
+            self.initial = best.fit.objective.initial
+        return search(self.initial)
+
+    def _may_be_cold(self) -> bool:
+        """Whether the record is short, and lags fit it better from zero than from equilibrium."""
+        lags = (x for estimate in self._first_order("estimate") for x in estimate.lags if x)
+        decay = 1 - max((x.pole for x in lags), default=0)
+        longest = max(x.y.shape[1] for x in self._space.problem.experiments)
+        if not self._space.earliest or decay * longest > thresholds.SHORT_RECORD:
+            return False
+        cold, steady = (
+            math.prod(x.rest.var() for x in self._first_order(initial, False))
+            for initial in ("zero", "steady")
+        )
+        return bool(cold < thresholds.COLD_GAIN**self._space.problem.layout.outputs * steady)
 
     def _results(
         self, initial: Initial, scope: Scope, known: Sequence[SearchResult]
@@ -165,44 +183,6 @@ class Finalists:
         )
         tasks = [(row, initial, scope, x) for row, x in zip(self._rows, starts, strict=True)]
         return self._workers.map(search_output, tasks)
-
-    def _plausible_initials(self) -> list[Initial]:
-        """A known state is worth trying where free ones could swallow much of the response."""
-        experiments = self._space.problem.experiments
-        if not self._space.earliest or all(x.resumed for x in experiments):
-            return ["estimate"]
-        is_step_test = may_be_step_test(experiments)
-        if is_step_test and all(map(starts_flat, experiments)):
-            return ["steady"]
-        if len(experiments) > MOST_EXPERIMENTS:
-            return ["estimate"]
-        slowest = max(
-            (x.pole for s in self._first_order("estimate") for x in s.lags if x), default=0
-        )
-        if (
-            not is_step_test
-            and (1 - slowest) * max(x.y.shape[1] for x in experiments) > thresholds.SHORT_RECORD
-        ):
-            return ["estimate"]
-
-        def left(initial: Initial) -> float:
-            return statistics.geometric_mean(
-                x.rest.var() + EXACT for x in self._first_order(initial, False)
-            )
-
-        if begins_with_the_step(experiments):
-            return ["steady"]
-        known: Initial = "zero" if left("zero") < left("steady") / 2 else "steady"
-        options: list[Initial] = ["estimate"]
-        if known == "zero" or is_step_test or all(map(starts_flat, experiments)):
-            own, free = (
-                first_order_loss(self._space, x, self._first_order(x, False))
-                for x in (known, *options)
-            )
-            options = [known, *options] if own < thresholds.PLAUSIBLE_START * free else options
-        # Only the chosen structure can rule a cold start out.
-        is_on = any(x.u[:, 0].any() for x in experiments)
-        return [*options, "zero"] if is_on and "zero" not in options else options
 
     def _useful_states(self, results: Sequence[SearchResult]) -> int:
         """Where the channels leave nothing to explain, shared poles can win only by being fewer."""
@@ -269,7 +249,9 @@ class Finalists:
         delays = [1 if x is None else x for x in self._delays(results or ())]
         nk = delays if len(set(delays)) > 1 else max(delays, default=1)
         try:
-            return self._workers.map(in_state_space, [(self.initial, nk, most)])
+            return self._workers.map(
+                in_state_space, [(self.initial if results else "auto", nk, most)]
+            )
         except (DataError, StructureError):
             if results or is_optional:
                 return []
@@ -300,7 +282,7 @@ def fitted(space: SearchSpace, initial: Initial, results: Sequence[SearchResult]
 
 
 def in_state_space(
-    space: SearchSpace, tick: Tick, initial: Initial, nk: int | list[int], most: int
+    space: SearchSpace, tick: Tick, initial: InitialOption, nk: int | list[int], most: int
 ) -> Finalist:
     kind = cast(StateSpaceKind, kind_of(SS(nk=nk), space.screened.records[0]))
     kind.most_states = most
@@ -312,12 +294,9 @@ def in_state_space(
 
 
 def _score(problem: Problem, estimate: Estimate) -> float:
-    """As that of a candidate, but in the user's units."""
-    values = problem.observations * problem.layout.outputs
+    """The criterion of a fitted model, with its loss corrected for its initial states."""
+    criterion = Criterion.of(problem)
     states = len(estimate.system.poles()[0]) * (estimate.report.initial == "estimate")
-    inflation = unbiasing(values, states + estimate.further_states)
-    floor = EXACT * Scaling(problem, "estimate").of_loss
-    penalty = thresholds.parameter_penalty(problem.observations) * estimate.free
-    return values * math.log(max(estimate.loss * inflation, floor)) + penalty * unbiasing(
-        values, 2 * estimate.free
-    )
+    inflation = unbiasing(criterion.values, states + estimate.further_states)
+    loss = estimate.loss / Scaling(problem, "estimate").of_loss
+    return criterion.deviance(loss * inflation) + criterion.penalty(estimate.free)

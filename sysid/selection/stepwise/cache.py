@@ -14,6 +14,7 @@ from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.data.moves import begins_with_the_step
 from sysid.errors import DataError, StructureError
+from sysid.estimation.criterion import Criterion
 from sysid.estimation.determinant import state_determinant
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import HELD, ON_CIRCLE
@@ -78,7 +79,7 @@ class CandidateCache:
             burn_in=burn_in_for(thresholds.USUAL_STATES, lengths),
         )
         self.values = max(self.problem.values, 1)
-        self.penalty = thresholds.parameter_penalty(problem.observations)
+        self.criterion = Criterion(problem.observations, self.values)
         self.fitted: dict[Hashable, FittedCandidate] = {}
         self.refusal: Exception | None = None  # the first reason why a model could not be posed
         self._arx: dict[tuple[int, ...], ArxStage] = {}
@@ -155,7 +156,7 @@ class CandidateCache:
         problem = fit.objective
         model = model.with_theta(fit.theta)
         loss = max(fit.loss * problem.inflation(), EXACT)
-        score = self.values * math.log(loss) + self._penalty(model, problem)
+        score = self.criterion.deviance(loss) + self._penalty(model, problem)
         if problem.initial == "estimate":
             score += state_determinant(problem, fit.errors)
         score += thresholds.SLOW_REGRESSORS * _slow_noise_dip(fit)
@@ -179,16 +180,18 @@ class CandidateCache:
         return self.fitted[model.key]
 
     def fit_of(self, candidate: FittedCandidate) -> RecordFit:
-        """With its signals, which are too large to keep for every candidate."""
-        problem = self.posed(candidate.model) or replace(
-            self.problem, layout=candidate.model.layout
-        )
-        errors = problem.first_errors([candidate.model.theta], candidate.whitener)
+        """The candidate's fit with its signals, which are too large to keep for every one."""
+        return self.fit_at(candidate.model, candidate.whitener)
+
+    def fit_at(self, model: PolynomialModel, whitener: Array) -> RecordFit:
+        """The errors of a model that is taken to be at its minimum."""
+        problem = self.posed(model) or self.problem.with_layout(model.layout)
+        errors = problem.first_errors([model.theta], whitener)
         return Fit(problem, errors, 0, Stop.CONVERGED.unless_exact(errors))
 
     def deviance(self, candidate: FittedCandidate) -> float:
         """Its score without the penalties."""
-        return self.values * math.log(candidate.loss)
+        return self.criterion.deviance(candidate.loss)
 
     def in_users_units(self, model: PolynomialModel) -> PolynomialModel:
         return model.with_theta(model.theta * self.scaling.of_parameters(model.layout))
@@ -197,10 +200,10 @@ class CandidateCache:
         return model.with_theta(model.theta / self.scaling.of_parameters(model.layout))
 
     def _penalty(self, model: PolynomialModel, problem: Problem) -> float:
-        """For the parameters, with AICc's allowance for short records, and for the delays."""
+        """The criterion's penalty, and those that make odd shapes and long delays less likely."""
         free = problem.basis.shape[1]
         delays = np.array([model.delays[x] for x in model.channels])
-        penalty = self.penalty * (free + len(delays)) * self.values / max(self.values - 2 * free, 1)
+        penalty = self.criterion.penalty(free + len(delays))
         penalty += problem.predictor.further_states  # which the loss allows for only on average
         penalty += thresholds.SHAPE_PENALTY * _oddness(model)
         penalty += thresholds.DEAD_TIME_PENALTY * np.sum(np.where(delays == 1, -1, 1)) / 2
@@ -214,7 +217,7 @@ class CandidateCache:
         if rival.follows_drift or (is_smaller and not self.family.has_noise):
             return math.inf
         deviance = rival.score - self._penalty(model, problem)
-        return math.exp(deviance / self.values) / problem.inflation()
+        return self.criterion.loss_at(deviance) / problem.inflation()
 
 
 def _slow_noise_dip(fit: RecordFit) -> float:

@@ -222,7 +222,7 @@ class StepwiseSearch:
 
     def spare_penalty(self, candidate: FittedCandidate) -> float:
         """What a rung of the ladder might still gain by shedding parameters and moving delays."""
-        return self.cache.penalty * (candidate.model.layout.size / 2 + 2)
+        return self.cache.criterion.of_parameter * (candidate.model.layout.size / 2 + 2)
 
     def excess(self, candidate: FittedCandidate) -> Excess:
         """Over high-order models that also see earlier inputs, and the latest ones."""

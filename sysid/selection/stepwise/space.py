@@ -53,7 +53,6 @@ class SearchSpace(NamedTuple):
 
 
 class Scope(Enum):
-    SAME = "the known structure, from another initial state"
     LOW_ORDERS = "the best predictor among plants of low order"
     PREDICTION = "the best predictor"
     # It seeks no longer delays: with no noise model, they would be chance matches with drift.

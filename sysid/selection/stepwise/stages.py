@@ -35,7 +35,7 @@ class Stages:
             model = self._best_start(starts)
             search = StepwiseSearch(self._cache(model))
             best = self._grown(search, model)
-            if search.cache.is_overdue or self._scope is Scope.SAME:
+            if search.cache.is_overdue:
                 break
             starts = [model := self._with_missed_inputs(search.cache, best)]
             is_cramped = any(model.delays[x] == search.cache.latest for x in model.channels)
@@ -61,8 +61,6 @@ class Stages:
         cache, separate = search.cache, None
         if model.channels and self._space.family.letters(shared_poles=False):
             separate = cache.fit([model])
-        if separate and self._scope is Scope.SAME:
-            return separate
         if separate and self._scope is Scope.SIMULATION:
             return search.climb(separate, is_low=len(model.channels) > 1)
         if separate:

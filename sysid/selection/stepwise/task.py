@@ -17,17 +17,14 @@ from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.stepwise.space import Scope, SearchSpace
 from sysid.selection.stepwise.stages import Stages
 from sysid.selection.workers import Tick
-from sysid.structures.polynomial.output_error import BJ
 
 
 class SearchResult(NamedTuple):
     """The outcome of a task. The models are in the user's units."""
 
     best: PolynomialModel
-    score: float  # with a penalty for the initial state, so that other kinds of state compare
     rivals: list[tuple[PolynomialModel, float]]  # the next best, and how far each lies behind
     excess: float  # how much lower a high-order model's deviance is, if that is beyond chance
-    disturbance: float  # the size of what the plant leaves of the output
 
 
 def search_output(
@@ -59,18 +56,9 @@ def search_output(
         for k, x in enumerate(others[: thresholds.RIVALS])
         if not x.follows_drift and (k == 0 or x.score < best.score + thresholds.CLOSE)
     ]
-    # A state may be as large as the output, and is then found to within the noise.
-    of_states = cache.fit_of(best).objective.nuisances * (cache.penalty - math.log(best.loss))
-    unscored = space.problem.observations * space.problem.layout.outputs - cache.values
-    score = best.score + unscored * math.log(best.loss) + of_states
-    excess = (
-        cache.values * math.log(above.ratio) * (above.deviations > thresholds.ADEQUATE_DEVIATIONS)
-    )
-    errors = cache.fit_of(best).errors
-    disturbance = np.hstack([x.disturbance(errors.polynomials.A) for x in errors.runs])
-    return SearchResult(
-        cache.in_users_units(simplest.model), score, rivals, excess, float(disturbance.std())
-    )
+    is_beyond_chance = above.deviations > thresholds.ADEQUATE_DEVIATIONS
+    excess = cache.values * math.log(above.ratio) if is_beyond_chance else 0
+    return SearchResult(cache.in_users_units(simplest.model), rivals, excess)
 
 
 def _is_clearly_better(later: FittedCandidate, earlier: FittedCandidate) -> bool:
@@ -86,15 +74,9 @@ def first_order_of(
     )
 
 
-def first_order_loss(
-    space: SearchSpace, initial: Initial, by_output: Sequence[FirstOrderEstimate]
-) -> float:
-    """Once they have been fitted, whatever structures the user allows."""
-    space = space._replace(family=Family((BJ,), False, ()))
-    model = PolynomialModel.stacked([_model_of(space.family, x, x.lags) for x in by_output])
-    with np.errstate(all="ignore"):
-        candidate = space.cache(model, initial).fit([model])
-    return candidate.loss if candidate else math.inf
+def first_order_model(family: Family, by_output: Sequence[FirstOrderEstimate]) -> PolynomialModel:
+    """The estimates of all outputs as one model."""
+    return PolynomialModel.stacked([_model_of(family, x, x.lags) for x in by_output])
 
 
 def _starts(
@@ -109,9 +91,7 @@ def _starts(
         first_order_of(space, initial, whiten)
         for whiten in dict.fromkeys([family.has_noise, False])
     ]
-    shortest = [
-        PolynomialModel.stacked([_model_of(family, x, x.lags) for x in kind]) for kind in kinds
-    ]
+    shortest = [first_order_model(family, x) for x in kinds]
     strongest = PolynomialModel.stacked([_model_of(family, x, x.strongest) for x in kinds[0]])
     if known and "A" not in known.letters:
         cache = space.cache(known, initial)

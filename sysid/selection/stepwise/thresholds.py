@@ -3,13 +3,10 @@
 Scores are in chi-squared, ``N log(loss)`` plus penalties, and signals have unit size.
 """
 
-import math
-
 from sysid.estimation.thresholds import Budget
 
 # The score
 
-_LEAST_PENALTY = 5  # for each parameter; with less, short records overfit
 DEAD_TIME_PENALTY = 4.0  # none at all is as likely as all ten doublings of the delay together
 UNSTABLE_PENALTY = 5.0  # a pole outside the unit circle must earn as much as a further parameter
 SHAPE_PENALTY = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
@@ -19,12 +16,6 @@ CLOSE = 10.0  # a rival within this of the best is not ruled out by the data
 ALIKE = 0.01  # of the output's size: two plants that differ by less are within a point of fit
 ALIKE_IMPULSES = 0.1  # and by this much their impulse responses may differ, which a loop tolerates
 BETTER_NOISE = 0.9  # of the loss; shared poles that gain this much are not superfluous
-
-
-def parameter_penalty(samples: int) -> float:
-    """BIC's, with the 2π that is usually dropped, which lets it keep a weak resonance."""
-    return max(math.log(samples / (2 * math.pi)), _LEAST_PENALTY)
-
 
 # The reach of the search
 
@@ -69,10 +60,7 @@ SEASONS = 4  # periods that a record must hold for one to be sought
 LONGEST_SEASON = 400  # samples, which holds a week of hours or a year of days
 SEASON_PENALTY = 3.0  # for each lag in proposing an order; the score then decides
 SHORT_RECORD = 25  # time constants; in a longer one the initial state hardly matters
-PLAUSIBLE_START = (
-    4.0  # times the loss of a first-order estimate with free states; a wrong state costs more
-)
-COLD_MISFIT = 1.5  # times the disturbance with free states, which take up some drift too
+COLD_GAIN = 0.5  # of what lags leave from equilibrium; a cold start explains far more than that
 UNSETTLING = 0.9  # of the loss; smaller gains elsewhere do not change what a channel needs
 LAGS_SUFFICE = 0.25  # of an output's variance; lags that leave less suggest separate channels
 COORDINATES = 2  # times the root of the values, for SS; the theory needs far fewer than that

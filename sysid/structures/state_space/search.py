@@ -14,6 +14,7 @@ from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess_of, loss_on_window
 from sysid.errors import DataError
 from sysid.estimation import thresholds
+from sysid.estimation.criterion import Criterion
 from sysid.estimation.multistart import Batch, Multistart
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
@@ -61,33 +62,27 @@ class _OneOrder(Multistart[StateFit]):
 
 
 class OrderScore:
-    """``N log det Λ`` of the errors, and a penalty for each state.
-
-    The penalty is ``log(N / 2π)`` for each of its parameters, as in `identify`. Poles that
-    hardly decay are penalised in full.
-    """
+    """The criterion of a state-space model, in which poles that hardly decay cost in full."""
 
     def __init__(self, problem: Problem) -> None:
-        outputs, inputs = problem.layout.outputs, problem.layout.inputs
-        self._values = problem.observations * outputs
+        self._criterion = Criterion.of(problem)
         self._samples = problem.samples
-        further = len(problem.experiments) - 1
-        of_parameter = max(math.log(problem.observations / (2 * math.pi)), 2)
-        self._penalty = of_parameter * (2 * outputs + inputs) + further
+        self._per_state = 2 * problem.layout.outputs + problem.layout.inputs
+        self._further_experiments = len(problem.experiments) - 1
 
     def __call__(self, coordinates: LocalCoordinates, loss: float) -> float:
-        of_slow_poles = full_pole_penalty(coordinates, self._samples) - pole_penalty(
-            coordinates, self._samples
-        )
-        return (
-            self._values * math.log(max(loss, EXACT))
-            + len(coordinates.form.A) * self._penalty
-            + of_slow_poles
-        )
+        in_loss = pole_penalty(coordinates, self._samples)
+        of_slow_poles = full_pole_penalty(coordinates, self._samples) - in_loss
+        penalty = self._penalty(len(coordinates.form.A))
+        return self._criterion.deviance(loss) + penalty + of_slow_poles
 
     def loss_at(self, states: int, score: float) -> float:
         """The loss that a model must be below to have this score."""
-        return math.exp((score - states * self._penalty) / self._values)
+        return self._criterion.loss_at(score - self._penalty(states))
+
+    def _penalty(self, states: int) -> float:
+        of_parameters = self._criterion.penalty(states * self._per_state)
+        return of_parameters + states * self._further_experiments
 
     def walk(
         self,
