@@ -101,12 +101,6 @@ def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
         )
 
 
-def shows_rest(fit: RecordFit) -> bool:
-    """Whether the samples before the response are level, and enough to rule out a transient."""
-    is_level = all(trend.is_level for trend, _ in initial_trends(fit, noise_size(fit)))
-    return is_level and not _could_hide_transient(fit)
-
-
 def _could_hide_transient(fit: RecordFit) -> bool:
     trends = initial_trends(fit, noise_size(fit))
     return any(

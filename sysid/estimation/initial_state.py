@@ -7,8 +7,14 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from sysid.data.experiments import Experiment, Initial
-from sysid.data.moves import SHORTEST_LEAD, begins_with_the_step, first_moves, may_be_step_test
-from sysid.diagnostics.rest import noise_size, shows_rest, starts_moving, trend_of
+from sysid.data.moves import (
+    SHORTEST_LEAD,
+    begins_with_the_step,
+    first_moves,
+    is_lone_step,
+    may_be_step_test,
+)
+from sysid.diagnostics.rest import noise_size, starts_moving, trend_of
 from sysid.errors import DataWarning, SysidWarning
 from sysid.estimation.criterion import Criterion
 from sysid.estimation.solvers import PEM, Solver
@@ -51,17 +57,15 @@ def best_initial_state(
 ) -> A:
     """The attempt from a known state if the record allows one, and else with the state estimated.
 
-    Only a step test gains from an equilibrium. A cold plant had no input before its first sample.
+    Only a step test gains from an equilibrium. A cold plant had no input before its first sample,
+    which amounts to a step there. It takes several later moves to check that.
     """
-    if may_be_step_test(problem.experiments):
-        best = attempt("steady")
-        if not shows_rest(best.fit):
-            estimated = attempt("estimate")
-            best = best if _prefers_steady(best.fit, estimated.fit) else estimated
-    else:
-        best = attempt("estimate")
+    steady = attempt("steady") if may_be_step_test(problem.experiments) else None
+    best = attempt("estimate")
+    if steady and _prefers_steady(steady.fit, best.fit):
+        best = steady
     is_on = (x.u[:, 0].any() and not _starts_flat(x) for x in problem.experiments)
-    if may_be_cold and any(is_on):
+    if may_be_cold and any(is_on) and not is_lone_step(problem.experiments):
         cold = attempt("zero")
         best = cold if _prefers_cold(cold.fit, best.fit) else best
     return best
@@ -80,8 +84,9 @@ def _prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     """Whether a step test is better fitted from its equilibrium."""
     if steady.exact or estimated.exact:
         return steady.exact
-    is_level = not starts_moving(steady, noise_size(estimated))
-    if is_level and begins_with_the_step(steady.objective.experiments):
+    if starts_moving(steady, noise_size(estimated)):
+        return False
+    if begins_with_the_step(steady.objective.experiments):
         return True  # only a start from rest says anything about the plant
     if estimated.errors.colour.is_marked and all(map(_starts_flat, steady.objective.experiments)):
         return True  # the record shows the rest, so the states would only mend a wrong model

@@ -146,34 +146,29 @@ class Finalists:
         """The results from the initial state that suits best, which becomes `initial`."""
         found: dict[Initial, list[SearchResult]] = {}
 
-        @cache
-        def search(initial: Initial) -> list[SearchResult]:
-            return self._results(initial, scope, next(iter(found.values()), []))
-
         def attempt(initial: Initial) -> Refit:
-            found[initial] = search(initial)
-            return _refit(self._space, joined(found[initial]), initial)
+            known = next(iter(found.values()), [])
+            results = self._results(initial, scope, known)
+            if initial == "zero":  # from a wrong state, the first search may have gone astray
+                pairs = zip(results, self._results(initial, scope, []), strict=True)
+                results = [min(pair, key=lambda x: x.score) for pair in pairs]
+            found[initial] = results
+            return _refit(self._space, joined(results), initial)
 
         problem = self._space.problem
         may_be_cold = self._may_be_cold()
-        if may_be_cold or may_be_step_test(problem.experiments):
-            with np.errstate(all="ignore"):
-                best = best_initial_state(problem, attempt, may_be_cold)
-            self.initial = best.fit.objective.initial
-        return search(self.initial)
+        if not (may_be_cold or may_be_step_test(problem.experiments)):
+            return self._results(self.initial, scope, [])
+        with np.errstate(all="ignore"):
+            self.initial = best_initial_state(problem, attempt, may_be_cold).fit.objective.initial
+        return found[self.initial]
 
     def _may_be_cold(self) -> bool:
-        """Whether the record is short, and lags fit it better from zero than from equilibrium."""
+        """Whether the record is so short that a known initial state would add much to it."""
         lags = (x for estimate in self._first_order("estimate") for x in estimate.lags if x)
         decay = 1 - max((x.pole for x in lags), default=0)
         longest = max(x.y.shape[1] for x in self._space.problem.experiments)
-        if not self._space.earliest or decay * longest > thresholds.SHORT_RECORD:
-            return False
-        cold, steady = (
-            math.prod(x.rest.var() for x in self._first_order(initial, False))
-            for initial in ("zero", "steady")
-        )
-        return bool(cold < thresholds.COLD_GAIN**self._space.problem.layout.outputs * steady)
+        return bool(self._space.earliest) and decay * longest < thresholds.SHORT_RECORD
 
     def _results(
         self, initial: Initial, scope: Scope, known: Sequence[SearchResult]

@@ -23,6 +23,7 @@ class SearchResult(NamedTuple):
     """The outcome of a task. The models are in the user's units."""
 
     best: PolynomialModel
+    score: float
     rivals: list[tuple[PolynomialModel, float]]  # the next best, and how far each lies behind
     excess: float  # how much lower a high-order model's deviance is, if that is beyond chance
 
@@ -58,7 +59,7 @@ def search_output(
     ]
     is_beyond_chance = above.deviations > thresholds.ADEQUATE_DEVIATIONS
     excess = cache.values * math.log(above.ratio) if is_beyond_chance else 0
-    return SearchResult(cache.in_users_units(simplest.model), rivals, excess)
+    return SearchResult(cache.in_users_units(simplest.model), best.score, rivals, excess)
 
 
 def _is_clearly_better(later: FittedCandidate, earlier: FittedCandidate) -> bool:

@@ -60,7 +60,6 @@ SEASONS = 4  # periods that a record must hold for one to be sought
 LONGEST_SEASON = 400  # samples, which holds a week of hours or a year of days
 SEASON_PENALTY = 3.0  # for each lag in proposing an order; the score then decides
 SHORT_RECORD = 25  # time constants; in a longer one the initial state hardly matters
-COLD_GAIN = 0.5  # of what lags leave from equilibrium; a cold start explains far more than that
 UNSETTLING = 0.9  # of the loss; smaller gains elsewhere do not change what a channel needs
 LAGS_SUFFICE = 0.25  # of an output's variance; lags that leave less suggest separate channels
 COORDINATES = 2  # times the root of the values, for SS; the theory needs far fewer than that
