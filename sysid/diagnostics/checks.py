@@ -72,11 +72,11 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
     warnings: list[SysidWarning] = [*differing_levels(problem)]
     warnings = warnings or _unexcited_loops(solution, feedback)
     if not warnings:
-        # No descent converges along a direction that the data leave open.
-        warnings += [x.warning for x in open_ends] or _unfinished(solution, chosen)
-        warnings += _misfit(solution, chosen)
-    if not (warnings or chosen.structure):
-        warnings += _missed_feedthrough(solution, feedback)
+        warnings += [x.warning for x in open_ends]
+        # No descent converges along a direction that the data leave open, unless it was cut short.
+        if not open_ends or solution.minimum.stop is Stop.LIMIT:
+            warnings += _unfinished(solution, chosen)
+        warnings += _misfit(solution, chosen) or _missed_feedthrough(solution, chosen, feedback)
     if warnings:
         warnings += _level_without_offset(problem)
     warnings += _clean_outputs(problem, solution.statistics.covariance)
@@ -146,12 +146,12 @@ def _advice_on_choice(problem: Problem) -> str:
 
 
 def _missed_feedthrough(
-    solution: Solution, feedback: Callable[[], list[Loop]]
+    solution: Solution, chosen: Chosen, feedback: Callable[[], list[Loop]]
 ) -> Iterator[SysidWarning]:
     """A warning if the errors move with an input of the same instant, and feedback is not why."""
     problem = solution.problem
     delayed_inputs = [j for j, delay in enumerate(problem.input_delays) if delay]
-    if solution.minimum.exact or not delayed_inputs:
+    if chosen.structure or solution.minimum.exact or not delayed_inputs:
         return
     pairs = zip(problem.experiments, solution.residuals(), strict=True)
     experiment, errors = max(pairs, key=lambda pair: pair[1].size)
