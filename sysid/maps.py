@@ -69,7 +69,7 @@ class PiecewiseLinear(Map):
         return self.pieces + 1
 
     def _curve(self, signal: Array, zero: float | None) -> Curve:
-        """The pieces are equally long, unless that leaves one without the values that it needs."""
+        """A curve of equally long pieces, unless that leaves one without enough values."""
         levels = np.unique(signal)
         shares = np.linspace(0, 1, self.levels)
         even = levels[0] + np.ptp(levels) * shares
@@ -94,14 +94,14 @@ class Saturation(Map):
 
 @dataclass(frozen=True)
 class DeadZone(Map):
-    """Flat between `lower` and `upper`: at 0 on an input, and at their mean on the output."""
+    """A map that is flat from `lower` to `upper`: at 0 on an input, at their mean on the output."""
 
     def _curve(self, signal: Array, zero: float | None) -> Curve:
         return Deadened(np.array([] if zero is None else [zero]), np.full(2, signal.mean()))
 
 
 def curve_of(given: Map, signal: Array, zero: float | None) -> Curve:
-    """For the rest of the package, which keeps this out of the maps' public members."""
+    """The curve that fits a map to this signal. It is kept out of the maps' public members."""
     return given._curve(signal, zero)
 
 

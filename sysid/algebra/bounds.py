@@ -21,7 +21,7 @@ class Allowed:
         self._is_free = not len(constraints.values)
 
     def holding(self, values: dict[int, float]) -> "Allowed":
-        """With these parameters held too, as far as the constraints leave them free."""
+        """The allowed set with these parameters held too, where the constraints leave them free."""
         if (k := next((k for k in values if self.basis[k].any()), None)) is None:
             return self
         matrix, known = self.constraints
@@ -54,7 +54,7 @@ class Allowed:
 def in_natural_units(
     basis: Array, normals: Iterable[Array], factor: Array, sizes: Array
 ) -> tuple[Array, list[Array], Array]:
-    """The same for parameters of unit size, with columns and normals of unit length."""
+    """The basis, the normals and the factor for parameters of unit size."""
     basis = basis / sizes[:, None]
     scaled = [x * sizes for x in normals]
     return (

@@ -20,7 +20,7 @@ _ATTEMPTS, _SHRINK = 20, 0.9  # together they can pull a root in to an eighth of
 
 
 class Constraints(NamedTuple):
-    """``matrix @ theta == values``."""
+    """The linear equations ``matrix @ theta == values``."""
 
     matrix: Array
     values: Array
@@ -66,7 +66,7 @@ def predictor_radius(layout: Layout, polynomials: Polynomials) -> float:
 
 
 class FeasibleSet:
-    """``θ = origin + basis @ β``, with the roots of C and F within `radius`."""
+    """The parameters ``θ = origin + basis @ β`` whose C and F have their roots within `radius`."""
 
     def __init__(self, layout: Layout, constraints: Constraints, radius: float) -> None:
         self.layout, self.constraints = layout, constraints
@@ -86,7 +86,7 @@ class FeasibleSet:
         return radius > self.bound - _BOUND_WIDTH
 
     def nearest(self, theta: Array) -> Array:
-        """`theta` put on the constraints, with as little change as possible to C and F."""
+        """The θ on the constraints that differs least from `theta` in C and F."""
         if not self.constrained:
             return theta
         weights = np.where(self.layout.mask("CF"), _POLE_WEIGHT, 1)
@@ -94,7 +94,7 @@ class FeasibleSet:
         return np.asarray(self.origin + self.basis @ beta)
 
     def stabilised(self, theta: Array, clip: bool = False) -> tuple[Array, float]:
-        """`theta` with a stable predictor if the constraints allow one, and its pole radius.
+        """A θ with a stable predictor if the constraints allow one, and its pole radius.
 
         Roots outside the limit are reflected in it or, with `clip`, put just inside it.
         """

@@ -15,7 +15,7 @@ _BAND_SAMPLES = 2048  # bounds the memory of a banded solve
 
 
 def filtered(num: Array, den: Array, x: Array) -> Array:
-    """``num/den x`` for scalar polynomials and one signal. `den` is monic."""
+    """The signal ``num/den x``, for scalar polynomials. `den` is monic."""
     if len(den) > 1:
         result: Array = lfilter(num, den, x)
         return result
@@ -23,7 +23,7 @@ def filtered(num: Array, den: Array, x: Array) -> Array:
 
 
 def delayed(x: Array, lag: int) -> Array:
-    """``q^-lag x``."""
+    """The signal ``q^-lag x``."""
     if lag == 0:
         return x
     result = np.zeros_like(x)
@@ -52,7 +52,7 @@ def is_diagonal(P: Array) -> bool:
 
 
 def multiply(P: Array, x: Array) -> Array:
-    """``P x`` for a square polynomial matrix."""
+    """The signals ``P x``, for a square polynomial matrix."""
     if x.shape[:-1] == (1,):
         return filtered(P[0, 0], ONE, x[0])[None]
     result: Array = P[..., 0] @ x
@@ -62,7 +62,7 @@ def multiply(P: Array, x: Array) -> Array:
 
 
 def divide(P: Array, x: Array) -> Array:
-    """``P⁻¹ x`` for a monic polynomial matrix."""
+    """The signals ``P⁻¹ x``, for a monic polynomial matrix."""
     if P.shape[-1] == 1:
         return x
     if len(P) == 1:
@@ -78,7 +78,7 @@ def divide(P: Array, x: Array) -> Array:
 
 
 def ratio(num: Array, den: Array, x: Array) -> Array:
-    """``den⁻¹ num x`` for square polynomial matrices."""
+    """The signals ``den⁻¹ num x``, for square polynomial matrices."""
     if x.shape[:-1] == (1,):
         return filtered(num[0, 0], den[0, 0], x[0])[None]
     return divide(den, multiply(num, x))
@@ -110,7 +110,7 @@ def _solve_banded(P: Array, x: Array) -> Array:
 
 
 def product(P: Array, Q: Array) -> Array:
-    """``P Q`` for polynomial matrices."""
+    """The product ``P Q`` of two polynomial matrices."""
     if P.shape[:2] == Q.shape[:2] == (1, 1):
         return np.convolve(P[0, 0], Q[0, 0])[None, None]
     result = np.zeros((len(P), Q.shape[1], P.shape[-1] + Q.shape[-1] - 1))

@@ -86,7 +86,7 @@ class Layout:
         return self._selections[letters]
 
     def scalar_denominators(self) -> tuple[Term, ...]:
-        """Each F, and each C unless it is a matrix: those whose roots can be moved one by one."""
+        """The terms whose roots can be moved one by one: each F, and each scalar C."""
         return self.terms_of("F" if self.couples_outputs else "CF")
 
     def order(self, letter: str, row: int, column: int) -> int:
@@ -205,7 +205,7 @@ class Layout:
 
     @cached_property
     def names(self) -> list[str]:
-        """``b3``, or with several channels ``b3_u2``, ``b3_y1_u2``, ``c1_y2`` or ``a1_y1_y2``."""
+        """The parameters' names: ``b3``, or with several channels ``b3_u2`` or ``a1_y1_y2``."""
         return [
             f"{term.letter.lower()}{lag}{self.suffix(term.entry)}"
             for term in self.terms.values()

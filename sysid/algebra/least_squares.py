@@ -108,7 +108,7 @@ def mixed(matrix: Array, signals: Array) -> Array:
 
 
 def gram(signals: Array) -> Array:
-    """``signals @ signals.T``, without waking BLAS's threads for a single long signal."""
+    """The matrix ``signals @ signals.T``, without waking BLAS's threads for one long signal."""
     if len(signals) == 1:
         return np.asarray(np.einsum("it,jt->ij", signals, signals))
     return np.asarray(signals @ signals.T)

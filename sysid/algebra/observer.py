@@ -13,7 +13,7 @@ Matrices = tuple[Array, Array, Array, Array]
 
 
 def realised(polynomials: Polynomials, with_noise: bool) -> Matrices:
-    """``y = A⁻¹ ([B/F] u + D⁻¹ C e)`` in observer forms, with no copies of A's poles."""
+    """A state-space form of ``y = A⁻¹ ([B/F] u + D⁻¹ C e)``, with no copies of A's poles."""
     A, B, C, D, F = polynomials
     inputs = B.shape[1]
     identity = np.eye(len(A))[..., None]
@@ -51,7 +51,7 @@ def _row_degrees(rows: Array) -> list[int]:
 
 
 def observer_form(den: Array, num: Array) -> Matrices:
-    """``den y = num u``, with as many states for each output as its row has lags."""
+    """A state-space form of ``den y = num u``, with a state for each lag of each row."""
     rows = np.concatenate(padded([den, num], max(den.shape[-1], num.shape[-1])), axis=1)
     degrees = _row_degrees(rows)
     lagged = np.concatenate([row.T[1 : n + 1] for row, n in zip(rows, degrees, strict=True)])
@@ -78,7 +78,7 @@ def series(first: Matrices, second: Matrices) -> Matrices:
 
 
 def balanced(system: Matrices) -> Matrices:
-    """With the states scaled so that the entries of A are as even as they can be."""
+    """The system with its states scaled so that the entries of A are as even as they can be."""
     A, B, C, D = system
     if not len(A):
         return system

@@ -55,7 +55,7 @@ class System(ABC):
 
     @abstractmethod
     def simulated(self, u: Array) -> Array:
-        """``G u`` from a zero state."""
+        """The outputs ``G u`` from a zero state."""
 
     @abstractmethod
     def simulation_derivative(self, u: Array) -> Array:
@@ -79,7 +79,7 @@ class System(ABC):
 
     @abstractmethod
     def roots(self, noise: bool = False) -> list[list[Roots]]:
-        """Of each channel of G or, with `noise`, of each output's own entry of H."""
+        """The roots of each channel of G or, with `noise`, of each output's own entry of H."""
 
     @abstractmethod
     def ratios(self, noise: bool = False) -> list[list[Ratio]]:

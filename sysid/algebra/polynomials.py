@@ -60,7 +60,7 @@ def roots(P: Array) -> Array:
 
 
 def _low_order_roots(*coefficients: float) -> list[complex]:
-    """Of degree 2 at most, where a call to LAPACK would take ten times as long."""
+    """The roots of a polynomial of degree 2 at most, ten times as fast as by LAPACK."""
     if len(coefficients) < 2:
         return [-x for x in coefficients]
     centre, product = -coefficients[0] / 2, coefficients[1]

@@ -13,7 +13,7 @@ from sysid.arrays import Array
 
 
 class Ratio(NamedTuple):
-    """The delay is the leading zeros of `num`; `den` is monic. Neither has trailing zeros."""
+    """A transfer function with a monic `den`, and its delay as the leading zeros of `num`."""
 
     num: Array
     den: Array
@@ -28,7 +28,7 @@ class Ratio(NamedTuple):
 
 
 def ratio_of(A: Array, b: Array, c: Array, d: float) -> Ratio:
-    """``c (zI - A)⁻¹ b + d``. For a continuous system, these are descending powers of s."""
+    """The ratio ``c (zI - A)⁻¹ b + d``; for a continuous system, in descending powers of s."""
     A, b, c = connected_part(A, b, c)
     den = from_roots(np.linalg.eigvals(A))
     if not len(A):

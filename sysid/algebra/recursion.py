@@ -27,7 +27,7 @@ def states_of(A: Array, v: Array, initial: Array | float = 0.0) -> Array:
 
 
 def responses(A: Array, b: Array, C: Array, u: Array, initial: Array) -> Array:
-    """``C [x; u]`` for ``x(t+1) = A x(t) + b u(t)`` and one input, as ``(rows of C, time)``.
+    """The signals ``C [x; u]`` for ``x(t+1) = A x(t) + b u(t)``, as ``(rows of C, time)``.
 
     Within each block of samples it is a product of matrices, so only the blocks are a recursion.
     """
@@ -44,7 +44,7 @@ def responses(A: Array, b: Array, C: Array, u: Array, initial: Array) -> Array:
 
 
 def observability(A: Array, C: Array, lags: int) -> Array:
-    """``C Aᵏ`` for k from 0, as ``(lag, outputs, states)``."""
+    """The matrices ``C Aᵏ`` for k from 0, as ``(lag, outputs, states)``."""
     rows, power = C[None], A
     while len(rows) < lags:
         rows = np.concatenate([rows, rows[: lags - len(rows)] @ power])

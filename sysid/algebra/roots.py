@@ -13,7 +13,7 @@ _SINGULAR = 1e-13  # of a matrix's norm
 
 
 class Roots(NamedTuple):
-    """``k q^-delay Π(1 - zero q⁻¹) / Π(1 - pole q⁻¹)``. No root is at the origin."""
+    """The factors of ``k q^-delay Π(1 - zero q⁻¹) / Π(1 - pole q⁻¹)``. No root is at the origin."""
 
     poles: Array
     zeros: Array
@@ -49,7 +49,7 @@ def _turning(roots: Array, angles: Array) -> Array:
 
 
 def channel_roots(A: Array, b: Array, c: Array, d: float) -> tuple[Roots, int]:
-    """Of ``c (zI - A)⁻¹ b + d``, and how many more poles than zeros it has at the origin.
+    """The roots of ``c (zI - A)⁻¹ b + d``, and its excess of poles over zeros at the origin.
 
     States that the channel does not involve are left out.
     """
@@ -85,7 +85,7 @@ def connected_part(A: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
 
 
 def nonzero_eigenvalues(A: Array) -> Array:
-    """Those at zero are deflated first, because rounding would scatter a delay's into a ring."""
+    """The eigenvalues once those at zero are deflated, which rounding would scatter into a ring."""
     if not A.size:
         return np.empty(0, complex)
     A = lapack.dgebal(A, scale=True)[0]

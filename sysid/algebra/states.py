@@ -61,7 +61,10 @@ def shortest_record(layout: Layout) -> int:
 
 
 def state_responses(polynomials: Polynomials, states: States, length: int) -> Array:
-    """``(state, output, time)``. A state is an impulse added to ``B u``, or just before ``C⁻¹``."""
+    """The errors that each initial state causes, as ``(state, output, time)``.
+
+    A state is an impulse that is added to ``B u``, or just before ``C⁻¹``.
+    """
     _, _, C, D, F = polynomials
     responses = np.zeros((sum(states.values()), len(C), length))
     pulse, row = impulse(length), 0

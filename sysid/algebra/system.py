@@ -33,7 +33,7 @@ NEARLY_ZERO = 1e-20  # rad/sample; here an integrator's response is huge but fin
 
 @dataclass(frozen=True, eq=False)
 class PolynomialSystem(System):
-    """``A y = B/F u + C/D e``, as a `System`."""
+    """The system ``A y = B/F u + C/D e``."""
 
     layout: Layout
     coefficients: Array
@@ -65,7 +65,7 @@ class PolynomialSystem(System):
         return G, derivative
 
     def noise_response(self, angles: Array) -> tuple[Array, Array]:
-        """``H = A⁻¹ D⁻¹ C``."""
+        """The response of ``H = A⁻¹ D⁻¹ C``, and its derivative."""
         A, _, C, D, _ = self._on_unit_circle(angles)
         outer = np.linalg.inv(A)
         inner = np.linalg.inv(D @ A)
@@ -166,7 +166,7 @@ class PolynomialSystem(System):
 
 
 def shifts(lags: Sequence[int], angles: Array) -> Array:
-    """``q^-lag`` on the unit circle, as ``(lag, frequency)``."""
+    """The values of ``q^-lag`` on the unit circle, as ``(lag, frequency)``."""
     return np.exp(-1j * np.outer(lags, np.maximum(angles, NEARLY_ZERO)))
 
 

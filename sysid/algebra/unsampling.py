@@ -20,7 +20,7 @@ _ROUND_TRIP = 1e-8  # sampling the result again must give the system back this c
 
 
 class Unsampled(NamedTuple):
-    """``num/den exp(-dead_time s)``, in descending powers of s."""
+    """The continuous channel ``num/den exp(-dead_time s)``, in descending powers of s."""
 
     num: Array
     den: Array
@@ -111,7 +111,7 @@ def generator_of(change: Array) -> Array:
 
 
 def _log_of_one_plus(X: Array) -> Array:
-    """``log(I + X) = ∫ (I + t X)⁻¹ X dt`` from 0 to 1.
+    """The matrix logarithm ``log(I + X) = ∫ (I + t X)⁻¹ X dt``, from 0 to 1.
 
     SciPy's `logm` warns at errors far below any that matter here, and silencing it would change
     the warning filters of every thread.

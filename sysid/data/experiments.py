@@ -30,14 +30,14 @@ class Experiment(NamedTuple):
 
     @staticmethod
     def of(y: Array, u: Array, resumed: bool = False) -> "Experiment":
-        """From outputs with NaN in their gaps."""
+        """The experiment with these signals, whose outputs have NaN in their gaps."""
         if not np.isnan(y).any():
             return Experiment(y, u, resumed)
         return Experiment(np.array([interpolated(x) for x in y]), u, resumed, ~np.isnan(y))
 
     @property
     def mask(self) -> Array:
-        """`observed`, also where there is no gap."""
+        """Whether each output sample was observed, also in an experiment without gaps."""
         return np.ones(self.y.shape, bool) if self.observed is None else self.observed
 
     def part(self, outputs: slice = slice(None), samples: slice = slice(None)) -> "Experiment":
@@ -51,7 +51,7 @@ class Experiment(NamedTuple):
 
 
 def interpolated(signal: Array) -> Array:
-    """With straight lines across its gaps. Zero if it is all gap."""
+    """The signal with straight lines across its gaps; zero if it is all gap."""
     known = np.flatnonzero(~np.isnan(signal))
     if not known.size:
         return np.zeros_like(signal)

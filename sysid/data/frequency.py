@@ -61,7 +61,7 @@ class FrequencyData:
 
     @property
     def response(self) -> Array:
-        """``(n,)`` for one channel, else ``(outputs, inputs, n)``."""
+        """The complex response: ``(n,)`` for one channel, else ``(outputs, inputs, n)``."""
         return _plain(self._response)
 
     @property
@@ -71,7 +71,7 @@ class FrequencyData:
 
     @property
     def omega(self) -> Array:
-        """In radians per unit of time."""
+        """The frequencies, in radians per unit of time."""
         return frozen(self._omega)
 
     @property
@@ -113,7 +113,7 @@ class FrequencyData:
         )
 
     def to_frd(self) -> control.FrequencyResponseData:
-        """For python-control, which has no place for the standard errors."""
+        """The response as python-control's data, which has no place for the standard errors."""
         outputs, inputs, _ = control_labels(self._output_names, self._input_names)
         response = self._response.copy()
         omega = self._omega.copy()

@@ -51,7 +51,7 @@ def may_be_step_test(experiments: Sequence[Experiment]) -> bool:
 
 
 def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -> bool:
-    """An input does most of its moving so early that an unknown state could explain it all.
+    """Whether an input moves mostly so early that an unknown state could explain it all.
 
     `unscored` samples add to early.
     """
@@ -64,7 +64,7 @@ def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -
 
 
 def is_lone_step(experiments: Sequence[Experiment]) -> bool:
-    """No later move of an input would show a gain that its first one got wrong."""
+    """Whether no later move of an input would show a gain that its first one got wrong."""
     moves = np.hstack([moves_of(part.u) for part in experiments])
     has_one_move = (2 * moves.max(axis=1) > moves.sum(axis=1)).any()
     return bool(has_one_move) or begins_with_the_step(experiments)

@@ -99,7 +99,7 @@ def _poor_inputs(solution: Solution, needed: int | None = None) -> list[Finding]
 
 
 def _unexcited_loops(solution: Solution, feedback: Callable[[], list[Loop]]) -> list[SysidWarning]:
-    """An input that a controller alone has set makes the high-order regressors dependent."""
+    """A warning of inputs that a controller alone has set, making the regressors dependent."""
     is_dependent = solution.arx.model(solution.arx.order).factor.diagonal().min() < _DEPENDENT
     if solution.minimum.exact or not is_dependent:
         return []
@@ -178,7 +178,7 @@ def remaining_curvature(model: FittedModel, records: list[Data]) -> Iterator[Sys
 
 
 def _clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]:
-    """An output without noise outweighs all others in a joint fit, which then neglects them."""
+    """A warning of an output without noise, which outweighs all others in a joint fit."""
     variances, directions = np.linalg.eigh(covariance)
     is_clean = variances[-1] > _NOISELESS and variances[0] < _CLEAN * variances[-1]
     if is_clean and problem.layout.couples_outputs:
@@ -202,7 +202,7 @@ def _level_without_offset(problem: Problem) -> Iterator[SysidWarning]:
 
 
 def _short_experiments(solution: Solution) -> Iterator[SysidWarning]:
-    """Many experiments that are over before the predictor has forgotten their start."""
+    """A warning of many experiments that end before the predictor has forgotten their start."""
     if not solution.burn_in:
         return
     fit = solution.fit
@@ -231,7 +231,7 @@ def _is_poor_fit(problem: Problem, covariance: Array, above: Excess) -> bool:
 
 
 def _is_within_resolution(problem: Problem, covariance: Array) -> bool:
-    """The errors are a coarse sensor's own steps, which an ARX model predicts while it rests."""
+    """Whether the errors are only a coarse sensor's steps, which an ARX model predicts."""
     y = np.hstack([np.where(x.mask, x.y, np.nan) for x in problem.experiments])
     steps = np.array([resolution_of(signal) for signal in y])
     return bool((np.sqrt(covariance.diagonal()) < steps / 2).all())

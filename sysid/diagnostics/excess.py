@@ -42,7 +42,7 @@ def excess(fit: RecordFit, arx: ArxStage, whitened: bool) -> Excess:
 
 
 def loss_on_window(residuals: Sequence[Array], arx: ArxStage) -> float:
-    """On the samples that the high-order model was fitted to."""
+    """The loss of these residuals on the samples that the high-order model was fitted to."""
     pairs = zip(residuals, arx.windows, strict=True)
     tails = [e[:, max(e.shape[1] - rows, 0) :] for e, rows in pairs]
     return loss_of(np.asarray(sum(map(gram, tails))) / sum(e.shape[1] for e in tails))

@@ -30,7 +30,7 @@ class PoorInputs(NamedTuple):
 
 
 def poor_inputs(problem: Problem, arx: ArxStage, coefficients: Sequence[int]) -> list[PoorInputs]:
-    """`coefficients` says how many each input must determine in one channel."""
+    """The inputs that cannot determine so many `coefficients` in one channel, with warnings."""
     used = np.flatnonzero(coefficients).tolist()
     return [*_with_few_frequencies(problem, arx, coefficients), *_copied(problem, used)]
 

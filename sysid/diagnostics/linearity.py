@@ -20,7 +20,7 @@ _NEW = 0.02  # of a power, that lower ones must leave; a signal of two levels ha
 def distortions(
     whiten: Whiten, experiments: Sequence[Experiment], errors: PredictionErrors
 ) -> list[list[Array]]:
-    """By experiment, for each power of each input and of each predicted output.
+    """The signals that each power of an input or a predicted output would add, by experiment.
 
     All are known a sample ahead, so feedback cannot correlate them with a right model's errors.
     """

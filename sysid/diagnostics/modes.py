@@ -14,7 +14,7 @@ _SHARP = 0.05  # damping; a spare pair of poles fits a peak of the noise with fa
 
 
 def doubtful_modes(poles: Array, slopes: Array, named: str) -> Iterator[IdentifiabilityWarning]:
-    """`poles` are in s, and each row of `slopes` is their move for one standard error."""
+    """A warning of a sharp pole in s that is undetermined. `slopes` are its standard moves."""
     errors = np.linalg.norm(slopes.real, axis=0)
     is_doubtful = np.abs(poles.real) < np.minimum(_SHARP * np.abs(poles), errors / LOOSE)
     if is_doubtful.any():

@@ -96,7 +96,7 @@ class Residuals:
 
 
 def curvature(model: FittedModel, records: list[Data]) -> str:
-    """`Residuals.curvature` on the longest of a model's own records, if that is long enough."""
+    """The curvature of the residuals on a model's longest record, if that is long enough."""
     try:
         return Residuals(model, *signals_of(max(records, key=len)), is_fresh=False).curvature
     except DataError:

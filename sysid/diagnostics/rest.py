@@ -31,7 +31,7 @@ class Trend(NamedTuple):
 
 
 def trend_of(y: Array, noise: Array | None = None) -> Trend:
-    """`noise` is each output's standard deviation, by default that around the trend."""
+    """The linear trend of each output. `noise` is its deviation, by default around that trend."""
     known = ~np.isnan(y)
     counts = np.maximum(known.sum(axis=1, keepdims=True), 1)
     time = known * np.arange(y.shape[1])
@@ -65,7 +65,7 @@ def initial_trends(fit: RecordFit, noise: Array) -> Iterator[tuple[Trend, Array]
 
 
 def starts_moving(fit: RecordFit, noise: Array) -> bool:
-    """An output clearly rises or falls before any input can have reached it."""
+    """Whether an output clearly rises or falls before any input can have reached it."""
     return any(
         not trend.is_level and (np.abs(trend.slope) > harmless).any()
         for trend, harmless in initial_trends(fit, noise)
@@ -77,7 +77,7 @@ def noise_size(fit: RecordFit) -> Array:
 
 
 def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
-    """For a fit whose initial state the user left open."""
+    """Warnings that a step test may not have begun at rest, for a state that the user left open."""
     problem = fit.objective
     if not problem.layout.inputs:
         return

@@ -31,7 +31,7 @@ class ScoreTest:
         return self._test([self._own_past(e, lags) for e in self._whitened])[0]
 
     def independence(self, inputs: list[Array], reach: list[list[range]]) -> float:
-        """Coloured residuals are whitened first, and their own past is allowed for."""
+        """The test of the residuals against past inputs, with their own colour allowed for."""
         noise = self._errors.colour.models
         order = noise.whitening_order()
         regressors = [

@@ -11,7 +11,7 @@ from sysid.pem.problem import Problem
 
 
 def block_averaged(problem: Problem, factor: int) -> Problem | None:
-    """None if too little of the record is left."""
+    """The problem on averages of so many samples; None if too little of the record is left."""
 
     def averaged(signals: Array) -> Array:
         blocks = signals.shape[1] // factor

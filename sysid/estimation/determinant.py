@@ -19,7 +19,7 @@ _INSIDE = 1e-9  # keeps the geometric sums defined for poles at 0 and on the uni
 
 
 def state_determinant(problem: Problem, errors: PredictionErrors) -> float:
-    """``log det(XᵀX)`` of the free responses X, given the first samples of each experiment."""
+    """The value ``log det(XᵀX)`` of the free responses X, given each experiment's first samples."""
     _, _, C, _, F = errors.polynomials
     lengths = [run.y.shape[1] for run in errors.runs]
     burn_in = problem.predictor.burn_in
@@ -28,7 +28,7 @@ def state_determinant(problem: Problem, errors: PredictionErrors) -> float:
 
 
 def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
-    """Exactly as in the likelihood of a moving average."""
+    """The log-determinant of C's free responses, as in the likelihood of a moving average."""
     degree = C.shape[-1] - 1
     if not degree:
         return 0.0
@@ -46,7 +46,7 @@ def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
 
 
 def _of_modes(poles: Array, lengths: list[int], burn_in: int) -> float:
-    """The plant's modes count one by one.
+    """The log-determinant of a plant's free responses, with its modes counted one by one.
 
     Its first few samples cannot tell slow modes apart, so their joint determinant would penalise a
     finely sampled plant for being finely sampled, and prefer aliases of its poles.

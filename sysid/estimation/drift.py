@@ -66,7 +66,7 @@ def allowing_for_drift(estimate: Estimate, kind: Kind, problem: Problem) -> Esti
 def _signals(
     estimate: Estimate, own: Dynamics, moved: list[Dynamics], experiment: Experiment, width: int
 ) -> list[Array]:
-    """For each output: the simulation error, the sensitivities, and what a state and level add."""
+    """Each output's simulation error, its sensitivities, and what a state and a level add."""
     u, initial = experiment.u, estimate.report.initial
     rest = u[:, 0] * (initial != "zero" or experiment.resumed)
     simulated = own.response(u, rest)

@@ -72,7 +72,7 @@ def best_initial_state(
 
 
 def _prefers_cold(cold: RecordFit, rival: RecordFit) -> bool:
-    """A flexible noise model can take up the transient of a wrong state, so the plant must fit."""
+    """Whether a cold start fits, and not only because the noise model hides its transient."""
     own, other = (
         np.hstack([x.disturbance(fit.errors.polynomials.A) for x in fit.errors.runs]).std(axis=1)
         for fit in (cold, rival)
@@ -120,7 +120,7 @@ def _states(fit: RecordFit) -> int:
 
 
 def _starts_flat(experiment: Experiment) -> bool:
-    """The outputs show no trend before the inputs first move."""
+    """Whether the outputs show no trend before the inputs first move."""
     y = np.where(experiment.mask, experiment.y, np.nan)
     lead = min(first_moves(experiment.u))
     is_flat = SHORTEST_LEAD <= lead < y.shape[1] and trend_of(y[:, :lead]).is_level

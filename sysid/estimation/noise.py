@@ -26,7 +26,7 @@ _ONE = np.ones((1, 1))
 def with_chosen_noise(
     fit: Fit[PlantProblem[Any], PredictionErrors],
 ) -> Fit[PlantProblem[Any], PredictionErrors]:
-    """For one output. The plant and the noise take turns, because each hides some of the other."""
+    """The fit of one output with the best noise model. Plant and noise are fitted in turns."""
     for _ in range(thresholds.NOISE_TURNS):
         problem = fit.objective
         noise = _Ladder(_disturbance(fit), fit.errors).best() if not fit.exact else None

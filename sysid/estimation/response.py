@@ -137,7 +137,7 @@ def _fitted(
 
 
 def _relative(fit: ResponseFit) -> Array:
-    """To the model's response. The measured one would favour the points that noise made small."""
+    """Weights relative to the model's response. The measured one would favour small points."""
     if np.sqrt(2 * fit.loss) > LOOSE:  # the model is no better guide
         return fit.objective.weights
     sizes = np.hypot(magnitudes(fit.errors.response), _noise_floor(fit))
@@ -187,7 +187,7 @@ def _reweighed(fit: ResponseFit, weights: Array, max_iter: int) -> ResponseFit:
 
 
 def _joined(objective: ResponseObjective, theta: Array, max_iter: int) -> ResponseFit:
-    """Only constraints can tie the channels together."""
+    """The fit of all channels together, which differs only if constraints tie them."""
     errors = objective.at(theta)
     if errors is None:
         raise DataError("The constraints leave no model with a finite response here.")

@@ -51,7 +51,7 @@ def _no_response(fit: Fit[ResponseObjective, Misfit], named: str) -> Iterator[Sy
 def _poor_fit(
     fit: Fit[ResponseObjective, Misfit], named: str, has_errors: bool
 ) -> Iterator[SysidWarning]:
-    """Without stated errors, the scatter between nearby points shows the noise."""
+    """A warning if the errors exceed the stated ones, or else the scatter of nearby points."""
     known = fit.objective.weights > 0
     errors = fit.errors.errors[known]
     response = (fit.objective.weights * fit.objective.measured)[known]

@@ -28,7 +28,7 @@ _MOST_LAGS = 8  # times fewer than the points; beyond that, correlations are mos
 
 
 class Misfit(NamedTuple):
-    """Weighted, as ``(point, output, input)``."""
+    """A model's weighted errors from a response, as ``(point, output, input)``."""
 
     theta: Array
     loss: float
@@ -61,7 +61,7 @@ class ResponseObjective(Objective[Misfit]):
 
     @classmethod
     def of(cls, layout: Parametrisation, constraints: Constraints, data: FrequencyData) -> Self:
-        """Weighted by the stated errors or, if there are none, relative to the response."""
+        """The objective weighted by the stated errors or, without any, relative to the response."""
         response, std_err = (x if x is None else np.moveaxis(x, -1, 0) for x in channels_of(data))
         assert response is not None
         is_known = ~np.isnan(response) & (data.omega > 0)[:, None, None]
@@ -90,7 +90,7 @@ class ResponseObjective(Objective[Misfit]):
         return replace(self, allowed=self.allowed.holding(values))
 
     def at(self, theta: Array) -> Misfit | None:
-        """Or at the nearest point that the constraints allow."""
+        """The errors at `theta`, or at the nearest point that the constraints allow."""
         if (within := self.allowed.within(theta, self.admissible, self.sizes_at)) is None:
             return None
         try:
@@ -210,7 +210,7 @@ class _Neighbours:
 
 
 def correlation_of(errors: Array) -> Array:
-    """At the lags on both sides of 0; only 1 if there is none beyond chance.
+    """The errors' correlation at the lags on both sides of 0; just 1 if it may be chance.
 
     A few hundred points show its width far better than its shape, so it is given the shape that
     parabolas through sliding windows leave.

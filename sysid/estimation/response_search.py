@@ -51,7 +51,7 @@ class ResponseSearch(Multistart[ResponseFit]):
         return self._objective.finished(self.best)
 
     def penalty(self, fit: ResponseFit) -> float:
-        """An unstable pole must earn its place, and so must a sharp mode."""
+        """What a fit's unstable poles and sharp modes must earn, in chi-squared."""
         poles = self._objective.layout.system(fit.theta).poles_in_s()[0]
         poles = poles[poles != 0]
         return sharpness_penalty(poles) + thresholds.HOLDING_COST * bool((poles.real > 0).any())
@@ -66,7 +66,7 @@ class ResponseSearch(Multistart[ResponseFit]):
             yield Batch(self._objective, self._further(before), thresholds.BEST_CONTINUOUS)
 
     def _further(self, best: ResponseFit) -> list[Misfit]:
-        """At its dead time: WNSF again, two poles more with each pair dropped, and stable poles."""
+        """Starts at the best dead time: WNSF again, with two poles more, and with stable poles."""
         own, dead_time = self._objective.read(best.theta)
         larger = self._poles(dead_time, more=2).roots if len(own) else own
         options = [self._poles(dead_time).roots, *without_pairs(larger, 1)]
@@ -84,7 +84,7 @@ class ResponseSearch(Multistart[ResponseFit]):
         return found._replace(roots=self._objective.poles_at(found.roots))
 
     def _completed(self, guesses: Iterable[tuple[Array, float]]) -> list[Misfit]:
-        """For these poles and dead times, the models with the best numerators."""
+        """The models that have these poles and dead times, and the best numerators."""
         objective = self._objective
         thetas = (objective.with_poles(*x) for x in guesses)
         starts = (objective.at(x) for x in thetas if x is not None)

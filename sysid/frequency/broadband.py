@@ -46,7 +46,7 @@ class _Level:
         return _Level([_merged(x, _MERGED) for x in groups], self._leaks, self._drivers)
 
     def fit(self, centres: Array) -> tuple[local.Solution, Array, Array]:
-        """With each window's degrees of freedom and number of bins."""
+        """The local fits at these centres, with each window's degrees of freedom and bins."""
         pieces = len(centres) * self.width * self._moments[0][0].size // _AT_ONCE + 1
         parts = [self._fit(x) for x in np.array_split(centres, min(pieces, len(centres)))]
         *solution, freedom, bins = (np.concatenate(x) for x in zip(*parts, strict=True))
@@ -118,7 +118,7 @@ def broadband(spectra: Sequence[Spectrum], is_loop: bool) -> Points:
 
 
 def _local_power(spectrum: Spectrum, angles: Array, bins: int) -> Array:
-    """Of each driver, over so many bins."""
+    """The power of each driver, averaged over so many bins."""
     smooth = uniform_filter1d(np.abs(spectrum.drivers.T) ** 2, bins, axis=1)
     return np.array([np.interp(angles, spectrum.angles, x) for x in smooth])
 
@@ -138,7 +138,7 @@ def _in_blocks(spectrum: Spectrum, places: Array, blocks: int) -> Array:
 
 
 def _chosen_levels(levels: list[_Level]) -> Array:
-    """For each narrowest block: the widest whose window still fits when it is widened again."""
+    """The widest level, for each narrowest block, whose window still fits when widened again."""
     tiles = [x.tiles() for x in levels]
     smooth = [np.ones(len(tiles[0][0]), bool)]
     for narrow, (squares, freedom) in pairwise(tiles):

@@ -183,7 +183,7 @@ def _spectrum(drivers: Array, targets: Array) -> Spectrum:
 
 
 def _periodic(pairs: list[tuple[Array, Array]]) -> Points | None:
-    """From the drivers and the targets of each experiment, if all have line spectra."""
+    """The response from each experiment's drivers and targets, if all have line spectra."""
     found = [x for x in (_line_spectrum(*pair) for pair in pairs) if x]
     spectra = [x for x, _ in found]
     masks = [x for _, x in found]
@@ -191,7 +191,7 @@ def _periodic(pairs: list[tuple[Array, Array]]) -> Points | None:
 
 
 def _line_spectrum(drivers: Array, targets: Array) -> tuple[Spectrum, Array] | None:
-    """Of as many whole periods as there are, and which of its bins are lines."""
+    """The spectrum of as many whole periods as there are, and which of its bins are lines."""
     for head in dict.fromkeys([drivers.shape[1] % x for x in periods_of(drivers)] or [0]):
         spectrum = Spectrum.of(drivers[:, head:], targets[:, head:])
         if (is_line := excited_lines(spectrum)) is not None:
@@ -200,7 +200,7 @@ def _line_spectrum(drivers: Array, targets: Array) -> tuple[Spectrum, Array] | N
 
 
 def _plant(points: Points, outputs: int) -> tuple[Array, Array, Array]:
-    """Its response and variance, and where each input's are worth having."""
+    """The plant's response and variance, and where each input's are worth having."""
     is_known = diagonal(points.spread) < 1 / _NO_POWER
     if points.response.shape[1] > outputs:
         points, looseness = _divided(points, outputs)
@@ -230,5 +230,5 @@ def _divided(points: Points, outputs: int) -> tuple[Points, Array]:
 
 
 def _nearby(values: Array, points: int = _NEARBY) -> Array:
-    """A point's own value would pick out those whose noise happens to flatter them."""
+    """The median around each point, which unlike its own value is not flattered by noise."""
     return np.asarray(median_filter(values, (points, 1), mode="reflect"))

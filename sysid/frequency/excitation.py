@@ -99,7 +99,7 @@ def multisine(
 
 
 def _flattened(n: int, lines: Array) -> Array:
-    """With a peak of 1. From Schroeder's phases, clip it and restore its spectrum by turns."""
+    """A multisine with a peak of 1, clipped and restored by turns from Schroeder's phases."""
     count = np.arange(len(lines))
     spectrum = np.zeros(n // 2 + 1, complex)
     phases = -np.pi * count * (count + 1) / len(lines)

@@ -66,7 +66,7 @@ def excited_lines(spectrum: Spectrum) -> Array | None:
 
 
 def at_lines(spectra: Sequence[Spectrum], masks: Sequence[Array]) -> Points | None:
-    """None if there are too few lines to tell the drivers apart."""
+    """The response at the excited lines; None if they are too few to tell the drivers apart."""
     parts = (_without_leakage(*pair) for pair in zip(spectra, masks, strict=True))
     lines = _Lines(*map(np.concatenate, zip(*parts, strict=True)))
     drivers = spectra[0].drivers.shape[1]
@@ -116,7 +116,7 @@ def _without_leakage(spectrum: Spectrum, is_line: Array) -> _Lines:
 def _across_lines(
     angles: Array, sums: Array, noise: Array, counts: Array, drivers: int
 ) -> Points | None:
-    """Where a line alone cannot tell the drivers apart, its neighbours help."""
+    """The response from neighbouring lines, where one alone cannot tell the drivers apart."""
     width = (TERMS * drivers + _SPARE_LINES) | 1
     if len(angles) < width:
         return None

@@ -24,7 +24,7 @@ _ROUNDING = 1e-13  # of a target's energy, which the normal equations cannot res
 
 
 class Spectrum(NamedTuple):
-    """Of one experiment, without the real bins at both ends: ``(bin, channel)``."""
+    """The transform of one experiment, without the real bins at both ends: ``(bin, channel)``."""
 
     angles: Array
     drivers: Array
@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def of_step(drivers: Array, targets: Array, falls: Array) -> Spectrum:
-        """From one rest to another. Each signal's last level is continued for ever."""
+        """The spectrum of a move from one rest to another, with the last levels continued."""
         angles, *transforms, _ = Spectrum.of(drivers, targets)
         whole = np.hstack(transforms) + falls / np.expm1(-1j * angles)[:, None] / np.sqrt(
             drivers.shape[1]
@@ -65,12 +65,12 @@ class Solution(NamedTuple):
 
 
 def products(signals: Array) -> Array:
-    """``(row, channel, channel)``."""
+    """The products of each pair of channels, as ``(row, channel, channel)``."""
     return np.asarray(signals.conj()[:, :, None] * signals[:, None])
 
 
 def normal_matrix(moments: Array, regressors: int) -> Array:
-    """From ``(point, power, channel, channel)``. Each regressor has its terms, each target one."""
+    """The normal matrix of local fits, from moments ``(point, power, channel, channel)``."""
     targets = moments.shape[-1] - regressors
     channel = np.r_[np.repeat(np.arange(regressors), TERMS), regressors + np.arange(targets)]
     power = np.r_[np.tile(np.arange(TERMS), regressors), np.zeros(targets, int)]
@@ -83,7 +83,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def without_leakage(normal: Array) -> Array:
-    """With the terms of the first regressor projected out."""
+    """The normal matrix with the terms of the first regressor projected out."""
     first, cross = normal[:, :TERMS, :TERMS], normal[:, :TERMS, TERMS:]
     return np.asarray(normal[:, TERMS:, TERMS:] - adjoint(cross) @ _inverse(first) @ cross)
 

@@ -108,12 +108,12 @@ class FittedModel(Displayed):
 
     @property
     def aic(self) -> float:
-        """``-2 log L + 2 k``, where k counts the free parameters and the offsets."""
+        """Akaike's ``-2 log L + 2 k``, where k counts the free parameters and the offsets."""
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """``-2 log L + k log N``."""
+        """The Bayesian information criterion, ``-2 log L + k log N``."""
         return self._criterion(math.log(self._source.samples))
 
     @property

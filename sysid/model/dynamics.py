@@ -181,7 +181,7 @@ class Dynamics:
         return predictor.errors(self.predicting.coefficients, self.whitener)
 
     def predictions(self, y: Array, u: Array, steps: int) -> Array:
-        """``ŷ(t | t - steps)``, also where y is missing."""
+        """The predictions ``ŷ(t | t - steps)``, also where y is missing."""
         result = np.full(y.shape, np.nan)
         for part, experiment, rest in self.experiments(y, u):
             predicted = self._predicted(experiment, steps)

@@ -26,7 +26,7 @@ Polynomial = Any
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(FittedModel):
-    """``A (y - offset) = B/F u + C/D e``, with its uncertainty. Immutable and picklable.
+    """The model ``A (y - offset) = B/F u + C/D e``, with its uncertainty. Immutable.
 
     Made by ``structure.fit(data)``, `identify` or `load`. Everything is in the data's units.
     Polynomials are in ascending powers of q⁻¹, and the delay is B's leading zeros. Those of an
@@ -172,7 +172,7 @@ class Model(FittedModel):
     def sample(
         self, n: int, rng: np.random.Generator | int | None = None, *, state_space: bool = False
     ) -> list[control.LTI]:
-        """`n` plausible plants, drawn from the covariance; for a time series, noise models.
+        """Draw `n` plausible plants from the covariance; for a time series, noise models.
 
         They are transfer functions or, with `state_space`, systems like that of `to_ss`.
         """

@@ -25,7 +25,7 @@ def modes(system: System, root: Array, dt: float) -> dict[str, Array]:
 
 
 def described_modes(s: Array, ds: Array, root: Array) -> dict[str, Array]:
-    """Of roots in continuous time, with their derivatives."""
+    """The time constant, frequency and damping of roots in s, each with its standard error."""
     frequency = np.abs(s)
     with np.errstate(divide="ignore", invalid="ignore"):
         turn = (ds / s).imag

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonlinearModel(FittedModel):
-    """``y = output_map(linear(input_map(u))) + C/D e``, with its uncertainty. Immutable.
+    """The model ``y = output_map(linear(input_map(u))) + C/D e``, with its uncertainty.
 
     Its parameters are those of `linear`, then those of each input's map and of the output's.
     Its simulation warns outside the range that the data covered.

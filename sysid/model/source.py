@@ -49,7 +49,7 @@ class Source(NamedTuple):
 
     @staticmethod
     def of(records: list[Data], trusted: list[Data]) -> Source:
-        """`trusted` are the records without the samples that were set aside."""
+        """The source of a fit to these records, which are `trusted` once bad samples are out."""
         first = records[0]
         samples = sum(observed_samples(signals_of(x)[0]) for x in trusted)
         sums = tuple(map(_sum, records))
@@ -86,7 +86,7 @@ class Source(NamedTuple):
 
 
 def check_channels(kind: str, own: Sequence[str], given: Sequence[object]) -> None:
-    """Other names are fine, but not the model's own in another place."""
+    """Refuse channels that differ in number, or that have the model's names in other places."""
     if len(own) != len(given) or any(a != b and b in own for a, b in zip(own, given, strict=True)):
         raise DataError(
             f"The model has the {kind} {list(own)} and the data have {list(given)}; "

@@ -27,13 +27,13 @@ class Band(NamedTuple):
     upper: Array
 
     def limits(self) -> tuple[Array, Array]:
-        """As users see them: 1-D for one channel."""
+        """The lower and upper limits as users see them, which is 1-D for one channel."""
         single = self.centre.shape[:2] == (1, 1)
         return (self.lower[0, 0], self.upper[0, 0]) if single else (self.lower, self.upper)
 
 
 class FrequencyBand(NamedTuple):
-    """``(lower, upper)`` limits of the magnitude, as a ratio, and of the phase, in radians."""
+    """The ``(lower, upper)`` limits of the magnitude, as a ratio, and of the phase, in radians."""
 
     magnitude: tuple[Array, Array]
     phase: tuple[Array, Array]
@@ -87,7 +87,7 @@ def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, 
 def bands_around(
     magnitude: Array, spread: Array, phase: Array, turn: Array, level: float
 ) -> tuple[Band, Band]:
-    """The magnitude's band is symmetric in its logarithm, and so stays positive."""
+    """The bands of magnitude and phase. The first is symmetric in its logarithm."""
     factor = np.exp(np.minimum(quantile(level) * spread, _WIDEST))
     margin = np.minimum(quantile(level) * turn, np.pi)
     return (
@@ -109,7 +109,7 @@ def step_band(system: System, root: Array, samples: Array, level: float) -> Band
 
 
 def continuous_step_band(system: System, root: Array, times: Array, level: float) -> Band:
-    """A step is held, so its response at any time is one sample of a system at that rate."""
+    """The step response at any times, each found as one sample of a system at that rate."""
     bands = [step_band(system.at_rate(t or 1), root, np.array([int(t > 0)]), level) for t in times]
     return Band(*np.concatenate(bands, axis=-1))
 

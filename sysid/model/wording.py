@@ -18,7 +18,7 @@ _MAIN_MODES = 3  # of a sampled channel; faster ones seldom matter in a design
 
 
 def digits(value: float, error: float) -> str:
-    """Enough digits to show two of the standard error."""
+    """The value as text, with enough digits to show two of its standard error."""
     digits = _EXACT_DIGITS
     if value and error:
         digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
@@ -67,7 +67,7 @@ def of_sampled(system: System, root: Array, ratio: Ratio, dt: float) -> list[str
 
 
 def _dead_time(ratio: Ratio, dt: float) -> float:
-    """Without the sample that the hold takes."""
+    """The channel's dead time, without the sample that the hold takes."""
     try:
         return from_zero_order_hold(ratio, dt).dead_time
     except StructureError:

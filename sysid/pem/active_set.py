@@ -32,7 +32,7 @@ def unblocked(basis: Array, normals: Sequence[Array], factor: Array) -> Array:
 
 
 def bound_normals(feasible: FeasibleSet, polynomials: Polynomials) -> Iterator[Array]:
-    """For each root at the bound, the direction in θ that raises its modulus fastest."""
+    """The direction in θ that raises the modulus fastest, for each root at the bound."""
     layout = feasible.layout
     for term in layout.scalar_denominators():
         P = polynomials.of(term.letter)[term.row, term.column][None, None]

@@ -19,7 +19,7 @@ _MARKED = 0.9  # the share of the loss left by whitening; a missed weak mode lea
 
 
 class Colour:
-    """Of the residuals ``(outputs, time)`` of each experiment, whose variance is `loss`."""
+    """The autocorrelation of each experiment's residuals, whose variance is `loss`."""
 
     def __init__(self, residuals: Sequence[Array], loss: float, has_noise_model: bool) -> None:
         self._residuals, self._loss, self._has_noise_model = residuals, loss, has_noise_model
@@ -44,7 +44,7 @@ class Colour:
 
     @property
     def whitening_order(self) -> int:
-        """The same, but 0 unless the evidence of colour is clear."""
+        """The order that whitens the residuals; 0 unless the evidence of colour is clear."""
         return self.models.whitening_order()
 
     @property
@@ -54,12 +54,12 @@ class Colour:
 
     @property
     def is_marked(self) -> bool:
-        """There is more colour than chance or a weak mode gives."""
+        """Whether there is more colour than chance or a weak mode gives."""
         return self.whitening < _MARKED
 
     @property
     def is_strong(self) -> bool:
-        """The colour is marked, and there is no noise model that could take it up."""
+        """Whether the colour is marked, with no noise model that could take it up."""
         return not self._has_noise_model and self.is_marked
 
     def power(self, angle: float) -> float:

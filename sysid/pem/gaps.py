@@ -60,7 +60,7 @@ class Gaps:
         return np.asarray(innovations - self.innovations)
 
     def linearise(self, rows: Array, parameters: Sequence[int | None]) -> tuple[Array, Array]:
-        """``-∂ν / s`` and ``∂ log s``, from the sensitivities of the errors at a constant filter.
+        """The derivatives ``-∂ν / s`` and ``∂ log s``, from the errors' at a constant filter.
 
         `parameters` gives each row's place in θ if it changes the filter. Only the derivative of
         the filter itself is by differences. The second result has the scored samples in a line.
@@ -84,7 +84,7 @@ class Gaps:
         return np.flatnonzero(self.scored.any(axis=0))
 
     def closed_up(self, whitened: Array) -> Array:
-        """Without the instants that have no output, and as loud as if no output had gaps."""
+        """The signals without instants that have no output, and as loud as without gaps."""
         shares = self.scored[:, self.instants].sum(axis=1) / max(len(self.instants), 1)
         return np.asarray(whitened[:, self.instants] / np.sqrt(shares[:, None] + TINY))
 

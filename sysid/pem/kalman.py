@@ -21,7 +21,7 @@ _CHUNK = 2**15  # samples for which the band is assembled at once, within the ca
 
 
 class KalmanFilter:
-    """For monic polynomial matrices P and C, and noise e of covariance ``colouring colouringᵀ``.
+    """The filter of ``P y = C e``, for monic P and C, where e is `colouring` times white noise.
 
     `observed` is a mask ``(outputs, time)``. Outputs of one instant are taken in turn, so that
     each one's innovation is given those before it.
@@ -55,11 +55,11 @@ class KalmanFilter:
         return self._by_output(self._factor[0])
 
     def prediction_variances(self) -> Array:
-        """The same squared, but at a missing sample that of the output itself."""
+        """The variance of each innovation, and at a missing sample that of the output itself."""
         return np.asarray(self.deviations**2 - ~self.observed * self._loudness[:, None])
 
     def whiten(self, w: Array) -> Array:
-        """``L⁻¹ w`` for signals ``(..., outputs, time)``, which may end early."""
+        """The whitened signals ``L⁻¹ w``, as ``(..., outputs, time)``. They may end early."""
         outputs, samples = w.shape[-2:]
         right = w.swapaxes(-1, -2).reshape(-1, samples * outputs)
         solution = lapack.dtbtrs(self._factor[:, : samples * outputs], right.T, "L")[0]

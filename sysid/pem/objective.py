@@ -29,10 +29,10 @@ class Sandwich(Protocol):
 
     @property
     def factor(self) -> Array:
-        """As from `Objective.linearise`."""
+        """The triangular factor of the regression, as from `Objective.linearise`."""
 
     def around(self, root: Array) -> Array:
-        """From a square root of ``(ψᵀψ)⁻¹``, one of the covariance for errors of unit variance."""
+        """A root of the covariance for errors of unit variance, from one of ``(ψᵀψ)⁻¹``."""
 
 
 E = TypeVar("E", bound=Evaluation)
@@ -73,7 +73,7 @@ class Objective(ABC, Generic[E]):
         return np.ones(len(errors.theta))
 
     def sandwich(self, errors: E) -> Sandwich | None:
-        """None where the errors are uncorrelated."""
+        """The correction of the covariance for correlated errors; None if there is none."""
         return None
 
     def inflation(self, parameters: int = 0) -> float:

@@ -27,13 +27,13 @@ class Response(Protocol):
         """The samples for which its free responses last."""
 
     def output(self, drive: Drive) -> Array:
-        """``(output, time)``, but for a free response."""
+        """The outputs ``(output, time)``, without any free response."""
 
     def free(self, length: int) -> Array:
         """What an initial state adds, which the predictor solves for: ``(state, output, time)``."""
 
     def derivative(self, drive: Drive, amounts: Array | None) -> Array:
-        """``(parameter, output, time)``, with these amounts of the free responses."""
+        """The derivative ``(parameter, output, time)``, with these amounts of free response."""
 
 
 class Plant(Protocol):
@@ -52,7 +52,7 @@ class Plant(Protocol):
     def at(self, parameters: Array) -> Response: ...
 
     def admissible(self, parameters: Array) -> Array:
-        """These, or the nearest that can be simulated."""
+        """The nearest parameters that can be simulated."""
 
     def normals(self, parameters: Array) -> Iterable[Array]:
         """The outward direction of each bound that they are at."""

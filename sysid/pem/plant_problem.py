@@ -26,7 +26,7 @@ P = TypeVar("P", bound=Plant)
 
 @dataclass(frozen=True, kw_only=True)
 class PlantProblem(Problem, Generic[P]):
-    """θ is the coefficients of C and D, and then the plant's parameters."""
+    """A problem whose θ is the coefficients of C and D, and then a plant's parameters."""
 
     plant: P
     allowed: Allowed  # of the plant's parameters
@@ -34,7 +34,7 @@ class PlantProblem(Problem, Generic[P]):
 
     @staticmethod
     def of(problem: Problem, plant: P, allowed: Allowed, delays: Sequence[int]) -> PlantProblem[P]:
-        """On the records of another problem, with white noise."""
+        """The problem of this plant on the records of another, with white noise."""
         own = {x.name: getattr(problem, x.name) for x in fields(Problem)}
         white = Layout.of_noise(problem.layout.outputs, problem.layout.inputs)
         return PlantProblem(**own, plant=plant, allowed=allowed, delays=delays).with_noise(white)
@@ -43,7 +43,7 @@ class PlantProblem(Problem, Generic[P]):
         return replace(self, layout=layout, constraints=Constraints.none(layout.size))
 
     def holding(self, values: dict[int, float]) -> Self:
-        """With these entries of θ held too."""
+        """The problem with these entries of θ held too."""
         own = {k - self.layout.size: x for k, x in values.items()}
         return replace(self, allowed=self.allowed.holding(own))
 

@@ -67,7 +67,7 @@ class Run:
     amounts: Array | None = None
 
     def disturbance(self, A: Array) -> Array:
-        """``v = A y - B/F u``."""
+        """The disturbance ``v = A y - B/F u``."""
         return _disturbance(A, self.y, self.w)
 
 
@@ -358,7 +358,7 @@ class Predictor:
         ]
 
     def resting_outputs(self, theta: Array, inputs: Array) -> tuple[Array, Array]:
-        """``G(1) u`` and its derivative by the parameters."""
+        """The outputs ``G(1) u`` under constant inputs, and their derivative by θ."""
         gain, derivative = self.layout.system(theta).plant_response(np.zeros(1))
         return gain[0].real @ inputs, derivative[:, 0].real @ inputs
 

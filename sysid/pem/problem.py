@@ -79,7 +79,7 @@ class Problem(Objective[PredictionErrors]):
 
     @cached_property
     def observations(self) -> int:
-        """`samples` less the gaps, on average over the outputs."""
+        """The number of samples less the gaps, on average over the outputs."""
         counts = (
             x.y.size if x.observed is None else int(x.observed.sum()) for x in self.experiments
         )
@@ -158,7 +158,7 @@ class Problem(Objective[PredictionErrors]):
         return self.feasible.stabilised(theta, clip)
 
     def _reweighed(self, errors: PredictionErrors) -> PredictionErrors:
-        """Through gaps the errors depend on the noise's covariance, so that is found by turns."""
+        """The errors under the noise covariance that they imply, which gaps make iterative."""
         for _ in range(_REWEIGHINGS):
             whitened = errors.whitener @ errors.covariance @ errors.whitener.T / errors.variance
             misfit = np.sum((whitened - np.eye(len(whitened))) ** 2) * self.predictor.samples / 2
@@ -217,7 +217,7 @@ class Problem(Objective[PredictionErrors]):
         )
 
     def null_space(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> NullSpaceFit:
-        """`delays` are those of the high-order model, by default the layout's own."""
+        """Steps 2 and 3 on a high-order model with these `delays`, by default the layout's."""
         return NullSpaceFit(self.equations, self.feasible, arx, delays or self.input_delays)
 
     def rough_estimate(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> Array:

@@ -44,7 +44,7 @@ def restricted_step(predictor: Predictor, errors: PredictionErrors, root: Array)
 
 
 def _half_gradient(predictor: Predictor, errors: PredictionErrors) -> Array:
-    """Of ``log det(ZᵀZ)`` by the parameters of C and D, which whiten the regressors Z.
+    """Half the gradient of ``log det(ZᵀZ)`` by C and D, which whiten the regressors Z.
 
     It is the trace, over an orthonormal basis of Z, of the relative change in the whitening.
     """

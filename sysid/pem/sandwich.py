@@ -16,7 +16,7 @@ _CURVATURES = (0.25, 1.5)  # relative to ψᵀψ; outside these the fit is at no
 
 
 class ColouredSandwich:
-    """``H⁻¹ cov(ψᵀe) H⁻¹``, with an autoregressive model of the errors e."""
+    """The covariance ``H⁻¹ cov(ψᵀe) H⁻¹``, with an autoregressive model of the errors e."""
 
     def __init__(self, predictor: Predictor, errors: PredictionErrors) -> None:
         self._predictor, self._errors = predictor, errors
@@ -47,7 +47,7 @@ class ColouredSandwich:
         return covariance_root(total)
 
     def _with_true_curvature(self, root: Array) -> Array:
-        """``H⁻¹ ψᵀψ root``, with the loss's own Hessian H from differences of its gradient.
+        """The root ``H⁻¹ ψᵀψ root``, with the Hessian H from differences of the gradient.
 
         ψᵀψ leaves out the errors times their second derivatives. White errors average that away,
         but loud coloured ones do so slowly, and intervals built on ψᵀψ then cover too seldom.

@@ -31,7 +31,7 @@ class Lagged(NamedTuple):
 def sensitivities(
     predictor: Predictor, errors: PredictionErrors, run: Run, letters: str
 ) -> list[Lagged]:
-    """``-∂e/∂θ``, whitened, for the parameters of these polynomials."""
+    """The whitened derivatives ``-∂e/∂θ``, for the parameters of these polynomials."""
     A, _, C, D, F = errors.polynomials
     y, w = run.y, run.w
     e = errors.of_run(run)
@@ -165,7 +165,7 @@ class Regression:
         return np.asarray(left * real)
 
     def combined(self, weights: Array) -> Iterator[Array]:
-        """For each experiment, ``weightsᵀ ψ`` with states and offsets projected out."""
+        """Each experiment's ``weightsᵀ ψ``, with states and offsets projected out."""
         k, R = self.offsets, self._factor
         if k:
             weights = np.vstack([-np.linalg.pinv(R[:k, :k]) @ R[:k, k:-1] @ weights, weights])

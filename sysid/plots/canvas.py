@@ -84,12 +84,12 @@ class Canvas:
             self.axes[cell].fill_between(x, lower, upper, alpha=0.25, linewidth=0, **style)
 
     def curve(self, cell: tuple[int, int], x: Array, y: Sequence[Array], colour: str) -> Line2D:
-        """`y` is the centre and its lower and upper limits."""
+        """Draw a curve with its band. `y` is the centre and its lower and upper limits."""
         self.band(cell, x, y[1], y[2], color=colour)
         return self.line(cell, x, y[0], color=colour)
 
     def points(self, cell: tuple[int, int], x: Array, y: Sequence[Array], colour: str) -> Line2D:
-        """As `curve`, with error bars, behind any curves."""
+        """Draw points with error bars, behind any curves. `y` is as for `curve`."""
         is_dense = len(x) > _FEW_POINTS
         if (y[2] > y[1]).any():
             faint = {"alpha": 0.2 if is_dense else 0.6, "linewidth": 0.8, "zorder": 1}
@@ -145,7 +145,7 @@ class Canvas:
         self._legends.append(legend)
 
     def whole_ticks(self, cell: tuple[int, int]) -> None:
-        """On the x axis, unless the user has set ticks of their own."""
+        """Put the x axis's ticks at whole numbers, unless the user has set their own."""
         if isinstance(locator := self.axes[cell].xaxis.get_major_locator(), MaxNLocator):
             locator.set_params(integer=True)
 

@@ -148,7 +148,7 @@ def _certain(response: Array, phase: Array) -> tuple[Band, Band]:
 
 
 def _continuous_phase(labelled: LabelledSystem, omega: Array, response: Array) -> Array:
-    """On the branch that a sampled version of the system has."""
+    """The phase of a continuous system, on the branch that its sampled version has."""
     guide = np.empty(response.shape)
     for cell in np.ndindex(response.shape[:2]):
         roots, integrators = labelled.continuous_roots(*cell)
@@ -157,7 +157,7 @@ def _continuous_phase(labelled: LabelledSystem, omega: Array, response: Array) -
 
 
 def _measured_phase(omega: Array, response: Array) -> Array:
-    """With no roots to go by, the magnitude's slope over the lowest points gives the branch."""
+    """The phase of a measured response, on the branch that its slope at the low end suggests."""
     phase = np.unwrap(np.angle(response))
     later = len(omega) // 10 + 1
     if later >= len(omega):
@@ -210,7 +210,7 @@ class Located(NamedTuple):
 def poles_and_zeros(
     labelled: LabelledSystem, level: float, in_s: bool = False
 ) -> dict[tuple[int, int], tuple[Located, Located]]:
-    """For each channel. A real root has an interval, and a complex one an ellipse."""
+    """The roots of each channel. A real root has an interval, and a complex one an ellipse."""
     roots_of = labelled.roots_in_s if in_s else labelled.roots
     moved = [roots_of(_STEP * column) for column in labelled.root.T]
 

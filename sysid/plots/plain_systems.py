@@ -30,7 +30,7 @@ def system_of(given: control.LTI, dt: float) -> System:
 
 
 def _matrices(given: control.LTI) -> Matrices:
-    """Those of a state-space system, or a realisation of a transfer function channel by channel."""
+    """The matrices of a state-space system, or of a transfer function channel by channel."""
     if isinstance(given, control.StateSpace):
         return given.A, given.B, given.C, given.D
     outputs = np.eye(given.noutputs)

@@ -72,7 +72,7 @@ class LabelledSystem:
 
     @property
     def root(self) -> Array:
-        """Of the covariance of the system's coefficients."""
+        """A square root of the covariance of the system's coefficients."""
         return estimate_of(self.given).system_root if self.is_model else np.empty((0, 0))
 
     def as_noise(self) -> "LabelledSystem":
@@ -80,11 +80,11 @@ class LabelledSystem:
         return replace(self, input_names=["noise"], shows_noise=True) if self.is_model else self
 
     def roots(self, step: Array | None = None) -> list[list[Roots]]:
-        """In z, of G or of each output's own entry of H, after a `step` in the coefficients."""
+        """The roots in z of G, or of H's diagonal, after a `step` in the coefficients."""
         return (self.system if step is None else self.system.moved(step)).roots(self.shows_noise)
 
     def roots_in_s(self, step: Array | None) -> list[list[Roots]]:
-        """As `roots`, with the integrators, for a continuous system or a `Continuous` model."""
+        """The roots in s, with the integrators, of a continuous system or model."""
 
         def of_channel(i: int, j: int) -> Roots:
             (poles, zeros, _), integrators = self.continuous_roots(i, j, step)
@@ -96,7 +96,7 @@ class LabelledSystem:
         return [[of_channel(i, j) for j in inputs] for i in range(len(self.output_names))]
 
     def continuous_roots(self, i: int, j: int, step: Array | None = None) -> tuple[Roots, int]:
-        """In s, of one channel of a continuous system, and its number of integrators."""
+        """The roots in s of one channel of a continuous system, and its integrators."""
         if self.in_s:
             channel = (self.in_s if step is None else self.in_s.moved(step)).channels[i, j]
             return Roots(channel.poles, channel.zeros, 0), channel.integrators
@@ -146,7 +146,7 @@ def _is_timed(given: ModelOrSystem) -> bool:
 
 
 def _own_step(systems: list[Any]) -> float:
-    """Where no system has a sample time. python-control takes ``dt=True`` as 1."""
+    """The time step where no system has a sample time. python-control takes ``dt=True`` as 1."""
     plants = [x.to_continuous()[0] if isinstance(x, Model) else x for x in systems]
     poles = [
         abs(p) for x in plants if x.dt == 0 and not isinstance(x, FrequencyData) for p in x.poles()

@@ -46,7 +46,7 @@ class Loop(NamedTuple):
 
     @property
     def is_closed(self) -> bool:
-        """As far as can be told."""
+        """Whether a controller sets this input, as far as can be told."""
         return self.feedback is Feedback.CLEAR or (
             self.moves_with_outputs and not self.feeds_through
         )
@@ -78,14 +78,14 @@ def unexcited_loops(
 
 
 def _lagged(experiment: Experiment, lags: int) -> Array:
-    """``(time, lag, channel)``. Gaps hold the last reading; a later one would tell of the input."""
+    """The signals as ``(time, lag, channel)``. A gap holds the reading before it."""
     last = np.maximum.accumulate(experiment.mask * np.arange(experiment.y.shape[1]), axis=1)
     signals = np.vstack([np.take_along_axis(experiment.y, last, axis=1), experiment.u]).T
     return np.asarray(signals[np.arange(lags, len(signals))[:, None] - np.arange(lags + 1)])
 
 
 class _Regression:
-    """Sets of regressors are masks over the lags of all channels."""
+    """Regressions of one input on sets of lags, which are masks over all the channels."""
 
     def __init__(self, table: Array, outputs: int) -> None:
         self.rows = len(table)

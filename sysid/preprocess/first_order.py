@@ -23,7 +23,7 @@ _ROUNDING = 1e-9  # of a regressor's energy; what a projection leaves of one tha
 
 
 class Lag(NamedTuple):
-    """``gain (1 - pole) q^-delay / (1 - pole q⁻¹)``."""
+    """The channel ``gain (1 - pole) q^-delay / (1 - pole q⁻¹)``."""
 
     delay: int
     pole: float
@@ -50,7 +50,7 @@ def first_order_estimates(
     initial: Initial,
     whiten: bool = True,
 ) -> list[FirstOrderEstimate]:
-    """One for each output. `earliest` is the least delay of each input."""
+    """The first-order estimate of each output. `earliest` is the least delay of each input."""
     by_output = (
         [x.part(slice(i, i + 1)) for x in experiments] for i in range(len(experiments[0].y))
     )
@@ -105,7 +105,7 @@ class _LagBank:
         )
 
     def _response(self, j: int, pole: float) -> Array:
-        """Of a lag of unit gain, before its delay."""
+        """The response to input j of a lag of unit gain, before its delay."""
         parts = []
         for x in self._experiments:
             rest = 0 if self._initial == "zero" and not x.resumed else x.u[j, 0]
@@ -158,7 +158,7 @@ class _LagBank:
     def _best(
         self, j: int, y: Array, known: list[Array], whitening: Array
     ) -> tuple[Lag | None, Lag | None]:
-        """Of input j's lags that explain `y` about best the earliest, and the very best."""
+        """The earliest lag of input j that explains `y` about best, and the very best."""
         scored = self._scored(len(whitening) - 1)
         size = self._size
         basis = orthonormal(lfilter(whitening, ONE, known) * scored)[0]

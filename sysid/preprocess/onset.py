@@ -44,7 +44,7 @@ class LagRegression:
         self._moments, self.rows = moments.matrix, moments.rows
 
     def deviance(self, lags: Mapping[int, Sequence[int]], targets: range | None = None) -> float:
-        """Of the `targets`, by default the outputs, given these lags of each channel."""
+        """The deviance of the `targets`, by default the outputs, given these lags."""
         targets = targets or range(self.outputs)
         index = [k * self.channels + c for c, chosen in lags.items() for k in chosen] + list(
             targets
@@ -56,7 +56,7 @@ class LagRegression:
 
 
 def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset]:
-    """For each input of a scaled problem, within about these delays.
+    """The lag at which each input of a scaled problem first shows, within about these delays.
 
     A window of the input's lags slides along until it explains the outputs best. Its first lags
     are then dropped, or earlier ones added, for as long as BIC gains by it. The outputs' own past

@@ -47,7 +47,7 @@ class FinalChecks:
         self._delays = np.where(self._system.delays < 0, np.inf, self._system.delays).min(axis=0)
 
     def warnings(self) -> list[SysidWarning]:
-        """Those of the winner's own fit, and those that only the search can give."""
+        """The warnings of the winner's own fit, and those that only the search can give."""
         found = list(self._winner.warnings)
         if not self._inputs:
             return found
@@ -90,7 +90,7 @@ class FinalChecks:
             )
 
     def _season(self) -> Iterator[str]:
-        """A long autoregression shows it by its largest late coefficient."""
+        """A note on the season that a long autoregression shows in its late coefficients."""
         for result in self._winner.results:
             P = result.best.polynomial(("D" if self._inputs else "A", 0, 0))
             late = max(len(P) // 2, _SHORTEST_SEASON)
@@ -118,7 +118,7 @@ class FinalChecks:
             )
 
     def _rivals(self) -> Iterator[SysidWarning]:
-        """The standard errors hold for one structure, and another may be as likely."""
+        """A warning if another structure is about as likely, and responds differently."""
         results = self._winner.results
         for k, result in enumerate(results):
             rows = slice(k, k + 1) if len(results) > 1 else slice(None)
@@ -144,7 +144,7 @@ class FinalChecks:
 
     @cached_property
     def _periods(self) -> dict[str, tuple[int, float]]:
-        """For each input that repeats, the shift after which it does, and with which sign."""
+        """The shift after which each periodic input repeats, and with which sign."""
         u = max(self._problem.experiments, key=lambda x: x.y.shape[1]).u
         periods = {}
         reach = reach_of(self._problem.experiments, from_rest=False)

@@ -76,7 +76,7 @@ class Finalists:
         )
 
     def by_prediction(self) -> list[Finalist]:
-        """The best comes first."""
+        """The finalists, with the best predictor first."""
         space = self._space
         if not space.family.classes:
             return self._in_state_space(None, self._most_states)
@@ -112,7 +112,7 @@ class Finalists:
         return [channels, *shared]
 
     def _from_shared_poles(self) -> list[Finalist]:
-        """Separate channels are searched only if their high-order models show they could win."""
+        """A state-space model, and separate channels too if those could beat it."""
         shared = self._in_state_space(None, self._most_states, is_optional=True)
         if shared and (
             self._space.problem.is_overdue or shared[0].score < self._lower_bound(shared[0])
@@ -180,7 +180,7 @@ class Finalists:
         return self._workers.map(search_output, tasks)
 
     def _useful_states(self, results: Sequence[SearchResult]) -> int:
-        """Where the channels leave nothing to explain, shared poles can win only by being fewer."""
+        """The most states with which shared poles could beat these separate channels."""
         polynomial = joined(results)
         cache = self._space.cache(polynomial, self.initial)
         with np.errstate(all="ignore"):
@@ -209,7 +209,7 @@ class Finalists:
         )
 
     def _delays(self, results: Sequence[SearchResult]) -> list[int | None]:
-        """Those of models that leave nothing to explain. Else a regression may see earlier ones."""
+        """Each input's delay: that of a complete model, or else the first that shows."""
         if not self._space.earliest:
             return []
         by_output = [[x and x.delay for x in s.lags] for s in self._first_order(self.initial)]

@@ -72,7 +72,7 @@ class _Simulation:
 
     @cached_property
     def sizes(self) -> Array:
-        """Of each output's errors; infinite if they diverge."""
+        """The standard deviation of each output's errors; infinite if they diverge."""
         if dynamics_of(self.finalist.model).diverges(
             max(x.y.shape[1] for x in self._problem.experiments)
         ):
@@ -116,7 +116,7 @@ class _Simulation:
         return False
 
     def is_clearly_better(self, other: "_Simulation") -> Array:
-        """For each output, by more than a point of fit and more than chance."""
+        """Whether each output is simulated better by a point of fit, and beyond chance."""
         is_better = self.sizes < np.minimum(other.sizes - _POINT, _MARKED * other.sizes)
         if is_better.any():  # a plant that only imitates a drift is not determined
             is_better &= self.steps.uncertainty < UNDETERMINED

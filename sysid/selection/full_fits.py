@@ -37,7 +37,7 @@ def scored_fits(
     criterion: str | Data,
     executor: Executor | None,
 ) -> list[Scored | str]:
-    """For each structure its fit, or why it failed."""
+    """The full fit of each structure, or the reason why it failed."""
     with Workers((screened, criterion), executor) as workers:
         return workers.map(_scored, [(x,) for x in structures])
 
@@ -55,7 +55,7 @@ def _scored(shared: tuple[Screened, str | Data], tick: Tick, structure: Structur
 
 
 def _deviance(model: FittedModel, validation: Data) -> float:
-    """``-2 log L`` of the one-step errors, on the samples that the delays leave to predict."""
+    """The ``-2 log L`` of the one-step errors, on the samples that the delays leave to predict."""
     errors = np.atleast_2d(model.residuals(validation))
     values = np.count_nonzero(~np.isnan(errors))
     errors = np.nan_to_num(errors)

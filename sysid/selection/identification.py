@@ -108,7 +108,7 @@ def _deadline(max_time: float | None) -> float:
 
 
 def _as_told(loop: Loop, focus: Focus | None) -> Loop:
-    """A focus settles any doubt between feedthrough and feedback."""
+    """The loop with any doubt between feedthrough and feedback settled by the focus."""
     if focus is None or loop.feedback is not Feedback.FAINT:
         return loop
     if focus == "simulation":
@@ -119,7 +119,7 @@ def _as_told(loop: Loop, focus: Focus | None) -> Loop:
 def _against_constraints(
     space: SearchSpace, winner: Finalist, focus: Focus | None, feedback: Feedback
 ) -> SysidWarning | None:
-    """Higher orders can hide a wrong constraint, so only a search without it shows the harm."""
+    """A warning if a search without the constraints finds a clearly different model."""
     if not space.family.constraints or space.problem.is_overdue:
         return None
     space = space._replace(family=replace(space.family, constraints=()))

@@ -93,7 +93,7 @@ class CandidatePool:
         return self.shared.prepared(_posed(self._template, structure)).layout
 
     def deviance(self, loss: float, samples: int | None = None) -> float:
-        """``-2 log L`` in the user's units. Fits that are exact to rounding are all equal."""
+        """The ``-2 log L`` in the user's units. Fits that are exact to rounding are all equal."""
         sizes = self.shared.scaling.y_size
         loss = max(loss, EXACT) * self.shared.scaling.of_loss
         return (samples or self.samples) * len(sizes) * (math.log(2 * math.pi * loss) + 1)

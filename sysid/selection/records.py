@@ -17,7 +17,7 @@ _FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
 
 
 def problem_of(records: list[Data]) -> Problem:
-    """That of the least structure, which gives the experiments for all."""
+    """The problem of the least structure, which gives the experiments for all the others."""
     if (samples := sum(observed_samples(signals_of(x)[0]) for x in records)) < _FEWEST_SAMPLES:
         raise DataError(
             f"Too few samples to choose a structure: {samples}, of at least {_FEWEST_SAMPLES}."

@@ -20,7 +20,7 @@ _FEWEST, _MOST = 5, 5000  # samples
 
 
 class Steps:
-    """To a step of its usual size on each input. Results are by output, relative to their size."""
+    """A model's responses to a step of the usual size on each input, judged by output."""
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._estimate = estimate
@@ -33,7 +33,7 @@ class Steps:
 
     @cached_property
     def uncertainty(self) -> Array:
-        """One standard error."""
+        """The standard error of each output's responses, relative to their size."""
         system, root = self._estimate.system, self._estimate.system_root
         errors = [deviation(root, system.simulation_derivative(u)) for u in self._inputs()]
         return np.asarray((_sizes(np.stack(errors, axis=1)) + TINY) / (_sizes(self._own) + TINY))
@@ -43,7 +43,7 @@ class Steps:
         return bool((self.uncertainty < UNDETERMINED).all())
 
     def gap(self, other: System, rows: slice) -> Array:
-        """From a system that has only these outputs."""
+        """The relative distance from the responses of a system that has only these outputs."""
         own = self._own[rows]
         return np.asarray(_sizes(self._responses(other) - own) / (_sizes(own) + TINY))
 
@@ -51,7 +51,7 @@ class Steps:
         return (np.outer(x, np.ones(self.horizon)) for x in np.diag(self._u_size))
 
     def _responses(self, system: System) -> Array:
-        """``(output, input, time)``."""
+        """The step responses of a system, as ``(output, input, time)``."""
         return np.stack([system.simulated(u) for u in self._inputs()], axis=1)
 
 

@@ -31,7 +31,7 @@ def as_executor(given: Any) -> Executor | None:
 
 
 class Workers:
-    """A task is ``function(shared, tick, *arguments)``, and calls `tick` for each model it fits.
+    """Runs tasks ``function(shared, tick, *arguments)``, which call `tick` for each model.
 
     An executor cannot be told to give each worker something. So a task goes out with a key alone,
     and a worker that does not know the key asks for `shared`, which it then keeps.

@@ -155,7 +155,7 @@ def _constraint(type: str, **arguments: Any) -> Constraint:
 
 
 def _type_name(cls: type) -> str:
-    """Without the module, so that a class may move; users' own cannot be taken for ours."""
+    """The class's name without its module, so that it may move. Users' own keep theirs."""
     return cls.__name__ if is_ours(cls) else f"user:{cls.__name__}"
 
 

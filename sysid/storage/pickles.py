@@ -17,7 +17,7 @@ from sysid.structures.base import ModelStructure
 def restore(
     document: dict[str, Any], own_structure: ModelStructure | None
 ) -> Model | NonlinearModel:
-    """Pickles call this by its name, so it must keep that name and this module."""
+    """The model that a pickle holds. Pickles name this function, so it must never move."""
     return whole_model(document, own_structure)
 
 

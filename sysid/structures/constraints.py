@@ -25,7 +25,7 @@ class Constraint(ABC):
 
     @abstractmethod
     def _equations(self, layout: Layout) -> Iterator[Equation]:
-        """Each ``(row, value)`` with ``row @ theta == value``."""
+        """The constraint as pairs ``(row, value)`` with ``row @ theta == value``."""
 
     def _check(self, layout: Layout, origin: Array, basis: Array) -> None:  # noqa: B027
         """Raise if this makes no sense where all the constraints hold."""

@@ -62,7 +62,7 @@ class _Steps:
 
     @property
     def is_doubtful(self) -> bool:
-        """Between signals of unit size, a large pulse response lies mostly outside their band."""
+        """Whether the pulse response is so large that it must lie outside the signals' band."""
         if not self._snapshot.is_narrow_band:
             return False
         system, pulse = self.layout.system(self.theta), impulse(self._snapshot.order)
@@ -70,7 +70,7 @@ class _Steps:
         return not self._ended_soundly or np.linalg.norm(pulses, axis=-1).max() > _OUT_OF_BAND
 
     def _is_sound(self, thetas: list[Array]) -> bool:
-        """A narrow band leaves step 2 poor, and lets a truncated slow plant pass for a fast one."""
+        """Whether the steps have settled, on a plant whose response the ARX model outlasts."""
         return has_settled(thetas, _CYCLING) and self.tail(thetas[-1]) < _MOSTLY_SEEN
 
     def tail(self, theta: Array) -> float:
@@ -86,7 +86,7 @@ class _Steps:
 
     @property
     def root(self) -> Array:
-        """Of ``σ² (QᵀWQ)⁻¹ / N``."""
+        """A square root of the covariance ``σ² (QᵀWQ)⁻¹ / N``."""
         if not self.basis.size:
             return self.basis
         root, unknown = inverse_root(self._factor, np.eye(self.basis.shape[1]))
@@ -148,7 +148,7 @@ class StreamFit:
 
     @cached_property
     def _is_flawed(self) -> bool:
-        """The noise's equations do not hold, or the plant outlasts the high-order model."""
+        """Whether the noise's equations fail, or the plant outlasts the high-order model."""
         tail = self._whole.tail(self._whole.theta)
         return tail > _TRUNCATED * math.sqrt(self._snapshot.loss) or self._whole.excess > 0
 
@@ -160,7 +160,7 @@ class StreamFit:
 
     @property
     def theta(self) -> Array:
-        """In the user's units, as is `root`."""
+        """The parameters in the user's units."""
         return np.asarray(self._whole.theta * self.layout.scales(*self._sizes))
 
     @cached_property

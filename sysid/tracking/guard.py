@@ -27,7 +27,7 @@ class Forecaster(NamedTuple):
 
 
 def wild_values(block: Array, outputs: int, known: Forecaster | None) -> Array:
-    """Those that are far from the rest of their block, or stay at one absurd level."""
+    """The values that are far from the rest of their block, or stay at one absurd level."""
     is_wild = np.zeros(block.shape, bool)
     if known:
         distance = np.abs(block - known.centres) / known.spreads

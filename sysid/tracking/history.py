@@ -8,7 +8,7 @@ _ROWS = 512  # enough for a plot
 
 
 class History:
-    """It takes a row every `stride` samples. When it is full, that doubles and the rest go."""
+    """The estimates at every `stride` samples. When it is full, the stride doubles."""
 
     def __init__(self, parameters: int, stride: int) -> None:
         self._rows = np.zeros((_ROWS, 1 + parameters))
@@ -25,5 +25,5 @@ class History:
 
     @property
     def rows(self) -> Array:
-        """Each is the number of samples so far, and then the parameters."""
+        """The rows, each with the number of samples so far and then the parameters."""
         return self._rows[: self._count]

@@ -56,7 +56,7 @@ class Run:
             self._take_in_block()
 
     def take(self, signals: Array) -> None:
-        """``(time, channel)``."""
+        """Take in further signals, which are ``(time, channel)``."""
         while len(signals):
             waiting = self.samples % _BLOCK
             part, signals = signals[: _BLOCK - waiting], signals[_BLOCK - waiting :]

@@ -21,7 +21,7 @@ def supported_order(stream: Stream) -> int:
 
 
 def _floored(moments: Moments, loss: float) -> Moments:
-    """With each input's covariance kept above a floor in every direction.
+    """The moments with each input's covariance kept above a floor in every direction.
 
     Where a narrow-band input has no power, least squares gives huge coefficients, and Q_n is built
     from them. At the floor, noise gives them a sum of squares of at most about 1.
@@ -38,7 +38,7 @@ def _floored(moments: Moments, loss: float) -> Moments:
 
 
 class Snapshot:
-    """`origin` is what was taken off the stream's signals. The model is on signals of unit size."""
+    """A stream's high-order model on signals of unit size, from which `origin` was taken off."""
 
     def __init__(self, stream: Stream, origin: Array, has_offset: bool) -> None:
         self._stream, self._origin, self._has_offset = stream, origin, has_offset

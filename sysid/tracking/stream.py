@@ -40,7 +40,7 @@ class Stream:
         self._changes, self._rested = np.zeros((2, len(delays)))
 
     def rows(self, signals: Array) -> Array:
-        """For each sample after the first `reach`, its lagged signals and a 1."""
+        """The lagged signals and a 1, for each sample after the first `reach`."""
         count = len(signals) - self.reach
         flat = signals.ravel()
         shape = count, (self.reach + 1) * self.channels
@@ -95,7 +95,7 @@ class Stream:
 
     @property
     def is_held(self) -> bool:
-        """All inputs have rested so long that forgetting would leave nothing of the plant."""
+        """Whether all inputs have rested so long that forgetting would lose the plant."""
         return bool(self._rests.size and self._rests.all())
 
     def _forgotten(self, kept: float) -> Array:
@@ -117,7 +117,7 @@ class Stream:
 
     @property
     def means(self) -> Array:
-        """``(lag, channel)``."""
+        """The means of the lagged signals, as ``(lag, channel)``."""
         return np.asarray(self._sums[-1, :-1] / (self._sums[-1, -1] + TINY)).reshape(
             -1, self.channels
         )
@@ -136,7 +136,7 @@ class Stream:
         return len(covariance) > 1 and bool(np.linalg.eigvalsh(covariance)[0] < _DEPENDENT)
 
     def moments(self, order: int, origin: Array | None = None) -> tuple[Moments, Array]:
-        """Of signals of unit size, about their means or about this `origin`; and those sizes."""
+        """The moments of unit signals about their means or this `origin`, and their sizes."""
         size = (order + 1) * self.channels
         means = self.means.ravel()[:size]
         matrix = self._sums[:size, :size] / self._sums[-1, -1] - means[:, None] * means

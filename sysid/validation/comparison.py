@@ -62,7 +62,7 @@ class Comparison(Displayed):
 
     @property
     def fit(self) -> Any:
-        """``100 (1 - ‖y - ŷ‖ / ‖y - mean y‖)``, and ``-inf`` for a simulation that diverges.
+        """The fit ``100 (1 - ‖y - ŷ‖ / ‖y - mean y‖)``; ``-inf`` if a simulation diverges.
 
         By model and then by output, with axes of length 1 dropped: a number for one of each.
         """
@@ -163,7 +163,7 @@ def compare(
 
 
 def _check_suits(labelled: LabelledSystem, data: Data) -> None:
-    """A python-control system carries the data's names in the form that python-control allows."""
+    """Refuse a system that does not suit the data, whose names python-control may have changed."""
     outputs, inputs, _ = labels_of(Source(data.dt, data.output_names, data.input_names, 0, ()))
     names = dict(zip(outputs + inputs, data.output_names + data.input_names, strict=True))
     own_outputs, own_inputs = (

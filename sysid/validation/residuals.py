@@ -48,17 +48,17 @@ class ResidualCheck(Displayed):
 
     @property
     def white(self) -> bool:
-        """The residuals cannot be predicted from their own past: the noise model will do."""
+        """Whether the residuals are unrelated to their own past, so the noise model will do."""
         return self.white_pvalue > 1 - self.level
 
     @property
     def independent(self) -> bool:
-        """The residuals cannot be predicted from past inputs: the plant model will do."""
+        """Whether the residuals are unrelated to past inputs, so that the plant model will do."""
         return self.independent_pvalue > 1 - self.level
 
     @property
     def linear(self) -> bool:
-        """The residuals show no static curve on an input or an output that the model lacks."""
+        """Whether the residuals show no static curve on an input or an output."""
         return self.linear_pvalue > 1 - self.level
 
     def plot(self, *, ax: Any = None) -> ControlPlot:
@@ -123,7 +123,7 @@ def check_residuals(
 def _correlations(
     model: FittedModel, e: Array, u: Array, lags: int, reach: list[list[range]], margin: float
 ) -> list[list[Correlation]]:
-    """For each output, the correlations to draw, with the bounds that independence would give."""
+    """Each output's correlations to draw, with the bounds that independence would give."""
     samples, rows = e.shape[1], []
     near = np.arange(-lags, lags + 1)
     for name, own in zip(model.output_names, e, strict=True):

@@ -41,7 +41,7 @@ class ResponseComparison(Displayed):
 
     @property
     def fit(self) -> Any:
-        """``100 (1 - ‖Ĝ - G‖ / ‖Ĝ - mean Ĝ‖)`` of the complex responses, averaged over the inputs.
+        """The fit ``100 (1 - ‖Ĝ - G‖ / ‖Ĝ - mean Ĝ‖)``, averaged over the inputs.
 
         It is shaped as for a record. The largest values of a response count most in it.
         """
@@ -95,7 +95,7 @@ def compare_responses(
 
 
 def _response(labelled: LabelledSystem, data: FrequencyData) -> Array:
-    """On a sampled response, a continuous system is sampled too."""
+    """A system's response at the data's frequencies, sampled first if the data are."""
     check_channels("outputs", labelled.output_names, data.output_names)
     check_channels("inputs", labelled.input_names, data.input_names)
     if labelled.is_continuous and not (data.dt or labelled.is_measured):

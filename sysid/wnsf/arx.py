@@ -17,7 +17,7 @@ _LEAST_FREEDOM = 0.5  # degrees of freedom left to a model that has used up all 
 
 
 class HighOrderModel(NamedTuple):
-    """``A y = B u + e`` of order n, with every input's delay shifted to 1.
+    """The model ``A y = B u + e`` of order n, with every input's delay shifted to 1.
 
     Attributes
     ----------

@@ -34,7 +34,7 @@ def observed_moments(
     initial: Initial = "steady",
     own_past: bool = True,
 ) -> Moments:
-    """As `moments_of`, for one output at the instants where it was observed.
+    """The moments of one output's regressors, at the instants where it was observed.
 
     Inputs from before a known start are taken to have had their first value.
     """
@@ -60,7 +60,7 @@ def observed_moments(
 
 
 def refilled(experiments: Sequence[Experiment], delays: Sequence[int]) -> Sequence[Experiment]:
-    """With each gap filled by the output's response to the inputs, plus the rest interpolated.
+    """The experiments with each gap filled by a response to the inputs and a straight line.
 
     Interpolation alone would smear a fast response, and the ARX model would learn the smear.
     """
@@ -79,7 +79,7 @@ def refilled(experiments: Sequence[Experiment], delays: Sequence[int]) -> Sequen
 
 
 def _response(pulses: Array, delays: Sequence[int], u: Array) -> Array:
-    """Of a plant that has rested at the first inputs."""
+    """The response to the inputs of a plant that has rested at their first values."""
     total = np.zeros(u.shape[1])
     for pulse, delay, signal in zip(pulses, delays, u, strict=True):
         moved = filtered(pulse, ONE, signal - signal[0])

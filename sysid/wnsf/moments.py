@@ -53,7 +53,7 @@ def moments_of(
     initial: Initial,
     offset: bool,
 ) -> Moments:
-    """Input j enters with the lags ``delays[j], ..., delays[j] + order - 1``."""
+    """The covariance of the lagged signals, with input j's `order` lags from ``delays[j]`` on."""
     windows = usable_rows(experiments, delays, order, initial)
     records = [
         _aligned(experiment, delays, rows + order, initial, offset)

@@ -17,7 +17,7 @@ class NullSpaceSteps(ABC):
 
     @abstractmethod
     def least_squares(self) -> Array:
-        """Step 2."""
+        """Step 2, the estimate by least squares."""
 
     @abstractmethod
     def weighted_least_squares(self, theta: Array) -> Array:
@@ -65,7 +65,7 @@ class NullSpaceFit(NullSpaceSteps):
         return self._solve(self.weighted(theta))
 
     def weighted(self, theta: Array) -> Array:
-        """``U T⁻¹ [Q η]``, column by column."""
+        """The weighted equations ``U T⁻¹ [Q η]``, column by column."""
         T = Toeplitz(self._equations, self._layout.polynomials(theta))
         return self._times_u(T.solve(self._system))
 

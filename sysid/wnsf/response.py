@@ -22,7 +22,7 @@ class Denominator(NamedTuple):
 def denominator(
     points: Array, response: Array, weights: Array, degrees: tuple[int, int], steps: int
 ) -> Denominator:
-    """Of the best iterate of ``B/F`` in powers of the `points`. `degrees` are those of B and F."""
+    """The denominator of the best iterate of ``B/F``, of these `degrees` in the `points`."""
     reach = np.abs(points).max()
     response = np.where(response == 0, math.sqrt(TINY), response)
     (zeros, poles), points, weight = degrees, points / reach, weights

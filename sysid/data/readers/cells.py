@@ -54,7 +54,7 @@ class Kind(Enum):
 
 @lru_cache(maxsize=4096)
 def kind_of(cell: str) -> Kind:
-    """Numbers and time stamps are values; names, units and remarks are text."""
+    """Whether a cell holds a value, such as a number or a time stamp, or text."""
     plain = _plain(cell)
     if not plain:
         return Kind.BLANK
@@ -110,7 +110,7 @@ class Column:
         return values
 
     def marked_signal(self) -> Array:
-        """As `signal`, but infinite in cells such as ``Bad``, which say that a value is unknown."""
+        """The column's `signal`, but infinite in cells such as ``Bad``, which mean unknown."""
         values = self.signal()
         if self.cells.dtype.kind in "biuf":
             return values

@@ -178,14 +178,14 @@ def _named_row(rows: list[Row], shape: Shape, wanted: list[str], first: int) -> 
 
 
 def _possible_names(row: Row, shape: Shape) -> list[str]:
-    """Numbers may be names, but the text in a row of data is a tag or a remark."""
+    """The cells of a row that may be names. Text in a row of data is a tag or a remark."""
     if row.values and shape.is_data(row):
         return [row.cells[i] for i in shape.values]
     return shape.names(row)
 
 
 def _likely_row(above: list[Row], shape: Shape) -> int | None:
-    """Of the labels just above the data, the first that tells most columns apart."""
+    """The first row of labels just above the data that tells most columns apart."""
     ranks: dict[int, tuple[bool, int, int]] = {}
     for i, row in reversed(list(enumerate(above))):
         names = shape.names(row)

@@ -93,7 +93,7 @@ def response_record(response: Any) -> dict[str, Any]:
 
 
 def _interpolates(x: Array, u: Array) -> bool:
-    """The next state follows from the present one only once the next input is known too."""
+    """Whether the next state follows from the present one only with the next input too."""
     held = np.vstack([x[:, :-1], u[:, :-1]])
     ramped = np.vstack([x[:, :-1], u[:, :-1], u[:, 1:]])
     if not (x.size and np.isfinite(ramped).all() and np.isfinite(x).all()):

@@ -156,7 +156,7 @@ class Table:
         return [known[i][1] for i in hits]
 
     def _expanded(self, keys: Keys | None) -> list[Key]:
-        """A name for several columns stands for all of them."""
+        """The chosen columns, where a name for several of them stands for all."""
         expanded: list[Key] = []
         for key in as_keys(keys):
             found = self._found(key)

@@ -30,7 +30,7 @@ def suspects(signal: Array) -> Array:
 
 
 def unanswered(channels: Sequence[tuple[Channel, list[int]]], marks: Array) -> Array:
-    """Those runs of `marks` without which the outputs are clearly better explained.
+    """The runs of `marks` without which the outputs are clearly better explained.
 
     Each channel comes with the positions of its inputs among the rows of `marks`.
     """
@@ -43,7 +43,7 @@ def unanswered(channels: Sequence[tuple[Channel, list[int]]], marks: Array) -> A
 
 
 def _gains(channel: Channel, marks: Array, limit: float) -> Array:
-    """At each marked sample, the chi-squared that its run adds to this output's errors."""
+    """The chi-squared that each marked sample's run adds to this output's errors."""
     head = max(channel.delays) + thresholds.LAGS
     if marks[:, :head].any():  # the first samples get a past: rest at their own values
         earlier = [(0, 0), (head, 0)]
@@ -92,7 +92,7 @@ def _trusted_sizes(pilot: Pilot, u: Array | None = None) -> Array:
 
 
 def _deviance(pilot: Pilot, limit: float) -> float:
-    """``-2 log L``, in which each output that the model had to set aside costs `limit`."""
+    """The pilot's ``-2 log L``, in which each output that it had to set aside costs `limit`."""
     sizes = _trusted_sizes(pilot)
     samples = np.count_nonzero(~np.isnan(pilot.channel.y))
     aside = 0 if pilot.marks is None else np.count_nonzero(pilot.marks)

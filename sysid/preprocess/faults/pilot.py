@@ -86,7 +86,7 @@ class Pilot:
         return np.asarray((self._B**2).sum(axis=1) * (self.size / self._sizes[1:]) ** 2)
 
     def surprise(self, *, u: Array | None = None, marks: Array | None = None) -> Surprise:
-        """Marked samples are predicted too, and do not enter the predictions of others.
+        """How far each sample is from its prediction. Marked ones predict no others.
 
         `u` replaces the channel's inputs, and `marks` add to the pilot's own.
         """

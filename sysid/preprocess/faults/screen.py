@@ -74,7 +74,7 @@ def check_outliers(outliers: Outliers) -> None:
 
 
 def screen(records: list[Data], delays: Array, outliers: Outliers) -> Screened:
-    """`delays` are ``(outputs, inputs)``, and -1 where an input does not act."""
+    """The records without their bad samples. `delays` are by channel, and -1 for no effect."""
     check_outliers(outliers)
     # Sentinels may be as large as floats get, and the errors of a gap are NaN.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -97,7 +97,7 @@ def without(record: Data, set_aside: SetAside) -> Data:
 
 
 class _Screen:
-    """One record. The grosser faults go first, because they upset the model that finds the rest."""
+    """The search of one record. Gross faults go first, as they upset the model for the rest."""
 
     def __init__(self, record: Data, delays: Array, outliers: Outliers, is_alone: bool) -> None:
         self._y, self._u = signals_of(record)
@@ -117,7 +117,7 @@ class _Screen:
         self.record = with_signals(record, self._y, self._u)
 
     def _prepare_inputs(self) -> None:
-        """For the pilot models, which need every input: a guess for each hole, however poor."""
+        """Fill each hole in the inputs with a guess, because the pilot models need them all."""
         self._guessed, self._unknown = self._u, None
         if np.isnan(self._u).any():
             safe = bridged(self._u)
@@ -178,7 +178,7 @@ class _Screen:
                 self._doubt_inputs_during(frozen)
 
     def _doubt_inputs_during(self, frozen: Array) -> None:
-        """If nothing moved while every output was out, the whole logger may have frozen."""
+        """Mark the inputs as frozen too, if nothing moved while every output was out."""
         u = self._u.copy()
         for start, stop in zip(*runs_of(frozen & np.isnan(self._y).all(axis=0)), strict=True):
             if stop - start > LONGEST_BRIDGE and (u[:, start:stop] == u[:, start - 1, None]).all():

@@ -126,7 +126,7 @@ def _beyond_tails(surprise: Surprise, noise: float) -> float:
 
 
 def _in_the_head(channel: Channel, head: int) -> Array:
-    """The first samples have no past to be predicted from, so they are predicted backwards."""
+    """The spikes among the first samples, which have no past and so are predicted backwards."""
     length = min(thresholds.HEAD_LENGTHS * head, len(channel.y))
     backwards = Channel(channel.y[:length][::-1], channel.u[:0, :length], [])
     faults = np.zeros(len(channel.y), bool)
@@ -146,7 +146,7 @@ def _in_the_head(channel: Channel, head: int) -> Array:
 
 
 def _precedes_a_step(channel: Channel, samples: int) -> bool:
-    """For so many samples the output really was elsewhere, because an input was."""
+    """Whether the output really was elsewhere for so many samples, because an input was."""
     for signal, move, delay in zip(channel.u, first_moves(channel.u), channel.delays, strict=True):
         if move < len(signal) and move + delay <= samples + thresholds.EARLIER_LAGS:
             low, high = usual_range(signal[move:])

@@ -11,7 +11,7 @@ _PARTS = 4  # lags beyond one such part of the record are mostly noise
 
 
 def _samples_per_look(first: Array, second: Array) -> float:
-    """So many samples tell as much about their correlation as one of white noise. At least 1.
+    """How many samples tell as much about two signals' correlation as one of white noise.
 
     This is Bartlett's formula: the sum over all lags of the two autocorrelations' product.
     """
@@ -25,7 +25,7 @@ def _samples_per_look(first: Array, second: Array) -> float:
 
 
 def redundancy(worse: Array, better: Array) -> float:
-    """That of two series of errors, for telling which is the smaller.
+    """How many samples count as one, in telling which of two series of errors is smaller.
 
     The worse holds the difference itself, and the better has been fitted; the truth lies between.
     """
@@ -35,6 +35,6 @@ def redundancy(worse: Array, better: Array) -> float:
 
 
 def evidence(worse: Array, better: Array) -> float:
-    """In chi-squared, that one series of coloured errors is smaller than another."""
+    """The evidence in chi-squared that one series of coloured errors is smaller than another."""
     looks = np.count_nonzero(~np.isnan(worse)) / redundancy(worse, better)
     return float(looks * np.log(np.nanvar(worse) / (np.nanvar(better) + TINY)))

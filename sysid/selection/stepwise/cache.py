@@ -89,7 +89,7 @@ class CandidateCache:
         return bool(self.fitted) and self.problem.is_overdue
 
     def posed(self, model: PolynomialModel) -> Problem | None:
-        """None if the model is out of bounds, or cannot hold the constraints."""
+        """The model's problem; None if it is out of bounds or cannot hold the constraints."""
         if not all(
             self.earliest[j] <= model.delays[i, j] <= self.latest for i, j in model.channels
         ):
@@ -190,7 +190,7 @@ class CandidateCache:
         return Fit(problem, errors, 0, Stop.CONVERGED.unless_exact(errors))
 
     def deviance(self, candidate: FittedCandidate) -> float:
-        """Its score without the penalties."""
+        """The candidate's score without the penalties."""
         return self.criterion.deviance(candidate.loss)
 
     def in_users_units(self, model: PolynomialModel) -> PolynomialModel:
@@ -231,7 +231,7 @@ def _slow_noise_dip(fit: RecordFit) -> float:
 
 
 def _oddness(model: PolynomialModel) -> int:
-    """Sampling gives B as many coefficients as there are poles, or one more. So it does to C.
+    """The coefficients of B and C that a sampled plant would not have, or would not lack.
 
     Among the many other shapes, one would fit best by chance.
     """
@@ -250,7 +250,7 @@ def _longest(problem: Problem) -> int:
 
 
 def _led_in(experiment: Experiment, samples: int) -> Experiment:
-    """With its first sample repeated, so that no move of a step test falls before the loss."""
+    """The experiment with its first sample repeated, so that no step falls before the loss."""
 
     def longer(signals: Array) -> Array:
         return np.pad(signals, [(0, 0), (samples, 0)], mode="edge")

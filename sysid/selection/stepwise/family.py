@@ -46,7 +46,7 @@ class Family:
     def of(
         given: Class | Iterable[Class] | None, constraints: tuple[Constraint, ...], inputs: int
     ) -> "Family":
-        """Those of the `given` classes that suit a record with so many inputs."""
+        """The family of those `given` classes that suit a record with so many inputs."""
         classes = _USUAL if given is None else given if isinstance(given, Iterable) else [given]
         classes = list(classes)
         is_class = (inspect.isclass(x) and issubclass(x, ModelStructure) for x in classes)
@@ -72,7 +72,7 @@ class Family:
         )
 
     def letters(self, shared_poles: bool) -> frozenset[str]:
-        """Of the classes whose plant and noise share their poles, or of the others."""
+        """The polynomials of the classes whose plant and noise share poles, or of the others."""
         own = (letters_of(x) for x in self.classes if x.couples_outputs == shared_poles)
         return frozenset().union(*own) & set("BF" + self.noise_letters)
 
@@ -81,7 +81,7 @@ class Family:
         return bool((self.letters(True) | self.letters(False)) - set("BF"))
 
     def separate(self) -> "Family":
-        """Without the structures that share poles."""
+        """The family without the structures that share poles."""
         classes = tuple(x for x in self.classes if not x.couples_outputs)
         return replace(self, classes=classes, has_state_space=False)
 
@@ -89,7 +89,7 @@ class Family:
         return replace(self.separate(), noise_letters="")
 
     def shared(self) -> "Family":
-        """With those alone."""
+        """The family of only those structures that share poles."""
         classes = tuple(x for x in self.classes if x.couples_outputs)
         return replace(self, classes=classes, has_state_space=False)
 
@@ -106,7 +106,7 @@ class Family:
         raise StructureError("None of the structures has these polynomials.")
 
     def widened(self, model: PolynomialModel) -> PolynomialModel:
-        """With every coefficient that a constraint names or needs."""
+        """The model with every coefficient that a constraint names or needs."""
         for (letter, i, j), lag in self._needed(model):
             if i >= len(model.delays) or j >= model.layout.orders[letter].shape[1]:
                 continue  # the constraint itself will say so
@@ -138,7 +138,7 @@ class Family:
 
 
 def _size(structure: Class) -> tuple[int, bool]:
-    """Of two classes that hold a model, this puts the plainer first."""
+    """A key that sorts the plainer of two classes first."""
     return len(letters_of(structure)), structure.couples_outputs
 
 
@@ -163,7 +163,7 @@ def _orders(model: PolynomialModel, structure: Class) -> dict[str, Any]:
 
 
 def _plain(orders: Array) -> Any:
-    """One number where all agree, and one list where all the rows do."""
+    """The orders as one number where all agree, and as one list where all the rows do."""
     if len(set(orders.ravel().tolist())) <= 1:
         return int(orders.max(initial=0))
     return (orders[0] if orders.ndim > 1 and (orders == orders[0]).all() else orders).tolist()

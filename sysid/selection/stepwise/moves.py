@@ -201,7 +201,7 @@ def of_noise(model: PolynomialModel, output: int, letters: str) -> Iterator[Move
 
 
 def _shorter(P: Array) -> Array:
-    """Without its fastest root."""
+    """The polynomial without its fastest root."""
     values = roots(P)
     return _without(values, int(np.abs(values).argmin()))
 

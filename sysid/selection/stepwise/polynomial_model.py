@@ -17,7 +17,7 @@ Channel = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class PolynomialModel:
-    """`coefficients` are the unknown ones, so the orders are their numbers.
+    """The unknown coefficients of each polynomial, whose numbers are the orders, and the delays.
 
     `integrators` are the entries of F or A that are held to a root at 1.
     """
@@ -32,7 +32,7 @@ class PolynomialModel:
 
     @staticmethod
     def stacked(rows: Sequence[PolynomialModel]) -> PolynomialModel:
-        """One output from each."""
+        """The model that has one output from each of these."""
 
         def moved(entry: Entry, row: int) -> Entry:
             return entry[0], row, entry[2] if entry[0] in "BF" else row
@@ -63,7 +63,7 @@ class PolynomialModel:
 
     @property
     def channels(self) -> list[Channel]:
-        """Those that act."""
+        """The pairs of an output and an input that acts on it."""
         return sorted((i, j) for letter, i, j in self.coefficients if letter == "B")
 
     @property
@@ -72,7 +72,7 @@ class PolynomialModel:
 
     @property
     def plant(self) -> PolynomialModel:
-        """Without C and D."""
+        """The model without C and D."""
         return replace(
             self, coefficients={x: v for x, v in self.coefficients.items() if x[0] not in "CD"}
         )
@@ -92,7 +92,7 @@ class PolynomialModel:
         return values if entry[0] == "B" else np.concatenate([[1], values])
 
     def with_polynomials(self, polynomials: Mapping[Entry, Array]) -> PolynomialModel:
-        """They are given as `polynomial` gives them."""
+        """The model with these polynomials replaced. They are as `polynomial` gives them."""
         changed = {x: P if x[0] == "B" else P[1:] for x, P in polynomials.items()}
         coefficients = {x: v for x, v in {**self.coefficients, **changed}.items() if len(v)}
         return PolynomialModel(

@@ -20,7 +20,7 @@ from sysid.structures.polynomial.refinement import refine
 
 
 class StepwiseSearch:
-    """Each method takes a candidate, and returns the best that it finds from there."""
+    """The steps of the search. Each takes a candidate, and returns the best that it leads to."""
 
     def __init__(self, cache: CandidateCache) -> None:
         self.cache = cache
@@ -29,7 +29,7 @@ class StepwiseSearch:
 
     @cached_property
     def _correlations(self) -> Array:
-        """Between the inputs."""
+        """The correlation matrix of the inputs."""
         return np.atleast_2d(np.corrcoef(np.hstack([x.u for x in self.cache.problem.experiments])))
 
     def climb(self, best: FittedCandidate, is_low: bool = False) -> FittedCandidate:
@@ -80,7 +80,7 @@ class StepwiseSearch:
         again: bool = False,
         patient: bool = False,
     ) -> FittedCandidate:
-        """With `patient`, no descent is given up. `again` is as for `CandidateCache.fit`."""
+        """The best of these moves, if it beats `best`. If `patient`, no descent is given up."""
         found = [
             x for move in options if (x := self.cache.fit(move, None if patient else best, again))
         ]
@@ -91,7 +91,7 @@ class StepwiseSearch:
         return winner
 
     def beats(self, candidate: FittedCandidate, rival: FittedCandidate) -> bool:
-        """A larger plant must also respond differently enough to matter."""
+        """Whether a candidate scores better and, if it is larger, responds differently too."""
         if candidate.follows_drift != rival.follows_drift:
             return rival.follows_drift
         added, lead = (
@@ -140,7 +140,7 @@ class StepwiseSearch:
         return bool(np.linalg.norm(own - other) < thresholds.ALIKE_IMPULSES * np.linalg.norm(own))
 
     def _walk(self, best: FittedCandidate, channel: Channel) -> FittedCandidate:
-        """Along the delay, in steps that double for as long as they gain."""
+        """The best candidate along the delay, in steps that double for as long as they gain."""
         for direction in (-1, 1):
             step, first = 1, best
             while step:
@@ -209,7 +209,7 @@ class StepwiseSearch:
         return best
 
     def searched(self, candidate: FittedCandidate, rounds: int = 0) -> FittedCandidate:
-        """With the further starts of the default solver."""
+        """The candidate after the further starts of the default solver."""
         if self.cache.is_overdue:
             return candidate
         fit = self.cache.fit_of(candidate)
@@ -225,7 +225,7 @@ class StepwiseSearch:
         return self.cache.criterion.of_parameter * (candidate.model.layout.size / 2 + 2)
 
     def excess(self, candidate: FittedCandidate) -> Excess:
-        """Over high-order models that also see earlier inputs, and the latest ones."""
+        """The excess of the candidate's loss over high-order models that see earlier inputs."""
         fit = self.cache.fit_of(candidate)
         layout = candidate.model.layout
         if fit.exact:

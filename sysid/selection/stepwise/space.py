@@ -31,7 +31,7 @@ class SearchSpace(NamedTuple):
         return Chosen(initial=True, structure=True, stability=may_be_unstable)
 
     def of_output(self, row: int | None) -> "SearchSpace":
-        """For one of several outputs, which then has no poles to share. None is all of them."""
+        """The space of one output, which then has no poles to share. None is all of them."""
         if row is None:
             return self
         problem = replace(
@@ -42,7 +42,7 @@ class SearchSpace(NamedTuple):
     def cache(
         self, model: PolynomialModel, initial: Initial, tick: Tick = lambda: None
     ) -> CandidateCache:
-        """With a margin for delays somewhat longer than the model's."""
+        """An empty cache, with a margin for delays somewhat longer than the model's."""
         longest = max((int(model.delays[x]) for x in model.channels), default=0)
         margin = max(round(longest * thresholds.LATER_SHARE), thresholds.LATER) * bool(
             self.earliest

@@ -22,7 +22,7 @@ from sysid.wnsf.moments import moments_of
 
 
 class Stages:
-    """From one start, at one kind of initial state."""
+    """The search from one start, at one kind of initial state."""
 
     def __init__(self, space: SearchSpace, initial: Initial, scope: Scope, tick: Tick) -> None:
         self._space, self._initial, self._scope, self._tick = space, initial, scope, tick
@@ -47,7 +47,7 @@ class Stages:
         return self._space.cache(model, self._initial, self._tick)
 
     def _best_start(self, starts: list[PolynomialModel]) -> PolynomialModel:
-        """Compared with noise models that suit them, on the samples that all of them leave."""
+        """The start that fits best, on the samples that all of them leave."""
         if len(starts) == 1 or not self._space.family.letters(shared_poles=False):
             return starts[0]
         search = StepwiseSearch(self._cache(max(starts, key=lambda x: x.delays.max())))
@@ -125,7 +125,7 @@ class Stages:
         return best
 
     def _delay_options(self, search: StepwiseSearch, model: PolynomialModel) -> Iterator[Array]:
-        """For models of higher order, whose response may begin gently."""
+        """The delays to try with higher orders, whose response may begin gently."""
         cache, outputs = search.cache, len(model.delays)
         found = onsets(cache.problem, cache.earliest, cache.latest) if model.delays.size else []
         shown = [
@@ -167,7 +167,7 @@ class Stages:
         return best if better is best else search.climb(better)
 
     def _with_missed_inputs(self, cache: CandidateCache, best: FittedCandidate) -> PolynomialModel:
-        """A weak effect may show only now that the others are accounted for."""
+        """The model with one more input, if its weak effect shows now that the others are in."""
         model = best.model
         if "A" in model.letters or best.loss <= EXACT:
             return model

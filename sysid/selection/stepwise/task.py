@@ -36,7 +36,7 @@ def search_output(
     scope: Scope,
     known: PolynomialModel | None,
 ) -> SearchResult:
-    """`known` is the outcome of an earlier search, to start from."""
+    """The best model of one output, or of all. `known` is an earlier result to start from."""
     space = space.of_output(row)
     if scope is Scope.SIMULATION:
         space = space._replace(family=space.family.without_noise())
@@ -83,7 +83,7 @@ def first_order_model(family: Family, by_output: Sequence[FirstOrderEstimate]) -
 def _starts(
     space: SearchSpace, initial: Initial, known: PolynomialModel | None
 ) -> list[list[PolynomialModel]]:
-    """Those with the shortest delays that fit, and then any with longer ones that fit better."""
+    """The models that a search starts from: the first-order estimates, and any known one."""
     if not space.earliest:
         return [[PolynomialModel.empty(space.problem.layout.outputs, 0)]]
     family = space.family

@@ -29,7 +29,7 @@ class Approximation(NamedTuple):
 
 
 def approximation(records: Problem, predictor: ContinuousFit) -> Approximation | None:
-    """None if the structure holds the plant, or if it makes no difference. For one output."""
+    """The better fit of one output if the structure is too simple and that matters; else None."""
     problem = predictor.objective
     if predictor.exact or not problem.layout.has_noise_model:
         return None
@@ -49,7 +49,7 @@ def approximation(records: Problem, predictor: ContinuousFit) -> Approximation |
 
 
 def _richer(records: Problem, fit: ContinuousFit) -> ContinuousFit | None:
-    """With a pole and a zero more and a dead time in each channel, and no constraints."""
+    """The fit with a pole, a zero and a dead time more in each channel, and no constraints."""
     orders = fit.objective.plant.orders
     more = {"poles": orders.poles + 1, "zeros": orders.zeros + 1}
     orders = orders._replace(**more, dead_time=np.ones_like(orders.dead_time))

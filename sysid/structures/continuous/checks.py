@@ -49,7 +49,7 @@ class ChannelChecks:
         self._plant = fit.objective.plant
 
     def warnings(self) -> list[SysidWarning]:
-        """At most one warning for each channel."""
+        """The warnings, of which each channel has at most one."""
         return [x for channel in self._channels() for x in self._undetermined(channel)]
 
     def notes(self) -> Iterator[str]:
@@ -69,7 +69,7 @@ class ChannelChecks:
                 )
 
     def _channels(self) -> Iterator[_Channel]:
-        """Those that act."""
+        """The channels that act, each with its share of the covariance."""
         problem, layout = self._problem, self._plant.layout
         for (i, j), held in layout.system(problem.of_plant(self._fit.theta)).held.items():
             root = problem.of_plant(self._root)[layout.places[i, j]]
@@ -79,7 +79,7 @@ class ChannelChecks:
                 yield _Channel(held, per_sample, named, layout.noise.suffix(("B", i, j)))
 
     def _undetermined(self, channel: _Channel) -> Iterator[SysidWarning]:
-        """The deepest cause alone."""
+        """A warning of the deepest reason why this channel is undetermined, if it is."""
         x, errors, decay = channel.held.channel, channel.errors, -channel.held.channel.poles.real
         has_free_poles = errors[x.of_f].any() and not self._fit.exact
         is_sudden = has_free_poles and decay.min() * _UNRESOLVED > 1 and x.has_dead_time

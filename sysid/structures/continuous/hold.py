@@ -19,8 +19,9 @@ _DECAY = 40  # time constants until a free response is below rounding
 
 
 class HeldChannel:
-    """The states are ``sᵏ ξ`` in ``s^integrators F(s) ξ = u``, then ``sᵏ η`` in ``F(s) η = y``.
+    """A continuous channel behind a zero-order hold, in state space.
 
+    The states are ``sᵏ ξ`` in ``s^integrators F(s) ξ = u``, then ``sᵏ η`` in ``F(s) η = y``.
     Those of η give the derivatives by F. Time is in samples. A dead time is `delay` whole samples,
     less a part of one, which is made up by reading the output that much after each sample.
     """
@@ -74,18 +75,18 @@ class HeldChannel:
 
     @cached_property
     def _own(self) -> tuple[Array, Array, Array]:
-        """The same without η."""
+        """A, b and the output's row for unit gain, on the plant's own states ξ alone."""
         (A, b, rows), n = self._sampled, self.states
         return A[:n, :n], b[:n], np.concatenate([rows[:1, :n], rows[:1, -1:]], axis=1)
 
     def simulated(self, drive: Array) -> Array:
-        """From a zero state. `drive` is the input, already late by `delay`."""
+        """The output from a zero state. `drive` is the input, already late by `delay`."""
         return np.asarray(
             self.channel.gain * responses(*self._own, drive, np.zeros(self.states))[0]
         )
 
     def derivative(self, drive: Array, amounts: Array | None = None) -> Array:
-        """Of `simulated`, with these `amounts` of the free responses added."""
+        """The derivative of `simulated`, with these `amounts` of the free responses added."""
         initial = np.zeros(len(self._sampled[0]))
         if amounts is not None and abs(self.channel.gain) > TINY:
             initial[: self.states] = amounts / self.channel.gain
@@ -98,12 +99,12 @@ class HeldChannel:
         return _DECAY / decay + 2 * self.states if decay > 0 else math.inf
 
     def free_responses(self, length: int) -> Array:
-        """``(state, time)``."""
+        """The output from each initial state, as ``(state, time)``."""
         A, _, row = self._own
         return observability(A, row[:, :-1], length)[:, 0].T
 
     def response(self, angles: Array) -> tuple[Array, Array]:
-        """At frequencies in rad/sample, with its derivative."""
+        """The response at frequencies in rad/sample, and its derivative."""
         A, b, rows = self._sampled
         change = A - np.eye(len(A))
         identity = np.eye(len(A))
@@ -121,7 +122,7 @@ class HeldChannel:
 
     @cached_property
     def matrices(self) -> tuple[Matrices, int]:
-        """With the fewest samples of delay that must come before them."""
+        """The sampled matrices, and the fewest samples of delay that come before them."""
         (A, b, row), delay = self._own, self.delay
         if self._late > 1 - _ON_SAMPLE:
             row, delay = np.r_[self._continuous[1][0, : self.states], 0][None], delay - 1

@@ -43,7 +43,7 @@ _MATCHED_POINTS = 200  # at which another model's response is matched; they reso
 
 
 class ContinuousKind(Kind):
-    """`plant` has white noise, and the constraints are on it."""
+    """The kind of `Continuous`. Its `plant` has white noise, and the constraints are on that."""
 
     summary = staticmethod(continuous_summary)
 

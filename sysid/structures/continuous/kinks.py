@@ -34,7 +34,7 @@ class Sides(Generic[F]):
 
     @property
     def root(self) -> Array:
-        """Of the covariance around the best, with each minimum counted by its likelihood."""
+        """A root of the covariance around the best minimum, with each counted by its likelihood."""
         if not self.rivals:
             return self.best.root
         fits = [self.best, *self.rivals]

@@ -19,7 +19,7 @@ _MOST_PADE = 30  # the order, which holds for seven turns of the phase; rounding
 
 @dataclass(frozen=True, eq=False)
 class LaplaceChannel:
-    """B and F are in ascending powers of s, and begin with 1.
+    """One channel in s, whose B and F are in ascending powers and begin with 1.
 
     Its parameters are the gain, the rest of B, the rest of F, and the dead time if it has one.
     Derivatives have those on their first axis.
@@ -68,12 +68,12 @@ class LaplaceChannel:
         )
 
     def in_unit(self, time: float) -> LaplaceChannel:
-        """With this much time as the unit."""
+        """The channel with this much time as its unit."""
         return self.with_parameters(self.parameters / time**self.time_powers)
 
     @cached_property
     def poles(self) -> Array:
-        """Those of F, from the slowest up."""
+        """The roots of F, from the slowest up."""
         return roots_in_s(self.F)
 
     @cached_property
@@ -81,7 +81,7 @@ class LaplaceChannel:
         return roots_in_s(self.B)
 
     def root_derivatives(self, of_zeros: bool = False) -> Array:
-        """Of the poles, or of the zeros: ``(parameter, root)``."""
+        """The derivatives of the poles, or of the zeros, as ``(parameter, root)``."""
         values, P, part = (
             (self.zeros, self.B, self.of_b) if of_zeros else (self.poles, self.F, self.of_f)
         )
@@ -115,7 +115,7 @@ class LaplaceChannel:
         return self.gain * self.B[::-1] / den[0], den / den[0]
 
     def ratio(self, highest: float) -> Ratio:
-        """In powers of 1/s, with a Padé factor that holds up to the frequency `highest`."""
+        """The channel in powers of 1/s, with a Padé factor that holds up to `highest`."""
         (num, den) = self.fraction()
         (lagging, _) = pade(self.dead_time * highest)
         powers = np.arange(len(lagging))[::-1]
@@ -141,7 +141,7 @@ def pade(turn: float) -> tuple[Array, bool]:
 
 
 def roots_in_s(P: Array) -> Array:
-    """Of ``1 + p1 s + ...``, from the smallest up. Their inverses are the roots of P in q⁻¹."""
+    """The roots of ``1 + p1 s + ...``, from the smallest up. Their inverses are those in q⁻¹."""
     inverses = roots(P)
     inverses = inverses[inverses != 0]
     return np.asarray(1 / inverses[np.argsort(-np.abs(inverses), kind="stable")])

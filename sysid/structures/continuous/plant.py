@@ -27,7 +27,7 @@ _NYQUIST_MARGIN = 0.999  # a faster oscillation would only be an alias
 
 @dataclass(frozen=True, eq=False)
 class ContinuousPlant:
-    """Its poles decay by at least `slowest` in a sample, and its dead times end by `latest`."""
+    """A plant in s whose poles decay by `slowest` a sample, and whose delays end by `latest`."""
 
     orders: ContinuousOrders
     dt: float
@@ -85,7 +85,7 @@ class ContinuousPlant:
                 yield normal
 
     def over_jumps(self, parameters: Array) -> Iterator[Array]:
-        """With the dead time of a channel that has feedthrough moved by whole samples."""
+        """Parameters with the dead time of a channel with feedthrough moved by whole samples."""
         for k, step in product(self.layout.dead_times(smoothness=0), _JUMPS):
             moved = parameters.copy()
             moved[k] = (math.ceil(parameters[k] / self.dt) - 1 / 2 + step) * self.dt
@@ -130,14 +130,14 @@ class _Response:
 
 
 def _late(drive: Drive, j: int, delay: int) -> Array:
-    """Where the inputs before a record are unknown, they are taken to be its first."""
+    """Input j delayed, with its first value standing in for those before the record."""
     u = drive.u[j] - drive.u[j, 0] if drive.is_settled else drive.u[j]
     before = np.full(min(max(delay - drive.start, 0), len(u)), 0 if drive.is_known else u[0])
     return np.concatenate([before, u[max(drive.start - delay, 0) :]])[: len(u) - drive.start]
 
 
 def _sustained(drive: Drive, j: int, channel: LaplaceChannel) -> Array:
-    """By the first input, for a gain of 1."""
+    """The output that the first value of input j sustains, for a gain of 1."""
     time = np.arange(drive.start, drive.u.shape[1], dtype=float)
     return np.asarray(
         drive.u[j, 0] * time**channel.integrators / math.factorial(channel.integrators)

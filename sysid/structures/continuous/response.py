@@ -18,7 +18,7 @@ from sysid.structures.continuous.system import ContinuousLayout
 
 
 class ContinuousResponse(ResponseObjective):
-    """Its poles are in s, and its dead times are never negative."""
+    """The objective of a plant whose poles are in s, and whose dead times are never negative."""
 
     layout: ContinuousLayout
 
@@ -28,7 +28,7 @@ class ContinuousResponse(ResponseObjective):
         return theta
 
     def evaluate(self, theta: Array, previous: Misfit) -> Misfit | None:
-        """A step is taken in the gain's products with B, so that the gain may pass through 0."""
+        """The errors after a step in the gain's products with B, so that it may pass through 0."""
         theta = theta.copy()
         for cell, form in self.layout.blanks.items():
             old, new = (x[self.layout.places[cell]][: len(form.B)] for x in (previous.theta, theta))
@@ -61,7 +61,7 @@ class ContinuousResponse(ResponseObjective):
         return Rational(s, factor, (len(form.B) - 1, len(form.F) - 1))
 
     def dead_times(self, angles: Array, response: Array, weights: Array) -> list[float]:
-        """Around the delay that best explains the phase, which the poles and zeros add to."""
+        """Dead times around the one that best explains the phase, to which poles and zeros add."""
         layout, form = self.layout, self._form
         if not form.has_dead_time:
             return [0]

@@ -54,7 +54,7 @@ def plant_for(problem: Problem, orders: ContinuousOrders, dt: float) -> Continuo
 def posed(
     records: Problem, plant: ContinuousPlant, allowed: Allowed, parameters: Sequence[Array]
 ) -> ContinuousProblem:
-    """With its errors beginning where the dead times of all these plants have passed."""
+    """The problem whose errors begin where the dead times of all these plants have passed."""
     delays = np.array([plant.layout.system(x).delays for x in parameters])
     factor, more = thresholds.DELAY_MARGIN
     start = math.ceil(factor * delays.max()) + more if plant.orders.dead_time.any() else 0
@@ -73,7 +73,7 @@ def posed(
 
 
 class ContinuousSearch(Multistart[ContinuousFit]):
-    """`records` is a scaled problem with one output. Only its experiments and equations count."""
+    """The search on a scaled problem with one output, of which only the records count."""
 
     def __init__(self, records: Problem, plant: ContinuousPlant, allowed: Allowed) -> None:
         super().__init__(records.deadline)
@@ -174,7 +174,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         return [x.dead_time / self._plant.dt for x in channels.values()]
 
     def _other_dead_times(self, fit: ContinuousFit) -> Iterable[tuple[float, ...]]:
-        """Where a regression sees each response begin, and none at all."""
+        """Dead times at which a regression sees each response begin, and none at all."""
         if not self._plant.orders.dead_time.any():
             return []
         records = self._records.excerpt()
@@ -184,7 +184,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         return dict.fromkeys([begins, (0,) * len(own)])
 
     def _parameters(self, guesses: Sequence[Guess]) -> Array:
-        """With gains of 1 for each sample, and no zeros."""
+        """The parameters with these poles and dead times, a gain of 1, and no zeros."""
         channels = {}
         for j, (form, (poles, dead_time)) in enumerate(zip(self._forms, guesses, strict=True)):
             F = from_roots_in_s(
@@ -218,7 +218,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
     def _completed(
         self, problem: ContinuousProblem, start: PredictionErrors
     ) -> PredictionErrors | None:
-        """The errors are linear in each gain, and in its products with B."""
+        """The start with its best gains and numerators, in whose products the errors are linear."""
         first = problem.layout.size
         channels = self._plant.channels(problem.of_plant(start.theta))
         places = [
@@ -238,7 +238,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         return problem.errors(theta, _ONE)
 
     def _over_jumps(self) -> Iterator[Batch]:
-        """Where a step response begins with a jump, no slope leads to another sample of delay."""
+        """Starts with a dead time moved by whole samples, to which no slope leads at a jump."""
         for _ in range(thresholds.SAMPLE_WALKS):
             before, problem = self.best, self.best.objective
             noise = before.theta[: -self._plant.size]

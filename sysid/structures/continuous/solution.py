@@ -21,14 +21,14 @@ from sysid.structures.continuous.system import ContinuousLayout
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousSolution(Solution):
-    """`approximations` says, for each output with too simple a plant, whether it is a simulator."""
+    """A continuous fit. `approximations` tells if each too simple output is a simulator."""
 
     minimum: ContinuousFit
     approximations: dict[str, bool] = field(default_factory=dict)
     across_kinks: Array | None = None  # a root of the covariance that allows for rival dead times
 
     def corrected(self) -> Self:
-        """Also at the better side of each kink in the loss."""
+        """The corrected solution, on the better side of each kink in the loss."""
         sides = Sides(self.minimum, self.parametrisation)
         best = Solution.corrected(replace(self, minimum=sides.best))
         is_same = best.problem is self.problem  # else feedback has cost it some samples

@@ -21,7 +21,7 @@ from sysid.structures.continuous.system import ContinuousOrders
 
 
 class Guess(NamedTuple):
-    """Of one channel."""
+    """The poles and the dead time from which one channel starts."""
 
     poles: Array
     dead_time: float
@@ -35,7 +35,7 @@ class DelayedLag(NamedTuple):
 
 
 def delayed_lags(problem: Problem, whiten: bool) -> tuple[list[list[DelayedLag]], Array]:
-    """Sets of one for each input, the likeliest first, and a filter that whitens the noise."""
+    """First-order estimates of all inputs, the likeliest first, and a whitening filter."""
     excerpt = problem.excerpt()
     earliest = [1] * problem.layout.inputs
     (estimate,) = first_order_estimates(excerpt.experiments, earliest, problem.initial, whiten)
@@ -109,7 +109,7 @@ def _denominators(problem: Problem) -> Array | None:
 
 
 def _in_s(F: Array, integrators: int) -> Array:
-    """Without those of the integrators. A pole that no sampled plant has becomes a fast one."""
+    """The poles in s without the integrators. One that no sampled plant has becomes a fast one."""
     z = roots(F)
     z = z[np.argsort(np.abs(z - 1), kind="stable")]
     kept = z[integrators:]

@@ -32,7 +32,7 @@ Switch = bool | Sequence[bool] | Sequence[Sequence[bool]]
 
 @dataclass(frozen=True, repr=False)
 class Continuous(OutputErrorStructure):
-    """``gain (1 + b1 s + …) / (s^integrators (1 + f1 s + …)) exp(-dead_time s)`` for each channel.
+    """Channels ``gain (1 + b1 s + …) / (s^integrators (1 + f1 s + …)) exp(-dead_time s)``.
 
     On a record, the inputs are held between samples, the plant is stable, and the data choose a
     noise model. So the fit suits open and closed loop. With one pole, `f1` is the time constant.

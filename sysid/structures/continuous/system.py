@@ -36,7 +36,7 @@ Cell = tuple[int, int]
 
 
 class ContinuousOrders(NamedTuple):
-    """Arrays ``(outputs, inputs)``."""
+    """The orders of every channel, each as an array ``(outputs, inputs)``."""
 
     poles: Array
     zeros: Array
@@ -46,7 +46,7 @@ class ContinuousOrders(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ContinuousLayout:
-    """θ is the coefficients of C and D, and then each channel's parameters.
+    """The places in θ of the coefficients of C and D, and then of each channel's parameters.
 
     With ``dt == 0`` nothing is sampled: frequencies are per unit of time, and polynomials are in
     powers of 1/s, with a Padé factor for the dead time.
@@ -88,7 +88,7 @@ class ContinuousLayout:
 
     @cached_property
     def names(self) -> list[str]:
-        """``gain``, ``b1``, ``f1``, ``dead_time``; with several channels ``gain_y1_u2``."""
+        """The parameters' names: ``gain``, ``b1``, ``f1``, ``dead_time`` or ``gain_y1_u2``."""
         names = list(self.noise.names)
         for cell, x in self.blanks.items():
             own = ["gain", *(f"b{k}" for k in range(1, len(x.B)))]
@@ -138,7 +138,7 @@ def plant_parameters(channels: Mapping[Cell, LaplaceChannel]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ContinuousSystem(System):
-    """``y = G u + C/D e``, where each channel of G is continuous and its input is held."""
+    """The system ``y = G u + C/D e``, where G is continuous and its inputs are held."""
 
     layout: ContinuousLayout
     coefficients: Array
@@ -237,7 +237,7 @@ class ContinuousSystem(System):
         return trend
 
     def poles_in_s(self, dt: float = 1) -> tuple[Array, Array]:
-        """With those of the integrators, and their derivatives."""
+        """The poles with those of the integrators, and their derivatives."""
         values, derivatives = [], []
         for cell, x in self.channels.items():
             derivative = np.zeros((self.layout.size, len(x.poles) + x.integrators), complex)

@@ -46,7 +46,7 @@ class Curve(ABC):
 
     @abstractmethod
     def derivative(self, signal: Array) -> Array:
-        """``(parameter, sample)``."""
+        """The derivative of the curve's values, as ``(parameter, sample)``."""
 
     @property
     def names(self) -> list[str]:
@@ -56,7 +56,7 @@ class Curve(ABC):
         return replace(self, parameters=parameters)
 
     def in_units(self, size: float, centre: float) -> Self:
-        """For signals that are `size` times as large on both sides, and then moved by `centre`."""
+        """The curve for signals that are `size` times as large, and then moved by `centre`."""
         return replace(
             self, knots=centre + size * self.knots, parameters=centre + size * self.parameters
         )
@@ -101,7 +101,7 @@ class Clipped(Curve):
 
 
 class Deadened(Curve):
-    """Within the zone it gives its one knot or, if it has none, the middle of the zone."""
+    """A dead zone, within which it gives its one knot or else the middle of the zone."""
 
     def _values(self, signal: Array) -> Array:
         level = self.knots[0] if len(self.knots) else self.parameters.mean()
@@ -116,7 +116,7 @@ class Deadened(Curve):
 
 
 class Interpolated(Curve):
-    """Through its parameters, which are its values at the knots, and straight on beyond them."""
+    """A curve through its values at the knots, which goes straight on beyond them."""
 
     is_flexible = True
 

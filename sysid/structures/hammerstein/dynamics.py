@@ -128,7 +128,7 @@ class MapDynamics(Dynamics):
         )
 
     def bands(self, level: float) -> list[MapBand | None]:
-        """One for each input and for the output; None for a signal that has no map."""
+        """The band of each input's map and of the output's; None for a signal without one."""
         root = self._estimate.root[self._noise.layout.size :]
         bands = list[MapBand | None]()
         for curve, place, (low, high) in zip(

@@ -14,7 +14,7 @@ from sysid.structures.hammerstein.plant import Blocks, output_derivative
 
 
 def normalised(blocks: Blocks, drives: list[Drive], has_offset: bool) -> Blocks:
-    """The same model, by the rule."""
+    """The same model, with its gain and offset shared by the rule above."""
     coefficients = blocks.coefficients.copy()
     offset = blocks.offset
     inputs = list(blocks.inputs)

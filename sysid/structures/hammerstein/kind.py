@@ -40,7 +40,7 @@ _ONE_LEVEL = 0.04  # of an input's range; the noise of a measured input stays wi
 
 
 class MapKind(PolynomialKind):
-    """Its problem is that of the linear block. `maps` are the inputs', and then the output's."""
+    """The kind of `HammersteinWiener`. Its `maps` are the inputs', and then the output's."""
 
     is_linear = False
     summary = staticmethod(map_summary)

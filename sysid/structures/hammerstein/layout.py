@@ -17,7 +17,7 @@ from sysid.structures.hammerstein.plant import Blocks, states_by_input
 
 @dataclass(frozen=True, eq=False)
 class MapLayout:
-    """θ is the coefficients of C and D, then those of B and F, the offset, and each map's.
+    """The places in θ of C and D, of B and F, of the offset, and of each map's parameters.
 
     As a `Parametrisation`, it gives the system of the linear block.
     """
@@ -33,7 +33,7 @@ class MapLayout:
 
     @cached_property
     def names(self) -> list[str]:
-        """A map's names end with its signal, as in ``lower_u``, ``value3_u2`` or ``upper_y``."""
+        """The parameters' names. A map's end with its signal, as in ``lower_u`` or ``upper_y``."""
         inputs = self.linear.inputs
         signals = [f"u{j + 1}" if inputs > 1 else "u" for j in range(inputs)] + ["y"]
         pairs = zip(self.curves, signals, strict=True)

@@ -21,7 +21,7 @@ from sysid.structures.hammerstein.curves import Curve
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """``y = output(Σ B/F input(u) + offset)``, with one output.
+    """The model ``y = output(Σ B/F input(u) + offset)``, with one output.
 
     It starts in equilibrium with the first inputs, or with `rest`. Each experiment has a row of
     `states`, which are impulses that are added to ``B input(u)`` at its first scored samples.
@@ -47,7 +47,7 @@ class Blocks:
 
     @cached_property
     def places(self) -> list[slice]:
-        """Of each curve's parameters, and last of the states."""
+        """The places in θ of each curve's parameters, and last of the states."""
         sizes = [len(x.parameters) for x in self.curves] + [self.states.size]
         stops = self.layout.size + 1 + np.cumsum(sizes)
         return [slice(stop - size, stop) for size, stop in zip(sizes, stops.tolist(), strict=True)]
@@ -76,7 +76,7 @@ class Blocks:
         return np.asarray(self.offset + np.sum(self._parts(drive), axis=0))
 
     def inner_derivative(self, drive: Drive) -> Array:
-        """``(parameter, time)``."""
+        """The derivative of the linear block's output, as ``(parameter, time)``."""
         parts = self._parts(drive)
         (_, B, _, _, F) = self.layout.polynomials(self.coefficients)
         rows = np.zeros((len(self.parameters), len(parts[0])))
@@ -106,7 +106,7 @@ class Blocks:
         return rows
 
     def following(self, drives: Sequence[Drive], wanted: Array) -> Blocks:
-        """With the states that bring `inner` closest to this, apart from a constant.
+        """The blocks with the states that bring `inner` closest to `wanted`, but for a constant.
 
         From a poorer start, a descent may drive a state far out to where a map has folded back.
         """
@@ -123,7 +123,7 @@ class Blocks:
         ]
 
     def _led_in(self, drive: Drive, j: int) -> Array:
-        """With the value that it rested at put first."""
+        """Input j, with the value that it rested at put first."""
         rest = self.rest if self.rest is not None and drive.is_known else drive.u[:, 0]
         return np.append(rest[j], drive.u[j])
 

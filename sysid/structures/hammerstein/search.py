@@ -45,7 +45,7 @@ def drives_of(problem: Problem) -> list[Drive]:
 
 
 class BlockSearch(Multistart[BlockFit]):
-    """`linear` is the problem of the linear structure, and `zeros` are those of its inputs."""
+    """The search around the problem of the `linear` block, whose inputs are 0 at `zeros`."""
 
     lead = 0
 
@@ -87,7 +87,7 @@ class BlockSearch(Multistart[BlockFit]):
         return _past_kinks(objective, start, *self.budget, target)
 
     def _batches(self) -> Iterator[Batch]:
-        """From straight maps, and from those of a high-order model. Then the dynamics anew."""
+        """Starts from straight maps and from a high-order model's, and then new dynamics."""
         straight = self.straight()
         yield self._from_inputs(straight, thresholds.TRIAL.max_iter)
         if any(x.is_flexible for x in straight):
@@ -101,7 +101,7 @@ class BlockSearch(Multistart[BlockFit]):
                 return
 
     def _without_idle_limits(self, fit: BlockFit) -> BlockFit:
-        """A limit can always gain a little from the noise on a signal's last few values."""
+        """The fit without the limits that only follow the noise on a signal's last few values."""
         for curve, place in zip(blocks_of(fit).curves, blocks_of(fit).places, strict=False):
             for k, side in enumerate((-1, 1) if isinstance(curve, Clipped) else (), place.start):
                 blocks = blocks_of(fit)
@@ -115,7 +115,7 @@ class BlockSearch(Multistart[BlockFit]):
         return fit
 
     def _finished(self, fit: BlockFit, max_iter: int) -> BlockFit:
-        """With the output's knots where its signal has gone, and with the gains by their rule."""
+        """The final fit, with the output's knots where its signal has gone."""
         blocks = blocks_of(fit)
         drives = drives_of(fit.objective)
         if blocks.output.is_flexible and (given := self._maps[-1]):
@@ -132,7 +132,7 @@ class BlockSearch(Multistart[BlockFit]):
         return Fit(problem, errors, fit.steps, fit.stop)
 
     def _posed(self, blocks: Blocks, rows: Array | None = None) -> BlockProblem:
-        """`rows` of the plant's parameters are held as they are, besides the user's constraints."""
+        """The problem around these blocks, in which `rows` of their parameters are held too."""
         matrix, values = self._linear.constraints.within(self._is_plant)
         size = len(blocks.parameters)
         start = max(self._linear.predictor.start, 0)
@@ -253,7 +253,7 @@ class BlockSearch(Multistart[BlockFit]):
         )
 
     def _from_arx(self, straight: list[Curve]) -> Iterator[Curve]:
-        """With each term of each map as an input, the responses to one map's terms are alike."""
+        """Each input's map, from a high-order model that has the map's terms as its inputs."""
         terms = [
             x.derivative(u) if x.is_flexible else u[None]
             for x, u in zip(straight, self._u, strict=True)

@@ -31,7 +31,7 @@ _REMEDY = (
 
 @dataclass(frozen=True, kw_only=True)
 class MapSolution(Solution):
-    """The minimum's last parameters are initial states, which the estimate leaves out."""
+    """A fit of static maps. Its last parameters are initial states, which are not reported."""
 
     minimum: BlockFit
     linear: Problem
@@ -62,7 +62,7 @@ class MapSolution(Solution):
         )
 
     def in_users_units(self, root: Array) -> tuple[Parametrisation, Array, Array]:
-        """A map is shifted as well as scaled, and so is the offset."""
+        """The estimate in the user's units, where the maps and the offset are shifted too."""
         layout, theta, root = self.parametrisation, self.theta.copy(), root.copy()
         units = units_of(self.scaling)
         curves = [x.in_units(*unit) for x, unit in zip(layout.curves, units, strict=True)]

@@ -18,7 +18,7 @@ from sysid.structures.polynomial.output_error import BJ, OE
 
 @dataclass(frozen=True, repr=False)
 class HammersteinWiener:
-    """``y = output(B/F input(u) + offset) + C/D e``, for one output and any number of inputs.
+    """The structure ``y = output(B/F input(u) + offset) + C/D e``, for one output.
 
     See `sysid.maps` for the maps, and for how they share their gain with the linear block.
 

@@ -14,7 +14,7 @@ from sysid.wnsf.blocks import Block
 
 
 class EquationErrorStructure(ModelStructure):
-    """``A y = B u + C e``, with full matrix polynomials for several outputs.
+    """A structure ``A y = B u + C e``, with full matrix polynomials for several outputs.
 
     The high-order model is ``Â = C⁻¹ A`` and ``B̂ = C⁻¹ B``, so::
 
@@ -41,7 +41,7 @@ class EquationErrorStructure(ModelStructure):
 
 @dataclass(frozen=True, repr=False)
 class ARMAX(EquationErrorStructure):
-    """``A y = B u + C e``. The plant may be unstable, if feedback held it during the record.
+    """The structure ``A y = B u + C e``. The plant may be unstable, if feedback held it.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ class ARMAX(EquationErrorStructure):
 
 @dataclass(frozen=True, repr=False)
 class ARX(EquationErrorStructure):
-    """``A y = B u + e``. The orders are as for `ARMAX`."""
+    """The structure ``A y = B u + e``. The orders are as for `ARMAX`."""
 
     na: Order
     nb: Order
@@ -71,7 +71,7 @@ class ARX(EquationErrorStructure):
 
 @dataclass(frozen=True, repr=False)
 class ARMA(EquationErrorStructure):
-    """``A y = C e``, for a time series without inputs. The orders are as for `ARMAX`."""
+    """The structure ``A y = C e``, for a time series. The orders are as for `ARMAX`."""
 
     na: Order
     nc: Order

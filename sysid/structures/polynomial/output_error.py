@@ -17,7 +17,7 @@ from sysid.wnsf.blocks import Block
 
 
 class OutputErrorStructure(ModelStructure):
-    """``y = B/F u + C/D e``, with a transfer function for each channel.
+    """A structure ``y = B/F u + C/D e``, with a transfer function for each channel.
 
     The high-order model is ``Â = D/C`` and ``B̂ = Â B/F``, so for each output::
 
@@ -82,7 +82,7 @@ class OE(OutputErrorStructure):
 
 @dataclass(frozen=True, repr=False)
 class SemiParametric(OutputErrorStructure):
-    """``y = B/F u + v``, with no orders to choose for the noise v. The orders are as for `BJ`.
+    """The structure ``y = B/F u + v``, with no orders for the noise. The others are as for `BJ`.
 
     Consistent in closed loop. The model's `params` are those of B and F, and its `H` is a
     high-order autoregressive model ``1/D`` of v.

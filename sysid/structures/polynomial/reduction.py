@@ -15,7 +15,7 @@ _STEPS, _TOLERANCE = 20, 0.1  # the reduced model starts close to its minimum, i
 
 
 def is_redundant(fit: RecordFit, overlap: Overlap) -> bool:
-    """The model without this pole and zero is as good, by BIC.
+    """Whether the model without this pole and zero is as good, by BIC.
 
     The Wald test only picks the suspects: it is far off where the loss is not quadratic.
     """

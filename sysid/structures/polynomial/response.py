@@ -9,7 +9,7 @@ from sysid.estimation.response_objective import Misfit, Rational, ResponseObject
 
 
 class SampledResponse(ResponseObjective):
-    """Its poles are in z."""
+    """The objective of a plant whose poles are in z."""
 
     layout: Layout
 
@@ -21,7 +21,7 @@ class SampledResponse(ResponseObjective):
         return sizes
 
     def rational(self, angles: Array, dead_time: float) -> Rational:
-        """In powers of ``q⁻¹ - 1``, where slow poles are not crowded."""
+        """The channel in powers of ``q⁻¹ - 1``, where slow poles are not crowded."""
         degrees = self.layout.order("B", 0, 0) - 1, self.layout.order("F", 0, 0)
         advance = np.exp(1j * angles * self.layout.delays[0, 0])
         return Rational(np.expm1(-1j * angles), advance, degrees)

@@ -120,14 +120,14 @@ class PolynomialSearch(Multistart[RecordFit]):
         return Batch(excerpt, (excerpt.errors(theta, whitener) for theta in allowed), count)
 
     def _convincing(self) -> bool:
-        """Nothing is left to explain, and no pole looks redundant."""
+        """Whether nothing is left to explain, and no pole looks redundant."""
         fit = self.best
         if fit.loss < thresholds.ROUNDING_LOSS:
             return True
         return fit.stop.is_solution and self._complete() and all(x.is_clear for x in overlaps(fit))
 
     def _complete(self) -> bool:
-        """The fit is as good as the high-order model, which was long enough to judge it."""
+        """Whether the fit is as good as a high-order model that was long enough to judge it."""
         has_faded = self.best.errors.slowest**self._memory < thresholds.FADED
         return has_faded and self._adequate(self.best)
 
@@ -136,16 +136,16 @@ class PolynomialSearch(Multistart[RecordFit]):
         return deviations < thresholds.ADEQUATE_DEVIATIONS
 
     def _nearly_right(self, fit: RecordFit) -> bool:
-        """Looser than `_adequate`, because a fit that ignores the colour is not efficient."""
+        """Whether the fit is close to the high-order model, once its errors are whitened."""
         _, ratio = excess(fit, self.arx, whitened=True)
         return ratio < thresholds.NEARLY_RIGHT_RATIO or self._adequate(fit)
 
     def _is_near_lowest(self, fit: RecordFit) -> bool:
-        """Its loss is higher by no more than the colour of the noise could excuse."""
+        """Whether its loss is higher by no more than the colour of the noise could excuse."""
         return fit.loss < thresholds.IMITATION_RATIO * self._lowest_loss
 
     def _may_imitate_noise(self, *fits: RecordFit) -> bool:
-        """A plant can lower the loss by imitating coloured noise, which whitening shows up.
+        """Whether these plants may owe their loss to imitating coloured noise.
 
         That takes an input that moves again and again: after a single step, any slow response
         could be called noise.

@@ -24,7 +24,7 @@ Thetas = tuple[list[Array], int]
 
 
 class Starts:
-    """Each method makes starts from the best fit so far. Trials run on an excerpt of the record."""
+    """The ways to make starts from the best fit so far. Trials run on an excerpt of the record."""
 
     def __init__(self, problem: Problem, arx: ArxStage) -> None:
         self._problem, self._arx, self._layout = problem, arx, problem.layout
@@ -143,7 +143,7 @@ class Starts:
         ]
 
     def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
-        """`theta` with the best A and B for its poles, or the best D if it has neither."""
+        """A θ with the best A and B for its poles, or else the best D, and its squared error."""
         letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
         errors = self.excerpt.errors(self._problem.feasible.nearest(theta), self._whitener)
         return (theta, np.inf) if errors is None else self.excerpt.refit(errors, letters)

@@ -15,7 +15,7 @@ _OBSERVED = 1e-3  # of the best observed state; with less, a further lag gives s
 
 
 class ArmaxForm:
-    """``A y = B u + C e`` for the predictors near `form`, all with one degree.
+    """The models ``A y = B u + C e`` of the predictors near `form`, all with one degree.
 
     C is the smallest polynomial matrix that annihilates the predictor's free responses. Where the
     outputs times its degree exceed the order, its further roots are stable and cancel.

@@ -54,7 +54,7 @@ class SlowModes:
 
     @cached_property
     def _shift(self) -> Array:
-        """In standard errors, to the likeliest system in which no input moves the slow modes."""
+        """The move in standard errors to the likeliest system with undriven slow modes."""
         return np.asarray(-self._inverse @ self._theta[self._driven])
 
     @property
@@ -63,7 +63,7 @@ class SlowModes:
 
     @cached_property
     def undriven(self) -> StateSpaceSystem:
-        """The drift's time constant is at most the record's length, so that LQG can handle it."""
+        """The system with undriven slow modes. They decay within the record, as LQG needs."""
         theta = np.where(self._driven, 0, self._theta + self._root @ self._shift)
         A, *others = self._layout.matrices(theta)
         slow = A[-self.count :, -self.count :]
@@ -76,7 +76,7 @@ class SlowModes:
         return np.where(self._driven[:, None], 0, root)
 
     def doubts(self) -> Iterator[DataWarning]:
-        """If the drift could hide a slow response of the plant."""
+        """A warning if the drift could hide a slow response of the plant."""
         gain = self.undriven.static_gain(self.undriven_root)[0]
         free, error = self._layout.system(self._theta).static_gain(self._root)
         hidden = np.linalg.norm(np.abs(free - gain) + 2 * error, axis=1)
@@ -89,12 +89,12 @@ class SlowModes:
 
 
 def _moduli(system: StateSpaceSystem) -> Array:
-    """Of all the modes, the drift's included, in rising order."""
+    """The moduli of all the modes, the drift's included, in rising order."""
     return np.sort(np.abs(np.linalg.eigvals(system.layout.matrices(system.coefficients)[0])))
 
 
 def radius_below(system: StateSpaceSystem, count: int) -> float:
-    """Midway between the `count` slowest modes and the rest."""
+    """The radius midway between the `count` slowest modes and the rest."""
     moduli = _moduli(system)
     return float(moduli[-count - 1] + moduli[-count]) / 2
 

@@ -17,7 +17,7 @@ from sysid.wnsf.nullspace import NullSpaceSteps
 
 
 class EchelonFit(NullSpaceSteps):
-    """θ holds the unknowns of P, and then those of M."""
+    """The null-space equations, whose θ holds the unknowns of P and then those of M."""
 
     def __init__(self, pulses: PredictorPulses, states: int) -> None:
         self._pulses = pulses
@@ -45,7 +45,7 @@ class EchelonFit(NullSpaceSteps):
         return _solved(self._pulses.weighted(_divided(self._p(theta), self._system)))
 
     def form(self, theta: Array) -> PredictorForm:
-        """The states are the predictions of each output, for as many steps as its degree."""
+        """The predictor whose states predict each output, for as many steps as its degree."""
         degrees, P = self._degrees, self._p(theta)
         M = np.zeros((*self._pulses.g.shape[:2], max(degrees)))
         M[tuple(np.transpose(self._of_m))] = theta[len(self._of_p) :]
@@ -73,7 +73,7 @@ class EchelonFit(NullSpaceSteps):
 
 
 def _row_degrees(pulses: PredictorPulses, states: int) -> list[int]:
-    """As even as can be. A further state goes to the outputs that add most to the others."""
+    """The states of each output. A further one goes to those that add most to the others."""
     outputs = len(pulses.g)
     degree, further = divmod(states, outputs)
     degrees = np.full(outputs, degree)
@@ -86,7 +86,7 @@ def _row_degrees(pulses: PredictorPulses, states: int) -> list[int]:
 
 
 def _divided(P: Array, responses: Array) -> Array:
-    """``P⁻¹`` times responses ``(..., outputs, channels, lag)``."""
+    """The responses ``(..., outputs, channels, lag)``, filtered by ``P⁻¹``."""
     inverse = np.linalg.inv(P[..., 0])
     monic = np.tensordot(inverse, P, 1)
     by_channel = np.einsum("ij,...jck->...cik", inverse, responses)

@@ -65,7 +65,7 @@ def _descent(
 def _with_exact_order(
     solution: StateSpaceSolution, rivals: dict[int, StateFit]
 ) -> StateSpaceSolution:
-    """Filled gaps look like further dynamics, so the orders are compared again."""
+    """The solution with its order chosen again, as filled gaps look like further dynamics."""
     problem = solution.problem
     exact = dict[int, GappyFit | None]()
     search = StateSearch(problem, solution.arx.order)

@@ -50,7 +50,7 @@ class ArmaxErrors:
 
 
 class ThroughArmax(Objective[ArmaxErrors]):
-    """For the models near `form`, in the same coordinates as on complete records."""
+    """The exact likelihood of the models near `form`, in the coordinates of complete records."""
 
     def __init__(self, problem: Problem, form: PredictorForm) -> None:
         delays = problem.layout.input_delays
@@ -76,7 +76,7 @@ class ThroughArmax(Objective[ArmaxErrors]):
 
     @property
     def is_affordable(self) -> bool:
-        """Each coefficient of A and C takes a Kalman filter, which factors a band matrix."""
+        """Whether a step is quick enough, as each coefficient of A and C takes a Kalman filter."""
         layout = self.problem.layout
         band = layout.outputs * (layout.degree["C"] + 1)
         work = layout.size * self.problem.samples * layout.outputs * band**2

@@ -70,7 +70,7 @@ def linearised(coordinates: LocalCoordinates, trajectories: Sequence[Trajectory]
 
 
 def _pairs(coordinates: LocalCoordinates) -> tuple[Array, Array]:
-    """For each coordinate, its filter in the bank and its signal."""
+    """The filter in the bank and the signal that belong to each coordinate."""
     (states, channels) = coordinates.form.B.shape
     outputs = len(coordinates.form.C)
     groups = [
@@ -136,7 +136,7 @@ def _correlated(
 
 
 def _correlations(x: Array, lags: int) -> Array:
-    """``Σ x(t + lag) x(t)ᵀ`` by lag, from the spectra of blocks, summed before they go back."""
+    """The sums ``Σ x(t + lag) x(t)ᵀ`` by lag, from the spectra of blocks."""
     length = next_fast_len(max(lags, 1), real=True)
     count = -(-x.shape[1] // length)
     blocks = np.pad(x, [(0, 0), (0, (count + 1) * length - x.shape[1])]).reshape(len(x), -1, length)
@@ -175,7 +175,7 @@ def _not_scored(coordinates: LocalCoordinates, trajectories: Sequence[Trajectory
 
 
 def _products(coordinates: LocalCoordinates, own: Array, others: Array) -> Array:
-    """Of ψ with signals ``(..., outputs, time)``, by one pass backwards in time."""
+    """The products of ψ with signals ``(..., outputs, time)``, by one pass backwards in time."""
     (A, _, C, _) = coordinates.form
     (filters, signals) = _pairs(coordinates)
     adjoint = propagate(A.T, (coordinates.whitener @ C).T @ others[..., :0:-1])[..., ::-1]

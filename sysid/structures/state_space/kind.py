@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 
 class StateSpaceKind(Kind):
-    """Its layout gives only the channels and their delays."""
+    """The kind of `SS`. Its layout gives only the channels and their delays."""
 
     structure: SS
     summary = staticmethod(state_space_summary)
@@ -49,7 +49,7 @@ class StateSpaceKind(Kind):
     """The highest order that is tried, where the data choose it."""
 
     def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
-        """Of the weighted steps at each ARX order, the one with the lowest loss."""
+        """The weighted step with the lowest loss, among those at every ARX order."""
         _check_length(problem, self.structure.nx)
         scores = {} if self.structure.nx else self._search(problem).chosen()
         states = self.structure.nx or best_order(scores)

@@ -61,7 +61,7 @@ class Innovations:
 
 
 class StateSpaceObjective(Objective[Innovations]):
-    """For models with so many `states`. The whitened errors' loss is their covariance's volume."""
+    """The volume of the errors' covariance, for models with so many `states`."""
 
     def __init__(
         self,
@@ -111,7 +111,7 @@ class StateSpaceObjective(Objective[Innovations]):
     def errors(
         self, form: PredictorForm, whitener: Array, clip: bool = False
     ) -> Innovations | None:
-        """Of the predictor made stable, or None if it is no usable model."""
+        """The errors of the predictor made stable; None if it is no usable model."""
         coordinates = coordinates_at(form, whitener, self.feeds_through, self.limit, clip)
         if coordinates is None:
             return None
@@ -136,7 +136,7 @@ class StateSpaceObjective(Objective[Innovations]):
 
     @property
     def _at_output(self) -> bool:
-        """Where the constants act. With unknown states the errors will do."""
+        """Whether the constants act on the outputs. With unknown states the errors will do."""
         return not all(x.unknown_state for x in self._stretches)
 
 
@@ -161,7 +161,7 @@ def stable_directions(coordinates: LocalCoordinates, limit: float, factor: Array
 
 
 def slowest_pole(samples: int) -> float:
-    """That a predictor may have."""
+    """The largest modulus that a pole of a predictor may have."""
     return 1 - _SLOWEST / samples
 
 

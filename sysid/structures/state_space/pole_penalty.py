@@ -26,7 +26,7 @@ def _errors(poles: Array, samples: int) -> tuple[Array, float]:
 
 
 def pole_penalty(coordinates: LocalCoordinates, samples: int) -> float:
-    """In chi-squared."""
+    """The penalty of a model's poles, in chi-squared."""
     return float(np.sum(_errors(np.linalg.eigvals(coordinates.form.A), samples)[0] ** 2))
 
 

@@ -16,7 +16,7 @@ _UNOBSERVABLE = 1e-8  # of the best observed state; a floor that keeps the basis
 
 
 class PredictorForm(NamedTuple):
-    """``x⁺ = A x + B z`` and ``ŷ = C x + D u``, where z is the outputs and then the inputs.
+    """The predictor ``x⁺ = A x + B z``, ``ŷ = C x + D u``, where z is the outputs and the inputs.
 
     This A is the innovation form's ``A - K C``, and it alone must be stable.
     """
@@ -36,16 +36,16 @@ class PredictorForm(NamedTuple):
         return [self.A + K @ self.C, B + K @ self.D, self.C, self.D, K]
 
     def transformed(self, T: Array, inverse: Array) -> PredictorForm:
-        """With ``T x`` as the state. Fewer rows in T drop states."""
+        """The form with ``T x`` as its state. Fewer rows in T drop states."""
         return PredictorForm(T @ self.A @ inverse, T @ self.B, self.C @ inverse, self.D)
 
     def reduced(self, covariance: Array, states: int) -> PredictorForm:
-        """Of an output-normal form whose state has this covariance, the part that varies most."""
+        """The states of an output-normal form that vary most, given their covariance."""
         kept = np.linalg.eigh(covariance)[1][:, -states:]
         return self.transformed(kept.T, kept)
 
     def stabilised(self, limit: float, clip: bool = False) -> PredictorForm:
-        """With the poles beyond `limit` reflected in it or, with `clip`, put on it."""
+        """The form with its poles beyond `limit` reflected in it or, with `clip`, put on it."""
         if spectral_radius(self.A) <= limit:
             return self
         T, Q = schur(self.A)
@@ -58,7 +58,7 @@ class PredictorForm(NamedTuple):
         return self._replace(A=Q @ T @ Q.T)
 
     def output_normal(self, whitener: Array) -> PredictorForm:
-        """In a basis in which the columns of ``[A; whitener C]`` are orthonormal."""
+        """The form in a basis in which the columns of ``[A; whitener C]`` are orthonormal."""
         T, power = whitener @ self.C, self.A
         for _ in range(_DOUBLINGS):
             T = np.asarray(np.linalg.qr(np.vstack([T, T @ power]), mode="r"))

@@ -11,7 +11,7 @@ from sysid.wnsf.moments import Moments
 
 
 class PredictorPulses(NamedTuple):
-    """``ŷ(t) = Σ g_k z(t-k) + D u(t)``, where z is the outputs and then the inputs."""
+    """The predictor ``ŷ(t) = Σ g_k z(t-k) + D u(t)``, where z is the outputs and the inputs."""
 
     g: Array  # (outputs, channels, lag from 1)
     D: Array
@@ -35,7 +35,7 @@ class PredictorPulses(NamedTuple):
 
 
 def predictor_pulses(moments: Moments, feeds_through: Array, lags: int) -> PredictorPulses:
-    """`moments` must have every input's delay at 1 or more, so that they hold u(t) at lag 0."""
+    """The ARX predictor of so many lags. `moments` must have every input's delay at 1 or more."""
     p, size = moments.outputs, moments.channels * (lags + 1)
     matrix = moments.matrix[:size, :size]
     D = np.zeros((p, moments.inputs))
@@ -55,5 +55,5 @@ def predictor_pulses(moments: Moments, feeds_through: Array, lags: int) -> Predi
 
 
 def state_map(pulses: PredictorPulses, directions: Array) -> Array:
-    """From weighted directions in the past to the rows that give them from ``z(t-1), ...``."""
+    """The rows that give these weighted directions in the past from ``z(t-1), ...``."""
     return solve_upper(pulses.factor, directions.T).T

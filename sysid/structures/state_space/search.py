@@ -127,7 +127,7 @@ class StateSearch:
 
     @cached_property
     def orders(self) -> range:
-        """Those that the record can support."""
+        """The orders that the record can support."""
         layout = self.problem.layout
         of_state = parameter_count(1, layout.outputs, np.zeros(layout.inputs, bool))
         of_state += len(self.problem.experiments)
@@ -150,7 +150,7 @@ class StateSearch:
         return self.finished(states)
 
     def rough(self, states: int) -> StateFit | None:
-        """From the better of the null-space fit and the subspace start."""
+        """A fit from the better of the null-space estimate and the subspace start."""
         self._polish(states, [*self.starts.echelon(states), *self._from_scan(states)])
         return self.fits.get(states)
 
@@ -233,7 +233,7 @@ class StateSearch:
         self.polished += search.starts
 
     def _is_adequate(self, fit: StateFit) -> bool:
-        """It is as good as a high-order model that outlasts its predictor's memory."""
+        """Whether the fit is as good as a high-order model that outlasts its memory."""
         deviations = state_excess(fit, self.starts.arx).deviations
         has_faded = (
             spectral_radius(fit.errors.coordinates.form.A) ** self.starts.order < thresholds.FADED

@@ -33,7 +33,7 @@ def slow_responses(errors: Innovations) -> list[tuple[float, Array]]:
 def with_slow_mode(
     errors: Innovations, responses: list[tuple[float, Array]], objective: StateSpaceObjective
 ) -> Iterator[PredictorForm]:
-    """`objective` has one state more than the model behind `errors`."""
+    """Starts for an `objective` that has one state more than the model behind `errors`."""
     A, B, C, D = errors.coordinates.form
     for pole, column in responses:
         form = PredictorForm(block_diag(A, pole), np.pad(B, [(0, 1), (0, 0)]), np.c_[C, column], D)

@@ -34,7 +34,7 @@ _DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisa
 
 @dataclass(frozen=True, kw_only=True)
 class StateSpaceSolution(Solution):
-    """Its minimum is that of `filled`, or the one of the exact likelihood that this led to."""
+    """A state-space fit, on filled records or on the exact likelihood that those led to."""
 
     minimum: StateFit | GappyFit
     filled: StateFit  # on the records with their gaps filled

@@ -20,7 +20,7 @@ from sysid.wnsf.moments import moments_of
 
 
 class StateStarts:
-    """From the ARX models up to `order`. The problem's layout gives only the delays.
+    """The starts from ARX models up to `order`. The problem's layout gives only the delays.
 
     With `whole_past` the starts use all those lags, which a weak and sharp mode needs to show.
     """
@@ -44,7 +44,7 @@ class StateStarts:
 
     @cached_property
     def arx(self) -> ArxStage:
-        """With the inputs' own delays, as the reference for a fit."""
+        """The high-order model with the inputs' own delays, as the reference for a fit."""
         has_direct = self._feeds_through.any()
         return self._problem.arx(self.order) if has_direct else ArxStage(self._moments)
 
@@ -54,7 +54,7 @@ class StateStarts:
         return self._pulses[lags]
 
     def subspace(self, states: int) -> Iterator[PredictorForm]:
-        """From a short past, which has less variance, and a long one, which has less bias."""
+        """Starts from a short past, which has less variance, and a long one, with less bias."""
         for lags, steps in dict.fromkeys(
             (lags, self._short(states)) for lags in self._pasts(states)
         ):
@@ -99,7 +99,7 @@ class StateStarts:
 
 
 def from_armax(problem: Problem, states: int) -> Iterator[PredictorForm]:
-    """With one output the model is an ARMAX model, whose own search knows many more starts."""
+    """A start from the search for an ARMAX model, which is the same model for one output."""
     if problem.layout.outputs > 1:
         return
     delays = np.array([problem.layout.input_delays], int)

@@ -18,7 +18,7 @@ from sysid.structures.state_space.predictor_form import parameter_count
 
 @dataclass(frozen=True, repr=False)
 class SS(EquationErrorStructure):
-    """``x⁺ = A x + B u + K e`` and ``y = C x + D u + e``, for any number of outputs and inputs.
+    """The structure ``x⁺ = A x + B u + K e``, ``y = C x + D u + e``, for any number of channels.
 
     The plant may be unstable, and without inputs this is a time series. The model's `to_ss` and
     `kalman_gain` give the matrices; its `A`, `B` and `C` are the equivalent ARMAX polynomials.
@@ -57,10 +57,10 @@ class SS(EquationErrorStructure):
         super().__post_init__()
 
     def _check_is_a_model(self) -> None:
-        """Any order that it allows gives one."""
+        """Accept every order, since each that it allows gives a model."""
 
     def _layout(self, outputs: int, inputs: int) -> Layout:
-        """Of the ARMAX model that is just large enough, which the record must suffice for."""
+        """The layout of the ARMAX model that is just large enough to hold this one."""
         if np.ndim(self.nk) and np.shape(self.nk) != (inputs,):
             raise StructureError(
                 f"nk={np.asarray(self.nk).tolist()} does not match data with {inputs} input(s). "

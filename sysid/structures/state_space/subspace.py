@@ -12,7 +12,7 @@ from sysid.structures.state_space.predictor_pulses import PredictorPulses, state
 
 
 class SubspaceStart:
-    """`steps` is how far into the future the states must predict."""
+    """Models whose states predict so many `steps` into the future."""
 
     def __init__(self, pulses: PredictorPulses, steps: int) -> None:
         future = pulses.future(steps)

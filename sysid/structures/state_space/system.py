@@ -51,7 +51,7 @@ class StateSpaceLayout:
 
     @cached_property
     def names(self) -> list[str]:
-        """``A1_2`` is the entry of A in row 1 and column 2."""
+        """The parameters' names, where ``A1_2`` is the entry of A in row 1 and column 2."""
         return [
             f"{x}{i + 1}_{j + 1}" for x, free in self._free.items() for i, j in np.argwhere(free)
         ]
@@ -96,7 +96,7 @@ class StateSpaceLayout:
 
 @dataclass(frozen=True, eq=False)
 class StateSpaceSystem(System):
-    """``x⁺ = A x + B u + K e`` and ``y = C x + D u + e``, as a `System`."""
+    """The system ``x⁺ = A x + B u + K e``, ``y = C x + D u + e``."""
 
     layout: StateSpaceLayout
     coefficients: Array
@@ -172,7 +172,7 @@ class StateSpaceSystem(System):
         return H + np.eye(len(D)), self.layout.parameters([by_a, by_b, by_c, by_d, by_k])
 
     def _response(self, angles: Array, B: Array) -> tuple[Array, list[Array]]:
-        """``C (zI - A)⁻¹ B``, and its derivatives by these three matrices."""
+        """The response ``C (zI - A)⁻¹ B``, and its derivatives by these three matrices."""
         A, _, C, _, _ = self._own
         resolvent = np.linalg.inv(np.eye(len(A)) * shifts([-1], angles).T[..., None] - A)
         left, right = C @ resolvent, resolvent @ B
@@ -254,7 +254,7 @@ class StateSpaceSystem(System):
         return [[channel(i, j) for j in range(B.shape[1])] for i in range(len(C))]
 
     def matrices(self, noise: bool = False) -> Matrices:
-        """The system's own states come first, and then a chain for each input's delay."""
+        """A, B, C and D, with the system's own states first and then those of the delays."""
         A, B, C, D, K = self._own
         n, more = len(A), sum(self.layout.shifts)
         A = np.pad(A, (0, more))
@@ -273,7 +273,7 @@ class StateSpaceSystem(System):
         return A, B, C, D.copy()
 
     def unsampled(self, dt: float) -> list[list[Unsampled]]:
-        """Each input's dead time is its whole samples of delay, less the one of the hold."""
+        """The channels in s. Each dead time is the samples of delay, less the one of the hold."""
         A, B, C, D, _ = self._own
         check_poles(np.linalg.eigvals(A).astype(complex), 0, len(A))
         sizes = row_norms(B.T)
