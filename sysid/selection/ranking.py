@@ -11,31 +11,32 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from control import ControlPlot
 
-from sysid.algebra.states import first_predictable, shortest_record
+from sysid.algebra.least_squares import loss_of, row_norms
 from sysid.data import Data
-from sysid.data.experiments import as_records, experiments_of
+from sysid.data.experiments import Initial, as_records
 from sysid.data.moves import may_be_step_test
+from sysid.diagnostics.checks import Chosen
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError, DataWarning, StructureError, warn
-from sysid.estimation.pipeline import Outcome
+from sysid.estimation.kind import pose
+from sysid.estimation.pipeline import Outcome, fit_screened
+from sysid.estimation.solvers import PEM, WNSF
+from sysid.model.base import FittedModel, estimate_of, kind_of
 from sysid.model.source import Source
-from sysid.pem.objective import unbiasing
-from sysid.pem.predictor import Predictor
+from sysid.pem.problem import Problem
 from sysid.plots.scores import plot_ranking
 from sysid.preprocess.faults.screen import Outliers, Screened
-from sysid.selection.full_fits import Scored, scored_fits
 from sysid.selection.grid import grid_of, structure_with
-from sysid.selection.grid_fits import Effort, GridFit
-from sysid.selection.pool import CandidatePool, Score, penalised
+from sysid.selection.grid_fits import Effort, GridFit, GridRecord, grid_fits
 from sysid.selection.records import screened_blind
-from sysid.selection.workers import as_executor
-from sysid.structures.base import ModelStructure, layout_of
+from sysid.selection.workers import Tick, Workers
+from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.state_space.structure import SS
 
-_LEADERS = 3  # get the full search, which seldom moves a candidate up by more places
+_CLEARLY_LOWER = 2.0  # chi-squared; two descents to one minimum differ by less
 _SHOWN = 10  # rows of the printed table
 
 
@@ -143,7 +144,6 @@ def select(
     grid = grid_of(structure, order_ranges, screened)
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
-    executor = as_executor(executor)
     constraints = as_constraints(constraints)
     structures, impossible = [], []
     for orders in grid:
@@ -159,82 +159,113 @@ def select(
         for warning in validation.warnings():
             warn(DataWarning(f"In the validation record: {warning}"))
         (criterion,) = validation.records
+        Source.of(screened.records, screened.records).signals(criterion)  # it must suit them
     label = "validation deviance" if isinstance(criterion, Data) else criterion.upper()
     note = f"Chosen by {label} among {len(grid)} candidates."
     is_polynomial = not issubclass(structure, SS | Continuous | HammersteinWiener)
-    rank = _rank if is_polynomial else _rank_full_fits
-    best, candidates = rank(screened, structures, criterion, executor)
+    rank = _rank_grid_fits if is_polynomial else _rank_full_fits
+    best, candidates = rank(screened, [*dict.fromkeys(structures)], criterion, executor)
     return Ranking(best.with_notes(note).handed_over(), (*candidates, *impossible), label)
 
 
 def _rank_full_fits(
-    screened: Screened,
-    structures: list[Any],
-    criterion: str | Data,
-    executor: Executor | None,
+    screened: Screened, structures: list[Any], criterion: str | Data, executor: Executor | None
 ) -> tuple[Outcome, list[Candidate]]:
-    outcomes = list(
-        zip(structures, scored_fits(screened, structures, criterion, executor), strict=True)
-    )
-    fitted = [(x, fit) for x, fit in outcomes if isinstance(fit, Scored)]
-    failed = [
-        Candidate(repr(x), x, math.inf, 0, False, why)
-        for x, why in outcomes
-        if isinstance(why, str)
-    ]
-    if not fitted:
-        raise DataError(f"No candidate could be fitted. {failed[0].error}")
-    fitted.sort(key=lambda pair: pair[1].score)
-    candidates = [Candidate(repr(x), x, fit.score, fit.parameters, True) for x, fit in fitted]
-    return fitted[0][1].outcome, candidates + failed
+    """The best model and the ranking of structures that are so few that each gets a full fit."""
+    with Workers((screened, criterion), executor) as workers:
+        fits = sorted(workers.map(_full_fit, [(x,) for x in structures]), key=lambda x: x[1].score)
+    best, first = fits[0]
+    if best is None:
+        raise _nothing_fitted(first)
+    return best, [candidate for _, candidate in fits]
 
 
-def _rank(
-    screened: Screened,
-    structures: list[Any],
-    criterion: str | Data,
-    executor: Executor | None,
+def _full_fit(
+    shared: tuple[Screened, str | Data], tick: Tick, structure: Any
+) -> tuple[Outcome | None, Candidate]:
+    screened, criterion = shared
+    try:
+        kind = kind_of(structure, screened.records[0])
+        outcome = fit_screened(kind, screened, WNSF())
+    except (DataError, StructureError) as error:
+        return None, _failed(structure, error)
+    tick()
+    model = outcome.model
+    score = getattr(model, criterion) if isinstance(criterion, str) else _deviance(model, criterion)
+    parameters = estimate_of(model).free - kind.structure.offset * len(model.output_names)
+    return outcome, Candidate(repr(structure), structure, score, parameters, True)
+
+
+def _deviance(model: FittedModel, validation: Data) -> float:
+    """The ``-2 log L`` of the one-step errors, on the samples that the delays leave to predict."""
+    errors = np.atleast_2d(model.residuals(validation))
+    values = np.count_nonzero(~np.isnan(errors))
+    errors = np.nan_to_num(errors)
+    norms = row_norms(errors)
+    counts = np.maximum(np.count_nonzero(errors, axis=1), 1)
+    correlation = (errors / norms[:, None]) @ (errors / norms[:, None]).T
+    loss = loss_of(correlation) * np.exp(np.log(norms**2 / counts).mean())
+    return float(values * (math.log(2 * math.pi * loss) + 1))
+
+
+def _rank_grid_fits(
+    screened: Screened, structures: list[Any], criterion: str | Data, executor: Executor | None
 ) -> tuple[Outcome, list[Candidate]]:
-    records = screened.records
-    score = _criterion(criterion, records, structures)
-    pool = CandidatePool(records, structures, score, executor)
-    pool.enter(structures)
-    pool.settle(_LEADERS)
-    candidates = [
-        Candidate(
-            repr(x),
-            x,
-            pool.scores[x],
-            pool.fits[x].free,
-            pool.fits[x].effort is Effort.FULL,
-        )
-        for x in pool.ranked()
-    ]
-    candidates += [
-        Candidate(repr(x), x, math.inf, 0, False, why) for x, why in pool.failures.items()
-    ]
-    return pool.winner(screened), candidates
+    """The best model and the ranking of polynomial structures.
+
+    A step test is ranked from rest, and again if the winner's own fit finds that it was moving.
+    """
+    problems = _problems(structures, screened.records)
+
+    def rank(initial: Initial) -> tuple[Outcome, list[Candidate]]:
+        record = GridRecord(problems, initial, criterion)
+        with Workers(record, executor) as workers:
+            fits, failures = grid_fits(structures, workers, record.problem.observations)
+        failed = [_failed(*x) for x in failures.items()]
+        if not fits:
+            raise _nothing_fitted(failed[0])
+        fitted = [
+            Candidate(repr(x), x, fit.score, fit.free, fit.effort is Effort.FULL)
+            for x, fit in fits.items()
+        ]
+        return _winner(screened, record, *next(iter(fits.items()))), fitted + failed
+
+    if may_be_step_test(problems[0].experiments):
+        best, candidates = rank("steady")
+        if best.model.report.initial == "steady":
+            return best, candidates
+    return rank("estimate")
 
 
-def _criterion(
-    criterion: str | Data, records: list[Data], structures: list[ModelStructure]
-) -> Score:
-    if not isinstance(criterion, Data):
-        return penalised(2.0 if criterion == "aic" else None)
-    y, u = Source.of(records, records).signals(criterion)
-    layouts = [layout_of(structure, len(y), len(u)) for structure in structures]
-    start = max(map(first_predictable, layouts))
-    shortest = start + max(shortest_record(x) - first_predictable(x) for x in layouts)
-    experiments = experiments_of([criterion], start, shortest)[0]
-    is_step_test = may_be_step_test(experiments)
+def _problems(structures: list[ModelStructure], records: list[Data]) -> list[Problem]:
+    """The problems that can be posed. If none can, the first one's reason is raised."""
+    problems, reasons = [], []
+    for structure in structures:
+        try:
+            problems.append(pose(kind_of(structure, records[0]), records)[0])
+        except (DataError, StructureError) as error:
+            reasons.append(error)
+    if not problems:
+        raise reasons[0]
+    return problems
 
-    def deviance(pool: CandidatePool, structure: ModelStructure, fit: GridFit) -> float:
-        layout = pool.layout_of(structure)
-        scaled = pool.shared.scaling.of_experiments(experiments)
-        initial = pool.shared.scaling.initial if is_step_test else "estimate"
-        predictor = Predictor(layout, scaled, initial, structure.offset, start, burn_in=0)
-        inflation = unbiasing(predictor.values, predictor.nuisances)
-        loss = predictor.errors(fit.theta, fit.whitener).loss * inflation
-        return pool.deviance(loss, predictor.samples)
 
-    return deviance
+def _winner(
+    screened: Screened, record: GridRecord, structure: ModelStructure, fit: GridFit
+) -> Outcome:
+    """The structure's own fit, or the one from the grid's estimate where that is better."""
+    kind, layout = kind_of(structure, screened.records[0]), record.posed(structure).layout
+    own = fit_screened(kind, screened, WNSF())
+    start = (fit.theta * record.scaling.of_parameters(layout))[layout.reported]
+    solver = PEM(start=start, initial=own.model.report.initial)
+    other = fit_screened(kind, screened, solver, Chosen(initial=True))
+    lead = own.model.report.samples * math.log(own.model.loss / other.model.loss)
+    return other if lead > _CLEARLY_LOWER and other.model.report.converged else own
+
+
+def _failed(structure: Any, reason: object) -> Candidate:
+    return Candidate(repr(structure), structure, math.inf, 0, False, str(reason))
+
+
+def _nothing_fitted(first: Candidate) -> DataError:
+    return DataError(f"No candidate could be fitted. {first.name}: {first.error}")

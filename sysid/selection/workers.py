@@ -5,7 +5,7 @@ import socket
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar
 
 T = TypeVar("T")
 Tick = Callable[[], object]
@@ -23,13 +23,6 @@ class _Missing(NamedTuple):
     worker: tuple[str, int]
 
 
-def as_executor(given: Any) -> Executor | None:
-    """The user's executor, checked. A Dask client is none itself, but has one."""
-    if given is not None and not callable(getattr(given, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures.Executor; got {given!r}.")
-    return cast(Executor | None, getattr(given, "get_executor", lambda: given)())
-
-
 class Workers:
     """Runs tasks ``function(shared, tick, *arguments)``, which call `tick` for each model.
 
@@ -40,7 +33,10 @@ class Workers:
     def __init__(self, shared: object, executor: Executor | None) -> None:
         from tqdm.auto import tqdm
 
-        self._executor = as_executor(executor)
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
+        # A Dask client is no executor itself, but has one.
+        self._executor: Executor | None = getattr(executor, "get_executor", lambda: executor)()
         self._shared, self._key = shared, uuid.uuid4().hex
         self._progress = tqdm(desc="Fitting", unit=" models", delay=_QUIET_SECONDS, leave=False)
         self.models = 0  # that have been fitted

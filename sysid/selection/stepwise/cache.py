@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.feasible import Constraints
 from sysid.algebra.polynomials import ROOT_ROUNDING, integrates, plant_radius, radius, roots
-from sysid.algebra.states import shortest_record
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.data.moves import begins_with_the_step
@@ -23,12 +21,11 @@ from sysid.pem.fit import Fit, Stop
 from sysid.pem.objective import EXACT
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
-from sysid.pem.transients import burn_in_for
 from sysid.preprocess.thresholds import delay_penalty
+from sysid.selection.shared_record import SharedRecord
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
-from sysid.structures.constraints import linear_system
 from sysid.wnsf.arx import ArxStage
 
 
@@ -47,7 +44,7 @@ class FittedCandidate(NamedTuple):
         return self.follows_drift, self.score
 
 
-class CandidateCache:
+class CandidateCache(SharedRecord):
     """The models that have been fitted so far.
 
     Delays lie from `earliest`, by input, to `latest`, and all losses are taken after the latter.
@@ -63,21 +60,14 @@ class CandidateCache:
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.family, self.earliest, self.latest, self._tick = family, earliest, latest, tick
-        self.scaling = Scaling(problem, initial)
+        scaling = Scaling(problem, initial)
         start = max(latest - 1, 0)
-        experiments = self.scaling.experiments
+        experiments = scaling.experiments
         if initial == "estimate" and begins_with_the_step(experiments, start):
             experiments = [x if x.resumed else _led_in(x, start) for x in experiments]
         shortest = start + thresholds.SHORTEST_STRETCH
         experiments = [x for x in experiments if x.y.shape[1] >= shortest] or experiments
-        lengths = [x.y.shape[1] - start for x in experiments if x.resumed or initial == "estimate"]
-        self.problem = replace(
-            problem,
-            experiments=experiments,
-            initial=initial,
-            start=start,
-            burn_in=burn_in_for(thresholds.USUAL_STATES, lengths),
-        )
+        super().__init__(replace(problem, experiments=experiments, initial=initial), scaling, start)
         self.values = max(self.problem.values, 1)
         self.criterion = Criterion(problem.observations, self.values)
         self.fitted: dict[Hashable, FittedCandidate] = {}
@@ -98,14 +88,7 @@ class CandidateCache:
         if self.fitted and layout.size * thresholds.VALUES_PER_PARAMETER > self.values:
             return None
         try:
-            structure = self.family.structure(model)
-            matrix, values = linear_system(structure.constraints, layout)
-            constraints = Constraints(matrix * self.scaling.of_parameters(layout), values)
-            problem = replace(
-                self.problem, equations=structure, layout=layout, constraints=constraints
-            )
-            if shortest_record(layout) > min(x.y.shape[1] for x in problem.experiments):
-                raise DataError("Too few samples in a row for any structure.")
+            problem = self.problem_of(self.family.structure(model), layout)
             problem.check_length()
         except (DataError, StructureError) as error:
             self.refusal = self.refusal or error

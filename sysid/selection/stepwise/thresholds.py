@@ -23,7 +23,6 @@ MAX_ORDER = 12  # polynomials of higher order are too ill-conditioned to choose 
 MAX_NOISE_ORDER = 4  # of C; enough for drift, a resonance and the sensor's own noise
 VALUES_PER_PARAMETER = 6  # with fewer, the score cannot be trusted
 SHORTEST_STRETCH = 12  # samples after the delay; a shorter one would limit the orders of all
-USUAL_STATES = 4  # all candidates need one burn-in, so it is that of a middling model
 
 # The candidates
 
