@@ -37,5 +37,5 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    members = [x for cls in (sysid.Model, sysid.Data) for x in vars(cls) if not x.startswith("_")]
+    members = [x for cls in (sysid.Model, sysid.Data) for x in dir(cls) if not x.startswith("_")]
     assert [name for name in sysid.__all__ + members if not re.search(rf"[`.]{name}\b", text)] == []

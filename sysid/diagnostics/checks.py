@@ -13,9 +13,8 @@ from sysid.arrays import Array
 from sysid.data import Data
 from sysid.diagnostics.excess import Excess, reference_arx
 from sysid.diagnostics.excitation import Finding, poor_inputs
-from sysid.diagnostics.levels import differing_levels
 from sysid.diagnostics.residuals import curvature
-from sysid.diagnostics.rest import doubts_about_rest
+from sysid.diagnostics.rest import differing_levels, doubts_about_rest
 from sysid.errors import (
     ConvergenceWarning,
     DataWarning,

@@ -1,4 +1,4 @@
-"""Inputs that cannot determine a model of any structure."""
+"""What a record leaves open in a model of any structure: an input's effect, or a sharp mode."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,6 +15,10 @@ _UNEXCITED = 1e-11  # of the strongest direction in an input's covariance
 _MOST_LAGS = 64  # of that covariance; larger orders are rare, and its eigenvalues cost their cube
 _WELL_EXCITED = 1e-6  # on an input of unit size, far above anything that rounding leaves
 _INVOLVED = 1e-3  # an input with a smaller share in a dependence is not part of it
+LOOSE = 0.3
+"""The relative error beyond which intervals to first order no longer hold."""
+
+_SHARP = 0.05  # damping; a spare pair of poles fits a peak of the noise with far less
 
 
 class Finding(NamedTuple):
@@ -71,3 +75,15 @@ def _copied(problem: Problem, used: list[int]) -> Iterator[PoorInputs]:
             "record an experiment in which they move independently."
         )
         yield PoorInputs(IdentifiabilityWarning(message), copies)
+
+
+def doubtful_modes(poles: Array, slopes: Array, named: str) -> Iterator[IdentifiabilityWarning]:
+    """A warning of a sharp pole in s that is undetermined. `slopes` are its standard moves."""
+    errors = np.linalg.norm(slopes.real, axis=0)
+    is_doubtful = np.abs(poles.real) < np.minimum(_SHARP * np.abs(poles), errors / LOOSE)
+    if is_doubtful.any():
+        yield IdentifiabilityWarning(
+            f"The response {named} has a sharp mode at the frequency "
+            f"{abs(poles[is_doubtful][0]):.3g}, whose damping the data do not determine. It may "
+            "only fit noise: try two poles fewer."
+        )

@@ -1,22 +1,33 @@
-"""Whether a step test began at rest, as far as the samples before its response can tell.
+"""Whether step tests began at rest and at one level, by the samples before the response.
 
 A transient that was still running adds to the response, and looks just like another gain.
 """
 
 from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
-from sysid.data.moves import begins_with_the_step, first_moves, is_lone_step
+from sysid.data.moves import (
+    SHORTEST_LEAD,
+    begins_with_the_step,
+    first_moves,
+    is_lone_step,
+    may_be_step_test,
+)
 from sysid.errors import DataWarning
-from sysid.pem.problem import RecordFit
+from sysid.pem.problem import Problem, RecordFit
 
 _DEVIATIONS = 3  # a smaller slope is taken for noise
 _ROUNDING = 1e-10  # stands in for the noise of a record that has none, on signals of unit size
 _HARMLESS = 0.1  # of the response: a smaller transient leaves a gain that is good enough to tune by
+_COMPARED = 12  # experiments; many more levels average out
+_SAME_INPUT = 0.01  # on inputs of unit size
+_APART = 2.0  # of the noise at rest, which no wandering within an experiment explains
+_HARMFUL = 0.03  # of the output's largest range in one experiment
 
 
 class Trend(NamedTuple):
@@ -106,3 +117,24 @@ def _could_hide_transient(fit: RecordFit) -> bool:
     return any(
         (np.abs(trend.slope) + trend.by_chance > harmless).any() for trend, harmless in trends
     )
+
+
+def differing_levels(problem: Problem) -> Iterator[DataWarning]:
+    """A warning of step tests that rest at different levels under the same inputs."""
+    parts = [x for x in problem.experiments if not x.resumed][:_COMPARED]
+    if not (
+        problem.offset and problem.layout.inputs and len(parts) > 1 and may_be_step_test(parts)
+    ):
+        return
+    leads = [x.part(samples=slice(min(first_moves(x.u)))) for x in parts]
+    harmful = _HARMFUL * np.max([np.ptp(x.y, axis=1) for x in parts], axis=0)
+    for one, other in combinations([x for x in leads if x.y.shape[1] >= SHORTEST_LEAD], 2):
+        gap = np.abs(one.y.mean(axis=1) - other.y.mean(axis=1))
+        by_chance = _APART * np.maximum(one.y.std(axis=1), other.y.std(axis=1))
+        is_comparable = (np.abs(one.u[:, 0] - other.u[:, 0]) < _SAME_INPUT).all()
+        if is_comparable and (gap > np.maximum(by_chance, harmful)).any():
+            yield DataWarning(
+                "The experiments rest at different levels under the same inputs, but share one "
+                "offset, which biases the model. Subtract each one's own resting level first."
+            )
+            return

@@ -9,7 +9,7 @@ from scipy.ndimage import convolve1d, median_filter
 from sysid.algebra.feasible import as_constrained
 from sysid.arrays import Array
 from sysid.data.frequency import FrequencyData
-from sysid.diagnostics.modes import LOOSE
+from sysid.diagnostics.excitation import LOOSE
 from sysid.errors import DataError
 from sysid.estimation.kind import Kind
 from sysid.estimation.pipeline import Outcome

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY
 from sysid.diagnostics.checks import convergence
-from sysid.diagnostics.modes import LOOSE, doubtful_modes
+from sysid.diagnostics.excitation import LOOSE, doubtful_modes
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, StabilityWarning, SysidWarning
 from sysid.estimation.response_objective import Misfit, ResponseObjective, correlation_of
 from sysid.pem.fit import Fit

@@ -20,8 +20,7 @@ from sysid.model import summary
 from sysid.model.dynamics import Dynamics, as_inputs, check_initial, check_steps
 from sysid.model.estimate import Estimate, Report
 from sysid.model.forecast import Forecast
-from sysid.model.source import Channels, Source
-from sysid.model.trust import distrusted
+from sysid.model.source import Channels, Source, distrusted
 from sysid.model.uncertainty import quantile
 from sysid.pem.objective import unbiasing
 from sysid.preprocess.faults.screen import Outliers, without

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +13,9 @@ from sysid.arrays import Array
 from sysid.data.experiments import observed_samples, same_sample_time
 from sysid.data.frequency import FrequencyData
 from sysid.data.record import Data, signals_of
-from sysid.errors import DataError
+from sysid.errors import DataError, warn
+from sysid.model.estimate import Report
+from sysid.preprocess.faults.screen import Outliers, SetAside, check_outliers, screen
 
 _ROUNDING = 1e-6  # of a sum, also where the mean was removed in single precision
 
@@ -104,3 +106,19 @@ def _checksum(data: Data) -> int:
     for signal in itertools.chain(*signals_of(data)):
         checksum = zlib.crc32(np.ascontiguousarray(signal).data, checksum)
     return checksum
+
+
+def distrusted(
+    data: Data, fits: Iterable[tuple[Source, Report]], delays: Array, outliers: Outliers
+) -> SetAside:
+    """What one of these fits set aside if this is its record; else what a fit would."""
+    check_outliers(outliers)
+    if outliers == "keep":
+        return {}
+    for source, report in fits:
+        if (k := source.position_of(data)) is not None:
+            return report.set_aside[k] if isinstance(report.set_aside, list) else report.set_aside
+    screened = screen([data], delays, outliers)
+    if any(screened.findings):
+        warn(screened.warnings()[0])
+    return screened.by_record()[0]

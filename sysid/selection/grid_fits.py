@@ -15,14 +15,14 @@ from sysid.data import Data
 from sysid.data.experiments import Experiment, Initial, experiments_of
 from sysid.data.moves import may_be_step_test
 from sysid.errors import DataError, StructureError
-from sysid.estimation.determinant import state_determinant
+from sysid.estimation.criterion import state_determinant
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import Budget
 from sysid.pem.descent import descend
 from sysid.pem.objective import EXACT, unbiasing
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.problem import Problem
-from sysid.selection.shared_record import SharedRecord
+from sysid.selection.records import SharedRecord
 from sysid.selection.workers import Tick, Workers
 from sysid.structures.base import ModelStructure, layout_of
 from sysid.structures.polynomial.free_noise import with_noise_order
@@ -126,7 +126,9 @@ class GridRecord(SharedRecord):
         count = problem.basis.shape[1] + offset * layout.outputs
         # The usual criteria overlook one initial state, but many would let slow poles fit noise.
         states = state_determinant(problem, errors) * (1 - 1 / len(problem.experiments))
-        return self._deviance(errors.loss, problem.predictor) + self._penalty * count + states
+        return float(
+            self._deviance(errors.loss, problem.predictor) + self._penalty * count + states
+        )
 
     def _deviance(self, loss: float, predictor: Predictor) -> float:
         """The ``-2 log L`` of a scaled loss. Fits that are exact to rounding are all equal."""

@@ -28,7 +28,7 @@ from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.workers import Workers
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
-from sysid.structures.state_space.notes import ORDER_NOTE
+from sysid.structures.state_space.summary import ORDER_NOTE
 
 
 def identify(

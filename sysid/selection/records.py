@@ -1,5 +1,10 @@
-"""What can be done with records while their orders and delays are still unknown."""
+"""Records whose orders and delays are still unknown, as the candidates for those share them."""
 
+from dataclasses import replace
+
+from sysid.algebra.feasible import Constraints
+from sysid.algebra.layout import Layout
+from sysid.algebra.states import shortest_record
 from sysid.data import Data
 from sysid.data.experiments import observed_samples
 from sysid.data.record import signals_of
@@ -9,11 +14,15 @@ from sysid.estimation.scaling import Scaling
 from sysid.estimation.screening import screened_without_delays
 from sysid.model.base import kind_of
 from sysid.pem.problem import Problem
+from sysid.pem.transients import burn_in_for
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Loop, loops
+from sysid.structures.base import ModelStructure
+from sysid.structures.constraints import linear_system
 from sysid.structures.polynomial.equation_error import ARMA, ARX
 
 _FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
+_USUAL_STATES = 4  # all candidates need one burn-in, so it is that of a middling model
 
 
 def problem_of(records: list[Data]) -> Problem:
@@ -35,3 +44,21 @@ def screened_blind(records: list[Data], outliers: Outliers) -> Screened:
 
 def _least(record: Data) -> Kind:
     return kind_of(ARX(1, 1) if record.input_names else ARMA(1, 0), record)
+
+
+class SharedRecord:
+    """A scaled record, whose samples from `start` on give the loss of every candidate."""
+
+    def __init__(self, problem: Problem, scaling: Scaling, start: int) -> None:
+        unknown = (x for x in problem.experiments if x.resumed or problem.initial == "estimate")
+        burn_in = burn_in_for(_USUAL_STATES, [x.y.shape[1] - start for x in unknown])
+        self.problem = replace(problem, start=start, burn_in=burn_in)
+        self.scaling = scaling
+
+    def problem_of(self, structure: ModelStructure, layout: Layout) -> Problem:
+        """A candidate's problem. Raises the reason if the record or a constraint rules it out."""
+        if (needed := shortest_record(layout)) > min(len(x.y.T) for x in self.problem.experiments):
+            raise DataError(f"Too few samples: these orders and delays need {needed} in a row.")
+        matrix, values = linear_system(structure.constraints, layout)
+        constraints = Constraints(matrix * self.scaling.of_parameters(layout), values)
+        return replace(self.problem, equations=structure, layout=layout, constraints=constraints)

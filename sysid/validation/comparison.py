@@ -22,8 +22,7 @@ from sysid.model.conversion import labels_of
 from sysid.model.dynamics import Dynamics, check_steps
 from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
-from sysid.model.source import Source
-from sysid.model.trust import distrusted
+from sysid.model.source import Source, distrusted
 from sysid.plots.systems import LabelledSystem, ModelOrSystem, default_labels, labelled_systems
 from sysid.plots.traces import plot_comparison
 from sysid.preprocess.faults.screen import Outliers, SetAside, without

@@ -20,7 +20,7 @@ from sysid.errors import DataError
 from sysid.model import Model
 from sysid.model.base import FittedModel, estimate_of, sampled_for, source_of
 from sysid.model.nonlinear import NonlinearModel
-from sysid.model.trust import distrusted
+from sysid.model.source import distrusted
 from sysid.model.uncertainty import quantile
 from sysid.plots.traces import Correlation, plot_correlations
 from sysid.preprocess.faults.screen import Outliers, without

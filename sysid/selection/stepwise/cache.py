@@ -12,8 +12,7 @@ from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.data.moves import begins_with_the_step
 from sysid.errors import DataError, StructureError
-from sysid.estimation.criterion import Criterion
-from sysid.estimation.determinant import state_determinant
+from sysid.estimation.criterion import Criterion, state_determinant
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import HELD, ON_CIRCLE
 from sysid.pem.descent import descend
@@ -22,7 +21,7 @@ from sysid.pem.objective import EXACT
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
 from sysid.preprocess.thresholds import delay_penalty
-from sysid.selection.shared_record import SharedRecord
+from sysid.selection.records import SharedRecord
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.polynomial_model import PolynomialModel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.arrays import TINY, Array
-from sysid.diagnostics.modes import LOOSE, doubtful_modes
+from sysid.diagnostics.excitation import LOOSE, doubtful_modes
 from sysid.errors import IdentifiabilityWarning, PoorFitWarning, StabilityWarning, SysidWarning
 from sysid.structures.continuous.hold import HeldChannel
 from sysid.structures.continuous.plant import FASTEST

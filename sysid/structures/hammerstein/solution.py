@@ -1,8 +1,8 @@
-"""A fit of static maps, as the later stages of the pipeline see it."""
+"""A fit of static maps and its own checks, as the later stages of the pipeline see them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +10,12 @@ import numpy as np
 
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import Array
-from sysid.diagnostics.excitation import Finding
-from sysid.errors import PoorFitWarning, StabilityWarning, SysidWarning
+from sysid.diagnostics.excitation import LOOSE, Finding
+from sysid.errors import IdentifiabilityWarning, PoorFitWarning, StabilityWarning, SysidWarning
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution, Statistics
 from sysid.pem.problem import Problem
-from sysid.structures.hammerstein.checks import loose_maps, unreached_limits
+from sysid.structures.hammerstein.curves import Clipped, Curve
 from sysid.structures.hammerstein.layout import MapLayout
 from sysid.structures.hammerstein.plant import Blocks
 from sysid.structures.hammerstein.search import BlockFit, blocks_of, drives_of
@@ -27,6 +27,7 @@ _REMEDY = (
     "Check the delay and the orders of the linear block against those of identify. The output's "
     "map must mostly rise or fall."
 )
+_DEVIATIONS = 3.0  # of a limit, within which a level may lie on either side of it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,3 +137,37 @@ def units_of(scaling: Scaling) -> list[tuple[float, float]]:
     of_output = scaling.offset_of(np.zeros(1), np.zeros((1, len(scaling.u_size))))
     centres = [*scaling.u_origin * scaling.u_size, *of_output]
     return list(zip([*scaling.u_size, *scaling.y_size], centres, strict=True))
+
+
+def unreached_limits(
+    blocks: Blocks, signals: Sequence[Array], names: Sequence[str]
+) -> Iterator[str]:
+    """A note on each limit that its signal never reaches. `signals` go into each map."""
+    for curve, signal, name in zip(blocks.curves, signals, names, strict=True):
+        for limit, effect in zip(curve.names, curve.derivative(signal), strict=True):
+            if not (curve.is_flexible or np.ptp(effect)):
+                yield f"The record shows no {limit} limit of {name!r}, so its value means nothing."
+
+
+def loose_maps(
+    blocks: Blocks, root: Array, signals: Sequence[Array], names: Sequence[str]
+) -> Iterator[SysidWarning]:
+    """A warning of each map that the record does not determine."""
+    for curve, place, signal, name in zip(
+        blocks.curves, blocks.places, signals, names, strict=False
+    ):
+        error = np.linalg.norm(root[place].T @ curve.derivative(signal)) / np.sqrt(len(signal))
+        if error > LOOSE * curve(signal).std() or _lacks_slope(curve, root[place], signal):
+            yield IdentifiabilityWarning(
+                f"The record does not determine the map of {name!r}. Use a simpler map, or a test "
+                "with more levels and larger moves."
+            )
+
+
+def _lacks_slope(curve: Curve, root: Array, signal: Array) -> bool:
+    """Fewer than two levels lie clearly between a saturation's limits."""
+    if not isinstance(curve, Clipped):
+        return False
+    margin = _DEVIATIONS * np.minimum(np.linalg.norm(root, axis=1), 1) * [1, -1]
+    lower, upper = curve.parameters + margin
+    return len(np.unique(signal[(lower < signal) & (signal < upper)])) < 2

@@ -7,8 +7,7 @@ import numpy as np
 from sysid.diagnostics.excitation import Finding
 from sysid.errors import IdentifiabilityWarning
 from sysid.pem.problem import RecordFit
-from sysid.structures.polynomial.cancellation import overlaps
-from sysid.structures.polynomial.reduction import drift_of_factor, is_redundant
+from sysid.structures.polynomial.cancellation import drift_of_factor, is_redundant, overlaps
 
 _LISTED = 8  # names in one message
 

@@ -10,7 +10,7 @@ from sysid.arrays import Array
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess
 from sysid.estimation import thresholds
-from sysid.estimation.determinant import state_determinant
+from sysid.estimation.criterion import state_determinant
 from sysid.estimation.feedback_gaps import without_feedback_bias
 from sysid.estimation.multistart import Batch, Multistart
 from sysid.pem.descent import descend

@@ -23,9 +23,9 @@ from sysid.pem.problem import Problem, RecordFit
 from sysid.structures.state_space.checks import spare_state, undetermined_inputs
 from sysid.structures.state_space.drift import SlowModes, drift_radii, radius_below
 from sysid.structures.state_space.gaps import GappyFit, ThroughArmax
-from sysid.structures.state_space.notes import on_drift, on_order, on_predictor
 from sysid.structures.state_space.predictor_form import LocalCoordinates
 from sysid.structures.state_space.search import StateFit, state_excess
+from sysid.structures.state_space.summary import on_drift, on_order, on_predictor
 from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
 from sysid.wnsf.arx import ArxStage
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sysid.algebra.least_squares import RANK_TOLERANCE
 from sysid.estimation import thresholds
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.start import Start, completed
@@ -13,10 +14,44 @@ from sysid.pem.problem import Problem
 from sysid.structures.polynomial.refinement import refine
 from sysid.structures.state_space.echelon import EchelonFit
 from sysid.structures.state_space.predictor_form import PredictorForm
-from sysid.structures.state_space.predictor_pulses import PredictorPulses, predictor_pulses
-from sysid.structures.state_space.subspace import SubspaceStart
+from sysid.structures.state_space.predictor_pulses import (
+    PredictorPulses,
+    predictor_pulses,
+    state_map,
+)
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import moments_of
+
+
+class SubspaceStart:
+    """Models of every order from one singular value decomposition.
+
+    The states are the directions in the past that say most about the next `steps` outputs. The
+    high-order model supplies what they say, so feedback does not bias them.
+    """
+
+    def __init__(self, pulses: PredictorPulses, steps: int) -> None:
+        future = pulses.future(steps)
+        directions = np.linalg.svd(future.reshape(-1, future.shape[-1]), full_matrices=False)[2]
+        self.highest, self._D = len(directions), pulses.D
+        self._C = np.linalg.solve(pulses.whitener, future[0] @ directions.T)
+        rows = state_map(pulses, directions)
+        channels = pulses.g.shape[1]
+        # Each of these is a combination of z(t), z(t-1), ...
+        now = np.vstack(
+            [np.eye(channels, len(pulses.moments)), np.pad(rows, [(0, 0), (channels, 0)])]
+        )
+        following = np.pad(rows, [(0, 0), (0, channels)])
+        self._gram, self._products = (x @ pulses.moments @ now.T for x in (now, following))
+
+    def of_order(self, states: int) -> PredictorForm:
+        """Regress the next state on the state and on z."""
+        size = sum(self._D.shape) + states
+        gram, products = self._gram[:size, :size], self._products[:states, :size]
+        B, A = np.split(
+            np.linalg.lstsq(gram, products.T, rcond=RANK_TOLERANCE)[0].T, [-states], axis=1
+        )
+        return PredictorForm(A, B, self._C[:, :states], self._D)
 
 
 class StateStarts:
