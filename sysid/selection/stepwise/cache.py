@@ -185,7 +185,7 @@ class CandidateCache(SharedRecord):
         """The criterion's penalty, and those that make odd shapes and long delays less likely."""
         free = problem.basis.shape[1]
         delays = np.array([model.delays[x] for x in model.channels])
-        penalty = self.criterion.penalty(free + len(delays))
+        penalty = self.criterion.penalty(free) + self.criterion.of_parameter * len(delays)
         penalty += problem.predictor.further_states  # which the loss allows for only on average
         penalty += thresholds.SHAPE_PENALTY * _oddness(model)
         penalty += thresholds.DEAD_TIME_PENALTY * np.sum(np.where(delays == 1, -1, 1)) / 2
