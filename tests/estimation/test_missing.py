@@ -203,3 +203,13 @@ def test_the_pole_of_drifting_noise_is_nearly_unbiased():
         model = system.structure.fit(data, sysid.PEM(start=system.params))
         errors.append((model.D[1] - system.D[1]) / model.std_err[3])
     assert abs(np.mean(errors)) < 0.5  # 0.9 at the minimum of the prediction errors
+
+
+@pytest.mark.parametrize("structure", [sysid.ARMAX(2, 2, 1), sysid.SS(4)], ids=repr)
+def test_a_gap_in_nearly_dependent_outputs_spoils_no_other_prediction(structure):
+    u, e = rng().choice([-1.0, 1.0], (2, 1200)), rng(1).normal(0, 0.1, (2, 1200))
+    y = lfilter([0, 0.5], [1, -0.9], u) + lfilter([1, 0.5], [1, -0.9], e)
+    y = np.vstack([y, y.mean(axis=0) + rng(2).normal(0, 1e-4, 1200)])
+    model = quietly(structure.fit, sysid.Data(y=y, u=u)[:800])
+    y[0, 1000] = np.nan
+    assert np.min(sysid.compare(sysid.Data(y=y, u=u)[800:], model, steps=1).fit) > 85

@@ -192,3 +192,24 @@ def test_a_noise_floor_does_not_count_as_response():
         FrequencyData(response=process.response(omega) + noise, omega=omega)
     )
     np.testing.assert_allclose(model.params, process.params, rtol=0.01)
+
+
+def two_lags():
+    omega = np.geomspace(0.01, 3, 80)
+    G = np.array([[2 / (1 + 10j * omega), 1 / (1 + 3j * omega)]])
+    errors = np.tensordot([1, 1j], rng().normal(0, 0.01, (2, *G.shape)), 1)
+    return sysid.FrequencyData(response=G * (1 + errors), omega=omega)
+
+
+@pytest.mark.parametrize("channel", [0, 1])
+def test_any_channel_that_has_not_converged_is_reported(channel):
+    start = np.array([[2.0, 10], [1, 3]])
+    start[channel] = 30, 900
+    solver = sysid.PEM(start=start.ravel(), max_iter=3)
+    assert not quietly(sysid.Continuous(1).fit, two_lags(), solver).report.converged
+
+
+def test_a_model_of_another_structure_can_start_a_fit_to_a_response():
+    larger = quietly(sysid.Continuous(2, 1).fit, two_lags())
+    model = sysid.Continuous(1).fit(two_lags(), sysid.PEM(start=larger))
+    assert model.params == pytest.approx([2, 10, 1, 3], rel=0.01)

@@ -110,3 +110,29 @@ def test_a_wide_range_of_delays_on_a_step_test(validated):
     assert quietly(sysid.OE(1, 1, 15).fit, step_test(0)).G.dcgain() == pytest.approx(
         2, rel=0.1
     )  # with a wrong delay
+
+
+class Client:
+    """As Dask's, whose own futures are not those of `concurrent.futures`."""
+
+    def __init__(self, executor):
+        self.get_executor = lambda: executor
+
+    def submit(self, *arguments):
+        raise AssertionError("The client's executor should have been used.")
+
+
+@pytest.mark.parametrize(
+    ("structure", "ranges"), [(sysid.OE, {"nb": [1, 2], "nf": 2}), (sysid.SS, {"nx": [2, 3]})]
+)
+def test_a_dask_client_gives_the_same_ranking(data, structure, ranges):
+    with ThreadPoolExecutor(1) as executor:
+        shared = quietly(sysid.select, data, structure, executor=Client(executor), nk=1, **ranges)
+    assert shared.candidates == quietly(sysid.select, data, structure, nk=1, **ranges).candidates
+
+
+def test_a_step_in_mid_transient_is_ranked_with_its_state_estimated():
+    system = System([0, 0.1], [1, -0.95])
+    run = system.record(1.0 + (np.arange(330) >= 60), rng().normal(0, 0.005, 330))
+    best = sysid.select(run[20:], sysid.OE, nb=1, nf=[1, 2], nk=[1, 2]).best
+    assert (best.structure, best.report.initial) == (system.structure, "estimate")

@@ -6,7 +6,7 @@ import pytest
 import sysid
 import systems
 from sysid import Fixed, Integrator, Linear, StaticGain
-from tests.cases import WITH_INPUT, problem, rng
+from tests.cases import WITH_INPUT, problem, quietly, rng
 
 SOLVERS = pytest.mark.parametrize(
     "solver", [None, sysid.WNSF(refine=False)], ids=["default", "paper"]
@@ -110,3 +110,16 @@ def test_a_double_integrator_keeps_its_constant_acceleration(shared):
         model.forecast(data[:780], 20, data.u[780:]).mean, data.y[780:], atol=0.3
     )
     assert sysid.compare(data, model).fit > 90
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_integrator_is_exact_whichever_start_wins(seed):
+    """The plant has more lags than the structure, so the search tries all its starts."""
+    u = systems.binary(rng(seed), 600, 20)
+    lags = (systems.System(*systems.held([x, 1], 1)) for x in (2, 9, 40, 150))
+    y = sum(x.record(u, 0 * u).y for x in lags) + 0.002 * u.cumsum()
+    data = sysid.Data(y=y + rng(seed + 9).normal(0, 0.002, 600), u=u)
+    model = quietly(sysid.BJ(3, 1, 1, 3, constraints=[Integrator()]).fit, data)
+    assert model.report.starts > 1
+    assert abs(model.F.sum()) < 1e-14
+    assert np.isinf(model.static_gain.value)

@@ -215,3 +215,31 @@ def test_one_level_between_the_limits_gives_no_slope():
     y = lfilter([0, 0.4], [1, -0.8], u.clip(30, 70)) + rng(1).normal(0, 0.5, 800)
     with pytest.warns(sysid.IdentifiabilityWarning, match="more levels"):
         HammersteinWiener(OE(1, 1), input=Saturation()).fit(Data(y=y, u=u))
+
+
+@pytest.mark.parametrize("name", ["saturation", "dead zone"])
+@pytest.mark.parametrize("validated", [False, True])
+def test_select_finds_the_map_and_the_orders(name, validated):
+    plant = curved.PLANTS[name]
+    ranking = sysid.select(
+        plant.record(rng(), 800),
+        sysid.HammersteinWiener,
+        criterion=plant.record(rng(1), 800) if validated else "bic",
+        input=[Saturation(), DeadZone(), Polynomial(2)],
+        nb=2,
+        nf=[1, 2],
+        nk=2,
+    )
+    assert (len(ranking), ranking.best.structure) == (6, plant.structure())
+
+
+def test_a_linear_model_or_another_map_can_be_the_start():
+    plant = curved.PLANTS["saturation"]
+    data = plant.record(rng(), 800)
+    searched = plant.structure().fit(data)
+    for other in (
+        sysid.SS(2, 2),
+        sysid.HammersteinWiener(sysid.OE(1, 1), input=Polynomial(3)),
+    ):
+        model = plant.structure().fit(data, sysid.PEM(start=quietly(other.fit, data)))
+        assert model.params == pytest.approx(searched.params, abs=0.01)

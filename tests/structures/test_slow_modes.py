@@ -66,3 +66,27 @@ def test_a_weak_slow_mode_of_the_plant_is_found(nx):
         x = [lfilter([0, 1 - p], [1, -p], b @ u) for p, b in zip(poles, B, strict=True)]
         model = sysid.SS(nx).fit(sysid.Data(y=C @ x + rng(seed + 50).normal(0, 0.1, u.shape), u=u))
         np.testing.assert_allclose(model.static_gain.value, C @ B, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        sysid.SS(3).fit,
+        lambda data: sysid.select(data, sysid.SS, nx=[2, 3, 4], nk=1).best,
+        lambda data: sysid.SS().fit(data, sysid.PEM(start=drifting(4)[0])),
+    ],
+    ids=["given order", "select", "PEM"],
+)
+def test_drift_stays_out_of_the_plant_however_the_order_came_about(fit):
+    data, gains = shared_drift(rng(4), 600)
+    model = quietly(fit, data)
+    assert (model.structure.nx, len(model.modes())) == (3, 2)
+    np.testing.assert_allclose(model.static_gain.value, gains, rtol=0.1)
+
+
+def test_drift_that_was_found_on_the_head_of_a_record_stays_apart_on_the_whole():
+    data, gains = shared_drift(rng(4), 40_000)
+    model = quietly(sysid.identify, data, structures=[sysid.SS])
+    assert "and the fit on all" in " ".join(model.report.notes)
+    assert len(model.modes()) == 2
+    np.testing.assert_allclose(model.static_gain.value, gains, rtol=0.02)
