@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import curved
 import sysid
 from sysid import maps
 from sysid.estimation.kind import Kind
@@ -213,6 +214,15 @@ def test_any_model_can_start_any_other(structure, other):
     model = quietly(structure.fit, record(), sysid.PEM(start=fitted(other)))
     assert model.loss == pytest.approx(fitted(structure).loss, rel=0.01)
     assert gain_of(model).value == pytest.approx(GAIN, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "structure", [sysid.OE(2, 2, 2), sysid.Continuous(2, dead_time=True)], ids=repr
+)
+def test_a_start_may_have_a_noise_model_that_the_structure_cannot_hold(structure):
+    data = curved.PLANTS["saturation"].record(rng(), 800)
+    model = quietly(structure.fit, data, sysid.PEM(start=sysid.SS(2, 2).fit(data)))
+    assert model.loss == pytest.approx(quietly(structure.fit, data).loss, rel=0.01)
 
 
 @every_structure

@@ -77,6 +77,7 @@ class BlockSearch(Multistart[BlockFit]):
         """The minimum nearest to these blocks, with the noise model of the linear θ."""
         problem = self._posed(blocks)
         drives = drives_of(problem)
+        blocks = blocks.with_parameters(problem.plant.admissible(blocks.parameters))
         inner = np.concatenate([blocks.inner(x) for x in drives])
         blocks = blocks.following(drives, inner + _outputs(problem) - blocks.output(inner))
         return self._by_the_rule(

@@ -13,6 +13,7 @@ from sysid.data.frequency import FrequencyData
 from sysid.diagnostics.excess import excess, reference_arx
 from sysid.diagnostics.excitation import Finding
 from sysid.errors import StructureError, SysidWarning
+from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
@@ -137,7 +138,9 @@ def _converted(problem: Problem, scaling: Scaling, start: Start, arx: ArxStage) 
     for j, delay in enumerate(delays):
         shifted[:, j, 1:] = B[:, j, delay : delay + arx.order]
     A = completed(A[..., : arx.order + 1], own.A)
-    return problem.rough_estimate(own._replace(A=A, B=completed(shifted, own.B)))
+    equations = problem.null_space(own._replace(A=A, B=completed(shifted, own.B)))
+    # The weighted steps can diverge where the structure cannot hold the start's noise model.
+    return problem.first_errors(equations.iterates(*thresholds.ROUGH_STEPS), arx.whitener).theta
 
 
 class PolynomialSolution(Solution):

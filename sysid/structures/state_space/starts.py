@@ -103,7 +103,7 @@ class StateStarts:
         lags = self._pasts(states)[-1]
         if states <= lags * self._outputs:
             equations = EchelonFit(self.pulses(lags), states)
-            thetas = equations.iterates(*thresholds.ROUGH_ECHELON)
+            thetas = equations.iterates(*thresholds.ROUGH_STEPS)
             self.weighted_steps = len(thetas) - 1
             yield equations.form(thetas[-1])
 
@@ -117,7 +117,7 @@ class StateStarts:
         pulses = own._replace(g=completed(g, own.g), D=B[..., 0] * self._feeds_through)
         if states <= self.order * self._outputs:
             equations = EchelonFit(pulses, states)
-            yield equations.form(equations.iterates(*thresholds.ROUGH_ECHELON)[-1])
+            yield equations.form(equations.iterates(*thresholds.ROUGH_STEPS)[-1])
             yield SubspaceStart(pulses, self.order).of_order(states)
 
     def _pasts(self, states: int) -> list[int]:
