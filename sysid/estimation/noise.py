@@ -81,7 +81,7 @@ class _Ladder:
         for order in range(1, thresholds.MOST_NOISE_ORDER + 1):
             if thresholds.VALUES_PER_PARAMETER * 2 * order > self._series.values:
                 break
-            rival = self._fitted(order, order, [*self._starts(order, best)], best)
+            rival = self._fitted(order, order, [*self._starts(order)], best)
             if self._score(rival) < self._score(best):
                 best = rival
             elif not best.errors.colour.whitening_order:
@@ -91,20 +91,12 @@ class _Ladder:
         long = self._fitted(0, order, [self._arx.model(order).A[0, 0, 1:]])
         return min(best, long, key=self._score)
 
-    def _starts(self, order: int, best: RecordFit) -> Iterator[Array]:
-        """WNSF's estimate, the model so far, and the best one with a slow drift more."""
+    def _starts(self, order: int) -> Iterator[Array]:
+        """WNSF's estimate of a noise model of this order, and the model so far."""
         problem = self._of_orders(order, order)
         if problem.least_arx_order <= self._arx.order:
             yield problem.rough_estimate(self._arx.model(self._arx.order))
         yield problem.layout.parameters(self._known.polynomials)
-        _, _, C, D, _ = polynomials = best.errors.polynomials
-        for zero, pole in thresholds.DRIFTS:
-            drifting = (
-                np.convolve(P[0, 0], [1, -x])[None, None] for P, x in ((C, zero), (D, pole))
-            )
-            yield problem.layout.parameters(
-                polynomials._replace(**dict(zip("CD", drifting, strict=True)))
-            )
 
     def _of_orders(self, nc: int, nd: int) -> Problem:
         return self._series.with_layout(Layout.of_noise(1, 0, nc, nd))
@@ -121,7 +113,4 @@ class _Ladder:
     def _score(self, fit: RecordFit) -> float:
         problem = fit.objective
         deviance = self._criterion.deviance(fit.loss * problem.inflation())
-        # The fitted offset and plant leave a dip at the lowest frequencies, which such a root fits.
-        is_near_circle = (1 - fit.errors.slowest) * problem.samples < thresholds.SLOW_ZERO
-        penalty = self._criterion.penalty(problem.layout.size)
-        return deviance + penalty + thresholds.HOLDING_COST * is_near_circle
+        return deviance + self._criterion.penalty(problem.layout.size)

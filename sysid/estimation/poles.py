@@ -33,16 +33,14 @@ def with_conjugates(poles: Array) -> Array:
     return np.column_stack([poles, poles.conj()])
 
 
-def without_pairs(poles: Array, count: int) -> Iterator[Array]:
-    """What remains when `count` pairs go, each complex or two neighbours on the real axis."""
+def without_pairs(poles: Array) -> Iterator[Array]:
+    """What remains when any one pair goes, either complex or two neighbours on the real axis."""
     real = np.flatnonzero(poles.imag == 0)
     pairs = list(itertools.pairwise(real[np.argsort(poles.real[real])]))
     pairs += [
         (k, np.argmin(np.abs(poles - poles[k].conj()))) for k in np.flatnonzero(poles.imag > 0)
     ]
-    for chosen in itertools.combinations(pairs, count):
-        if len(gone := set(itertools.chain(*chosen))) == 2 * count:
-            yield np.delete(poles, list(gone))
+    return (np.delete(poles, pair) for pair in pairs if pair[0] != pair[1])
 
 
 def likely_resonances(errors: Array, source: Array) -> Array:

@@ -69,7 +69,7 @@ class ResponseSearch(Multistart[ResponseFit]):
         """Starts at the best dead time: WNSF again, with two poles more, and with stable poles."""
         own, dead_time = self._objective.read(best.theta)
         larger = self._poles(dead_time, more=2).roots if len(own) else own
-        options = [self._poles(dead_time).roots, *without_pairs(larger, 1)]
+        options = [self._poles(dead_time).roots, *without_pairs(larger)]
         options += [y for x in (*options, own) if ((y := self._objective.mirrored(x)) != x).any()]
         return self._completed((x, dead_time) for x in options if len(x) == len(own))
 

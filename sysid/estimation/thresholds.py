@@ -37,7 +37,6 @@ NEW_MINIMUM = 0.1  # a smaller lead is the same minimum again, to the trial's to
 # How many starts of a batch are polished. They are ranked by their loss before any step, which
 # is a weaker guide the more of the model a start has replaced.
 
-BEST_ARX_ORDERS = 3
 BEST_AT_LOWER_RATE = 2  # the plant's poles alone, and with the noise's
 BEST_REDUCTIONS = {"F": 3, "C": 1}
 BEST_MOVES = {"F": 4, "C": 2}
@@ -107,29 +106,24 @@ ORDER_REACH = 2  # orders on each side that are polished, because a mode takes t
 CLOSE_CALL = 10.0  # an order this close to the best is polished to the end, to say how close
 ORDER_TRIAL = Budget(30, 0.3)  # far finer than the penalty for a state
 LAST_STEPS = 50  # after a trial; a model that needs more has states that the data leave open
+SLOW_MODES = 10, 30  # time constants in the record, at which a missed mode is tested for
+SLOW_MODE_LEVEL = 0.05  # lenient, because the other modes have taken up much of the missed one
 AFFORDABLE_GAPS = 3e9  # the work of one exact step through gaps, which then takes about a second
 REFILLS = 3  # of gaps by the model's predictions; a further one changes the fit by less than noise
 
 # A noise model that is chosen from the data
 
 MOST_NOISE_ORDER = 3  # of C and D; enough for drift and one resonance
-DRIFTS = ((0.9, 0.97), (0.98, 0.997))  # the zero and the pole of a disturbance that is just visible
-SLOW_ZERO = 8.0  # time constants in the record; a slower root of C hardly changes the spectrum
 NOISE_TURNS = 3  # under feedback the first plant is biased, and so is the noise that it leaves
 PLANT_MOVED = 20.0  # a plant that gains less from its new noise model leaves the same noise
 
 # Continuous plants
 
 SLOWEST_LAG = 3.0  # times the record; its response is then a ramp to within a sixth
-AVERAGED_SAMPLES = (
-    4000  # a longer record also gets a first-order estimate from block averages of about this many
-)
+AVERAGED_SAMPLES = 4000  # a longer record is also averaged down to this many, for a further start
 LAG_SHARES = (0.3, 0.9)  # of a first-order dead time, that further lags may take over
 LAG_SPREAD = 3.0  # between the time constants of a start; equal ones would have no slope apart
-DELAY_MARGIN = (
-    1.25,
-    3,
-)  # a dead time may grow by this factor, and these samples, before it is cramped
+DELAY_MARGIN = 1.25, 3  # a dead time may grow by this factor and these samples within the loss
 BEST_CONTINUOUS = 3  # starts of a batch that are polished
 COARSE_NOISE_ORDER = 2  # of D, in a sampled model that only lends its poles
 SHORTEST_CONTINUOUS = 8  # samples beyond the plant's states, which leaves room for the noise's
@@ -156,9 +150,3 @@ MOST_QUADRANTS = 8  # of phase that poles or zeros add; those of many modes take
 
 LIMIT_LEAD = 14.0  # that a saturation's limit must gain; it is the best of many places in the noise
 NO_LIMIT = 1000.0  # times a signal's size, where a limit that the record does not show is put
-
-SLOW_MODES = (10, 30)
-"""Time constants in the record, at which a state-space model is tested for a missed mode."""
-
-SLOW_MODE_LEVEL = 0.05
-"""Of that test. It is lenient, because the other modes have taken up much of the missed one."""

@@ -9,6 +9,7 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sysid.algebra.parametrisation import System
 from sysid.arrays import Array, frozen
 from sysid.model import conversion, uncertainty
 from sysid.model.base import FittedModel, dynamics_of, estimate_of, need_inputs, plain, source_of
@@ -41,25 +42,19 @@ class Model(FittedModel):
     @property
     def G(self) -> control.TransferFunction | None:
         """The plant ``B/(A F)``; None without inputs. Each access gives a new system."""
-        return (
-            conversion.plant(estimate_of(self).system, source_of(self))
-            if self.input_names
-            else None
-        )
+        return conversion.plant(self._system, source_of(self)) if self.input_names else None
 
     @property
     def H(self) -> control.TransferFunction:
         """The monic noise model ``C/(A D)``, driven by white noise of `noise_variance`."""
-        return conversion.noise(estimate_of(self).system, source_of(self))
+        return conversion.noise(self._system, source_of(self))
 
     def to_ss(self, *, noise: bool = False) -> control.StateSpace:
         """The plant in state space, which python-control can connect for any number of channels.
 
         With `noise`, and always for a time series, the noises e follow the inputs.
         """
-        return conversion.state_space(
-            estimate_of(self).system, source_of(self), noise or not self.input_names
-        )
+        return conversion.state_space(self._system, source_of(self), noise or not self.input_names)
 
     def to_continuous(self) -> tuple[control.TransferFunction, Any]:
         """The plant before a zero-order hold sampled it, and its dead time apart.
@@ -67,7 +62,7 @@ class Model(FittedModel):
         With several channels the dead times are an array ``(outputs, inputs)``.
         """
         need_inputs(self, "to_continuous")
-        system, dead_times = conversion.continuous(estimate_of(self).system, source_of(self))
+        system, dead_times = conversion.continuous(self._system, source_of(self))
         return system, plain(dead_times)
 
     @property
@@ -76,7 +71,7 @@ class Model(FittedModel):
 
         Noise with poles of its own, as in `BJ`, needs the further states of ``to_ss(noise=True)``.
         """
-        return frozen(estimate_of(self).system.kalman_gain())
+        return frozen(self._system.kalman_gain())
 
     # Gains and modes
 
@@ -88,9 +83,7 @@ class Model(FittedModel):
         """
         if not self.input_names:
             return None
-        return Gain(
-            *map(plain, estimate_of(self).system.static_gain(estimate_of(self).system_root))
-        )
+        return Gain(*map(plain, self._system.static_gain(self._root)))
 
     def modes(self) -> pd.DataFrame:
         """A row for each real pole or complex pair of the plant, from the slowest up.
@@ -101,7 +94,7 @@ class Model(FittedModel):
         """
         import pandas as pd
 
-        return pd.DataFrame(modes(estimate_of(self).system, estimate_of(self).system_root, self.dt))
+        return pd.DataFrame(modes(self._system, self._root, self.dt))
 
     # Polynomials and levels
 
@@ -163,7 +156,7 @@ class Model(FittedModel):
         """Pointwise ``(lower, upper)`` limits of the unit step response, shaped as above."""
         need_inputs(self, "step_band")
         times = as_points(timepts, "timepts")
-        system, root = estimate_of(self).system, estimate_of(self).system_root
+        system, root = self._system, self._root
         if not self.dt:
             return uncertainty.continuous_step_band(system, root, times, level).limits()
         samples = uncertainty.samples_at(times, self.dt)
@@ -176,15 +169,23 @@ class Model(FittedModel):
 
         They are transfer functions or, with `state_space`, systems like that of `to_ss`.
         """
-        root = estimate_of(self).system_root
+        root = self._root
         steps = np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
-        systems = map(estimate_of(self).system.plausible, steps)
+        systems = map(self._system.plausible, steps)
         if state_space:
             return [
                 conversion.state_space(x, source_of(self), not self.input_names) for x in systems
             ]
         convert = conversion.plant if self.input_names else conversion.noise
         return [convert(system, source_of(self)) for system in systems]
+
+    @property
+    def _system(self) -> System:
+        return estimate_of(self).system
+
+    @property
+    def _root(self) -> Array:
+        return estimate_of(self).system_root
 
     def _polynomial(self, letter: str) -> Polynomial:
         system = dynamics_of(self).in_polynomials

@@ -40,9 +40,7 @@ class Source(NamedTuple):
     samples: int  # that the records hold, whichever of them these orders could use
     sums: tuple[float, ...]  # of each record's outputs; all that 0.1.0 knows a record by
     checksums: tuple[int, ...] = ()  # of each record's content
-    band: tuple[
-        float, ...
-    ] = ()  # the lowest and the highest frequency, if the data were a response
+    band: tuple[float, ...] = ()  # the lowest and highest frequency, if the data were a response
 
     @staticmethod
     def of_response(data: FrequencyData) -> Source:

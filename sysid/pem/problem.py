@@ -202,6 +202,13 @@ class Problem(Objective[PredictionErrors]):
         left = factor[:, -1] - factor[:, :-1] @ step
         return theta, float(left @ left)
 
+    def completed(self, theta: Array, whitener: Array, letters: str) -> PredictionErrors | None:
+        """The errors of `theta` once it has its best polynomials of these linear `letters`."""
+        errors = self.errors(self.feasible.nearest(theta), whitener)
+        if errors and self.layout.terms_of(letters):
+            return self.errors(self.refit(errors, letters)[0], whitener)
+        return errors
+
     # The paper's steps
 
     @cached_property
@@ -224,6 +231,10 @@ class Problem(Objective[PredictionErrors]):
         """Steps 2 and 3, taken only as far as a start needs that will be polished."""
         steps = min(self.weighted_steps, _ROUGH_STEPS)
         return self.null_space(arx, delays).iterates(steps, _ROUGH_CHANGE)[-1]
+
+    def first_estimate(self, arx: ArxStage, *others: Array) -> PredictionErrors:
+        """The errors of the rough estimate from the longest of these models, or of a better θ."""
+        return self.first_errors([self.rough_estimate(arx.model(arx.order)), *others], arx.whitener)
 
     def arx_rows(self, order: int) -> int:
         return sum(usable_rows(self.experiments, self.input_delays, order, self.initial))

@@ -16,15 +16,13 @@ _MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
 _WIDTH = 12  # lags of each channel, which hold the dynamics of most plants
 _ROWS_PER_REGRESSOR = 6  # with fewer, BIC keeps lags by chance
 _WIDTHS_BACK = 4  # a gradual response may begin this many windows before its strongest one ends
-_SHARP = 20  # times BIC's penalty: a first lag that explains this much hides no earlier ones
 _RIDGE = 1e-10  # on signals of unit size; it keeps a noise-free regression solvable
 
 
 class Onset(NamedTuple):
-    """The first significant lag. A response that rises gradually may have begun earlier."""
+    """The first lag of an input that helps to predict the outputs."""
 
     lag: int
-    gradual: bool
     found: bool  # clearly, and within the reach of the search
 
 
@@ -87,9 +85,7 @@ def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset
     if (needed := max(window.stop for window in lags.values())) < reach:
         regression = LagRegression(problem, needed)
     inputs = zip(range(layout.outputs, channels), earliest, strict=True)
-    found = {
-        c: _onset(regression, lags, c) if least else Onset(0, False, True) for c, least in inputs
-    }
+    found = {c: _onset(regression, lags, c) if least else Onset(0, True) for c, least in inputs}
     return [onset._replace(found=onset.found and within[c]) for c, onset in found.items()]
 
 
@@ -101,9 +97,4 @@ def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:
     deviances = [regression.deviance(lags | {c: range(k, stop)}) for k in range(first, stop + 1)]
     penalty = outputs * (math.log(regression.rows) + 2)
     best = int(np.argmin(deviances - penalty * np.arange(len(deviances))))
-    found = first + best < stop
-    if not found:
-        return Onset(1, gradual=False, found=False)
-    later = regression.deviance(lags | {c: range(first + best + 1, stop + 1)})
-    sharp = best > 0 and later - deviances[best] > _SHARP * penalty
-    return Onset(first + best, gradual=not sharp, found=True)
+    return Onset(first + best, True) if first + best < stop else Onset(1, False)

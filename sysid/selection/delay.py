@@ -4,14 +4,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from sysid.data import Data
-from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import DataError, DataWarning, warn
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.selection.finalists import Finalists
-from sysid.selection.records import loops_in, problem_of, screened_blind
+from sysid.selection.identification import search_space
+from sysid.selection.records import screened_blind
 from sysid.selection.stepwise.family import Family
-from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.workers import Workers
 from sysid.structures.polynomial.output_error import BJ
 
@@ -35,12 +34,8 @@ def delays_in(screened: Screened) -> list[int]:
     names = screened.records[0].input_names
     if not names:
         raise DataError("A delay needs an input, but the data have none. Give u=.")
-    excerpt = screened._replace(records=excerpt_of(screened.records))
-    problem = problem_of(excerpt.records)
-    loops = loops_in(problem)
-    earliest = [int(not x.feeds_through) for x in loops]
     # A small lag that is left out would pass for dead time.
-    space = SearchSpace(problem, Family((BJ,), False, (), alike=0), earliest, excerpt)
+    space, loops = search_space(screened, Family((BJ,), False, (), alike=0))
     with Workers(space, None) as workers:
         delays = Finalists(space, workers).delays()
     for name, delay, loop in zip(names, delays, loops, strict=True):

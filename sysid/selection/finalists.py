@@ -23,7 +23,6 @@ from sysid.model.estimate import Estimate
 from sysid.pem.objective import unbiasing
 from sysid.pem.problem import Problem, RecordFit
 from sysid.preprocess.onset import onsets
-from sysid.selection.steps import Steps
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.stepwise.search import StepwiseSearch
@@ -42,9 +41,7 @@ class Finalist(NamedTuple):
     model: Model
     warnings: list[SysidWarning]
     score: float
-    results: tuple[
-        SearchResult, ...
-    ] = ()  # behind a polynomial model, one for each output or for all
+    results: tuple[SearchResult, ...] = ()  # of a polynomial model, for each output or for all
 
 
 class Refit(NamedTuple):
@@ -101,8 +98,6 @@ class Finalists:
         """Low orders by channel first, then shared poles, then higher orders if they could win."""
         channels = self._by_channel(Scope.LOW_ORDERS)
         states = self._useful_states(channels.results)
-        if not (states or Steps(self._space.problem, estimate_of(channels.model)).are_determined):
-            states = self._most_states
         shared = self._in_state_space(channels.results, states)
         bound = channels.score - sum(x.excess for x in channels.results)
         may_grow = bound < channels.score and not self._space.problem.is_overdue

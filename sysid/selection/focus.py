@@ -15,7 +15,6 @@ from sysid.algebra.least_squares import loss_of
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess_of
 from sysid.diagnostics.rest import trend_of
 from sysid.errors import DataWarning, PoorFitWarning, StabilityWarning, SysidWarning
@@ -24,7 +23,7 @@ from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.base import dynamics_of, estimate_of
 from sysid.preprocess.feedback import Feedback
 from sysid.preprocess.first_order import first_order_estimates
-from sysid.selection.finalists import Finalist, Finalists, fitted
+from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.selection.stepwise.bartlett import evidence
 from sysid.selection.stepwise.space import SearchSpace
@@ -165,11 +164,9 @@ def choose(
         best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
     elif feedback is not Feedback.CLEAR:
         best = _best_of(predictor, rivals)
-        # After a few steps, a plant that is fitted to its simulation can follow any drift.
-        is_tested = not (may_be_step_test(space.problem.experiments) and best.is_complete)
-        for plant in plants() if is_tested and best.leaves_response(space.earliest) else ():
+        for plant in plants() if best.leaves_response(space.earliest) else ():
             if not (plant.can_follow_drift and best.is_complete and not best.is_unstable):
-                best = _best_of(best, [_only_where_better(space, search, plant, best)])
+                best = _best_of(best, [plant])
     elif predictor.is_unstable and not predictor.is_complete:
         return _stable_instead(predictor, chain(rivals, plants()))
     else:
@@ -183,19 +180,6 @@ def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:
         if is_better and (best.is_unstable or rival.is_clearly_better(best).any()):
             best = rival
     return best
-
-
-def _only_where_better(
-    space: SearchSpace, search: Finalists, plant: _Simulation, best: _Simulation
-) -> _Simulation:
-    """The other outputs keep their noise models, if they have models of their own."""
-    is_better = plant.is_clearly_better(best)
-    if is_better.all() or not is_better.any() or len(best.finalist.results) != len(is_better):
-        return plant
-    pairs = zip(plant.finalist.results, best.finalist.results, is_better, strict=True)
-    return _Simulation(
-        space, fitted(space, search.initial, [x if use else y for x, y, use in pairs])
-    )
 
 
 def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) -> Choice:

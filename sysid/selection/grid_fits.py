@@ -110,7 +110,7 @@ class GridRecord(SharedRecord):
                 rival = descend(problem, borrowed, *_BORROWED).errors
                 errors = min(errors, rival, key=lambda errors: errors.loss)
         elif effort is Effort.FULL:
-            errors = refine(problem, errors, rounds=0).fit.errors
+            errors = refine(problem, errors).fit.errors
         effort = max(effort, own.effort) if own else effort
         free, score = problem.basis.shape[1], self._score(problem, errors)
         return GridFit(effort, errors.theta, errors.polynomials, errors.loss, free, score)
@@ -195,7 +195,4 @@ def _borrowed(problem: Problem, seed: Polynomials, whitener: Array) -> Predictio
         if np.sum(poles.imag > 0) != np.sum(poles.imag < 0):  # a pair was cut in two
             poles[-1] = poles[-1].real
         theta[place] = np.pad(from_roots(poles)[1:], (0, len(lags) - len(poles)))
-    errors = problem.errors(problem.feasible.nearest(theta), whitener)
-    if errors and layout.terms_of("AB"):
-        return problem.errors(problem.refit(errors, "AB")[0], whitener)
-    return errors
+    return problem.completed(theta, whitener, "AB")

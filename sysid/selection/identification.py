@@ -70,16 +70,8 @@ def identify(
     records = as_records(data)
     family = Family.of(structures, as_constraints(constraints), len(records[0].input_names))
     screened = screened_blind(records, outliers)
-    excerpt = screened._replace(records=excerpt_of(screened.records))
-    problem = replace(problem_of(excerpt.records), deadline=deadline)
-    loops = loops_in(problem)
-    loops = [_as_told(x, focus) for x in loops]
-    space = SearchSpace(
-        problem,
-        family,
-        [int(not x.feeds_through) for x in loops],
-        excerpt,
-    )
+    space, loops = search_space(screened, family, focus, deadline)
+    problem = space.problem
     feedback = max(
         (Feedback.CLEAR if x.is_closed else x.feedback for x in loops), default=Feedback.NONE
     )
@@ -89,7 +81,7 @@ def identify(
     notes = [" ".join(_explanation(space, winner, workers.models)), note]
     if problem.is_overdue:
         notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
-    if excerpt.records is not screened.records:
+    if space.screened.records is not screened.records:
         notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
         winner = _refitted(space, winner, screened)
     checks = FinalChecks(space, winner, loops)
@@ -105,6 +97,16 @@ def _deadline(max_time: float | None) -> float:
     if not (isinstance(max_time, Real) and max_time >= 0):
         raise ValueError(f"max_time must be a number of seconds, or None; got {max_time!r}.")
     return time.time() + max_time
+
+
+def search_space(
+    screened: Screened, family: Family, focus: Focus | None = None, deadline: float = math.inf
+) -> tuple[SearchSpace, list[Loop]]:
+    """The search on the head of the records, and the evidence of feedback that it relies on."""
+    excerpt = screened._replace(records=excerpt_of(screened.records))
+    problem = replace(problem_of(excerpt.records), deadline=deadline)
+    loops = [_as_told(x, focus) for x in loops_in(problem)]
+    return SearchSpace(problem, family, [int(not x.feeds_through) for x in loops], excerpt), loops
 
 
 def _as_told(loop: Loop, focus: Focus | None) -> Loop:

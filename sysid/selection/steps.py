@@ -38,10 +38,6 @@ class Steps:
         errors = [deviation(root, system.simulation_derivative(u)) for u in self._inputs()]
         return np.asarray((_sizes(np.stack(errors, axis=1)) + TINY) / (_sizes(self._own) + TINY))
 
-    @property
-    def are_determined(self) -> bool:
-        return bool((self.uncertainty < UNDETERMINED).all())
-
     def gap(self, other: System, rows: slice) -> Array:
         """The relative distance from the responses of a system that has only these outputs."""
         own = self._own[rows]

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.polynomials import ROOT_ROUNDING, integrates, plant_radius, radius, roots
+from sysid.algebra.polynomials import integrates, plant_radius, radius, roots
 from sysid.arrays import TINY, Array
-from sysid.data.experiments import Experiment, Initial
-from sysid.data.moves import begins_with_the_step
+from sysid.data.experiments import Initial
 from sysid.errors import DataError, StructureError
 from sysid.estimation.criterion import Criterion, state_determinant
 from sysid.estimation.scaling import Scaling
@@ -35,7 +34,6 @@ class FittedCandidate(NamedTuple):
     loss: float  # corrected for the initial states that it fitted
     score: float
     whitener: Array
-    is_unstable: bool
     follows_drift: bool  # it owes its loss to free responses that last through the record
 
     @property
@@ -61,12 +59,10 @@ class CandidateCache(SharedRecord):
         self.family, self.earliest, self.latest, self._tick = family, earliest, latest, tick
         scaling = Scaling(problem, initial)
         start = max(latest - 1, 0)
-        experiments = scaling.experiments
-        if initial == "estimate" and begins_with_the_step(experiments, start):
-            experiments = [x if x.resumed else _led_in(x, start) for x in experiments]
         shortest = start + thresholds.SHORTEST_STRETCH
-        experiments = [x for x in experiments if x.y.shape[1] >= shortest] or experiments
-        super().__init__(replace(problem, experiments=experiments, initial=initial), scaling, start)
+        experiments = [x for x in scaling.experiments if x.y.shape[1] >= shortest]
+        scaled = replace(problem, experiments=experiments or scaling.experiments, initial=initial)
+        super().__init__(scaled, scaling, start)
         self.values = max(self.problem.values, 1)
         self.criterion = Criterion(problem.observations, self.values)
         self.fitted: dict[Hashable, FittedCandidate] = {}
@@ -123,12 +119,8 @@ class CandidateCache(SharedRecord):
         if found:
             model, problem, errors = min(found, key=lambda x: x[2].loss)
             target = self._loss_to_beat(rival, model, problem) if rival else math.inf
-            patience = thresholds.PATIENCE
-            known.append(
-                self.enter(
-                    model, descend(problem, errors, *thresholds.TRIAL, target, patience), rival
-                )
-            )
+            fit = descend(problem, errors, *thresholds.TRIAL, target, patience=0)
+            known.append(self.enter(model, fit, rival))
         return min(known, key=lambda x: x.rank, default=None)
 
     def enter(
@@ -141,21 +133,18 @@ class CandidateCache(SharedRecord):
         score = self.criterion.deviance(loss) + self._penalty(model, problem)
         if problem.initial == "estimate":
             score += state_determinant(problem, fit.errors)
-        score += thresholds.SLOW_REGRESSORS * _slow_noise_dip(fit)
         slowest = plant_radius(fit.errors.polynomials) if model.channels else 0
-        _, _, C, D, _ = fit.errors.polynomials
-        slowest_decay = HELD / _longest(problem)
-        is_unstable = slowest > 1 + ROOT_ROUNDING or radius(D) > 1 + slowest_decay
-        score += thresholds.UNSTABLE_PENALTY * is_unstable
         is_contender = (
             rival is None or rival.follows_drift or score < rival.score + thresholds.CLOSE
         )
         is_slow = slowest > 1 - thresholds.SLOW / _longest(problem)
         drifts = is_slow and (not is_contender or _follows_drift(fit))
         # One root of C near 1 lets the noise hold a trend. More give it curves that fit anything.
-        trends = np.count_nonzero(np.abs(roots(C)) > 1 - slowest_decay) * len(problem.experiments)
+        C = fit.errors.polynomials.C
+        is_lasting = np.abs(roots(C)) > 1 - HELD / _longest(problem)
+        trends = np.count_nonzero(is_lasting) * len(problem.experiments)
         drifts |= bool(trends > len(C)) and not fit.exact
-        candidate = FittedCandidate(model, loss, score, fit.errors.whitener, is_unstable, drifts)
+        candidate = FittedCandidate(model, loss, score, fit.errors.whitener, drifts)
         earlier = self.fitted.get(model.key, candidate)
         self.fitted[model.key] = min(candidate, earlier, key=lambda x: x.rank)
         self._tick()
@@ -188,7 +177,6 @@ class CandidateCache(SharedRecord):
         penalty = self.criterion.penalty(free) + self.criterion.of_parameter * len(delays)
         penalty += problem.predictor.further_states  # which the loss allows for only on average
         penalty += thresholds.SHAPE_PENALTY * _oddness(model)
-        penalty += thresholds.DEAD_TIME_PENALTY * np.sum(np.where(delays == 1, -1, 1)) / 2
         return float(penalty + np.sum(delay_penalty(delays)))
 
     def _loss_to_beat(
@@ -200,16 +188,6 @@ class CandidateCache(SharedRecord):
             return math.inf
         deviance = rival.score - self._penalty(model, problem)
         return self.criterion.loss_at(deviance) / problem.inflation()
-
-
-def _slow_noise_dip(fit: RecordFit) -> float:
-    """The log of how much less noise than white the model puts at the record's lowest frequency.
-
-    The fit itself leaves such a dip in the errors, so a noise model must not be paid for it.
-    """
-    angle = np.array([math.pi / _longest(fit.objective)])
-    H = fit.objective.layout.system(fit.theta).noise_response(angle)[0][0]
-    return max(-2 * math.log(abs(np.linalg.det(H)) + TINY), 0)
 
 
 def _oddness(model: PolynomialModel) -> int:
@@ -229,16 +207,6 @@ def _oddness(model: PolynomialModel) -> int:
 
 def _longest(problem: Problem) -> int:
     return max(len(x.y[0]) for x in problem.experiments)
-
-
-def _led_in(experiment: Experiment, samples: int) -> Experiment:
-    """The experiment with its first sample repeated, so that no step falls before the loss."""
-
-    def longer(signals: Array) -> Array:
-        return np.pad(signals, [(0, 0), (samples, 0)], mode="edge")
-
-    observed = None if experiment.observed is None else longer(experiment.observed)
-    return Experiment(longer(experiment.y), longer(experiment.u), observed=observed)
 
 
 def _follows_drift(fit: RecordFit) -> bool:

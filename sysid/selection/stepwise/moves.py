@@ -43,20 +43,6 @@ def like_its_neighbours(model: PolynomialModel, channel: Channel, earliest: int)
     ]
 
 
-def with_own_noise(model: PolynomialModel) -> Move:
-    """A plant whose poles the noise shared, with white noise and with the noise that it had."""
-    A, C = (model.polynomial((letter, 0, 0)) for letter in "AC")
-    plant = {("A", 0, 0): ONE, ("C", 0, 0): ONE} | {("F", *x): A for x in model.channels}
-    noise = {("C", 0, 0): C, ("D", 0, 0): A}
-    while (
-        max(map(len, noise.values())) > thresholds.LADDER_NOISE + 1
-        and min(map(len, noise.values())) > 1
-    ):
-        C, A = noise.values()
-        noise = dict(zip(noise, (_without_nearest(C, A), _without_nearest(A, C)), strict=True))
-    return [model.with_polynomials(plant), model.with_polynomials(plant | noise)]
-
-
 def of_numerator(model: PolynomialModel, channel: Channel) -> Iterator[Move]:
     """A coefficient more or less at either end, or no effect at all."""
     entry, delay = ("B", *channel), model.delays[channel]
@@ -119,10 +105,6 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
         yield [changed(B / gain, fewer).with_delay(channel, delay + k) for k in {0, lag}]
         if len(B) >= len(factor):
             yield [changed(np.polydiv(B, factor)[0], fewer)]
-    if len(poles) == 2 and poles[0].imag:
-        pole = abs(poles[0])
-        single = np.convolve(np.polydiv(F, free)[0], [1, -pole])
-        yield [changed(B * (1 - pole) / (free.sum() + TINY), single)]
     yield from of_integrator(model, entry, samples)
 
 
@@ -152,10 +134,8 @@ def of_integrator(model: PolynomialModel, entry: Entry, samples: int) -> Iterato
     slowest = np.abs(poles - 1).argmin()
     if abs(poles[slowest] - 1) < thresholds.UNSETTLED / samples:
         is_held = entry in model.integrators
-        others = np.delete(poles, slowest)
-        others = np.where(others == poles[slowest].conjugate(), others.real, others)
         pole = 1 - is_held * 2 / samples
-        moved = model.with_polynomials({entry: np.convolve(from_roots(others), [1, -pole])})
+        moved = model.with_polynomials({entry: np.convolve(_without(poles, slowest), [1, -pole])})
         yield [replace(moved, integrators=model.integrators ^ {entry})]
 
 
@@ -187,16 +167,10 @@ def of_noise(model: PolynomialModel, output: int, letters: str) -> Iterator[Move
         yield [changed(_shorter(C), D), changed(C[:-1], D)]
     if len(D) > 1:
         yield [changed(C, _shorter(D))]
-    if not is_own:
-        return
-    if len(C) > 1 and len(D) > 1:
-        yield [changed(_without_nearest(C, D), _without_nearest(D, C))]
-    if len(C) <= highest and len(D) > 2:
-        yield [changed(np.r_[C, 0], _shorter(D))]
-    if max(len(C), len(D)) <= highest:
+    if is_own and max(len(C), len(D)) <= highest:
         zero, pole = thresholds.DRIFT_START
         yield [changed(np.convolve(C, [1, -zero]), np.convolve(D, [1, -pole]))]
-    if len(C) + len(D) > 2:
+    if is_own and len(C) + len(D) > 2:
         yield [changed(ONE, ONE)]
 
 
@@ -206,11 +180,7 @@ def _shorter(P: Array) -> Array:
     return _without(values, int(np.abs(values).argmin()))
 
 
-def _without_nearest(P: Array, other: Array) -> Array:
-    values = roots(P)
-    return _without(values, int(np.abs(values[:, None] - roots(other)).min(axis=1).argmin()))
-
-
 def _without(values: Array, k: int) -> Array:
+    """The polynomial with these roots but the kth, whose conjugate becomes real."""
     kept = np.delete(values, k)
     return from_roots(np.where(kept == values[k].conjugate(), kept.real, kept))

@@ -202,20 +202,13 @@ class StepwiseSearch:
             regular = model.with_polynomials(plant).with_delay(channel, delay)
             regular = self.cache.family.widened(replace(regular, integrators=frozenset()))
             if candidate := self.cache.fit(self._null_space(regular), again=True):
-                candidate = self.searched(candidate, rounds=1)
+                fit = self.cache.fit_of(candidate)
+                refined = refine(fit.objective, fit.errors, self.cache.arx(fit.objective))
+                candidate = self.cache.enter(candidate.model, refined.fit)
                 if candidate.score < best.score + self.spare_penalty(candidate):
                     candidate = self.climb(candidate)
                     best = candidate if self.beats(candidate, best) else best
         return best
-
-    def searched(self, candidate: FittedCandidate, rounds: int = 0) -> FittedCandidate:
-        """The candidate after the further starts of the default solver."""
-        if self.cache.is_overdue:
-            return candidate
-        fit = self.cache.fit_of(candidate)
-        problem = fit.objective
-        refined = refine(problem, fit.errors, self.cache.arx(problem), rounds)
-        return self.cache.enter(candidate.model, refined.fit)
 
     def is_adequate(self, candidate: FittedCandidate) -> bool:
         return self.excess(candidate).deviations < thresholds.ADEQUATE_DEVIATIONS
@@ -252,14 +245,11 @@ def _leaves_low_orders(model: PolynomialModel, before: PolynomialModel) -> bool:
 
 
 def _uniform(delays: Array, letters: str, order: int) -> PolynomialModel:
-    """A model of zeros. Noise that has poles of its own gets a low order."""
-    outputs = range(len(delays))
+    """A model of zeros with shared poles, in which every polynomial has this order."""
     acting = [(i, j) for i, j in np.argwhere(delays >= 0).tolist()]
-    is_shared = "A" in letters
-    noise = [(i, k) for i in outputs for k in outputs if is_shared or i == k]
     coefficients = {
-        (letter, i, j): np.zeros(order if is_shared or letter in "BF" else thresholds.LADDER_NOISE)
+        (letter, i, j): np.zeros(order)
         for letter in letters
-        for i, j in (acting if letter in "BF" else noise)
+        for i, j in (acting if letter == "B" else np.ndindex(len(delays), len(delays)))
     }
     return PolynomialModel(coefficients, np.maximum(delays, 0))

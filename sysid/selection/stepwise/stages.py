@@ -1,7 +1,5 @@
 """The stages from a start to the best model: growth, higher orders, shared poles, seasons."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from sysid.algebra.filters import ONE
@@ -69,31 +67,16 @@ class Stages:
                 return separate
             separate = self._with_higher_orders(search, separate)
         shared = self._with_shared_poles(search, model, separate)
-        if shared and separate and search.beats(shared, separate):  # it may have found other poles
-            starts = moves.with_own_noise(shared.model) if "A" in shared.model.letters else []
-            for candidate in filter(None, (cache.fit([x], again=True) for x in starts)):
-                separate = min(separate, search.climb(candidate), key=lambda x: x.rank)
-        # An integrator is as near to unstable as F can get, and so no evidence of stability.
-        handicap = thresholds.UNSTABLE_PENALTY * bool(
-            separate and separate.model.integrators and shared and shared.is_unstable
-        )
-        rival = separate and separate._replace(score=separate.score + handicap)
-        best = shared if shared and (not rival or search.beats(shared, rival)) else separate
+        is_shared = shared and (not separate or search.beats(shared, separate))
+        best = shared if is_shared else separate
         if best is None:
             raise cache.refusal or DataError("No candidate could be fitted to these data.")
         return self._with_season(search, best)
 
     def _with_higher_orders(self, search: StepwiseSearch, best: FittedCandidate) -> FittedCandidate:
-        letters = search.cache.family.letters(shared_poles=False)
-        if not search.is_adequate(best):
-            for delays in self._delay_options(search, best.model):
-                rung = search.ladder(delays, "".join(letters), thresholds.LADDER[1:], best)
-                best = rung if rung and search.beats(rung, best) else best
         while True:
             best = search.climb(best)
             better = search.with_modes(best)
-            if better is best and best.model.layout.degree["F"] > thresholds.LOW_ORDER:
-                better = search.searched(best)
             if not search.beats(better, best):
                 break
             best = better
@@ -106,40 +89,28 @@ class Stages:
         letters = search.cache.family.letters(shared_poles=True)
         if not letters:
             return None
-        options = self._delay_options(search, model)
-        orders = thresholds.LADDER
         if rival and search.is_adequate(rival):
             layout = rival.model.layout
-            options = iter([np.where(layout.orders["B"], layout.delays, -1)])
+            delays = np.where(layout.orders["B"], layout.delays, -1)
             poles = max(layout.degree["F"], layout.degree["D"])
             orders = tuple(range(max(poles - 1, 1), poles + 2))
+        else:
+            delays, orders = self._first_lags(search, model), thresholds.LADDER
         best = None
-        for delays in options:
-            for own in dict.fromkeys(["".join(sorted(letters - {"C"})), "".join(sorted(letters))]):
-                rung = search.ladder(delays, own, orders, rival)
-                best = rung if rung and (not best or search.beats(rung, best)) else best
+        for own in dict.fromkeys(["".join(sorted(letters - {"C"})), "".join(sorted(letters))]):
+            rung = search.ladder(delays, own, orders, rival)
+            best = rung if rung and (not best or search.beats(rung, best)) else best
         if best and (not rival or best.score < rival.score + search.spare_penalty(best)):
             best = search.climb(best)
-            if best.model.layout.degree["C"] > thresholds.LOW_ORDER:
-                best = search.climb(search.searched(best))
         return best
 
-    def _delay_options(self, search: StepwiseSearch, model: PolynomialModel) -> Iterator[Array]:
-        """The delays to try with higher orders, whose response may begin gently."""
-        cache, outputs = search.cache, len(model.delays)
+    def _first_lags(self, search: StepwiseSearch, model: PolynomialModel) -> Array:
+        """The delays at which a regression sees each response begin; -1 where it sees none."""
+        cache = search.cache
         found = onsets(cache.problem, cache.earliest, cache.latest) if model.delays.size else []
-        shown = [
-            x.lag if x.found or model.layout.orders["B"][:, j].any() else -1
-            for j, x in enumerate(found)
-        ]
-        earlier = [
-            max(lag - thresholds.EARLIER_LAGS, 1)
-            if x.gradual and lag <= thresholds.EARLIER_LAGS
-            else lag
-            for lag, x in zip(shown, found, strict=True)
-        ]
-        for delays in dict.fromkeys([tuple(shown), tuple(earlier)]):
-            yield np.tile(np.minimum(delays, cache.latest).astype(int), (outputs, 1))
+        acts = {j for _, j in model.channels}
+        lags = [x.lag if x.found or j in acts else -1 for j, x in enumerate(found)]
+        return np.tile(np.minimum(lags, cache.latest).astype(int), (len(model.delays), 1))
 
     def _with_season(self, search: StepwiseSearch, best: FittedCandidate) -> FittedCandidate:
         """An autoregression that is long enough to span a period of the disturbance."""
@@ -154,7 +125,7 @@ class Stages:
         longest = min(
             max(x.y.shape[1] for x in parts) // thresholds.SEASONS, thresholds.LONGEST_SEASON
         )
-        if longest <= thresholds.LADDER_NOISE:
+        if longest <= thresholds.LOW_ORDER:
             return best
         arx = ArxStage(moments_of(parts, [], longest, "estimate", offset=True))
         order = arx.best_order(thresholds.SEASON_PENALTY)

@@ -7,10 +7,7 @@ from sysid.estimation.thresholds import Budget
 
 # The score
 
-DEAD_TIME_PENALTY = 4.0  # none at all is as likely as all ten doublings of the delay together
-UNSTABLE_PENALTY = 5.0  # a pole outside the unit circle must earn as much as a further parameter
 SHAPE_PENALTY = 2.0  # for each coefficient that a sampled plant would not have, or would not lack
-SLOW_REGRESSORS = 3  # an offset, a gain and a lag, each of which takes up some slow noise
 SAME_SCORE = 0.2  # a smaller lead is within the tolerance of a candidate
 CLOSE = 10.0  # a rival within this of the best is not ruled out by the data
 ALIKE = 0.01  # of the output's size: two plants that differ by less are within a point of fit
@@ -27,7 +24,6 @@ SHORTEST_STRETCH = 12  # samples after the delay; a shorter one would limit the 
 # The candidates
 
 TRIAL = Budget(15, 0.3)  # far finer than the penalty for a parameter
-PATIENCE = 0  # steps before a candidate may be given up; the starts are close to their minima
 SLOW = 8  # a pole with fewer time constants in the record may be drift, or an integrator
 DRIVEN = 3.0  # deviations by which the inputs must be seen to drive such a pole
 LAG_SHARES = (0.15, 0.4, 0.8)  # of a dead time, that a further lag may take over
@@ -35,25 +31,15 @@ PARALLEL_LAGS = (0.25, 4)  # of the time constant, for a further pole with its o
 DRIFT_START = 0.9, 0.97  # the zero and the pole of a slow disturbance that is just visible
 COLLINEAR = 0.9  # the correlation above which one input may be mistaken for another
 LADDER: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 10, 12)  # every order is next to one of these
-LADDER_NOISE = 2  # the order of C and D there; it holds drift or one resonance
 RUNGS_AHEAD = 2  # without gain, after which an adequate model ends the ladder
 EARLIER_LAGS = 8  # before a delay, where a high-order model looks for a response that was missed
 ADEQUATE_DEVIATIONS = 2.0  # above the high-order loss; a right model seldom gets this far
 LOW_ORDER = 2  # of F; most process plants need no more, and a descent finds such poles unaided
-LATER, LATER_SHARE = (
-    3,
-    0.25,
-)  # the margin beyond the first-order estimate's delay, which is seldom too short
+LATER, LATER_SHARE = 3, 0.25  # the margin beyond a first-order delay, which is seldom too short
 LATER_DELAY_RATIO = 0.9  # of the loss, that a delay of a period more must reach to be believed
-REGROWTHS = (
-    4  # each adds inputs or a quarter to the delays; a first-order estimate is never further off
-)
+REGROWTHS = 4  # each adds a quarter to the delays; a first-order estimate is never further off
 RIVALS = 20  # that the last check looks at; further ones differ in their noise models alone
-NO_EFFECT = (
-    1,
-    0.5,
-    0.01,
-)  # the delay, pole and gain from which an input with no first-order estimate starts
+NO_EFFECT = 1, 0.5, 0.01  # the delay, pole and gain that an input with no clear effect starts from
 STARTING_COLOUR = 0.3  # smaller coefficients are left for the moves to find
 SEASONS = 4  # periods that a record must hold for one to be sought
 LONGEST_SEASON = 400  # samples, which holds a week of hours or a year of days

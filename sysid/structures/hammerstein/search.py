@@ -9,7 +9,7 @@ import numpy as np
 
 from sysid.algebra.bounds import Allowed
 from sysid.algebra.feasible import Constraints
-from sysid.algebra.least_squares import orthonormal, regress
+from sysid.algebra.least_squares import regress
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.estimation import thresholds
@@ -26,9 +26,6 @@ from sysid.structures.hammerstein.gains import gain_rows, normalised
 from sysid.structures.hammerstein.layout import noise_layout, plant_layout
 from sysid.structures.hammerstein.plant import BlockPlant, Blocks, states_by_input
 from sysid.structures.polynomial.refinement import refine
-from sysid.wnsf.arx import ArxStage
-from sysid.wnsf.arx_order import usual_order
-from sysid.wnsf.moments import moments_of
 
 BlockProblem: TypeAlias = PlantProblem[BlockPlant]
 BlockFit: TypeAlias = Fit[BlockProblem, PredictionErrors]
@@ -68,9 +65,7 @@ class BlockSearch(Multistart[BlockFit]):
 
     def unpolished(self) -> BlockFit:
         """WNSF's linear block, with the maps that a regression puts around it."""
-        straight = self.straight()
-        theta = self._dynamics(_without_limits(straight), self._linear.experiments, 0)
-        problem, start = self._started(self.guessed(straight, theta), theta[~self._is_plant])
+        problem, start = self._first_start(steps=0)
         return Fit(problem, start, 0, Stop.STEPS_DONE)
 
     def from_start(self, blocks: Blocks, theta: Array, max_iter: int) -> BlockFit:
@@ -88,13 +83,9 @@ class BlockSearch(Multistart[BlockFit]):
         return _past_kinks(objective, start, *self.budget, target)
 
     def _batches(self) -> Iterator[Batch]:
-        """Starts from straight maps and from a high-order model's, and then new dynamics."""
-        straight = self.straight()
-        yield self._from_inputs(straight, thresholds.TRIAL.max_iter)
-        if any(x.is_flexible for x in straight):
-            yield self._from_inputs([*self._from_arx(straight)], thresholds.TRIAL.max_iter)
-        if self._maps[-1]:  # a curved output can lead a first estimate astray
-            yield self._from_inputs(straight, None)
+        """A start from straight maps, and then new dynamics for the best maps so far."""
+        problem, start = self._first_start(thresholds.TRIAL.max_iter)
+        yield Batch(problem, [start])
         for _ in range(thresholds.LAST_ROUNDS):
             before = self.best
             yield self._with_new_dynamics(before)
@@ -199,13 +190,14 @@ class BlockSearch(Multistart[BlockFit]):
         output = curve_of(given, inner + offset, None) if (given := self._maps[-1]) else IDENTITY
         return replace(blocks, offset=offset, output=output.with_parameters(values[-1]))
 
-    def _batch(self, blocks: Blocks, theta: Array) -> Batch:
-        problem, start = self._started(blocks, theta[~self._is_plant])
-        return Batch(problem, [start])
-
-    def _from_inputs(self, inputs: list[Curve], steps: int | None) -> Batch:
-        theta = self._dynamics(_without_limits(inputs), self._linear.experiments, steps)
-        return self._batch(self.guessed(inputs, theta), theta)
+    def _first_start(self, steps: int) -> tuple[BlockProblem, PredictionErrors]:
+        """The linear block that suits straight maps, with the maps that suit that block."""
+        straight = self.straight()
+        linear = self._behind(_without_limits(straight), self._linear.experiments)
+        theta = descend(
+            linear, linear.first_estimate(linear.arx()), steps, thresholds.TRIAL.tol
+        ).theta
+        return self._started(self.guessed(straight, theta), theta[~self._is_plant])
 
     def _with_new_dynamics(self, fit: BlockFit) -> Batch:
         """The linear block that suits the record as it would have been without the maps."""
@@ -216,72 +208,29 @@ class BlockSearch(Multistart[BlockFit]):
         for part, run, drive in pairs:
             inner = blocks.inner(drive) + run.disturbance(fit.errors.polynomials.A)
             parts.append(part._replace(y=np.pad(inner, [(0, 0), (drive.start, 0)], mode="edge")))
-        theta = self._dynamics(blocks.inputs, parts, None)
+        theta = refine(self._behind(blocks.inputs, parts)).fit.theta
         new = self.blocks(theta, blocks.inputs, blocks.output)
         drives = drives_of(fit.objective)
         inner = np.concatenate([blocks.inner(x) for x in drives])
         new = new.following(drives, inner)
         shift = np.mean(inner - np.concatenate([new.inner(x) for x in drives]))
-        return self._batch(replace(new, offset=float(shift) * self._linear.offset), theta)
+        new = replace(new, offset=float(shift) * self._linear.offset)
+        problem, start = self._started(new, theta[~self._is_plant])
+        return Batch(problem, [start])
 
-    def _dynamics(
-        self, inputs: Sequence[Curve], parts: Sequence[Experiment], steps: int | None
-    ) -> Array:
-        """The linear θ behind these maps: after so many `steps` from WNSF's, or a whole search."""
+    def _behind(self, inputs: Sequence[Curve], parts: Sequence[Experiment]) -> Problem:
+        """The problem of the linear block behind these maps."""
         mapped = [
             x._replace(u=np.array([f(u) for f, u in zip(inputs, x.u, strict=True)])) for x in parts
         ]
-        problem = replace(self._linear, experiments=mapped, radius=self._radius)
-        arx = problem.arx()
-        start = problem.first_errors([problem.rough_estimate(arx.model(arx.order))], _ONE)
-        if steps is None:
-            return refine(problem, start, arx, rounds=0).fit.theta
-        return descend(problem, start, steps, thresholds.TRIAL.tol).theta
+        return replace(self._linear, experiments=mapped, radius=self._radius)
 
     def blocks(self, theta: Array, inputs: Sequence[Curve], output: Curve) -> Blocks:
         """The linear block of θ between these maps, with no offset and no initial state."""
         states = np.zeros((len(self._linear.experiments), sum(states_by_input(self._plant_layout))))
         rest = self._zeros if self._linear.initial == "zero" else None
-        return Blocks(
-            self._plant_layout,
-            theta[self._is_plant],
-            0.0,
-            inputs,
-            output,
-            states,
-            rest,
-            self._radius,
-        )
-
-    def _from_arx(self, straight: list[Curve]) -> Iterator[Curve]:
-        """Each input's map, from a high-order model that has the map's terms as its inputs."""
-        terms = [
-            x.derivative(u) if x.is_flexible else u[None]
-            for x, u in zip(straight, self._u, strict=True)
-        ]
-        bases = [
-            orthonormal(x - x.mean(axis=1, keepdims=True))[0] * math.sqrt(len(x.T)) for x in terms
-        ]
-        stops = np.cumsum([x.y.shape[1] for x in self._linear.experiments])[:-1]
-        pairs = zip(
-            self._linear.filled_experiments, np.split(np.vstack(bases), stops, axis=1), strict=True
-        )
-        delays = np.repeat(self._linear.input_delays, [len(x) for x in bases]).tolist()
-        most = self._linear.samples // (thresholds.VALUES_PER_PARAMETER * (len(delays) + 1))
-        order = max(min(usual_order(self._linear.samples, 1) // 2, most), 1)
-        arx = ArxStage(
-            moments_of([x._replace(u=u) for x, u in pairs], delays, order, "estimate", True)
-        )
-        by_input = np.split(
-            arx.model(max(arx.best_order(), 1)).B[0], np.cumsum([len(x) for x in bases])[:-1]
-        )
-        for curve, u, basis, pulses in zip(straight, self._u, bases, by_input, strict=True):
-            shape = np.linalg.svd(pulses)[0][:, 0] @ basis
-            yield (
-                curve.with_parameters(regress(curve.derivative(u), shape))
-                if curve.is_flexible
-                else curve
-            )
+        own = theta[self._is_plant]
+        return Blocks(self._plant_layout, own, 0.0, inputs, output, states, rest, self._radius)
 
 
 def _outputs(problem: Problem) -> Array:

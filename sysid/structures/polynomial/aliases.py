@@ -26,9 +26,7 @@ def unaliased(fit: RecordFit) -> RecordFit:
             theta = poles.with_roots(theta, term, slow)
     if theta is fit.theta:
         return fit
-    start = problem.errors(problem.feasible.nearest(theta), fit.errors.whitener)
-    if start and problem.layout.terms_of("B"):
-        start = problem.errors(problem.refit(start, "B")[0], fit.errors.whitener)
+    start = problem.completed(theta, fit.errors.whitener, "B")
     if start is None:
         return fit
     rival = descend(problem, start)

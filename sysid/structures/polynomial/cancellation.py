@@ -151,9 +151,7 @@ def is_redundant(fit: RecordFit, overlap: Overlap) -> bool:
         first = x.lags.start * (x.letter == "B")
         quotient = _quotient(fit, overlap, x)
         P[first : first + len(quotient)] = quotient
-    errors = reduced.errors(reduced.layout.parameters(polynomials), fit.errors.whitener)
-    if errors and reduced.layout.terms_of("B"):
-        errors = reduced.errors(reduced.refit(errors, "B")[0], fit.errors.whitener)
+    errors = reduced.completed(reduced.layout.parameters(polynomials), fit.errors.whitener, "B")
     if errors is None:
         return False
     values = problem.values

@@ -6,11 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.least_squares import whitener_of
 from sysid.arrays import Array
-from sysid.estimation import thresholds
 from sysid.pem.descent import MAX_STEPS, descend
-from sysid.pem.fit import Fit
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
 from sysid.structures.polynomial.search import PolynomialSearch
@@ -26,17 +23,14 @@ class Refined(NamedTuple):
 
 
 def refine(
-    problem: Problem,
-    start: PredictionErrors | None = None,
-    arx: ArxStage | None = None,
-    rounds: int = thresholds.LAST_ROUNDS,
+    problem: Problem, start: PredictionErrors | None = None, arx: ArxStage | None = None
 ) -> Refined:
     """Search from `start`, which by default is WNSF's estimate from the high-order model."""
     arx = arx or problem.arx()
-    start = start or _first_errors(problem, arx)
+    start = start or problem.first_estimate(arx)
     if problem.layout.outputs == 1 or problem.layout.couples_outputs:
         search = PolynomialSearch(problem, arx, start)
-        return Refined(search.run(rounds), search.arx, search.starts)
+        return Refined(search.run(), search.arx, search.starts)
 
     # Outputs that share only their noise are searched apart, and then polished together.
     theta = np.zeros(problem.layout.size)
@@ -44,8 +38,8 @@ def refine(
     starts = 0
     for part, mask in _by_output(problem):
         own = part.arx()
-        search = PolynomialSearch(part, own, _first_errors(part, own, start.theta[mask]))
-        fits.append(search.run(rounds))
+        search = PolynomialSearch(part, own, part.first_estimate(own, start.theta[mask]))
+        fits.append(search.run())
         theta[mask] = fits[-1].theta
         starts += search.starts
     return Refined(_joined(problem, theta, fits, arx.whitener, MAX_STEPS), arx, starts)
@@ -64,11 +58,6 @@ def polish(problem: Problem, start: PredictionErrors, max_iter: int) -> RecordFi
     return _joined(problem, theta, fits, start.whitener, max_iter)
 
 
-def _first_errors(problem: Problem, arx: ArxStage, *others: Array) -> PredictionErrors:
-    estimate = problem.rough_estimate(arx.model(arx.order))
-    return problem.first_errors([estimate, *others], arx.whitener)
-
-
 def _by_output(problem: Problem) -> Iterator[tuple[Problem, Array]]:
     """The problem of each output that has parameters, and a mask of those."""
     parts = map(problem.of_output, range(problem.layout.outputs))
@@ -78,25 +67,9 @@ def _by_output(problem: Problem) -> Iterator[tuple[Problem, Array]]:
 def _joined(
     problem: Problem, theta: Array, fits: list[RecordFit], whitener: Array, max_iter: int
 ) -> RecordFit:
+    """The outputs' fits polished together, within the bound that any of them was held to."""
     held = min(fit.objective.radius for fit in fits)
     if max(fit.errors.slowest for fit in fits) <= held:
         problem = replace(problem, radius=held)
-    own_constraints = sum(len(fit.objective.constraints.values) for fit in fits)
-    are_tied = own_constraints < len(problem.constraints.values)
-    if not are_tied and any(fit.errors.colour.is_strong for fit in fits):
-        return _side_by_side(problem, theta, fits)
-    return descend(
-        problem, problem.first_errors([problem.feasible.nearest(theta)], whitener), max_iter
-    )
-
-
-def _side_by_side(problem: Problem, theta: Array, fits: list[RecordFit]) -> RecordFit:
-    """Each output's own best fit, as one model.
-
-    Weighing by the covariance of coloured errors would trade one output's fit for a closer
-    likeness between the errors.
-    """
-    covariance = problem.first_errors([theta], np.eye(problem.layout.outputs)).covariance
-    errors = problem.first_errors([theta], whitener_of(np.diag(covariance.diagonal())))
-    worst = min(fits, key=lambda fit: fit.stop.is_solution)
-    return Fit(problem, errors, worst.steps, worst.stop)
+    start = problem.first_errors([problem.feasible.nearest(theta)], whitener)
+    return descend(problem, start, max_iter)

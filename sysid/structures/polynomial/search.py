@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from sysid.arrays import Array
@@ -42,11 +41,11 @@ class PolynomialSearch(Multistart[RecordFit]):
         self._tried: dict[Generator, RecordFit] = {}  # the fit that each last started from
         self._memory = arx.order  # the longest that a start could have shown so far
 
-    def run(self, rounds: int) -> RecordFit:
-        """The best fit, after at most so many `rounds` of the most expensive starts."""
+    def run(self) -> RecordFit:
+        """The best fit that the first estimate and any further starts lead to."""
         # Without C and F the errors are linear in each polynomial, and one start is enough.
         has_minima = bool(self.problem.layout.terms_of("CF"))
-        is_new = has_minima and not self._convincing() and self.polish(self._batches(rounds))
+        is_new = has_minima and not self._convincing() and self.polish(self._batches())
         if is_new or self.best.stop is Stop.LIMIT:
             rest = descend(self.problem, self.best.errors)
             self.found = replace(rest, steps=rest.steps + self.best.steps)
@@ -71,14 +70,12 @@ class PolynomialSearch(Multistart[RecordFit]):
         allowed = thresholds.HOLDING_COST * max(best.errors.colour.power(0), 1)
         return fit if cost < allowed and self._is_near_lowest(fit) else best
 
-    def _batches(self, rounds: int) -> Iterator[Batch]:
+    def _batches(self) -> Iterator[Batch]:
         """The further starts, with the cheapest first."""
-        orders = self.problem.arx_grid()
-        if orders[-1] > self.arx.order:
-            self.arx = self.problem.arx(orders[-1])
+        self._memory = max(self.problem.arx_grid()[-1], self.arx.order)
+        if self._memory > self.arx.order:
+            self.arx = self.problem.arx(self._memory)
         starts = Starts(self.problem, self.arx)
-        self._memory = orders[-1]
-        yield self._batch(starts, starts.at_arx_orders(orders), thresholds.BEST_ARX_ORDERS)
         if not self._complete():
             for memory, thetas in starts.at_lower_rates(self.best.errors):
                 yield self._batch(starts, thetas, len(thetas))
@@ -90,17 +87,6 @@ class PolynomialSearch(Multistart[RecordFit]):
         if self.problem.layout.terms_of("CD"):
             for_weak_modes += [starts.with_noise_modes, starts.with_other_noise]
         yield from self._from_each(starts, for_weak_modes, until=lambda: self.best.exact)
-        expensive: list[Generator] = [
-            partial(starts.from_higher_order, pairs=2),
-            partial(starts.with_poles_moved, white=True),
-            *usual,
-            starts.with_missing_modes,
-        ]
-        for _ in range(rounds):
-            before = self.best
-            yield from self._from_each(starts, expensive, until=lambda: self._adequate(self.best))
-            if self.advantage(self.best, before) < thresholds.ROUND_LEAD:
-                return
 
     def _from_each(
         self, starts: Starts, generators: Sequence[Generator], until: Callable[[], bool]

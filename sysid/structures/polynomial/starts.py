@@ -32,9 +32,6 @@ class Starts:
         self.excerpt = problem.excerpt()
         self._terms = self._layout.scalar_denominators()[::-1]
 
-    def at_arx_orders(self, orders: list[int]) -> list[Array]:
-        return [self._problem.rough_estimate(self._arx.model(order)) for order in orders]
-
     def at_lower_rates(self, best: PredictionErrors) -> Iterator[tuple[int, list[Array]]]:
         """Fit block averages and bring their poles back. Also yields how far back that saw."""
         factor = thresholds.DECIMATION
@@ -76,39 +73,38 @@ class Starts:
         """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
         for term in self._layout.terms_of("F"):
             modes = roots(best.polynomials.D[term.row, term.row])
-            kept = poles.without_pairs(poles.roots_of(best.theta, term), 1)
+            kept = poles.without_pairs(poles.roots_of(best.theta, term))
             trials = product(kept, poles.with_conjugates(modes[modes.imag > 0]))
             thetas = [self._replaced(self._white(best.theta), term, *trial)[0] for trial in trials]
             yield thetas, thresholds.BEST_NOISE_MODES
 
-    def from_higher_order(self, best: PredictionErrors, pairs: int = 1) -> Iterator[Thetas]:
-        """Fit more poles than asked for, and drop each choice of as many pairs in turn."""
+    def from_higher_order(self, best: PredictionErrors) -> Iterator[Thetas]:
+        """Fit two poles more than asked for, and drop each pair in turn."""
         for term in self._terms:
             is_plant = term.letter == "F"
             problem = self._with_noise(0) if is_plant else self.excerpt
-            larger = problem.with_layout(problem.layout.with_common_factor(term, 2 * pairs))
+            larger = problem.with_layout(problem.layout.with_common_factor(term, 2))
             base = self._white(best.theta) if is_plant else best.theta
             trials = []
             for order in self._two_orders(larger)[: 2 if is_plant else 1]:
                 if fit := self._rough_fit(larger, self._arx, order):
                     found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
                     trials += [
-                        poles.with_roots(base, term, kept)
-                        for kept in poles.without_pairs(found, pairs)
+                        poles.with_roots(base, term, kept) for kept in poles.without_pairs(found)
                     ]
-            count = thresholds.BEST_REDUCTIONS[term.letter] * (pairs if is_plant else 1)
-            yield [self._completed(theta)[0] for theta in trials], count
+            yield (
+                [self._completed(theta)[0] for theta in trials],
+                thresholds.BEST_REDUCTIONS[term.letter],
+            )
 
-    def with_poles_moved(self, best: PredictionErrors, white: bool = False) -> Iterator[Thetas]:
+    def with_poles_moved(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Try each pair of poles at all frequencies, and each real pole along the axis."""
-        base = self._white(best.theta) if white else best.theta
+        base = best.theta
         grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
         axis = np.array(thresholds.REAL_POLES)[:, None]
         for term in self._terms:
-            if white and term.letter != "F":
-                continue
             now, trials = poles.roots_of(base, term), []
-            for kept in poles.without_pairs(now, 1):
+            for kept in poles.without_pairs(now):
                 trials += self._dips(base, term, kept, grid)
             for k in np.flatnonzero(now.imag == 0):
                 trials += self._dips(base, term, np.delete(now, k), axis)
@@ -126,7 +122,7 @@ class Starts:
             ):
                 source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
             modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
-            trials = product(poles.without_pairs(poles.roots_of(best.theta, term), 1), modes)
+            trials = product(poles.without_pairs(poles.roots_of(best.theta, term)), modes)
             thetas = [self._replaced(best.theta, term, *trial)[0] for trial in trials]
             yield thetas, thresholds.BEST_MISSING_MODES
 

@@ -71,16 +71,13 @@ class StateSpaceKind(Kind):
         search = self._search(problem)
         scores = {} if states else search.chosen()
         fit = search.given(states) if states else search.finished(best_order(scores))
-        solution = StateSpaceSolution(
-            minimum=fit,
-            filled=fit,
-            records=problem,
-            scaling=scaling,
-            arx=search.starts.arx,
+        solution = StateSpaceSolution.of(fit, problem, scaling, search.starts.arx)
+        solution = replace(
+            solution,
+            scores=scores,
             starts=search.polished,
             arx_order=search.starts.order,
             iterations=search.starts.weighted_steps,
-            scores=scores,
         )
         return on_exact_likelihood(solution, {} if states else search.fits, MAX_STEPS)
 
@@ -103,16 +100,10 @@ class StateSpaceKind(Kind):
         if errors is None:
             raise StructureError("The start is too far from these data. Is it in their units?")
         fit = descend(objective_of(problem, states), errors, max_iter)
-        solution = StateSpaceSolution(
-            minimum=fit,
-            filled=fit,
-            records=problem,
-            scaling=scaling,
-            arx=starts.arx,
-            starts=1,
-            expected_drift=drifting,
+        solution = StateSpaceSolution.of(fit, problem, scaling, starts.arx)
+        return on_exact_likelihood(
+            replace(solution, starts=1, expected_drift=drifting), {}, max_iter
         )
-        return on_exact_likelihood(solution, {}, max_iter)
 
     def parametrisation(self, noise: Layout, highest: float) -> Parametrisation:
         if not self.structure.nx:
@@ -158,12 +149,5 @@ def _three_steps(
     for steps in range(len(thetas) - 1 if solver.max_iter == 1 else 0, len(thetas)):
         if errors := objective.errors(equations.form(thetas[steps]), starts.arx.whitener):
             fit = Fit(objective, errors, 0, stop.unless_exact(errors))
-            yield StateSpaceSolution(
-                minimum=fit,
-                filled=fit,
-                records=problem,
-                scaling=scaling,
-                arx=starts.arx,
-                arx_order=order,
-                iterations=steps,
-            )
+            solution = StateSpaceSolution.of(fit, problem, scaling, starts.arx)
+            yield replace(solution, arx_order=order, iterations=steps)

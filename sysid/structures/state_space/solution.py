@@ -15,6 +15,7 @@ from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.excitation import Finding
 from sysid.errors import DataError
+from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution, Statistics
 from sysid.pem.colour import Colour
 from sysid.pem.covariance import UNDETERMINED
@@ -42,6 +43,13 @@ class StateSpaceSolution(Solution):
     scores: dict[int, float] = field(default_factory=dict)  # of the orders, if one was chosen
     expected_drift: int = 0  # the states that the start left to the noise
     drift_radius: float | None = None  # the modes beyond it belong to the noise alone
+
+    @staticmethod
+    def of(fit: StateFit, records: Problem, scaling: Scaling, arx: ArxStage) -> StateSpaceSolution:
+        """The solution of a fit to the records with their gaps filled."""
+        return StateSpaceSolution(
+            minimum=fit, filled=fit, records=records, scaling=scaling, arx=arx
+        )
 
     @property
     def problem(self) -> Problem:
