@@ -29,8 +29,7 @@ from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Fixed, Integrator, Linear, StaticGain
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.hammerstein.structure import HammersteinWiener
-from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
-from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
+from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
 from sysid.structures.state_space.structure import SS
 from sysid.tracking import Tracker
 from sysid.validation import Comparison, ResidualCheck, check_residuals, compare

@@ -1,5 +1,6 @@
-"""The parameter vectors that satisfy the constraints and give a stable predictor."""
+"""The parameter vectors that satisfy the constraints, and the bounds of a stable predictor."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ _MARGIN = 1e-6  # a clipped root goes this far inside the radius, clear of round
 _BOUND_WIDTH = 1e-5  # a root this close to there has no room left to move outwards
 _POLE_WEIGHT = 1e4  # meeting the constraints moves other parameters first, to keep stability
 _ATTEMPTS, _SHRINK = 20, 0.9  # together they can pull a root in to an eighth of the radius
+_TURNS = 20  # between the constraints and the bounds, which may each undo the other
+_UNMOVED = 1e-9  # of a parameter's natural size
 
 
 class Constraints(NamedTuple):
@@ -131,3 +134,55 @@ def as_constrained(theta: Array, layout: Parametrisation, constraints: Constrain
         if np.count_nonzero(row) == 1:
             theta[layout.reported[np.flatnonzero(row)]] = value / row.sum()
     return theta
+
+
+class Allowed:
+    """The parameters that satisfy the constraints."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self.origin, self.basis = eliminate(constraints)
+        self.constraints = constraints
+        self._is_free = not len(constraints.values)
+
+    def holding(self, values: dict[int, float]) -> "Allowed":
+        """The allowed set with these parameters held too, where the constraints leave them free."""
+        if (k := next((k for k in values if self.basis[k].any()), None)) is None:
+            return self
+        matrix, known = self.constraints
+        rows = np.vstack([matrix, np.eye(len(self.basis))[k]])
+        return Allowed(Constraints(rows, np.append(known, values[k]))).holding(values)
+
+    def nearest(self, theta: Array, sizes: Array) -> Array:
+        if self._is_free:
+            return theta
+        beta = regress(self.basis.T / sizes, (theta - self.origin) / sizes)
+        return np.asarray(self.origin + self.basis @ beta)
+
+    def within(
+        self, theta: Array, bounded: Callable[[Array], Array], sizes: Callable[[Array], Array]
+    ) -> Array | None:
+        """A point close to `theta` that `bounded` leaves as it is too; None if none is found."""
+        for _ in range(_TURNS):
+            if not np.isfinite(theta).all():
+                break
+            inside = bounded(theta)
+            if self._is_free:
+                return inside
+            scales = sizes(inside)
+            theta = self.nearest(inside, scales)
+            if (np.abs(theta - inside) < _UNMOVED * scales).all():
+                return theta
+        return None
+
+
+def in_natural_units(
+    basis: Array, normals: Iterable[Array], factor: Array, sizes: Array
+) -> tuple[Array, list[Array], Array]:
+    """The basis, the normals and the factor for parameters of unit size."""
+    basis = basis / sizes[:, None]
+    scaled = [x * sizes for x in normals]
+    return (
+        basis / np.linalg.norm(basis, axis=0),
+        [x / np.linalg.norm(x) for x in scaled],
+        factor * np.append(sizes, 1),
+    )

@@ -11,7 +11,6 @@ import numpy as np
 
 from sysid.algebra import rational
 from sysid.algebra.filters import ONE, delayed, divide, filtered, impulse, on_channel, ratio
-from sysid.algebra.observer import Matrices, plant_kalman_gain, realised
 from sysid.algebra.parametrisation import System
 from sysid.algebra.polynomials import (
     Polynomials,
@@ -20,7 +19,7 @@ from sysid.algebra.polynomials import (
     settling_trend,
     with_exact_integrators,
 )
-from sysid.algebra.rational import Ratio
+from sysid.algebra.rational import Matrices, Ratio, plant_kalman_gain, realised
 from sysid.algebra.roots import Roots, eigenvalue_derivatives
 from sysid.algebra.states import first_predictable, settling_samples, state_counts, state_responses
 from sysid.arrays import Array

@@ -1,4 +1,4 @@
-"""Change the sample time, and keep the dynamics between inputs and outputs."""
+"""Bring signals to another grid of samples, and keep the dynamics between them."""
 
 import math
 
@@ -7,14 +7,50 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import firwin, oaconvolve
 
 from sysid.arrays import Array
-from sysid.data.interpolation import interpolated
 from sysid.data.limits import MAX_SAMPLES
 from sysid.errors import DataError
 
+CLOSE = 1.9  # grid steps; just under two, so that one missing row is a gap despite some jitter
+NEAR = 0.05  # grid steps; a sample this near to a point of the grid may stand for it
 # Flat to 0.6 of the new Nyquist frequency, and down by 60 dB from that frequency on.
 _CUTOFF, _WINDOW = 0.8, ("kaiser", 6.0)
 _REACH = 10  # new samples to either side
 _ROUNDING = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
+
+
+def held(positions: Array, values: Array, count: int) -> Array:
+    """The mean of a held signal over each interval of the grid. NaN before its first sample.
+
+    The value at the start of the interval would delay every change by half a step on average.
+    """
+    starts = np.arange(count)
+    latest = np.searchsorted(positions, starts, side="right") - 1
+    means: Array = values[np.maximum(latest, 0)]
+    changes, moments = np.diff(values), positions[1:]
+    remainder = np.ceil(moments) - moments
+    means += np.bincount(moments.astype(int), changes * remainder, minlength=count)[:count]
+    means[: int(positions[0])] = np.nan
+    return means
+
+
+def interpolated(positions: Array, values: Array, count: int) -> Array:
+    """The signal at each point of the grid that lies between close samples. NaN elsewhere.
+
+    A sample that would leave no trace, as those of a slow sensor, goes to the nearest point.
+    """
+    points = np.arange(count)
+    close = np.concatenate([[False], np.diff(positions) < CLOSE, [False]])
+    covered = close[np.searchsorted(positions, points)]
+    signal = np.where(covered, np.interp(points, positions, values), np.nan)
+    below = positions.astype(int)
+    traced = covered.take(below, mode="clip") | covered.take(below + 1, mode="clip")
+    nearest = np.floor(positions + 1 / 2).astype(int)  # np.rint would send ties both ways
+    distance = np.abs(positions - nearest)
+    vacant = (nearest < count) & ~covered.take(nearest, mode="clip")
+    moved = np.flatnonzero(vacant & (~traced | (distance <= NEAR)))
+    moved = moved[np.argsort(-distance[moved])]  # of several, the nearest is written last
+    signal[nearest[moved]] = values[moved]
+    return signal
 
 
 def resampled(y: Array, u: Array, ratio: float) -> tuple[Array, Array]:

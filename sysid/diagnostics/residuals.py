@@ -1,27 +1,33 @@
-"""What a model leaves of a record, ready to be tested."""
+"""What a model leaves of a record, and what a static curve would take from that."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from sysid.algebra.least_squares import whitener_of
+from sysid.algebra.filters import multiply, on_channel
+from sysid.algebra.least_squares import orthonormal, whitener_of
 from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.data.experiments import Experiment
 from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of
-from sysid.diagnostics.linearity import distortions, response_squares
 from sysid.diagnostics.score_test import ScoreTest
 from sysid.errors import DataError
 from sysid.model.base import FittedModel, dynamics_of, estimate_of
 from sysid.model.dynamics import check_steps
+from sysid.pem.predictor import PredictionErrors
 
 _ROUNDING = 1e-13  # residuals this small beside the outputs are no evidence of anything
 _LAGS = 20  # by default; more would dilute the evidence of the first few
 _SAMPLES_PER_LAG = 5  # of each channel, so that a short record gets fewer
 _FEWEST_SAMPLES_PER_LAG = 3  # below this the F distribution no longer holds
 _CURVED_LEVEL, _CURVED = 1e-4, 0.05  # of the response; its slope then varies by about ±15 %
+Whiten = Callable[[Sequence[Experiment]], list[Array]]
+"""The whitened errors of a linear model on each of these experiments."""
+
+_POWERS = (2, 3)  # a bend, and a limit or a dead zone on both sides
+_NEW = 0.02  # of a power, that lower ones must leave; a signal of two levels has no curve to show
 
 
 class Residuals:
@@ -112,3 +118,47 @@ def _input_lags(delay: int, lags: int) -> list[range]:
     """The first lags, and those around the delay."""
     around = range(max(delay - lags // 2, lags + 1), delay + lags)
     return [range(1, lags + 1)] + [around] * bool(around)
+
+
+def distortions(
+    whiten: Whiten, experiments: Sequence[Experiment], errors: PredictionErrors
+) -> list[list[Array]]:
+    """The signals that each power of an input or a predicted output would add, by experiment.
+
+    All are known a sample ahead, so feedback cannot correlate them with a right model's errors.
+    """
+    predicted = [
+        np.pad(run.y - e, [(0, 0), (x.y.shape[1] - e.shape[1], 0)], mode="edge")
+        for x, run, e in zip(experiments, errors.runs, errors.residuals(), strict=True)
+    ]
+    found = []
+    for side, signals in (("u", [x.u for x in experiments]), ("y", predicted)):
+        stops = np.cumsum([x.shape[1] for x in signals])[:-1]
+        joined = np.hstack(signals)
+        for k, signal in enumerate(joined):
+            for power in _powers(signal):
+                parts = np.split(on_channel(k, len(joined), power), stops, axis=1)
+                pairs = zip(experiments, parts, strict=True)
+                alone = [
+                    x._replace(y=0 * x.y, u=own) if side == "u" else x._replace(y=own, u=0 * x.u)
+                    for x, own in pairs
+                ]
+                found.append(whiten(alone))
+    return [[x[k] for x in found] for k in range(len(experiments))]
+
+
+def response_squares(whiten: Whiten, experiments: Sequence[Experiment], prefilter: Array) -> float:
+    """The size of the linear response, by which that of a distortion is judged."""
+    responses = whiten([x._replace(y=0 * x.y) for x in experiments])
+    return float(sum(np.sum(multiply(prefilter, x) ** 2) for x in responses))
+
+
+def _powers(signal: Array) -> Iterator[Array]:
+    signal = (signal - signal.mean()) / (signal.std() + TINY)
+    known = [np.ones(len(signal)), signal]
+    for power in (signal**k for k in _POWERS):
+        basis = orthonormal(np.array(known))[0]
+        new = power - basis @ power @ basis
+        if np.linalg.norm(new) > _NEW * np.linalg.norm(power):
+            known.append(new)
+            yield new

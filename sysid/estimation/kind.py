@@ -18,8 +18,7 @@ from sysid.errors import DataWarning, StructureError
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
-from sysid.estimation.solvers import WNSF
-from sysid.estimation.start import Start
+from sysid.estimation.solvers import WNSF, Start
 from sysid.model.base import FittedModel
 from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate

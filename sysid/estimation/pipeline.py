@@ -11,23 +11,28 @@ from sysid.algebra.feasible import Constraints, as_constrained
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.arrays import Array
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import Initial
+from sysid.data.moves import may_be_step_test
+from sysid.data.record import signals_of, with_signals
 from sysid.diagnostics.checks import Chosen, check, remaining_curvature
 from sysid.errors import DataWarning, SysidWarning, warn
 from sysid.estimation.drift import allowing_for_drift
 from sysid.estimation.initial_state import from_initial_state
 from sysid.estimation.kind import Kind, pose
 from sysid.estimation.scaling import Scaling
-from sysid.estimation.screening import screened_without_delays
 from sysid.estimation.solution import Solution
-from sysid.estimation.solvers import PEM, WNSF, Solver, arx_orders, method_of
-from sysid.estimation.start import Start
+from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
 from sysid.model.base import with_report
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Channels, Source
 from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
-from sysid.preprocess.faults.screen import Screened, screen
+from sysid.preprocess.faults.pilot import usual_range
+from sysid.preprocess.faults.screen import Outliers, Screened, screen
+from sysid.preprocess.feedback import loops
+from sysid.preprocess.first_order import first_order_estimates
+from sysid.preprocess.onset import Onset, onsets
 
 _NOTHING = Chosen()
 _EXPLAINED = 1.5  # times the loss; if suspect samples cost less, a nonlinear model explains them
@@ -169,3 +174,46 @@ def _on_data(
     if on_stretches and scored < observed:
         messages.append(f"{scored} samples count in the loss; the others set initial states.")
     return [DataWarning(" ".join(messages))] if messages else []
+
+
+def screened_without_delays(least: Kind, records: list[Data], outliers: Outliers) -> Screened:
+    """A response that comes late looks like a fault, so any doubt is settled with the delays.
+
+    `least` is any structure with the least orders and delays.
+    """
+    shape = len(records[0].output_names), len(records[0].input_names)
+    screened = screen(records, np.ones(shape, int), outliers)
+    if not (screened.had_suspects and shape[1]):
+        return screened
+    # Clipping tames a fault, and leaves the timing of a real response as it is.
+    rough = [_clipped(x) for x in screen(records, np.ones(shape, int), "keep").records]
+    delays = [1] * shape[1]
+    for _ in range(2):
+        if (found := [x.lag for x in _onsets_in(least, rough)]) != delays:
+            screened = screen(records, np.full(shape, delays := found), outliers)
+        if not any(screened.findings):
+            break
+        rough = screened.records
+    return screened
+
+
+def _onsets_in(least: Kind, records: list[Data]) -> list[Onset]:
+    problem, _ = pose(least, excerpt_of(records))
+    scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
+    scaled = scaling.apply(problem)
+    earliest = [int(not x.feeds_through) for x in loops(scaled)]
+    lags = [
+        x
+        for estimate in first_order_estimates(scaled.experiments, earliest, scaling.initial)
+        for x in estimate.lags
+    ]
+    return onsets(scaled, earliest, max((x.delay for x in lags if x), default=1))
+
+
+def _clipped(record: Data) -> Data:
+    def clipped(signal: Array) -> Array:
+        low, high = usual_range(signal) if not np.isnan(signal).all() else (0, 0)
+        return signal.clip(low - (high - low), high + (high - low)) if high > low else signal
+
+    y, u = (np.array([clipped(x) for x in signals]) for signals in signals_of(record))
+    return with_signals(record, y, u)

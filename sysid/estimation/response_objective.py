@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.signal import correlate, fftconvolve, savgol_coeffs
 
-from sysid.algebra.bounds import Allowed
-from sysid.algebra.feasible import Constraints
+from sysid.algebra.feasible import Allowed, Constraints
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, regress, triangular_factor
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import TINY, Array

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sysid.arrays import Array, frozen, squeezed
 from sysid.data import Data
-from sysid.data.bridging import bridged
+from sysid.data.experiments import bridged
 from sysid.display import Displayed, Section
 from sysid.errors import DataError, StabilityWarning, StructureError, warn
 from sysid.model import summary

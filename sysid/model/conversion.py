@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import control
 import numpy as np
 
-from sysid.algebra.observer import padded
 from sysid.algebra.parametrisation import System
-from sysid.algebra.rational import Ratio
+from sysid.algebra.rational import Ratio, padded
 from sysid.arrays import Array
 from sysid.data.signals import control_labels
 from sysid.errors import SysidWarning, warn

@@ -17,8 +17,7 @@ from sysid.algebra.parametrisation import System
 from sysid.algebra.states import shortest_record
 from sysid.algebra.system import PolynomialSystem, noise_pulses
 from sysid.arrays import Array
-from sysid.data.bridging import bridged
-from sysid.data.experiments import Experiment, stretches
+from sysid.data.experiments import Experiment, bridged, stretches
 from sysid.data.signals import as_signals
 from sysid.errors import DataError
 from sysid.model.estimate import Estimate

@@ -11,8 +11,7 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from sysid.algebra.bounds import Allowed, in_natural_units
-from sysid.algebra.feasible import Constraints
+from sysid.algebra.feasible import Allowed, Constraints, in_natural_units
 from sysid.algebra.layout import Layout
 from sysid.arrays import Array
 from sysid.errors import StructureError

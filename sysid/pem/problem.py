@@ -25,8 +25,14 @@ from sysid.pem.objective import Objective, Sandwich
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sandwich import ColouredSandwich
 from sysid.pem.sensitivity import Regression
-from sysid.wnsf.arx import ArxStage, HighOrderModel
-from sysid.wnsf.arx_order import affordable_order, least_order, order_grid, usual_order
+from sysid.wnsf.arx import (
+    ArxStage,
+    HighOrderModel,
+    affordable_order,
+    least_order,
+    order_grid,
+    usual_order,
+)
 from sysid.wnsf.blocks import Equations
 from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of, usable_rows

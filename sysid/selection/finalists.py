@@ -27,7 +27,7 @@ from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.stepwise.search import StepwiseSearch
 from sysid.selection.stepwise.space import Scope, SearchSpace
-from sysid.selection.stepwise.task import (
+from sysid.selection.stepwise.stages import (
     SearchResult,
     first_order_of,
     search_output,

@@ -12,12 +12,12 @@ import numpy as np
 from sysid.errors import StructureError
 from sysid.maps import Polynomial, Saturation
 from sysid.preprocess.faults.screen import Screened
-from sysid.selection.delay import delays_in
+from sysid.selection.identification import delays_in
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.orders import NAMES, checked
-from sysid.structures.polynomial.output_error import BJ, OE
+from sysid.structures.polynomial.structures import BJ, OE
 
 MAX_CANDIDATES = 20_000  # about a minute's work; more is surely a mistyped range
 _DEFAULT_RANGES = {

@@ -26,9 +26,8 @@ from sysid.selection.records import SharedRecord
 from sysid.selection.workers import Tick, Workers
 from sysid.structures.base import ModelStructure, layout_of
 from sysid.structures.polynomial.free_noise import with_noise_order
-from sysid.structures.polynomial.refinement import refine
-from sysid.wnsf.arx import ArxStage
-from sysid.wnsf.arx_order import affordable_order, usual_order
+from sysid.structures.polynomial.search import refine
+from sysid.wnsf.arx import ArxStage, affordable_order, usual_order
 from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of, usable_rows
 

@@ -10,8 +10,8 @@ from sysid.data.experiments import observed_samples
 from sysid.data.record import signals_of
 from sysid.errors import DataError
 from sysid.estimation.kind import Kind, pose
+from sysid.estimation.pipeline import screened_without_delays
 from sysid.estimation.scaling import Scaling
-from sysid.estimation.screening import screened_without_delays
 from sysid.model.base import kind_of
 from sysid.pem.problem import Problem
 from sysid.pem.transients import burn_in_for
@@ -19,7 +19,7 @@ from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Loop, loops
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import linear_system
-from sysid.structures.polynomial.equation_error import ARMA, ARX
+from sysid.structures.polynomial.structures import ARMA, ARX
 
 _FEWEST_SAMPLES = 20  # fewer cannot tell a first-order model from any other
 _USUAL_STATES = 4  # all candidates need one burn-in, so it is that of a middling model

@@ -9,8 +9,7 @@ from pathlib import Path
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
 from sysid.model.nonlinear import NonlinearModel
-from sysid.storage.document import FORMAT
-from sysid.storage.nonlinear import whole_document, whole_model
+from sysid.storage.document import FORMAT, whole_document, whole_model
 
 _HEAD = 80  # bytes; `save` writes the format's name on the second line
 

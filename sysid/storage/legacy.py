@@ -16,8 +16,7 @@ from sysid.storage.document import FORMAT, model_of
 from sysid.structures.base import ModelStructure
 from sysid.structures.hammerstein.curves import Clipped, Deadened, Identity, Smooth, Straight
 from sysid.structures.hammerstein.structure import HammersteinWiener
-from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
-from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
+from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
 from sysid.tracking.estimator import Specification
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block

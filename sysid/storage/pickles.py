@@ -8,9 +8,8 @@ from typing import Any
 
 from sysid.model import Model
 from sysid.model.nonlinear import NonlinearModel
-from sysid.storage.document import is_ours
+from sysid.storage.document import is_ours, whole_document, whole_model
 from sysid.storage.legacy import OLD_NAMES
-from sysid.storage.nonlinear import whole_document, whole_model
 from sysid.structures.base import ModelStructure
 
 

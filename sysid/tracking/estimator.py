@@ -16,7 +16,7 @@ from sysid.errors import IdentifiabilityWarning, PoorFitWarning, SysidWarning
 from sysid.estimation.thresholds import FADED
 from sysid.pem.covariance import inverse_root, with_undetermined
 from sysid.structures.base import ModelStructure
-from sysid.structures.polynomial.output_error import OutputErrorStructure
+from sysid.structures.polynomial.structures import OutputErrorStructure
 from sysid.tracking.snapshot import Snapshot
 from sysid.wnsf.blocks import Equations
 from sysid.wnsf.nullspace import NullSpaceFit, has_settled

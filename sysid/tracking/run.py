@@ -8,7 +8,7 @@ import numpy as np
 from sysid.algebra.feasible import as_constrained
 from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
-from sysid.data.bridging import bridged
+from sysid.data.experiments import bridged
 from sysid.errors import DataError, DataWarning, SysidWarning
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report

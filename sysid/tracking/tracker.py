@@ -22,7 +22,7 @@ from sysid.structures.state_space.structure import SS
 from sysid.tracking.estimator import Specification
 from sysid.tracking.run import Run
 from sysid.tracking.stream import Stream
-from sysid.wnsf.arx_order import least_order
+from sysid.wnsf.arx import least_order
 
 if TYPE_CHECKING:
     import pandas as pd

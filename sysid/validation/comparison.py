@@ -11,8 +11,7 @@ from control import ControlPlot
 
 from sysid.arrays import Array, frozen
 from sysid.data import Data
-from sysid.data.bridging import bridged
-from sysid.data.experiments import stretches
+from sysid.data.experiments import bridged, stretches
 from sysid.data.frequency import Measured, as_frequency_data
 from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table

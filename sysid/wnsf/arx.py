@@ -1,11 +1,13 @@
-"""Step 1: high-order ARX models by least squares, from the moments of the signals."""
+"""Step 1: high-order ARX models by least squares, and how long they should be."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import cholesky, solve_upper, whitener_of
 from sysid.arrays import Array
 from sysid.wnsf.moments import Moments
@@ -14,6 +16,16 @@ _DELTA = 1e-12  # R counts as singular below this, on signals of unit size
 _DELTA_GROWTH = 10  # until the factorisation succeeds; so δ is at most this much too large
 _VARIANCE_FLOOR = 1e-13  # what normal equations can resolve
 _LEAST_FREEDOM = 0.5  # degrees of freedom left to a model that has used up all its rows
+_LAGS_PER_DECADE = 10  # of samples; the paper's theory wants an order that grows slowly with N
+_USUAL_LIMIT = 50  # the paper's own choice, which outlasts poles up to about 0.9
+_ROWS_PER_REGRESSOR = 4  # with fewer, R is too noisy to weigh by
+_GRID_REGRESSORS = 600  # beyond this, factoring R costs more than polishing a start
+_GRID_SAMPLES_PER_LAG = 10  # each lag costs a row at the head of the record
+_GRID_LOWEST = 8  # a shorter model is biased for nearly any plant
+_GRID_RATIO = 1.5  # orders closer than this give the same start
+
+Rows = Callable[[int], int]
+"""The samples that an ARX model of a given order can be fitted to."""
 
 
 class HighOrderModel(NamedTuple):
@@ -113,3 +125,34 @@ def _regularised_cholesky(R: Array) -> Array:
     while (factor := cholesky(R + delta * np.eye(len(R)))) is None:
         delta *= _DELTA_GROWTH
     return factor
+
+
+def least_order(layout: Layout) -> int:
+    """The order that gives at least as many equations as there are unknowns."""
+    degree, first = layout.degree, layout.input_delays
+    span_of_b = max([0] + [term.lags.stop - first[term.column] for term in layout.terms_of("B")])
+    return max(max(span_of_b + degree["F"], degree["A"] + degree["D"]) + degree["C"], 1)
+
+
+def usual_order(samples: int, least: int) -> int:
+    """An order that is enough for most plants, and grows slowly with the record."""
+    order = min(round(_LAGS_PER_DECADE * math.log10(samples)), _USUAL_LIMIT)
+    return max(order, order // 2 + least)
+
+
+def affordable_order(rows: Rows, channels: int, wanted: int, least: int) -> int:
+    """The highest order up to `wanted` that the record supports, but `least` if at all possible."""
+    for order in range(wanted, 1, -1):
+        needed = _ROWS_PER_REGRESSOR * channels * order if order > least else 1
+        if rows(order) >= needed:
+            return order
+    return 1
+
+
+def order_grid(rows: Rows, samples: int, channels: int, least: int) -> list[int]:
+    """Orders from the lowest that is useful to the highest that the record supports."""
+    wanted = min(_GRID_REGRESSORS // channels, samples // _GRID_SAMPLES_PER_LAG)
+    highest = affordable_order(rows, channels, max(wanted, usual_order(samples, least)), least)
+    lowest = min(max(2 * least, _GRID_LOWEST), highest)
+    count = 1 + round(math.log(highest / lowest, _GRID_RATIO))
+    return sorted({round(order) for order in np.geomspace(highest, lowest, count)})

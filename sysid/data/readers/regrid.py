@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from sysid.arrays import Array, runs_of
-from sysid.data.interpolation import held, interpolated
 from sysid.data.readers.cells import Column
 from sysid.data.readers.clock import JITTER, LONE, mean_step, rounded, without_ticks
 from sysid.data.readers.grid import PAUSE, check_order, longest_grid
+from sysid.data.resampling import held, interpolated
 from sysid.errors import DataError, DataWarning, warn
 
 ANY_GROWTH_BELOW = 10_000_000  # samples; months of seconds, which few changes may describe

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sysid.arrays import Array, runs_of
-from sysid.data.bridging import LONGEST_BRIDGE
-from sysid.data.experiments import interpolated
+from sysid.data.experiments import LONGEST_BRIDGE, interpolated
 from sysid.preprocess.faults import thresholds
 from sysid.preprocess.faults.pilot import Channel, Pilot, far_out, known_of, usual_range
 from sysid.preprocess.faults.spikes import spikes

@@ -5,16 +5,14 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from sysid.arrays import Array, runs_of
-from sysid.data.bridging import LONGEST_BRIDGE, bridged
-from sysid.data.experiments import interpolated
+from sysid.data.experiments import LONGEST_BRIDGE, bridged, interpolated
 from sysid.data.record import Data, signals_of, with_signals
 from sysid.errors import DataWarning
 from sysid.preprocess.faults import thresholds
 from sysid.preprocess.faults.dropouts import suspects, unanswered
 from sysid.preprocess.faults.pilot import Channel, Pilot, known_of
 from sysid.preprocess.faults.repeats import repeats
-from sysid.preprocess.faults.sentinels import sentinels
-from sysid.preprocess.faults.spikes import spikes
+from sysid.preprocess.faults.spikes import sentinels, spikes
 
 Outliers = Literal["set_aside", "keep"]
 SetAside = dict[str, list[int]]

@@ -17,8 +17,7 @@ from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear
 from sysid.structures.continuous.structure import Continuous
-from sysid.structures.polynomial.equation_error import ARMA, ARMAX, ARX
-from sysid.structures.polynomial.output_error import BJ, OE, SemiParametric
+from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
 from sysid.structures.state_space.structure import SS
 
 Class = type[ModelStructure]

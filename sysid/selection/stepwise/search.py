@@ -16,7 +16,7 @@ from sysid.selection.stepwise.bartlett import redundancy
 from sysid.selection.stepwise.cache import CandidateCache, FittedCandidate
 from sysid.selection.stepwise.moves import Move
 from sysid.selection.stepwise.polynomial_model import Channel, PolynomialModel
-from sysid.structures.polynomial.refinement import refine
+from sysid.structures.polynomial.search import refine
 
 
 class StepwiseSearch:

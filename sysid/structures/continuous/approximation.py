@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.bounds import Allowed
-from sysid.algebra.feasible import Constraints
+from sysid.algebra.feasible import Allowed, Constraints
 from sysid.algebra.layout import Layout
 from sysid.diagnostics.feedback import feedback_evidence
 from sysid.errors import DataError

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sysid.algebra.bounds import Allowed
-from sysid.algebra.feasible import Constraints
+from sysid.algebra.feasible import Allowed, Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import whitener_of
 from sysid.algebra.parametrisation import Parametrisation
@@ -20,8 +19,7 @@ from sysid.estimation.response import matched
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
-from sysid.estimation.solvers import WNSF
-from sysid.estimation.start import Start
+from sysid.estimation.solvers import WNSF, Start
 from sysid.model.base import estimate_of, source_of
 from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate
@@ -29,7 +27,7 @@ from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
 from sysid.structures.continuous.approximation import approximation
-from sysid.structures.continuous.dynamics import ContinuousDynamics
+from sysid.structures.continuous.plant import ContinuousDynamics
 from sysid.structures.continuous.response import ContinuousResponse
 from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, plant_for, posed
 from sysid.structures.continuous.solution import ContinuousSolution

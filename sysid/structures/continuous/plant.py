@@ -1,15 +1,22 @@
-"""A continuous plant, as the predictor and the descent see it."""
+"""A continuous plant as the predictor sees it, without polynomials that would lose its poles."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
+from sysid.algebra.parametrisation import System
+from sysid.algebra.states import shortest_record
+from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import Array
+from sysid.data.experiments import Experiment
+from sysid.model.dynamics import Dynamics
+from sysid.model.forecast import with_gap_after
 from sysid.pem.plant import Drive
+from sysid.pem.predictor import Predictor
 from sysid.structures.continuous.laplace import LaplaceChannel, from_roots_in_s
 from sysid.structures.continuous.system import (
     Cell,
@@ -142,3 +149,38 @@ def _sustained(drive: Drive, j: int, channel: LaplaceChannel) -> Array:
     return np.asarray(
         drive.u[j, 0] * time**channel.integrators / math.factorial(channel.integrators)
     )
+
+
+class ContinuousDynamics(Dynamics):
+    """Simulates the plant in state space, and predicts the noise by its polynomials."""
+
+    system: ContinuousSystem
+
+    @property
+    def unpredictable(self) -> int:
+        """A dead time between two samples reaches back one sample further."""
+        return super().unpredictable + int(self.system.delays.max() > 1)
+
+    @property
+    def predicting(self) -> System:
+        return self.system
+
+    @property
+    def noise(self) -> PolynomialSystem:
+        return self.system.noise
+
+    def predictor(self, experiments: Sequence[Experiment], offset: bool) -> Predictor:
+        layout = self.system.layout
+        plant = ContinuousPlant(layout.orders, layout.dt)
+        start = self.unpredictable
+        return Predictor(layout.noise, experiments, "estimate", offset, start, plant=plant)
+
+    @property
+    def _shortest(self) -> int:
+        layout = self.system.layout
+        states = (layout.orders.poles + layout.orders.integrators).sum(axis=1).max()
+        return shortest_record(layout.noise) + self.unpredictable + int(states)
+
+    def _continued(self, experiment: Experiment, inputs: Array, steps: int) -> Array:
+        (run,) = self.errors(with_gap_after(experiment, inputs, steps)).runs
+        return run.y[:, -steps:]

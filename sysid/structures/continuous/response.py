@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sysid.algebra.bounds import in_natural_units
+from sysid.algebra.feasible import in_natural_units
 from sysid.arrays import TINY, Array
 from sysid.estimation import thresholds
 from sysid.estimation.response_objective import Misfit, Rational, ResponseObjective

@@ -9,7 +9,7 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from sysid.algebra.bounds import Allowed
+from sysid.algebra.feasible import Allowed
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress
 from sysid.algebra.system import PolynomialSystem

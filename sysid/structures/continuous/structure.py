@@ -23,7 +23,7 @@ from sysid.structures.constraints import (
 from sysid.structures.continuous.kind import ContinuousKind
 from sysid.structures.continuous.system import ContinuousLayout, ContinuousOrders
 from sysid.structures.orders import Order, by_input, checked, spread
-from sysid.structures.polynomial.output_error import OutputErrorStructure
+from sysid.structures.polynomial.structures import OutputErrorStructure
 
 MOST_POLES = 60  # of a channel; beyond them, the coefficients of F leave the range of floats
 

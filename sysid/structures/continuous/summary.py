@@ -8,8 +8,7 @@ from sysid.arrays import Array
 from sysid.display import Section
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
-from sysid.model.summary import parameter_table
-from sysid.model.wording import digits, in_words, modes_with_errors, with_error
+from sysid.model.summary import digits, in_words, modes_with_errors, parameter_table, with_error
 from sysid.structures.continuous.system import Cell, ContinuousSystem
 
 

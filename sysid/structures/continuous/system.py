@@ -11,15 +11,13 @@ import numpy as np
 
 from sysid.algebra.filters import ONE, delayed, impulse
 from sysid.algebra.layout import Layout, output_error_system
-from sysid.algebra.observer import Matrices, balanced, observer_form, parallel, series
 from sysid.algebra.parametrisation import System
-from sysid.algebra.rational import Ratio
+from sysid.algebra.rational import Matrices, Ratio, balanced, observer_form, parallel, series
 from sysid.algebra.roots import Roots, on_branch, phase_guide
 from sysid.algebra.system import NEARLY_ZERO, PolynomialSystem
 from sysid.algebra.unsampling import Unsampled
 from sysid.arrays import Array
-from sysid.structures.continuous.hold import HeldChannel
-from sysid.structures.continuous.laplace import LaplaceChannel, pade
+from sysid.structures.continuous.laplace import HeldChannel, LaplaceChannel, pade
 
 _CROWDED = 1e-13  # F(1) beside the sizes of its coefficients, which are rounded to 1e-16
 _LOST_POLES = (

@@ -11,8 +11,7 @@ from scipy.optimize import least_squares
 
 from sysid.algebra.least_squares import deviation
 from sysid.arrays import Array
-from sysid.data.bridging import bridged
-from sysid.data.experiments import Experiment
+from sysid.data.experiments import Experiment, bridged
 from sysid.errors import DataWarning, warn
 from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate

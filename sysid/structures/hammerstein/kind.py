@@ -14,8 +14,7 @@ from sysid.errors import DataError, StructureError
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
-from sysid.estimation.solvers import WNSF
-from sysid.estimation.start import Start
+from sysid.estimation.solvers import WNSF, Start
 from sysid.maps import Map, PiecewiseLinear, Polynomial, curve_of
 from sysid.model.base import FittedModel, estimate_of, kind_of
 from sysid.model.dynamics import Dynamics
@@ -26,11 +25,10 @@ from sysid.pem.problem import Problem
 from sysid.structures.base import constrained_layout
 from sysid.structures.hammerstein.curves import IDENTITY
 from sysid.structures.hammerstein.dynamics import MapDynamics
-from sysid.structures.hammerstein.layout import MapLayout
+from sysid.structures.hammerstein.layout import MapLayout, map_summary
 from sysid.structures.hammerstein.plant import Blocks
 from sysid.structures.hammerstein.search import BlockSearch
 from sysid.structures.hammerstein.solution import MapSolution, units_of
-from sysid.structures.hammerstein.summary import map_summary
 from sysid.structures.polynomial.kind import PolynomialKind, starting_point
 
 if TYPE_CHECKING:

@@ -1,8 +1,8 @@
-"""The parameters of static maps and of the linear block between them."""
+"""The parameters of static maps and of the linear block between them, and their summary."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +11,13 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import System
 from sysid.arrays import Array
+from sysid.display import Section
+from sysid.model.estimate import Estimate
+from sysid.model.source import Source
+from sysid.model.summary import parameter_table
 from sysid.structures.hammerstein.curves import Curve
 from sysid.structures.hammerstein.plant import Blocks, states_by_input
+from sysid.structures.polynomial.summary import channel_lines, polynomial_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +77,19 @@ def plant_layout(linear: Layout) -> Layout:
 def noise_layout(linear: Layout) -> Layout:
     """The layout of C and D alone."""
     return Layout.of_noise(1, linear.inputs, linear.orders["C"], linear.orders["D"])
+
+
+def map_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Section]:
+    """The equation, the knots of each map, all parameters, and the linear block's channels."""
+    layout = estimate.parametrisation
+    assert isinstance(layout, MapLayout)
+    noise = "C/D e" if layout.linear.has_noise_model else "e"
+    lines = list(polynomial_lines(estimate, estimate.system.in_polynomials()))
+    for name, curve in zip(source.input_names + source.output_names, layout.curves, strict=True):
+        if curve.is_flexible:
+            knots = ", ".join(f"{x:.4g}" for x in curve.knots)
+            lines.append(f"The values of the map of {name} are at {knots}")
+    yield "\n  ".join([f"y = output_map(B/F input_map(u) + offset) + {noise}", *lines])
+    yield parameter_table(estimate)
+    yield "\n".join(["The linear block:", *channel_lines(estimate, source)])
+    yield closing

@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sysid.algebra.bounds import Allowed
-from sysid.algebra.feasible import Constraints
+from sysid.algebra.feasible import Allowed, Constraints
 from sysid.algebra.least_squares import regress
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
@@ -25,7 +24,7 @@ from sysid.structures.hammerstein.curves import IDENTITY, Clipped, Curve
 from sysid.structures.hammerstein.gains import gain_rows, normalised
 from sysid.structures.hammerstein.layout import noise_layout, plant_layout
 from sysid.structures.hammerstein.plant import BlockPlant, Blocks, states_by_input
-from sysid.structures.polynomial.refinement import refine
+from sysid.structures.polynomial.search import refine
 
 BlockProblem: TypeAlias = PlantProblem[BlockPlant]
 BlockFit: TypeAlias = Fit[BlockProblem, PredictionErrors]

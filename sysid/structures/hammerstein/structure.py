@@ -13,7 +13,7 @@ from sysid.model.source import Channels
 from sysid.structures.base import fitted
 from sysid.structures.constraints import Integrator
 from sysid.structures.hammerstein.kind import MapKind
-from sysid.structures.polynomial.output_error import BJ, OE
+from sysid.structures.polynomial.structures import BJ, OE
 
 
 @dataclass(frozen=True, repr=False)

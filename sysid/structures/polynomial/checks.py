@@ -1,15 +1,29 @@
-"""What the data leave undetermined in a polynomial model, and why."""
+"""The checks that only a polynomial model needs: for what is undetermined, or unstable.
 
+F cannot hold an unstable pole, so one is looked for with models whose A can.
+"""
+
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from sysid.algebra.polynomials import integrates, radius, roots
 from sysid.diagnostics.excitation import Finding
-from sysid.errors import IdentifiabilityWarning
+from sysid.diagnostics.feedback import feedback_evidence
+from sysid.errors import IdentifiabilityWarning, StabilityWarning, SysidWarning
+from sysid.estimation import thresholds
+from sysid.pem.descent import descend
 from sysid.pem.problem import RecordFit
 from sysid.structures.polynomial.cancellation import drift_of_factor, is_redundant, overlaps
+from sysid.wnsf.arx import ArxStage
 
 _LISTED = 8  # names in one message
+_SLOW = 0.75  # a real pole beyond this may be an unstable one in disguise
+_NEARLY_REAL = 0.1  # noise splits a double real pole by about this much
+_OUTSIDE = 10  # over the samples: an integrator's estimate scatters less far from 1
+_IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
+_STEPS, _TOLERANCE = 20, 0.1  # enough to compare two losses
 
 
 def undetermined(fit: RecordFit) -> list[Finding]:
@@ -55,3 +69,69 @@ def _undetermined(fit: RecordFit) -> Iterator[Finding]:
             "record a richer experiment."
         )
         yield Finding(IdentifiabilityWarning(message))
+
+
+def instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidWarning]:
+    """A warning if F cannot hold the plant, because that is unstable or too slow."""
+    layout, feasible, F = fit.objective.layout, fit.objective.feasible, fit.errors.polynomials.F
+    if layout.degree["A"] or not layout.degree["F"]:
+        return
+    remedy = "A plant with its own noise model must be stable: use ARMAX, which may be unstable"
+    if modulus := _unstable_modulus(fit, arx, is_poor):
+        message = f"The plant seems unstable, with a pole of modulus {modulus:.3g}. {remedy}."
+        yield StabilityWarning(message)
+        return
+    if fit.exact or not feasible.is_at_bound(fit.errors.slowest):
+        return
+    for _, i, j, _, place in layout.terms_of("F"):
+        imposed = (
+            integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
+        )
+        if imposed or not feasible.is_at_bound(radius(F[i, j])):
+            continue
+        name = f"F{layout.suffix(('F', i, j))}"
+        if fit.objective.radius < 1:
+            message = (
+                f"The record is too short to determine the slowest pole of {name}, which was held "
+                "at a time constant of half the record. Record for longer, lower nf, or fit with "
+                "constraints=[Integrator()] if the plant integrates."
+            )
+            yield IdentifiabilityWarning(message)
+        elif (1 - radius(F[i, j])) * fit.objective.samples < thresholds.ON_CIRCLE:
+            message = (
+                f"{name} has a pole on the unit circle, so the plant may be unstable. {remedy}, "
+                "or fit with constraints=[Integrator()] if it integrates."
+            )
+            yield StabilityWarning(message)
+
+
+def _unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | None:
+    """The modulus of an unstable pole that the data point to, if there is one."""
+    layout = fit.objective.layout
+    if is_poor:
+        largest = radius(arx.model(max(arx.best_order(math.log(arx.rows)), 1)).A)
+        if largest > 1 + _OUTSIDE / arx.rows:
+            return largest
+    if layout.outputs > 1 or fit.exact or fit.objective.feasible.constrained:
+        return None
+    poles = np.concatenate([roots(F) for F in fit.errors.polynomials.F[0]])
+    suspect = is_poor or ((poles.real > _SLOW) & (np.abs(poles.imag) < _NEARLY_REAL)).any()
+    return _with_shared_poles(fit) if suspect and feedback_evidence(fit) else None
+
+
+def _with_shared_poles(fit: RecordFit) -> float | None:
+    """Fit ``A y = B u + C e`` of the same order, and see if it is unstable and as good."""
+    own = fit.objective.excerpt()
+    layout = fit.objective.layout
+    whitener = fit.errors.whitener
+    order = np.full((1, 1), layout.degree["F"])
+    shared = own.with_layout(
+        layout.changed(A=order, C=order, D=0 * order, F=0 * layout.orders["F"])
+    )
+    start = shared.first_errors([np.zeros(shared.layout.size)], whitener)
+    start = shared.first_errors([shared.refit(start, "AB")[0]], whitener)
+    errors = descend(shared, start, _STEPS, _TOLERANCE).errors
+    behind = own.observations * math.log(errors.loss / own.loss(fit.theta, whitener))
+    allowed = max(layout.size - shared.layout.size, 0) * math.log(own.samples)
+    largest = radius(errors.polynomials.A)
+    return largest if largest > 1 and behind < allowed else None

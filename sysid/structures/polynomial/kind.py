@@ -18,18 +18,16 @@ from sysid.estimation.kind import Kind
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
-from sysid.estimation.solvers import WNSF
-from sysid.estimation.start import Start, completed
+from sysid.estimation.solvers import WNSF, Start, completed
 from sysid.model.base import estimate_of
 from sysid.model.source import Channels
 from sysid.pem.descent import MAX_STEPS
 from sysid.pem.fit import Fit, Stop
 from sysid.pem.problem import Problem
-from sysid.structures.polynomial.checks import undetermined
+from sysid.structures.polynomial.checks import instability, undetermined
 from sysid.structures.polynomial.free_noise import couple_noise, with_noise_order
-from sysid.structures.polynomial.instability import instability
-from sysid.structures.polynomial.refinement import polish, refine
 from sysid.structures.polynomial.response import SampledResponse
+from sysid.structures.polynomial.search import polish, refine
 from sysid.structures.polynomial.summary import polynomial_summary
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.nullspace import has_settled

@@ -11,8 +11,7 @@ from sysid.algebra.system import PolynomialSystem
 from sysid.display import Section
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
-from sysid.model.summary import WIDTH, parameter_table
-from sysid.model.wording import digits, of_sampled
+from sysid.model.summary import WIDTH, digits, of_sampled, parameter_table
 
 
 def polynomial_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Section]:

@@ -25,11 +25,12 @@ from sysid.structures.state_space.armax_form import ArmaxForm
 from sysid.structures.state_space.objective import (
     OFF_THE_FLOOR,
     coordinates_at,
+    pole_penalty,
     slowest_pole,
     stable_directions,
     with_best_gains,
+    with_pole_penalty,
 )
-from sysid.structures.state_space.pole_penalty import pole_penalty, with_pole_penalty
 from sysid.structures.state_space.predictor_form import (
     LocalCoordinates,
     PredictorForm,

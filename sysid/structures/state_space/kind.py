@@ -15,8 +15,7 @@ from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
-from sysid.estimation.solvers import WNSF
-from sysid.estimation.start import Start
+from sysid.estimation.solvers import WNSF, Start
 from sysid.model.base import estimate_of
 from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate

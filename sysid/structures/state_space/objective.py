@@ -1,4 +1,9 @@
-"""The prediction errors of a state-space model on complete records, as an objective."""
+"""The prediction errors of a state-space model on complete records, as an objective.
+
+With its initial state free, such a pole can fit noise by its free response alone. That draws a
+least-squares fit to the unit circle, and pays for states that the plant does not have. The penalty
+is a sum of squares, so it enters the descent as further errors.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,6 @@ from sysid.data.experiments import Experiment, Initial
 from sysid.pem.active_set import unblocked
 from sysid.pem.objective import Objective
 from sysid.structures.state_space.jacobian import Trajectory, linearised
-from sysid.structures.state_space.pole_penalty import pole_penalty, with_pole_penalty
 from sysid.structures.state_space.predictor_form import (
     LocalCoordinates,
     PredictorForm,
@@ -31,6 +35,9 @@ OFF_THE_FLOOR = 1.1  # times the loss; a step that costs less is merely too long
 _QUIETEST = 1e-9  # of the loudest variance; one clean output must not make the loss zero
 _NEAR = 1.1  # times the limit's distance from the unit circle, within which a pole is at it
 _ABSURD = 1e12  # for a matrix entry, on signals of unit size
+_ON_CIRCLE = 2.0  # times log N: once for the likelihood's determinant, once for finding its place
+_FREE = 10.0  # time constants in the record, from which a pole costs nothing
+_MOST_DECAY = 0.1  # per sample; a faster pole is free even in a very short record
 
 
 class Stretch(NamedTuple):
@@ -239,3 +246,37 @@ class _Run:
         x[:, : head.shape[1]] += head
         errors = np.tensordot(weights, self._signals, 1)
         return Trajectory(np.vstack([x, z]), errors, self._free, self._signals[1:])
+
+
+def _errors(poles: Array, samples: int) -> tuple[Array, float]:
+    """The root of each pole's penalty, and how that grows with its modulus."""
+    size = math.sqrt(_ON_CIRCLE * math.log(samples))
+    width = min(_FREE / samples, _MOST_DECAY)
+    return size * np.maximum(1 - (1 - np.abs(poles)) / width, 0), size / width
+
+
+def pole_penalty(coordinates: LocalCoordinates, samples: int) -> float:
+    """The penalty of a model's poles, in chi-squared."""
+    return float(np.sum(_errors(np.linalg.eigvals(coordinates.form.A), samples)[0] ** 2))
+
+
+def full_pole_penalty(coordinates: LocalCoordinates, samples: int) -> float:
+    """The penalty as if each of its poles were on the circle, which gains little more."""
+    penalised = np.count_nonzero(_errors(np.linalg.eigvals(coordinates.form.A), samples)[0])
+    return float(penalised * _ON_CIRCLE * math.log(samples))
+
+
+def with_pole_penalty(
+    factor: Array, coordinates: LocalCoordinates, samples: int, variance: float
+) -> Array:
+    """The factor of a regression whose errors have this variance, with the penalty's rows added."""
+    poles, by_entry = eigenvalue_derivatives(coordinates.form.A)
+    errors, slope = _errors(poles, samples)
+    rows = np.zeros((np.count_nonzero(errors), len(factor)))
+    for row, k in zip(rows, np.flatnonzero(errors), strict=True):
+        of_modulus = coordinates.Q_a.T @ (by_entry[..., k] * abs(poles[k]) / poles[k]).real
+        row[: of_modulus.size] = -slope * of_modulus.ravel()
+        row[-1] = errors[k]
+    if not len(rows):
+        return factor
+    return np.asarray(np.linalg.qr(np.vstack([factor, math.sqrt(variance) * rows]), mode="r"))

@@ -20,15 +20,23 @@ from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.objective import EXACT
 from sysid.pem.problem import Problem
-from sysid.structures.state_space.objective import Innovations, StateSpaceObjective
-from sysid.structures.state_space.pole_penalty import full_pole_penalty, pole_penalty
+from sysid.structures.state_space.objective import (
+    Innovations,
+    StateSpaceObjective,
+    full_pole_penalty,
+    pole_penalty,
+)
 from sysid.structures.state_space.predictor_form import (
     LocalCoordinates,
     PredictorForm,
     parameter_count,
 )
-from sysid.structures.state_space.slow_mode import slow_responses, with_slow_mode
-from sysid.structures.state_space.starts import StateStarts, from_armax
+from sysid.structures.state_space.starts import (
+    StateStarts,
+    from_armax,
+    slow_responses,
+    with_slow_mode,
+)
 from sysid.wnsf.arx import ArxStage
 
 StateFit: TypeAlias = Fit[StateSpaceObjective, Innovations]

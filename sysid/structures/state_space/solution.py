@@ -1,4 +1,4 @@
-"""A state-space fit, as the later stages of the pipeline see it."""
+"""A state-space fit and its own checks, as the later stages of the pipeline see them."""
 
 from __future__ import annotations
 
@@ -14,23 +14,27 @@ from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.excitation import Finding
-from sysid.errors import DataError
+from sysid.errors import DataError, IdentifiabilityWarning
+from sysid.estimation import thresholds
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution, Statistics
 from sysid.pem.colour import Colour
 from sysid.pem.covariance import UNDETERMINED
+from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
+from sysid.pem.objective import EXACT
 from sysid.pem.problem import Problem, RecordFit
-from sysid.structures.state_space.checks import spare_state, undetermined_inputs
 from sysid.structures.state_space.drift import SlowModes, drift_radii, radius_below
 from sysid.structures.state_space.gaps import GappyFit, ThroughArmax
 from sysid.structures.state_space.predictor_form import LocalCoordinates
-from sysid.structures.state_space.search import StateFit, state_excess
+from sysid.structures.state_space.search import StateFit, objective_of, state_excess
 from sysid.structures.state_space.summary import on_drift, on_order, on_predictor
 from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
 from sysid.wnsf.arx import ArxStage
 
 _DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisation did not hold
+_ANGLES = np.geomspace(0.01, 3, 8)  # rad/sample, at which the response's errors are looked at
+_BY_CHANCE = 2.5  # chi-squared for each parameter, which a state that fits noise seldom exceeds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -217,3 +221,37 @@ class StateSpaceSolution(Solution):
         steps = map(self.coordinates.tangent, fit.objective.basis)
         tangents = [self.parametrisation.parameters(x) for x in steps]
         return self._system.without_change_of_basis(np.transpose(tangents) @ fit.root)
+
+
+def undetermined_inputs(
+    problem: Problem, system: StateSpaceSystem, root: Array
+) -> Iterator[IdentifiabilityWarning]:
+    """A warning of inputs whose effect is mostly less certain than the outputs are large."""
+    G, derivative = system.plant_response(_ANGLES)
+    errors = np.linalg.norm(np.tensordot(root.T, derivative, 1), axis=0)
+    worst = np.median(errors / np.maximum(np.abs(G), 1), axis=0).max(axis=0)
+    if names := [repr(problem.input_names[j]) for j in np.flatnonzero(worst > 1).tolist()]:
+        yield IdentifiabilityWarning(
+            f"The data do not determine the effect of {', '.join(names)}: the order is not "
+            "identifiable, or the input excites too little (in closed loop, the setpoint must "
+            "move). Lower nx, or record a richer experiment."
+        )
+
+
+def spare_state(problem: Problem, fit: StateFit) -> Iterator[IdentifiabilityWarning]:
+    """A warning if one state fewer fits as well, but for chance."""
+    states, layout = fit.objective.states, problem.layout
+    if states == 1:
+        return
+    by_chance = _BY_CHANCE * (2 * layout.outputs + layout.inputs) + len(problem.experiments)
+    target = fit.loss * math.exp(by_chance / (problem.observations * layout.outputs))
+    objective = objective_of(problem, states - 1)
+    errors = objective.errors(fit.errors.reduced(states - 1), fit.errors.coordinates.whitener)
+    if not errors or errors.loss >= thresholds.NEARLY_RIGHT_RATIO * max(target, EXACT):
+        return
+    smaller = descend(objective, errors, *thresholds.ROUGH, target)
+    if smaller.loss < target or smaller.exact:
+        yield IdentifiabilityWarning(
+            f"The data do not support {states} states: {states - 1} fit them as well, so a mode of "
+            "this model is only noise. Lower nx, or leave it out."
+        )

@@ -11,7 +11,7 @@ from sysid.model.source import Channels
 from sysid.structures.base import constrained_layout
 from sysid.structures.constraints import as_constraints
 from sysid.structures.orders import MAX_PARAMETERS, Order, spread
-from sysid.structures.polynomial.equation_error import EquationErrorStructure
+from sysid.structures.polynomial.structures import EquationErrorStructure
 from sysid.structures.state_space.kind import StateSpaceKind
 from sysid.structures.state_space.predictor_form import parameter_count
 

@@ -11,7 +11,7 @@ from sysid.estimation import thresholds
 from sysid.model.estimate import Estimate
 from sysid.model.modes import modes
 from sysid.model.source import Source
-from sysid.model.wording import with_error
+from sysid.model.summary import with_error
 from sysid.structures.state_space.predictor_form import PredictorForm
 from sysid.structures.state_space.search import best_order
 

@@ -12,9 +12,8 @@ from scipy.signal import fftconvolve
 
 from sysid.algebra.filters import delayed
 from sysid.algebra.least_squares import RANK_TOLERANCE, row_norms
-from sysid.algebra.observer import Matrices
 from sysid.algebra.parametrisation import System
-from sysid.algebra.rational import Ratio, ratio_of
+from sysid.algebra.rational import Matrices, Ratio, ratio_of
 from sysid.algebra.recursion import memory, observability, spectral_radius, states_of
 from sysid.algebra.roots import Roots, channel_roots, eigenvalue_derivatives
 from sysid.algebra.system import PolynomialSystem, shifts
