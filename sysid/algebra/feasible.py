@@ -181,8 +181,5 @@ def in_natural_units(
     """The basis, the normals and the factor for parameters of unit size."""
     basis = basis / sizes[:, None]
     scaled = [x * sizes for x in normals]
-    return (
-        basis / np.linalg.norm(basis, axis=0),
-        [x / np.linalg.norm(x) for x in scaled],
-        factor * np.append(sizes, 1),
-    )
+    unit_normals = [x / np.linalg.norm(x) for x in scaled]
+    return basis / np.linalg.norm(basis, axis=0), unit_normals, factor * np.append(sizes, 1)

@@ -103,9 +103,8 @@ def _solve_banded(P: Array, x: Array) -> Array:
     for c, column in enumerate(columns):
         band[:, c, : len(column) - c] = column[c:]
     right = x.swapaxes(-1, -2).reshape(-1, samples * channels)
-    solution: Array = lapack.dtbtrs(band.reshape(samples * channels, -1).T, right.T, "L", "N", "U")[
-        0
-    ]
+    flat = band.reshape(samples * channels, -1).T
+    solution: Array = lapack.dtbtrs(flat, right.T, "L", "N", "U")[0]
     return solution.T.reshape(*x.shape[:-2], samples, channels).swapaxes(-1, -2)
 
 

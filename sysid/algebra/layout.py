@@ -122,10 +122,7 @@ class Layout:
 
     def of_output(self, row: int) -> Layout:
         """One output on its own, without its coupling to the others."""
-        orders = {
-            letter: order[[row]] if letter in "BF" else order[[row]][:, [row]]
-            for letter, order in self.orders.items()
-        }
+        orders = {x: P[[row]] if x in "BF" else P[[row]][:, [row]] for x, P in self.orders.items()}
         return Layout(orders, self.delays[[row]], self.free_noise)
 
     def of_input(self, column: int) -> tuple[Array, int]:
@@ -156,10 +153,8 @@ class Layout:
     def input_delays(self) -> list[int]:
         """The shortest delay from each input to any output."""
         terms = self.terms_of("B")
-        return [
-            min((term.lags[0] for term in terms if term.column == j), default=1)
-            for j in range(self.inputs)
-        ]
+        firsts = ([term.lags[0] for term in terms if term.column == j] for j in range(self.inputs))
+        return [min(x, default=1) for x in firsts]
 
     @property
     def channel_delays(self) -> Array:

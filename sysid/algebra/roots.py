@@ -106,9 +106,5 @@ def eigenvalue_derivatives(A: Array) -> tuple[Array, Array]:
 
 def unwrapped_phases(roots: list[list[Roots]], angles: Array, response: Array) -> Array:
     """The continuous phase of each channel's response, given the roots of each."""
-    return np.array(
-        [
-            [r.phase(angles, response[i, j]) for j, r in enumerate(row)]
-            for i, row in enumerate(roots)
-        ]
-    )
+    by_row = zip(roots, response, strict=True)
+    return np.array([[x.phase(angles, G[j]) for j, x in enumerate(row)] for row, G in by_row])

@@ -159,9 +159,8 @@ class PolynomialSystem(System):
         return self
 
     def _on_unit_circle(self, angles: Array) -> list[Array]:
-        return [
-            np.moveaxis(P @ shifts(range(P.shape[-1]), angles), -1, 0) for P in self.polynomials
-        ]
+        values = (P @ shifts(range(P.shape[-1]), angles) for P in self.polynomials)
+        return [np.moveaxis(x, -1, 0) for x in values]
 
 
 def shifts(lags: Sequence[int], angles: Array) -> Array:

@@ -56,9 +56,8 @@ def from_zero_order_hold(ratio: Ratio, dt: float) -> Unsampled:
     markov = [output @ np.linalg.matrix_power(generator, k)[:, -1] for k in range(order + 1)]
     den = from_roots(np.log(poles))
     per_sample = dt ** -np.arange(order + 1.0)
-    return Unsampled(
-        np.convolve(den, markov)[: order + 1] * per_sample, den * per_sample, dead * dt
-    )
+    numerator = np.convolve(den, markov)[: order + 1]
+    return Unsampled(numerator * per_sample, den * per_sample, dead * dt)
 
 
 def _poles(den: Array) -> Array:
@@ -88,10 +87,8 @@ def _held_system(num: Array, den: Array) -> tuple[Array, Array]:
     # In powers of z - 1, the poles of a finely sampled plant are no longer crowded together.
     shift = np.polynomial.Polynomial([1, 1])
     order = len(den) - 1
-    num, den = (
-        np.pad(np.polynomial.Polynomial(P[::-1])(shift).coef, (0, order))[order::-1]
-        for P in (num, den)
-    )
+    shifted = (np.polynomial.Polynomial(P[::-1])(shift).coef for P in (num, den))
+    num, den = (np.pad(P, (0, order))[order::-1] for P in shifted)
     change = np.zeros((order + 1, order + 1))
     change[:-1, :-1], change[0, -1] = companion(den), 1
     change, (scale, _) = matrix_balance(change, permute=False, separate=True)

@@ -15,9 +15,8 @@ def excerpt_of(records: list[Data]) -> list[Data]:
     """The heads of long records, as short as can stand for them."""
     total, length = sum(map(len, records)), _EXCERPT
     while 2 * length <= total:
-        heads = [
-            x[: max(length * len(x) // total, min(len(x), _EXCERPT // _MOVES))] for x in records
-        ]
+        lengths = (max(length * len(x) // total, min(len(x), _EXCERPT // _MOVES)) for x in records)
+        heads = [x[:n] for x, n in zip(records, lengths, strict=True)]
         if _stand_for(heads, records):
             return heads
         length *= 2
@@ -28,11 +27,8 @@ def _stand_for(heads: list[Data], records: list[Data]) -> bool:
     own, whole = (np.hstack([np.vstack(signals_of(x)) for x in part]) for part in (heads, records))
     if 2 * np.count_nonzero(~np.isnan(own), axis=1).min() < _EXCERPT:
         return False
-    u = np.array([interpolated(x) for x in own[len(heads[0].output_names) :]]).reshape(
-        -1, own.shape[1]
-    )
+    inputs = own[len(heads[0].output_names) :]
+    u = np.array([interpolated(x) for x in inputs]).reshape(-1, own.shape[1])
     travel = np.abs(np.diff(u)).sum(axis=1) / (np.ptp(u, axis=1) + TINY)
-    return bool(
-        (np.nanstd(own, axis=1) > _EXCITED * np.nanstd(whole, axis=1)).all()
-        and (travel > _MOVES).all()
-    )
+    vary_enough = np.nanstd(own, axis=1) > _EXCITED * np.nanstd(whole, axis=1)
+    return bool(vary_enough.all() and (travel > _MOVES).all())

@@ -52,9 +52,8 @@ class Experiment(NamedTuple):
         observed, scored = masks
         if scored is None and observed is not None and observed.all():
             observed = None
-        return Experiment(
-            self.y[outputs, samples], self.u[:, samples], self.resumed, observed, scored
-        )
+        y, u = self.y[outputs, samples], self.u[:, samples]
+        return Experiment(y, u, self.resumed, observed, scored)
 
 
 def interpolated(signal: Array) -> Array:
@@ -98,9 +97,8 @@ def same_sample_time(one: float, other: float) -> bool:
 def stretches(u: Array, shortest: int) -> Iterator[slice]:
     """The runs of at least `shortest` samples in which no input is missing."""
     missing = np.isnan(u)
-    starts, stops = (
-        runs_of(np.asarray(~missing.any(axis=0))) if missing.any() else ([0], [u.shape[1]])
-    )
+    is_whole = np.asarray(~missing.any(axis=0))
+    starts, stops = runs_of(is_whole) if missing.any() else ([0], [u.shape[1]])
     for start, stop in zip(starts, stops, strict=True):
         if stop - start >= shortest:
             yield slice(int(start), int(stop))
@@ -141,9 +139,8 @@ def experiments_of(
 
     A stretch needs `shortest` samples, of which the first `delay` may lack outputs.
     """
-    experiments = [
-        x for record in records for x in _experiments(record, delay, shortest - delay, from_zero)
-    ]
+    by_record = (_experiments(x, delay, shortest - delay, from_zero) for x in records)
+    experiments = [x for parts in by_record for x in parts]
     outputs = len(records[0].output_names)
     total = sum(np.count_nonzero(~np.isnan(record.y)) for record in records)
     used = sum(x.y.size if x.observed is None else x.observed.sum() for x in experiments)
@@ -151,9 +148,8 @@ def experiments_of(
         return experiments, []
     need = f"these orders and delays need at least {shortest} samples in a row"
     if not experiments:
-        letters = [
-            x for k, x in enumerate("yu") if any(np.isnan(signals_of(r)[k]).any() for r in records)
-        ]
+        has_gaps = (any(np.isnan(signals_of(x)[k]).any() for x in records) for k in range(2))
+        letters = [letter for letter, found in zip("yu", has_gaps, strict=True) if found]
         gaps = f", with gaps (NaN) in {' and '.join(letters)}," if letters else ""
         raise DataError(
             f"Too few samples: y has {total // outputs}{gaps} and "

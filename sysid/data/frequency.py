@@ -46,11 +46,8 @@ class FrequencyData:
         output_names: str | Iterable[str] | None = None,
         input_names: str | Iterable[str] | None = None,
     ) -> None:
-        self._dt = (
-            0.0
-            if dt is not None and dt is not False and np.array_equal(dt, 0)
-            else as_sample_time(dt)
-        )
+        is_continuous = dt is not None and dt is not False and np.array_equal(dt, 0)
+        self._dt = 0.0 if is_continuous else as_sample_time(dt)
         frequencies = _frequencies(omega, self._dt)
         values = _responses(response, len(frequencies))
         order = np.argsort(frequencies, kind="stable")

@@ -30,9 +30,8 @@ def moves_of(u: Array) -> Array:
 
 def first_moves(u: Array) -> Array:
     """For each input, the first sample that differs from its start; the length if none does."""
-    return np.asarray(
-        np.pad(moves_of(u), [(0, 0), (0, 1)], constant_values=1).astype(bool).argmax(axis=1) + 1
-    )
+    padded = np.pad(moves_of(u), [(0, 0), (0, 1)], constant_values=1)
+    return np.asarray(padded.astype(bool).argmax(axis=1) + 1)
 
 
 def may_be_step_test(experiments: Sequence[Experiment]) -> bool:

@@ -206,9 +206,8 @@ def _short_experiments(solution: Solution) -> Iterator[SysidWarning]:
         return
     fit = solution.fit
     predictor = fit.objective.predictor
-    bias = (
-        fit.errors.slowest**predictor.burn_in * len(predictor.windows) / np.sqrt(predictor.samples)
-    )
+    remembered = fit.errors.slowest**predictor.burn_in
+    bias = remembered * len(predictor.windows) / np.sqrt(predictor.samples)
     if bias > _TOLERABLE_BIAS and not fit.exact:
         message = (
             f"The {len(predictor.windows)} experiments or stretches are short beside the model's "

@@ -30,10 +30,8 @@ def feedback_evidence(fit: RecordFit) -> float:
     if not (lags and layout.inputs):
         return 0.0
     alone = [part._replace(u=part.u[:0]) for part in parts]
-    helped, unhelped = (
-        ArxStage(moments_of(x, [0] * len(x[0].u), lags, "estimate", offset=True))
-        for x in (parts, alone)
-    )
+    moments = (moments_of(x, [0] * len(x[0].u), lags, "estimate", True) for x in (parts, alone))
+    helped, unhelped = map(ArxStage, moments)
     # The losses allow for their parameters, so without feedback this averages zero.
     gain = helped.rows * layout.inputs * math.log(unhelped.losses[-1] / helped.losses[-1])
     tested = lags * layout.inputs * layout.outputs

@@ -57,9 +57,8 @@ def trend_of(y: Array, noise: Array | None = None) -> Trend:
 
 def before_response(fit: RecordFit, experiment: Experiment) -> Array:
     """The outputs until the first move of an input has passed that input's delay."""
-    head = experiment.part(
-        samples=slice(min(first_moves(experiment.u) + fit.objective.input_delays))
-    )
+    first_response = min(first_moves(experiment.u) + fit.objective.input_delays)
+    head = experiment.part(samples=slice(first_response))
     return np.where(head.mask, head.y, np.nan)
 
 
@@ -77,10 +76,8 @@ def initial_trends(fit: RecordFit, noise: Array) -> Iterator[tuple[Trend, Array]
 
 def starts_moving(fit: RecordFit, noise: Array) -> bool:
     """Whether an output clearly rises or falls before any input can have reached it."""
-    return any(
-        not trend.is_level and (np.abs(trend.slope) > harmless).any()
-        for trend, harmless in initial_trends(fit, noise)
-    )
+    trends = initial_trends(fit, noise)
+    return any(not x.is_level and (np.abs(x.slope) > harmless).any() for x, harmless in trends)
 
 
 def noise_size(fit: RecordFit) -> Array:
@@ -114,17 +111,14 @@ def doubts_about_rest(fit: RecordFit) -> Iterator[DataWarning]:
 
 def _could_hide_transient(fit: RecordFit) -> bool:
     trends = initial_trends(fit, noise_size(fit))
-    return any(
-        (np.abs(trend.slope) + trend.by_chance > harmless).any() for trend, harmless in trends
-    )
+    return any((np.abs(x.slope) + x.by_chance > harmless).any() for x, harmless in trends)
 
 
 def differing_levels(problem: Problem) -> Iterator[DataWarning]:
     """A warning of step tests that rest at different levels under the same inputs."""
     parts = [x for x in problem.experiments if not x.resumed][:_COMPARED]
-    if not (
-        problem.offset and problem.layout.inputs and len(parts) > 1 and may_be_step_test(parts)
-    ):
+    share_an_offset = problem.offset and len(parts) > 1
+    if not (share_an_offset and problem.layout.inputs and may_be_step_test(parts)):
         return
     leads = [x.part(samples=slice(min(first_moves(x.u)))) for x in parts]
     harmful = _HARMFUL * np.max([np.ptp(x.y, axis=1) for x in parts], axis=0)

@@ -34,10 +34,8 @@ class ScoreTest:
         """The test of the residuals against past inputs, with their own colour allowed for."""
         noise = self._errors.colour.models
         order = noise.whitening_order()
-        regressors = [
-            self._own_past(e, order) + self._past(u, reach)
-            for e, u in zip(self._whitened, inputs, strict=True)
-        ]
+        pairs = zip(self._whitened, inputs, strict=True)
+        regressors = [self._own_past(e, order) + self._past(u, reach) for e, u in pairs]
         return self._test(regressors, order * noise.outputs**2, noise.model(order).A)[0]
 
     def linearity(
@@ -48,14 +46,10 @@ class ScoreTest:
         Whatever `independence` tests is allowed for, so that wrong dynamics do not count.
         """
         noise, order = self._errors.colour.models, self._errors.colour.whitening_order
-        controls = [
-            self._own_past(e, order) + self._past(u, reach)
-            for e, u in zip(self._whitened, inputs, strict=True)
-        ]
-        regressors = [
-            known + [Lagged(x, range(1)) for x in own]
-            for known, own in zip(controls, distortions, strict=True)
-        ]
+        pairs = zip(self._whitened, inputs, strict=True)
+        controls = [self._own_past(e, order) + self._past(u, reach) for e, u in pairs]
+        by_experiment = zip(controls, distortions, strict=True)
+        regressors = [known + [Lagged(x, range(1)) for x in own] for known, own in by_experiment]
         return self._test(regressors, sum(len(x.lags) for x in controls[0]), noise.model(order).A)
 
     def _own_past(self, errors: Array, lags: int) -> list[Lagged]:
@@ -81,9 +75,8 @@ class ScoreTest:
         system = np.hstack([factor[:, :size] @ self._root, factor[:, size:]])
         values = self._predictor.values - self._predictor.nuisances
         if self._fresh:
-            prior = (
-                np.linalg.norm(factor[:, -1]) / np.sqrt(values) * np.eye(uncertain, system.shape[1])
-            )
+            noise = np.linalg.norm(factor[:, -1]) / np.sqrt(values)
+            prior = noise * np.eye(uncertain, system.shape[1])
             system = np.vstack([system, prior])
             values = values + uncertain
         before, known = _unexplained(system[:, : uncertain + controls], system[:, -1])

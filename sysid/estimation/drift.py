@@ -52,10 +52,8 @@ def allowing_for_drift(estimate: Estimate, kind: Kind, problem: Problem) -> Esti
     dynamics = kind.dynamics(estimate)
     if estimate.report.stop_reason == Stop.EXACT.value or dynamics.diverges(problem.samples):
         return estimate
-    moved = [
-        kind.dynamics(replace(estimate, theta=estimate.theta + _STEP * column))
-        for column in estimate.root.T
-    ]
+    thetas = estimate.theta + _STEP * estimate.root.T
+    moved = [kind.dynamics(replace(estimate, theta=x)) for x in thetas]
     width = -(-problem.samples // _BLOCKS)
     parts = [_signals(estimate, dynamics, moved, x, width) for x in experiments]
     by_output = zip(*parts, strict=True)
@@ -81,12 +79,8 @@ def _signals(
     sensitivities = ((x.response(u, rest) - simulated) / _STEP for x in moved)
     edges = np.arange(0, len(time), width)
     counts = np.add.reduceat(experiment.mask.astype(int), edges, axis=1)
-    sums = np.array(
-        [
-            np.add.reduceat(x * experiment.mask, edges, axis=1)
-            for x in chain([experiment.y - simulated], sensitivities, nuisances)
-        ]
-    )
+    signals = chain([experiment.y - simulated], sensitivities, nuisances)
+    sums = np.array([np.add.reduceat(x * experiment.mask, edges, axis=1) for x in signals])
     return [sums[:, i, n > 0] / n[n > 0] for i, n in enumerate(counts)]
 
 
@@ -125,9 +119,8 @@ def _with_walks(parts: Sequence[Array], seen: Array, whitening: Array) -> Iterat
     rarity = 2 * math.log(len(corners) or 1) if is_white else 0
     for base, corner in product([ONE] if is_white else [ONE, whitening], corners):
         # The walk outgrows the other noise after 1 / corner samples.
-        fit = _regression(
-            parts, seen, np.convolve(base, [1, -1]), np.array([1, min(corner, 1) - 1])
-        )
+        walk = np.array([1, min(corner, 1) - 1])
+        fit = _regression(parts, seen, np.convolve(base, [1, -1]), walk)
         yield fit._replace(deviance=fit.deviance + rarity - 2)
 
 
@@ -143,9 +136,8 @@ def _regression(parts: Sequence[Array], seen: Array, num: Array, den: Array) -> 
     information = 2 * np.log(np.abs(factor.diagonal()) + TINY).sum()
     information += sum(volume for _, _, volume in projected)
     deviance = freedom * math.log(squares) + information + 2 * (len(num) - 1)
-    return _Regression(
-        step, np.linalg.pinv(factor) * math.sqrt(squares / max(freedom, 1)), deviance
-    )
+    root = np.linalg.pinv(factor) * math.sqrt(squares / max(freedom, 1))
+    return _Regression(step, root, deviance)
 
 
 def _projected(signals: Array, size: int, num: Array, den: Array) -> tuple[Array, int, float]:

@@ -27,9 +27,8 @@ def without_feedback_bias(
         return fit, []
     was_cut = any(part.scored is not None for part in problem.experiments)
     if was_cut:  # by an earlier fit, whose errors may only have looked like feedback
-        problem = replace(
-            problem, experiments=[x._replace(scored=None) for x in problem.experiments]
-        )
+        uncut = [x._replace(scored=None) for x in problem.experiments]
+        problem = replace(problem, experiments=uncut)
         fit = Fit(problem, problem.first_errors([fit.theta], fit.errors.whitener), 0, fit.stop)
     unbiased, warnings = unaffected_by_feedback(fit)
     if unbiased is None:
@@ -47,10 +46,8 @@ def unaffected_by_feedback(fit: Fit[P, PredictionErrors]) -> tuple[P | None, lis
     biases = feedback_evidence(fit) * ordered.cumsum() / np.sqrt(counts * len(ordered))
     is_last_of_its_share = np.append(np.diff(ordered) > thresholds.SAME_SHARE, True)
     kept = counts[is_last_of_its_share & (biases < thresholds.TOLERABLE_BIAS)].max(initial=0)
-    needed = max(
-        thresholds.VALUES_PER_PARAMETER * problem.basis.shape[1],
-        thresholds.LEAST_SHARE * len(ordered),
-    )
+    for_parameters = thresholds.VALUES_PER_PARAMETER * problem.basis.shape[1]
+    needed = max(for_parameters, thresholds.LEAST_SHARE * len(ordered))
     if kept == len(ordered) or kept < needed:
         message = (
             "The record is from a closed loop, and nearly every output follows a gap. If the "

@@ -56,9 +56,8 @@ class Kind(ABC):
         """The problem of fitting `layout` to these experiments, without constraints."""
         none = Constraints.none(self.layout.size)
         names = channels.output_names, channels.input_names
-        return Problem(
-            self.structure, self.layout, none, experiments, self.structure.offset, *names
-        )
+        structure = self.structure
+        return Problem(structure, self.layout, none, experiments, structure.offset, *names)
 
     @abstractmethod
     def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:

@@ -50,9 +50,8 @@ class Outcome(NamedTuple):
 
     def with_notes(self, *notes: str) -> "Outcome":
         """The outcome with further notes in the model's report."""
-        return self._replace(
-            model=with_report(self.model, notes=(*self.model.report.notes, *notes))
-        )
+        joined = *self.model.report.notes, *notes
+        return self._replace(model=with_report(self.model, notes=joined))
 
     def handed_over(self) -> Any:
         """The model, once its warnings have been raised."""
@@ -202,11 +201,8 @@ def _onsets_in(least: Kind, records: list[Data]) -> list[Onset]:
     scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
     scaled = scaling.apply(problem)
     earliest = [int(not x.feeds_through) for x in loops(scaled)]
-    lags = [
-        x
-        for estimate in first_order_estimates(scaled.experiments, earliest, scaling.initial)
-        for x in estimate.lags
-    ]
+    estimates = first_order_estimates(scaled.experiments, earliest, scaling.initial)
+    lags = [x for estimate in estimates for x in estimate.lags]
     return onsets(scaled, earliest, max((x.delay for x in lags if x), default=1))
 
 

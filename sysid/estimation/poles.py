@@ -37,9 +37,8 @@ def without_pairs(poles: Array) -> Iterator[Array]:
     """What remains when any one pair goes, either complex or two neighbours on the real axis."""
     real = np.flatnonzero(poles.imag == 0)
     pairs = list(itertools.pairwise(real[np.argsort(poles.real[real])]))
-    pairs += [
-        (k, np.argmin(np.abs(poles - poles[k].conj()))) for k in np.flatnonzero(poles.imag > 0)
-    ]
+    upper = np.flatnonzero(poles.imag > 0)
+    pairs += [(k, np.argmin(np.abs(poles - poles[k].conj()))) for k in upper]
     return (np.delete(poles, pair) for pair in pairs if pair[0] != pair[1])
 
 

@@ -62,9 +62,8 @@ def fit_response(kind: Kind, data: FrequencyData, solver: Solver) -> Outcome:
                 smooth = median_filter(np.abs(part.measured), (_SMOOTHED, 1, 1), mode="nearest")
                 part = replace(part, weights=(part.weights > 0) / np.hypot(smooth, floor))
                 fit, count = _fitted(part, None, max_iter)
-            fit = _reweighed(
-                fit, _relative(fit) if whole.std_err is None else _apart(fit), max_iter
-            )
+            better = _relative(fit) if whole.std_err is None else _apart(fit)
+            fit = _reweighed(fit, better, max_iter)
             named = f"from {data.input_names[j]!r} to {data.output_names[i]!r}"
             warnings += response_warnings(fit, named, has_errors=whole.std_err is not None)
             # Each channel's errors are as large as its own residuals say.
@@ -167,9 +166,8 @@ def _noise_floor(fit: ResponseFit) -> float:
     sizes = median_filter(magnitudes(fit.objective.measured)[known], _SMOOTHED, mode="nearest")
     floors = np.r_[0, np.geomspace(sizes.min(), _HIGHEST_FLOOR * sizes.max(), _FLOORS)]
     variances = sizes[1:] ** 2 + sizes[:-1] ** 2 + 2 * floors[:, None] ** 2
-    deviances = 2 * (
-        len(scatter) * np.log(np.mean(scatter / variances, axis=1)) + np.log(variances).sum(axis=1)
-    )
+    log_scatter = np.log(np.mean(scatter / variances, axis=1))
+    deviances = 2 * (len(scatter) * log_scatter + np.log(variances).sum(axis=1))
     is_clear = not fit.exact and deviances[0] - deviances.min() > _FLOOR_LEAD
     return float(floors[deviances.argmin()]) if is_clear else 0.0
 
@@ -195,11 +193,8 @@ def _reweighed(fit: ResponseFit, weights: Array, max_iter: int) -> ResponseFit:
     if not (max_iter and fit.errors.response.any() and (errors := objective.at(fit.theta))):
         return fit
     better = descend(objective, errors, max_iter)
-    return replace(
-        better,
-        steps=fit.steps + better.steps,
-        stop=fit.stop if fit.stop.is_solution else better.stop,
-    )
+    stop = fit.stop if fit.stop.is_solution else better.stop
+    return replace(better, steps=fit.steps + better.steps, stop=stop)
 
 
 def _joined(objective: ResponseObjective, theta: Array, max_iter: int) -> ResponseFit:
@@ -217,11 +212,8 @@ def response_warnings(
     poles, derivative = fit.objective.layout.system(fit.theta).poles_in_s()
     is_unstable = poles.real > ROOT_ROUNDING * np.abs(poles)
     found: list[SysidWarning] = [*_poor_fit(fit, named, has_errors)] or [*_no_response(fit, named)]
-    found = (
-        found
-        or [*doubtful_modes(poles, fit.root.T @ derivative, named)]
-        or [*convergence(fit.stop)]
-    )
+    found = found or [*doubtful_modes(poles, fit.root.T @ derivative, named)]
+    found = found or [*convergence(fit.stop)]
     if is_unstable.any():
         message = (
             f"The response {named} has {np.count_nonzero(is_unstable)} unstable pole(s). If the "
@@ -249,11 +241,8 @@ def _poor_fit(
     response = (fit.objective.weights * fit.objective.measured)[known]
     squares, count = np.abs(errors) ** 2, len(errors)
     apart = min(count // _APART[1] + 1, _APART[0])
-    noise = (
-        1
-        if has_errors
-        else np.sum(np.abs(errors[apart:] - errors[:-apart]) ** 2) / 2 / (count - apart)
-    )
+    changes = np.abs(errors[apart:] - errors[:-apart])
+    noise = 1 if has_errors else np.sum(changes**2) / 2 / (count - apart)
     ratio = squares.mean() / (noise + TINY)
     freedom = 2 * count / correlation_of(errors).sum()
     is_visible = np.mean(squares / (np.abs(response) ** 2 + squares + TINY)) > _VISIBLE**2

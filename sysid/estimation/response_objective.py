@@ -99,9 +99,8 @@ class ResponseObjective(Objective[Misfit]):
         errors = self.weights * (self.measured - response)
         loss = float(np.sum(np.abs(errors) ** 2)) / self.values + NEGLIGIBLE_VARIANCE
         is_finite = np.isfinite(loss) and np.isfinite(derivative).all()
-        return (
-            Misfit(within, loss, errors, self.weights * derivative, response) if is_finite else None
-        )
+        misfit = Misfit(within, loss, errors, self.weights * derivative, response)
+        return misfit if is_finite else None
 
     def evaluate(self, theta: Array, previous: Misfit) -> Misfit | None:
         return self.at(theta)

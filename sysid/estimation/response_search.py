@@ -88,6 +88,5 @@ class ResponseSearch(Multistart[ResponseFit]):
         objective = self._objective
         thetas = (objective.with_poles(*x) for x in guesses)
         starts = (objective.at(x) for x in thetas if x is not None)
-        return [
-            *filter(None, (objective.at(objective.with_best_numerator(x)) for x in starts if x))
-        ]
+        thetas = (objective.with_best_numerator(x) for x in starts if x)
+        return [*filter(None, map(objective.at, thetas))]

@@ -25,25 +25,18 @@ class Scaling:
 
     def __init__(self, problem: Problem, initial: Initial) -> None:
         self.initial, first = initial, problem.experiments[0]
-        y, self._y_centre, self.y_size = _standardised(
-            [e.y for e in problem.experiments], problem.output_names, problem
-        )
-        u, self._u_centre, self.u_size = _standardised(
-            [e.u for e in problem.experiments], problem.input_names, problem
-        )
+        outputs = [e.y for e in problem.experiments]
+        y, self._y_centre, self.y_size = _standardised(outputs, problem.output_names, problem)
+        inputs = [e.u for e in problem.experiments]
+        u, self._u_centre, self.u_size = _standardised(inputs, problem.input_names, problem)
         if problem.offset and initial != "estimate":
             # The state is known at the inputs' resting values, so those are the origin.
             origin = first.u[:, 0] * (initial == "steady")
             u = [(e.u - origin[:, None]) / self.u_size[:, None] for e in problem.experiments]
             self._u_centre = origin
         parts = zip(problem.experiments, y, u, strict=True)
-        counts = sum(
-            x.y.shape[1] if x.observed is None else x.observed.sum(axis=1)
-            for x in problem.experiments
-        )
-        self.of_loss = float(
-            np.exp(2 * np.average(np.log(self.y_size), weights=counts * np.ones(len(y[0]))))
-        )
+        counts = sum(x.mask.sum(axis=1) for x in problem.experiments)
+        self.of_loss = float(np.exp(2 * np.average(np.log(self.y_size), weights=counts)))
         self.experiments = [part._replace(y=y, u=u) for part, y, u in parts]
 
     @property
@@ -55,9 +48,8 @@ class Scaling:
         """Any problem on the same experiments, in scaled units."""
         matrix, values = problem.constraints
         constraints = Constraints(matrix * self.of_parameters(problem.layout), values)
-        return replace(
-            problem, constraints=constraints, experiments=self.experiments, initial=self.initial
-        )
+        scaled = replace(problem, experiments=self.experiments, initial=self.initial)
+        return replace(scaled, constraints=constraints)
 
     def of_experiments(self, experiments: list[Experiment]) -> list[Experiment]:
         """Other experiments on the same plant, in scaled units."""

@@ -61,17 +61,15 @@ class _Level:
         own = (local.without_leakage(x) if leaks else x[:, TERMS:, TERMS:] for x, leaks in pairs)
         normal = np.asarray(sum(own))
         bins = np.array([x[:, 0, 0, 0].real for x in windows])
-        freedom = (
-            np.maximum(bins - TERMS * self._leaks[:, None], 0).sum(axis=0) - TERMS * self._drivers
-        )
+        beyond_leakage = np.maximum(bins - TERMS * self._leaks[:, None], 0).sum(axis=0)
+        freedom = beyond_leakage - TERMS * self._drivers
         solution = local.solve(normal, self._drivers, (centres - first) / half - 1)
         return *solution, np.maximum(freedom, 1), bins.sum(axis=0)
 
     def tiles(self) -> tuple[Array, Array]:
         """What windows that lie side by side leave of each target, and their degrees of freedom."""
-        solution, freedom, _ = self.fit(
-            np.arange(self.width // 2, self.blocks - self.width // 2, self.width)
-        )
+        centres = np.arange(self.width // 2, self.blocks - self.width // 2, self.width)
+        solution, freedom, _ = self.fit(centres)
         return local.diagonal(solution.squares), freedom[:, None]
 
 
@@ -110,9 +108,8 @@ def broadband(spectra: Sequence[Spectrum], is_loop: bool) -> Points:
         own = np.array([np.interp(angles, longest, x) for x in raw]).T
         power *= (power > _SEPARABLE * own) / raw.max(axis=1)
         # With one degree less, the squared error over this variance averages 1.
-        parts.append(
-            (angles, response, spread, squares / np.maximum(freedom - 1, 1)[:, None, None], power)
-        )
+        noise = squares / np.maximum(freedom - 1, 1)[:, None, None]
+        parts.append((angles, response, spread, noise, power))
     joined = [np.concatenate(x) for x in zip(*parts, strict=True)]
     return Points(*(x[np.argsort(joined[0])] for x in joined))
 
@@ -157,8 +154,7 @@ def _chosen_levels(levels: list[_Level]) -> Array:
         own = np.r_[True, smooth[k]]
         parents = np.repeat(smooth[k + 1], _MERGED)
         count = min(len(parents), len(smooth[k]) - _ABOVE_ZERO)
-        is_used = np.repeat(
-            parents[:count] & own[:count] & own[2 : count + 2], levels[0].width * _MERGED**k
-        )
+        is_chosen = parents[:count] & own[:count] & own[2 : count + 2]
+        is_used = np.repeat(is_chosen, levels[0].width * _MERGED**k)
         chosen[: len(is_used)][is_used] = k
     return chosen

@@ -224,9 +224,8 @@ def _divided(points: Points, outputs: int) -> tuple[Points, Array]:
     second_order = 2 * looseness[..., None] / (1 - looseness[..., None].clip(max=1 / 2))
     noise *= 1 + second_order
     spread = inverse.swapaxes(1, 2) @ spread @ inverse.conj()
-    return Points(
-        angles, response, spread, noise, power.min(axis=1, keepdims=True) + 0 * power
-    ), looseness
+    least_power = power.min(axis=1, keepdims=True) + 0 * power
+    return Points(angles, response, spread, noise, least_power), looseness
 
 
 def _nearby(values: Array, points: int = _NEARBY) -> Array:

@@ -37,11 +37,8 @@ def prbs(n: int, *, hold: int = 1, levels: ArrayLike = (-1, 1), channels: int = 
     """
     _check_counts(n=n, hold=hold, channels=channels)
     values = np.asarray(levels, float)
-    if (
-        values.shape not in ((2,), (channels, 2))
-        or not np.isfinite(values).all()
-        or not np.diff(values).all()
-    ):
+    is_misshapen = values.shape not in ((2,), (channels, 2))
+    if is_misshapen or not np.isfinite(values).all() or not np.diff(values).all():
         raise ValueError(
             f"levels must be two different numbers, or two for each channel; got {levels!r}."
         )
@@ -86,9 +83,8 @@ def multisine(
             f"amplitude must be above 0, or one such for each channel; got {amplitude!r}."
         )
     low, high = limits / spacing
-    lines = np.arange(
-        max(math.ceil(low - _ROUNDING), 1), min(int(high + _ROUNDING), (n - 1) // 2) + 1
-    )
+    lowest = max(math.ceil(low - _ROUNDING), 1)
+    lines = np.arange(lowest, min(int(high + _ROUNDING), (n - 1) // 2) + 1)
     if len(lines) < channels:
         raise ValueError(
             f"The band holds {len(lines)} sine(s) for {channels} channel(s), as they are "

@@ -55,14 +55,10 @@ def excited_lines(spectrum: Spectrum) -> Array | None:
     power = each.sum(axis=1)
     floor = percentile_filter(power, _FLOOR_PERCENTILE, _FLOOR_BINS) + _ROUNDING * power.max()
     is_line = power > _STANDS_OUT * floor
-    holds_all = (
-        each[is_line].sum(axis=0) >= _IN_LINES * each.sum(axis=0) - _ROUNDING * power.sum()
-    ).all()
-    return (
-        is_line
-        if holds_all and is_line.any() and np.count_nonzero(~is_line) >= _NEIGHBOURS
-        else None
-    )
+    needed = _IN_LINES * each.sum(axis=0) - _ROUNDING * power.sum()
+    holds_all = (each[is_line].sum(axis=0) >= needed).all()
+    has_noise_lines = np.count_nonzero(~is_line) >= _NEIGHBOURS
+    return is_line if holds_all and is_line.any() and has_noise_lines else None
 
 
 def at_lines(spectra: Sequence[Spectrum], masks: Sequence[Array]) -> Points | None:

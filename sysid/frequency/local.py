@@ -42,9 +42,8 @@ class Spectrum(NamedTuple):
     def of_step(drivers: Array, targets: Array, falls: Array) -> Spectrum:
         """The spectrum of a move from one rest to another, with the last levels continued."""
         angles, *transforms, _ = Spectrum.of(drivers, targets)
-        whole = np.hstack(transforms) + falls / np.expm1(-1j * angles)[:, None] / np.sqrt(
-            drivers.shape[1]
-        )
+        of_last_levels = falls / np.expm1(-1j * angles)[:, None]
+        whole = np.hstack(transforms) + of_last_levels / np.sqrt(drivers.shape[1])
         return Spectrum(angles, whole[:, : len(drivers)], whole[:, len(drivers) :], leaks=False)
 
 

@@ -134,9 +134,8 @@ class Dynamics:
         trend[:, 0] += self._offset
         time = np.arange(samples if trend.shape[1] > 1 else 1, dtype=float)
         trend[:, 1 : 1 + self._drift.shape[1]] += self._drift
-        return np.broadcast_to(
-            trend @ np.vander(time, trend.shape[1], increasing=True).T, (len(trend), samples)
-        )
+        values = trend @ np.vander(time, trend.shape[1], increasing=True).T
+        return np.broadcast_to(values, (len(trend), samples))
 
     def diverges(self, samples: int) -> bool:
         return bool(self.system.radius() > _DIVERGENCE ** (1 / samples))

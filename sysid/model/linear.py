@@ -173,9 +173,8 @@ class Model(FittedModel):
         steps = np.random.default_rng(rng).standard_normal((n, root.shape[1])) @ root.T
         systems = map(self._system.plausible, steps)
         if state_space:
-            return [
-                conversion.state_space(x, source_of(self), not self.input_names) for x in systems
-            ]
+            with_noise = not self.input_names
+            return [conversion.state_space(x, source_of(self), with_noise) for x in systems]
         convert = conversion.plant if self.input_names else conversion.noise
         return [convert(system, source_of(self)) for system in systems]
 

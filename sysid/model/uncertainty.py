@@ -79,9 +79,8 @@ def noise_bands(estimate: Estimate, angles: Array, level: float) -> tuple[Band, 
     own = H.diagonal(axis1=1, axis2=2)
     turn = deviation(root, (derivative.diagonal(axis1=-2, axis2=-1) / own).imag)
     phase = unwrapped_phases(system.roots(noise=True), angles, own.T[:, None])
-    return bands_around(
-        np.sqrt(spectrum).T[:, None], spread.T[:, None], phase, turn.T[:, None], level
-    )
+    magnitude = np.sqrt(spectrum).T[:, None]
+    return bands_around(magnitude, spread.T[:, None], phase, turn.T[:, None], level)
 
 
 def bands_around(
@@ -90,10 +89,8 @@ def bands_around(
     """The bands of magnitude and phase. The first is symmetric in its logarithm."""
     factor = np.exp(np.minimum(quantile(level) * spread, _WIDEST))
     margin = np.minimum(quantile(level) * turn, np.pi)
-    return (
-        Band(magnitude, magnitude / factor, magnitude * factor),
-        Band(phase, phase - margin, phase + margin),
-    )
+    of_magnitude = Band(magnitude, magnitude / factor, magnitude * factor)
+    return of_magnitude, Band(phase, phase - margin, phase + margin)
 
 
 def step_band(system: System, root: Array, samples: Array, level: float) -> Band:

@@ -352,10 +352,8 @@ class Predictor:
             return ["ramp" if power else "errors" for power in self.plant.integrators]
         if not self.layout.degree["F"]:
             return ["errors"] * self.layout.outputs
-        return [
-            row.index(True) if True in row else "errors"
-            for row in integrates(polynomials.F).tolist()
-        ]
+        by_output = integrates(polynomials.F).tolist()
+        return [row.index(True) if True in row else "errors" for row in by_output]
 
     def resting_outputs(self, theta: Array, inputs: Array) -> tuple[Array, Array]:
         """The outputs ``G(1) u`` under constant inputs, and their derivative by θ."""

@@ -75,21 +75,23 @@ class Problem(Objective[PredictionErrors]):
 
     @cached_property
     def predictor(self) -> Predictor:
-        return Predictor(
-            self.layout, self.experiments, self.initial, self.offset, self.start, self.burn_in
-        )
+        settings = self.initial, self.offset, self.start, self.burn_in
+        return Predictor(self.layout, self.experiments, *settings)
 
     @cached_property
     def samples(self) -> int:
         return sum(experiment.y.shape[1] for experiment in self.experiments)
 
     @cached_property
+    def longest(self) -> int:
+        """The number of samples in the longest experiment."""
+        return max(len(experiment.y.T) for experiment in self.experiments)
+
+    @cached_property
     def observations(self) -> int:
         """The number of samples less the gaps, on average over the outputs."""
-        counts = (
-            x.y.size if x.observed is None else int(x.observed.sum()) for x in self.experiments
-        )
-        return sum(counts) // self.layout.outputs
+        counts = (x.y.size if x.observed is None else x.observed.sum() for x in self.experiments)
+        return int(sum(counts)) // self.layout.outputs
 
     @property
     def channels(self) -> int:
@@ -170,9 +172,8 @@ class Problem(Objective[PredictionErrors]):
             misfit = np.sum((whitened - np.eye(len(whitened))) ** 2) * self.predictor.samples / 2
             if misfit < _WEIGHED:
                 break
-            trial = self.predictor.errors(
-                errors.theta, whitener_of(errors.covariance), errors.slowest
-            )
+            whitener = whitener_of(errors.covariance)
+            trial = self.predictor.errors(errors.theta, whitener, errors.slowest)
             if not trial.loss < errors.loss:
                 break
             errors = trial
@@ -225,9 +226,8 @@ class Problem(Objective[PredictionErrors]):
         """Step 1, by default at the usual order and with the problem's own delays."""
         order = order or self.first_arx_order()
         delays = delays or self.input_delays
-        return ArxStage(
-            moments_of(self.filled_experiments, delays, order, self.initial, self.offset)
-        )
+        moments = moments_of(self.filled_experiments, delays, order, self.initial, self.offset)
+        return ArxStage(moments)
 
     def null_space(self, arx: HighOrderModel, delays: Sequence[int] | None = None) -> NullSpaceFit:
         """Steps 2 and 3 on a high-order model with these `delays`, by default the layout's."""
@@ -253,9 +253,8 @@ class Problem(Objective[PredictionErrors]):
         least = self.least_arx_order
         if self.arx_orders:
             return max(self.arx_orders[-1], least)
-        return affordable_order(
-            self.arx_rows, self.channels, usual_order(self.samples, least), least
-        )
+        wanted = usual_order(self.samples, least)
+        return affordable_order(self.arx_rows, self.channels, wanted, least)
 
     def arx_grid(self) -> list[int]:
         if self.arx_orders:
@@ -285,9 +284,8 @@ class Problem(Objective[PredictionErrors]):
         layout = self.layout.changed(D=orders)
         matrix = np.zeros((len(self.constraints.values), layout.size))
         matrix[:, ~layout.mask("D")] = self.constraints.matrix[:, ~self.layout.mask("D")]
-        return replace(
-            self, layout=layout, constraints=Constraints(matrix, self.constraints.values)
-        )
+        constraints = Constraints(matrix, self.constraints.values)
+        return replace(self, layout=layout, constraints=constraints)
 
     def of_output(self, row: int) -> tuple[Problem, Array]:
         """The problem of one output alone, and which of the parameters are its."""

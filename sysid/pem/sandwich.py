@@ -59,13 +59,11 @@ class ColouredSandwich:
 
         def change(move: Array) -> Array:
             moved = predictor.errors(errors.theta + move, errors.whitener)
-            return np.asarray(
-                gradient(Regression(predictor, moved).factor()) - gradient(self.factor)
-            )
+            moved_factor = Regression(predictor, moved).factor()
+            return np.asarray(gradient(moved_factor) - gradient(self.factor))
 
-        steps = np.minimum(
-            _STEP_IN_ERRORS * np.sqrt(errors.loss), _STEP_IN_THETA / np.abs(root).max(axis=0)
-        )
+        by_errors = _STEP_IN_ERRORS * np.sqrt(errors.loss)
+        steps = np.minimum(by_errors, _STEP_IN_THETA / np.abs(root).max(axis=0))
         hessian = np.array([change(move) for move in (root * steps).T]) / steps[:, None]
         if not np.isfinite(hessian).all():
             return root

@@ -132,9 +132,8 @@ class Regression:
         runs = self._errors.runs
         count = len(next(iter(self._gap_blocks.values())))
         masks = [x.gaps.scored if x.gaps else np.ones(x.y.shape, bool) for x in runs]
-        whitened = np.concatenate(
-            [x.whitened[0][mask] for x, mask in zip(runs, masks, strict=True)]
-        )
+        scored = [x.whitened[0][mask] for x, mask in zip(runs, masks, strict=True)]
+        whitened = np.concatenate(scored)
         spreads = np.zeros((count - 1, len(whitened)))
         start = 0
         for run, mask in zip(runs, masks, strict=True):

@@ -63,9 +63,8 @@ class Canvas:
         for one in axes.flat:
             one.grid(True, alpha=0.3)
         # On axes that already hold lines, go on with the next colour.
-        self._first_colour = len(
-            {x.get_color() for x in self.axes[0, 0].lines if str(x.get_color())[0] == "C"}
-        )
+        colours = {x.get_color() for x in self.axes[0, 0].lines if str(x.get_color())[0] == "C"}
+        self._first_colour = len(colours)
         for one in axes.flat if self._first_colour else ():
             one.autoscale(axis="y")  # the earlier plot's limits could hide the new lines
 

@@ -178,11 +178,8 @@ def settling_time(systems: Sequence[LabelledSystem]) -> float:
             settling = 5 * decay[:1].sum() + decay[1:].sum() + 50 * dt * channel.integrates
             settling = max(settling, 30 / np.abs(channel.poles[is_undamped]).min(initial=np.inf))
             if (growth := rates[~is_undamped].max(initial=0)) > 0:
-                settling = (
-                    3 / growth
-                    if labelled.is_continuous
-                    else min(3 / growth, max(settling, 100 * dt))
-                )
+                sampled = min(3 / growth, max(settling, 100 * dt))
+                settling = 3 / growth if labelled.is_continuous else sampled
             if not labelled.is_continuous:
                 settling = min(max(settling, 10 * dt), _LONGEST * dt)
             horizon = max(horizon, 1.2 * channel.delay + settling)
@@ -195,9 +192,8 @@ def step_band(labelled: LabelledSystem, horizon: float, level: float) -> tuple[A
         points = min(max(round(horizon * fastest / _TURN), _SMOOTH), _LONGEST)
         labelled = replace(labelled, dt=horizon / points)
     samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), labelled.dt)) + 1)
-    return samples * labelled.dt, uncertainty.step_band(
-        labelled.system, labelled.root, samples, level
-    )
+    band = uncertainty.step_band(labelled.system, labelled.root, samples, level)
+    return samples * labelled.dt, band
 
 
 class Located(NamedTuple):
@@ -220,9 +216,8 @@ def poles_and_zeros(
             return Located(values, [])
         nearest = [x[np.abs(values[:, None] - x).argmin(axis=1)] for x in others]
         shifts = (np.array(nearest) - values).T / _STEP
-        return Located(
-            values, [_outline(x, dx, level) for x, dx in zip(values, shifts, strict=True)]
-        )
+        outlines = [_outline(x, dx, level) for x, dx in zip(values, shifts, strict=True)]
+        return Located(values, outlines)
 
     return {
         (i, j): (

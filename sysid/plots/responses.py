@@ -62,9 +62,8 @@ def bode_plot(
         if is_measured and guide and len(guide[0]) and len(x):
             phase = curves.beside(phase, frequencies, guide[2], guide[0])
         for i, j in np.ndindex(len(outputs), len(inputs)):
-            gains = np.array(
-                [np.where(limit[i, j] > 0, limit[i, j], np.nan) for limit in magnitude]
-            )
+            limits = [np.where(limit[i, j] > 0, limit[i, j], np.nan) for limit in magnitude]
+            gains = np.array(limits)
             angles = np.array([limit[i, j] for limit in phase])
             shown = (20 * np.log10(gains) if dB else gains, np.degrees(angles) if deg else angles)
             for row, (centre, lower, upper) in enumerate(shown, 2 * i):
@@ -210,9 +209,8 @@ def _frame_in_s(axes: Any) -> None:
     x, y = np.hstack([line.get_data() for line in axes.lines])
     reach = np.abs(x).max(initial=0) or np.abs(y).max(initial=0) or 1
     height = 1.2 * (np.abs(y).max(initial=0) or reach / 2)
-    axes.set(
-        xlim=(x.min(initial=0) - reach / 5, x.max(initial=0) + reach / 5), ylim=(-height, height)
-    )
+    xlim = x.min(initial=0) - reach / 5, x.max(initial=0) + reach / 5
+    axes.set(xlim=xlim, ylim=(-height, height))
     axes.vlines(0, -height, height, color="0.5", linewidth=0.8)
 
 

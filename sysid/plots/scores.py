@@ -12,9 +12,8 @@ def plot_ranking(sizes: Array, excess: Array, best: str, criterion: str, ax: Any
     """Each candidate's score above the best one's, which is first, against its size."""
     canvas = Canvas(ax, 1, 1)
     others = canvas.line((0, 0), sizes[1:], excess[1:], color="0.55", marker=".", linestyle="")
-    first = canvas.line(
-        (0, 0), sizes[:1], excess[:1], color=canvas.colour(0), marker="o", linestyle=""
-    )
+    colour = canvas.colour(0)
+    first = canvas.line((0, 0), sizes[:1], excess[:1], color=colour, marker="o", linestyle="")
     axes = canvas.axes[0, 0]
     axes.set_yscale("symlog", linthresh=10)
     axes.set_ylim(-1, 2 * max(excess.max(), 10))

@@ -73,14 +73,12 @@ def plot_comparison(
         for k, output in enumerate(outputs[:, i]):
             # An output that diverges leaves the picture, and the data stay visible.
             shown = np.where(np.abs(output - low) > 1e6 * (high - low), np.nan, output)
-            lines.append(
-                canvas.line((i, 0), data.time, shown, color=canvas.colour(k), linewidth=1.2)
-            )
+            line = canvas.line((i, 0), data.time, shown, color=canvas.colour(k), linewidth=1.2)
+            lines.append(line)
         bottom, top = canvas.axes[i, 0].get_ylim()
         span = high - low or 1
-        canvas.axes[i, 0].set_ylim(
-            max(bottom, low - span), min(top, high + span) + 0.1 * span * len(lines)
-        )
+        highest = min(top, high + span) + 0.1 * span * len(lines)
+        canvas.axes[i, 0].set_ylim(max(bottom, low - span), highest)
         scores = ["diverges" if fit == -np.inf else f"{fit:.1f} %" for fit in fits[:, i]]
         entries = ["measured", *map(": ".join, zip(labels, scores, strict=True))]
         bottom, top = canvas.axes[i, 0].get_ylim()

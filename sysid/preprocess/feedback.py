@@ -47,19 +47,16 @@ class Loop(NamedTuple):
     @property
     def is_closed(self) -> bool:
         """Whether a controller sets this input, as far as can be told."""
-        return self.feedback is Feedback.CLEAR or (
-            self.moves_with_outputs and not self.feeds_through
-        )
+        reacts = self.moves_with_outputs and not self.feeds_through
+        return self.feedback is Feedback.CLEAR or reacts
 
 
 def loops(problem: Problem, rows: int = _MOST_ROWS) -> list[Loop]:
     """The evidence about each input of a scaled problem, from at most so many of its samples."""
-    longest = max(x.y.shape[1] for x in problem.experiments)
-    supported = min(problem.samples // problem.channels, longest) // _ROWS_PER_REGRESSOR
+    supported = min(problem.samples // problem.channels, problem.longest) // _ROWS_PER_REGRESSOR
     lags = max(min(_LAGS, supported), 1)
-    table = np.concatenate(
-        [_lagged(x.part(samples=slice(rows)), lags) for x in problem.experiments]
-    )[:rows]
+    parts = [_lagged(x.part(samples=slice(rows)), lags) for x in problem.experiments]
+    table = np.concatenate(parts)[:rows]
     whole = _Regression(table, problem.layout.outputs)
     outputs = problem.layout.outputs
     return [_loop(table, whole, c) for c in range(outputs, problem.channels)]

@@ -51,9 +51,8 @@ def first_order_estimates(
     whiten: bool = True,
 ) -> list[FirstOrderEstimate]:
     """The first-order estimate of each output. `earliest` is the least delay of each input."""
-    by_output = (
-        [x.part(slice(i, i + 1)) for x in experiments] for i in range(len(experiments[0].y))
-    )
+    outputs = range(len(experiments[0].y))
+    by_output = ([x.part(slice(i, i + 1)) for x in experiments] for i in outputs)
     return [_LagBank(x, earliest, initial).estimate(whiten) for x in by_output]
 
 
@@ -96,12 +95,9 @@ class _LagBank:
             gains, rest = self._regression(lags, whitening)
             whitening = self._whitening(rest) if whiten else ONE
         lags = [x and x._replace(gain=gain) for x, gain in zip(lags, gains, strict=True)]
+        explained = (self._y - rest)[self._observed]
         return FirstOrderEstimate(
-            lags,
-            strongest,
-            self._whitening(rest),
-            (self._y - rest)[self._observed],
-            rest[self._observed],
+            lags, strongest, self._whitening(rest), explained, rest[self._observed]
         )
 
     def _response(self, j: int, pole: float) -> Array:

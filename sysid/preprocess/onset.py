@@ -36,17 +36,14 @@ class LagRegression:
         if problem.predictor.has_gaps:
             moments = observed_moments(problem.experiments, 0, unshifted, reach, problem.initial)
         else:
-            moments = moments_of(
-                problem.experiments, unshifted, reach, problem.initial, offset=True
-            )
+            moments = moments_of(problem.experiments, unshifted, reach, problem.initial, True)
         self._moments, self.rows = moments.matrix, moments.rows
 
     def deviance(self, lags: Mapping[int, Sequence[int]], targets: range | None = None) -> float:
         """The deviance of the `targets`, by default the outputs, given these lags."""
         targets = targets or range(self.outputs)
-        index = [k * self.channels + c for c, chosen in lags.items() for k in chosen] + list(
-            targets
-        )
+        regressors = [k * self.channels + c for c, chosen in lags.items() for k in chosen]
+        index = regressors + list(targets)
         block = self._moments[np.ix_(index, index)]
         block[np.diag_indices(len(index))] += _RIDGE
         left = np.linalg.cholesky(block)[-len(targets) :, -len(targets) :]
@@ -67,12 +64,9 @@ def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset
         ]
         return [min(x, key=lambda x: (not x.found, x.lag)) for x in zip(*by_output, strict=True)]
     channels = layout.outputs + layout.inputs
-    longest = max(experiment.y.shape[1] for experiment in problem.experiments)
     share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples
-    reach = max(
-        min(longest * share // thresholds.PARTS, latest + 2 * _WIDTH, _MAX_REGRESSORS // channels),
-        2,
-    )
+    wanted = min(problem.longest * share // thresholds.PARTS, latest + 2 * _WIDTH)
+    reach = max(min(wanted, _MAX_REGRESSORS // channels), 2)
     regression = LagRegression(problem, reach)
     width = max(min(_WIDTH, regression.rows // (_ROWS_PER_REGRESSOR * channels), reach // 2), 1)
     lags = {c: range(1, width + 1) for c in range(channels)}

@@ -27,11 +27,7 @@ from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.stepwise.search import StepwiseSearch
 from sysid.selection.stepwise.space import Scope, SearchSpace
-from sysid.selection.stepwise.stages import (
-    SearchResult,
-    first_order_of,
-    search_output,
-)
+from sysid.selection.stepwise.stages import SearchResult, first_order_of, search_output
 from sysid.selection.workers import Tick, Workers
 from sysid.structures.state_space.kind import StateSpaceKind
 from sysid.structures.state_space.structure import SS
@@ -68,9 +64,8 @@ class Finalists:
         self._first_order = cache(partial(first_order_of, space))
         self.initial: Initial = "estimate"  # until a search has found a better
         coordinates = thresholds.COORDINATES * math.sqrt(space.problem.observations * outputs)
-        self._most_states = min(
-            max(int(coordinates) // (outputs + space.problem.channels), 1), MOST_STATES
-        )
+        supported = int(coordinates) // (outputs + space.problem.channels)
+        self._most_states = min(max(supported, 1), MOST_STATES)
 
     def by_prediction(self) -> list[Finalist]:
         """The finalists, with the best predictor first."""
@@ -81,18 +76,20 @@ class Finalists:
             finalists = [self._by_channel(Scope.PREDICTION)]
             if self._rows != [None] and space.family.shared().classes:
                 finalists += self._workers.map(with_shared_poles, [(self.initial,)])
-        elif all(
-            x.rest.var() < thresholds.LAGS_SUFFICE for x in self._first_order("estimate", False)
-        ):
+        elif self._lags_suffice():
             finalists = self._from_channels()
         else:
             finalists = self._from_shared_poles()
         return sorted(finalists, key=lambda x: x.score)
 
     def by_simulation(self, known: Sequence[SearchResult]) -> Finalist:
-        return fitted(
-            self._space, self.initial, self._results(self.initial, Scope.SIMULATION, known)
-        )
+        results = self._results(self.initial, Scope.SIMULATION, known)
+        return fitted(self._space, self.initial, results)
+
+    def _lags_suffice(self) -> bool:
+        """Whether one lag in each channel explains most of every output."""
+        estimates = self._first_order("estimate", False)
+        return all(x.rest.var() < thresholds.LAGS_SUFFICE for x in estimates)
 
     def _from_channels(self) -> list[Finalist]:
         """Low orders by channel first, then shared poles, then higher orders if they could win."""
@@ -114,10 +111,8 @@ class Finalists:
         ):
             return shared
         is_coupled = not self._space.earliest
-        return [
-            self._by_channel(Scope.PREDICTION if is_coupled or not shared else Scope.LOW_ORDERS),
-            *shared,
-        ]
+        scope = Scope.PREDICTION if is_coupled or not shared else Scope.LOW_ORDERS
+        return [self._by_channel(scope), *shared]
 
     def _lower_bound(self, shared: Finalist) -> float:
         """A score that no model of each output on its own could reach."""
@@ -162,15 +157,14 @@ class Finalists:
         """Whether the record is so short that a known initial state would add much to it."""
         lags = (x for estimate in self._first_order("estimate") for x in estimate.lags if x)
         decay = 1 - max((x.pole for x in lags), default=0)
-        longest = max(x.y.shape[1] for x in self._space.problem.experiments)
-        return bool(self._space.earliest) and decay * longest < thresholds.SHORT_RECORD
+        is_short = decay * self._space.problem.longest < thresholds.SHORT_RECORD
+        return is_short and bool(self._space.earliest)
 
     def _results(
         self, initial: Initial, scope: Scope, known: Sequence[SearchResult]
     ) -> list[SearchResult]:
-        starts = (
-            [x.best for x in known] if len(known) == len(self._rows) else [None] * len(self._rows)
-        )
+        is_known = len(known) == len(self._rows)
+        starts = [x.best for x in known] if is_known else [None] * len(self._rows)
         tasks = [(row, initial, scope, x) for row, x in zip(self._rows, starts, strict=True)]
         return self._workers.map(search_output, tasks)
 
@@ -180,28 +174,21 @@ class Finalists:
         cache = self._space.cache(polynomial, self.initial)
         with np.errstate(all="ignore"):
             candidate = cache.fit([cache.scaled(polynomial)])
-            is_complete = (
-                candidate
-                and StepwiseSearch(cache).excess(candidate).deviations < ADEQUATE_DEVIATIONS
-            )
+            search = StepwiseSearch(cache)
+            is_complete = candidate and search.excess(candidate).deviations < ADEQUATE_DEVIATIONS
         outputs, inputs = polynomial.delays.shape
         states = (polynomial.layout.size + len(polynomial.channels)) // (2 * outputs + inputs)
         states = min(states, self._most_states) if is_complete else self._most_states
-        later = np.where(
-            polynomial.layout.orders["B"], polynomial.delays - polynomial.layout.input_delays, 0
-        )
+        layout = polynomial.layout
+        later = np.where(layout.orders["B"], polynomial.delays - layout.input_delays, 0)
         return states if later.max(initial=0) <= states else 0
 
     def delays(self) -> list[int | None]:
         """The shortest from each input to any output; None if it seems to have no effect."""
-        is_plain = all(
-            x.rest.var() < thresholds.LAGS_SUFFICE for x in self._first_order("estimate", False)
-        )
-        if len(self._rows) > 1 and not is_plain:
+        if len(self._rows) > 1 and not self._lags_suffice():
             return self._delays(())
-        return self._delays(
-            self._from_best_initial(Scope.LOW_ORDERS if len(self._rows) > 1 else Scope.PREDICTION)
-        )
+        scope = Scope.LOW_ORDERS if len(self._rows) > 1 else Scope.PREDICTION
+        return self._delays(self._from_best_initial(scope))
 
     def _delays(self, results: Sequence[SearchResult]) -> list[int | None]:
         """Each input's delay: that of a complete model, or else the first that shows."""
@@ -213,14 +200,10 @@ class Finalists:
             or 0 in self._space.earliest
             or len(joined(results).channels) > len(results)
         ):
-            by_output = [
-                [x if x >= 0 else None for x in row]
-                for row in joined(results).layout.channel_delays.tolist()
-            ]
-        seen = [
-            min((x for x in own if x is not None), default=None)
-            for own in zip(*by_output, strict=True)
-        ]
+            delays = joined(results).layout.channel_delays.tolist()
+            by_output = [[x if x >= 0 else None for x in row] for row in delays]
+        by_input = zip(*by_output, strict=True)
+        seen = [min((x for x in own if x is not None), default=None) for own in by_input]
         if results and not any(x.excess for x in results):
             return seen
         problem = Scaling(self._space.problem, self.initial).apply(self._space.problem)
@@ -239,9 +222,8 @@ class Finalists:
         delays = [1 if x is None else x for x in self._delays(results or ())]
         nk = delays if len(set(delays)) > 1 else max(delays, default=1)
         try:
-            return self._workers.map(
-                in_state_space, [(self.initial if results else "auto", nk, most)]
-            )
+            initial = self.initial if results else "auto"
+            return self._workers.map(in_state_space, [(initial, nk, most)])
         except (DataError, StructureError):
             if results or is_optional:
                 return []
@@ -250,9 +232,8 @@ class Finalists:
 
 def with_shared_poles(space: SearchSpace, tick: Tick, initial: Initial) -> Finalist:
     space = space._replace(family=space.family.shared())
-    return fitted(
-        space, initial, [search_output(space, tick, None, initial, Scope.PREDICTION, None)]
-    )
+    result = search_output(space, tick, None, initial, Scope.PREDICTION, None)
+    return fitted(space, initial, [result])
 
 
 def joined(results: Sequence[SearchResult]) -> PolynomialModel:

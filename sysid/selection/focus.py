@@ -72,9 +72,7 @@ class _Simulation:
     @cached_property
     def sizes(self) -> Array:
         """The standard deviation of each output's errors; infinite if they diverge."""
-        if dynamics_of(self.finalist.model).diverges(
-            max(x.y.shape[1] for x in self._problem.experiments)
-        ):
+        if dynamics_of(self.finalist.model).diverges(self._problem.longest):
             return np.full(len(self._scaling.y_size), np.inf)
         return np.asarray(np.nanstd(self.errors, axis=1))
 
@@ -93,8 +91,8 @@ class _Simulation:
 
     @property
     def can_follow_drift(self) -> bool:
-        longest = max(x.y.shape[1] for x in self._problem.experiments)
-        return bool((1 - self.estimate.system.radius()) * longest < _FEW_TIME_CONSTANTS)
+        decay = 1 - self.estimate.system.radius()
+        return bool(decay * self._problem.longest < _FEW_TIME_CONSTANTS)
 
     def leaves_response(self, earliest: Sequence[int]) -> bool:
         """Whether lags of the inputs explain a visible part of the errors."""
@@ -104,13 +102,10 @@ class _Simulation:
             pairs = zip(self.parts, self._scaling.experiments, strict=True)
             parts = [Experiment.of(e[[i]], x.u) for e, x in pairs]
             (estimate,) = first_order_estimates(parts, earliest, "estimate", whiten=False)
-            is_visible = estimate.rest.std() < min(
-                self.sizes[i] - _POINT / 2, (1 + _MARKED) / 2 * self.sizes[i]
-            )
-            if (
-                is_visible
-                and evidence(estimate.explained + estimate.rest, estimate.rest) > _BEYOND_CHANCE / 2
-            ):
+            visible = min(self.sizes[i] - _POINT / 2, (1 + _MARKED) / 2 * self.sizes[i])
+            is_visible = estimate.rest.std() < visible
+            whole = estimate.explained + estimate.rest
+            if is_visible and evidence(whole, estimate.rest) > _BEYOND_CHANCE / 2:
                 return True
         return False
 

@@ -76,9 +76,8 @@ def structure_with(
 
 def _defaults(structure: type, ranges: dict[str, Any]) -> dict[str, Any]:
     """What may be varied, with the values that are tried by default."""
-    if not (
-        inspect.isclass(structure) and issubclass(structure, ModelStructure | HammersteinWiener)
-    ):
+    kinds = ModelStructure | HammersteinWiener
+    if not (inspect.isclass(structure) and issubclass(structure, kinds)):
         raise TypeError(f"Give the class of a structure, such as sysid.BJ; got {structure!r}.")
     if issubclass(structure, HammersteinWiener):
         maps = None if "input" in ranges or "output" in ranges else _USUAL_MAPS

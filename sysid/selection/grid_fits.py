@@ -79,9 +79,8 @@ class GridRecord(SharedRecord):
         moments = moments_of(experiments, self._delays, order, initial, self.problem.offset)
         self._arx = ArxStage(moments)
         self._high_order = self._arx.model(order)
-        self._penalty = (
-            2 if criterion == "aic" else math.log(max(self.problem.predictor.samples, 2))
-        )
+        samples = max(self.problem.predictor.samples, 2)
+        self._penalty = 2 if criterion == "aic" else math.log(samples)
         self._validation: list[Experiment] = []
         if isinstance(criterion, Data):
             longest = max(shortest_record(x.layout) - first_predictable(x.layout) for x in problems)
@@ -125,9 +124,8 @@ class GridRecord(SharedRecord):
         count = problem.basis.shape[1] + offset * layout.outputs
         # The usual criteria overlook one initial state, but many would let slow poles fit noise.
         states = state_determinant(problem, errors) * (1 - 1 / len(problem.experiments))
-        return float(
-            self._deviance(errors.loss, problem.predictor) + self._penalty * count + states
-        )
+        penalty = self._penalty * count
+        return float(self._deviance(errors.loss, problem.predictor) + penalty + states)
 
     def _deviance(self, loss: float, predictor: Predictor) -> float:
         """The ``-2 log L`` of a scaled loss. Fits that are exact to rounding are all equal."""

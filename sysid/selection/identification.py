@@ -73,9 +73,8 @@ def identify(
     screened = screened_blind(records, outliers)
     space, loops = search_space(screened, family, focus, deadline)
     problem = space.problem
-    feedback = max(
-        (Feedback.CLEAR if x.is_closed else x.feedback for x in loops), default=Feedback.NONE
-    )
+    by_input = (Feedback.CLEAR if x.is_closed else x.feedback for x in loops)
+    feedback = max(by_input, default=Feedback.NONE)
     with Workers(space, executor) as workers:
         winner, note, warning = choose(space, Finalists(space, workers), focus, feedback)
     doubts = [warning, _against_constraints(space, winner, focus, feedback)]
@@ -127,9 +126,8 @@ def _against_constraints(
         return None
     space = space._replace(family=replace(space.family, constraints=()))
     with Workers(space, None) as workers:
-        return contradiction(
-            space, winner, choose(space, Finalists(space, workers), focus, feedback).winner
-        )
+        free = choose(space, Finalists(space, workers), focus, feedback)
+        return contradiction(space, winner, free.winner)
 
 
 def _refitted(space: SearchSpace, winner: Finalist, screened: Screened) -> Finalist:
@@ -138,9 +136,8 @@ def _refitted(space: SearchSpace, winner: Finalist, screened: Screened) -> Final
     kind = kind_of(model.structure, screened.records[0])
     solver = PEM(start=model, initial=model.report.initial)
     refit, warnings = fit_screened(kind, screened, solver, space.chosen)
-    notes = dict.fromkeys(
-        [*(x for x in model.report.notes if x.startswith(ORDER_NOTE)), *refit.report.notes]
-    )
+    on_order = (x for x in model.report.notes if x.startswith(ORDER_NOTE))
+    notes = dict.fromkeys([*on_order, *refit.report.notes])
     return winner._replace(model=with_report(refit, notes=tuple(notes)), warnings=warnings)
 
 

@@ -74,9 +74,8 @@ class Ranking(Displayed):
 
     def plot(self, *, ax: Any = None) -> ControlPlot:
         """Draw each candidate's score against its number of parameters."""
-        sizes, scores = np.array(
-            [(x.parameters, x.score) for x in self.candidates if not x.error]
-        ).T
+        fitted = [(x.parameters, x.score) for x in self.candidates if not x.error]
+        sizes, scores = np.array(fitted).T
         return plot_ranking(sizes, scores - scores[0], self.candidates[0].name, self.criterion, ax)
 
     def _sections(self) -> list[Section]:

@@ -27,7 +27,7 @@ class Steps:
         self._u_size = Scaling(problem, "estimate").u_size
         decay = -np.log(max(estimate.system.radius(), TINY))
         settled = (_SETTLING if decay > 0 else 1) / (abs(decay) + TINY)
-        settled = min(settled, max(x.y.shape[1] for x in problem.experiments) / 2, _MOST)
+        settled = min(settled, problem.longest / 2, _MOST)
         self.horizon = int(estimate.system.delays.max() + max(settled, _FEWEST))
         self._own = self._responses(estimate.system)
 

@@ -135,9 +135,8 @@ def _set_aside(saved: Any) -> Any:
 
 
 def _source(saved: dict[str, Any]) -> Source:
-    outputs, inputs = (
-        as_names(saved[key], None, key, len(saved[key])) for key in ("output_names", "input_names")
-    )
+    keys = "output_names", "input_names"
+    outputs, inputs = (as_names(saved[key], None, key, len(saved[key])) for key in keys)
     band = tuple(map(float, saved.get("band", ())))
     return Source(
         0.0 if band and saved["dt"] == 0 else as_sample_time(saved["dt"]),
@@ -213,11 +212,8 @@ def whole_model(
     by_signal = cast(MapKind, kind_of(whole, linear)).maps
     curves = []
     for k, (kind, own) in enumerate(zip(by_signal, saved["curves"], strict=True), 1):
-        blank = (
-            maps.curve_of(kind, np.arange(2.0), 0 if k < len(by_signal) else None)
-            if kind
-            else IDENTITY
-        )
+        zero = 0 if k < len(by_signal) else None
+        blank = maps.curve_of(kind, np.arange(2.0), zero) if kind else IDENTITY
         knots = numbers(own, "knots", len(blank.knots))
         curves.append(type(blank)(knots, numbers(own, "values", len(blank.parameters))))
     estimate = estimate_of(linear)

@@ -115,9 +115,8 @@ class ModelStructure(ABC):
         self, theta: Array, n: int, *, outputs: int = 1, inputs: int | None = None
     ) -> Array:
         """T_n written out, to go with `dense_q`. By default for one input, if it has any."""
-        layout = self._unit_delay_layout(
-            outputs, int("nb" in self.orders) if inputs is None else inputs
-        )
+        inputs = int("nb" in self.orders) if inputs is None else inputs
+        layout = self._unit_delay_layout(outputs, inputs)
         return Toeplitz(self, layout.polynomials(np.asarray(theta))).dense(n)
 
     def __repr__(self) -> str:

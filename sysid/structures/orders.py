@@ -50,17 +50,13 @@ def spread(
         raise DataError(
             "This structure needs an input, but the data have none. Give u=, or use ARMA."
         )
-    nb, nf, nk = (
-        by_input(name, orders.get(name, 0), outputs, inputs) for name in ("nb", "nf", "nk")
-    )
-    na, nc, nd = (
-        _by_output(name, orders.get(name, 0), outputs, coupled) for name in ("na", "nc", "nd")
-    )
+    given = {"nb": 0, "nf": 0, "nk": 0, "na": 0, "nc": 0, "nd": 0, **orders}
+    nb, nf, nk = (by_input(x, given[x], outputs, inputs) for x in ("nb", "nf", "nk"))
+    na, nc, nd = (_by_output(x, given[x], outputs, coupled) for x in ("na", "nc", "nd"))
     # A channel without a numerator has no transfer function, and so no poles or delay.
     present = nb > 0
-    layout = Layout(
-        {"A": na, "B": nb, "C": nc, "D": nd, "F": nf * present}, nk * present, free_noise
-    )
+    by_letter = {"A": na, "B": nb, "C": nc, "D": nd, "F": nf * present}
+    layout = Layout(by_letter, nk * present, free_noise)
     if layout.size > MAX_PARAMETERS:
         raise StructureError(
             f"These orders have {layout.size} parameters; the limit is {MAX_PARAMETERS}."

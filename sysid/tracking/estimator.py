@@ -80,9 +80,8 @@ class _Steps:
     @cached_property
     def _factor(self) -> Array:
         rows = self._fit.weighted(self.theta).reshape(self.basis.shape[1] + 1, -1)
-        return np.pad(
-            np.linalg.qr(rows.T, mode="r"), [(0, max(len(rows) - len(rows.T), 0)), (0, 0)]
-        )
+        factor = np.linalg.qr(rows.T, mode="r")
+        return np.pad(factor, [(0, max(len(rows) - len(rows.T), 0)), (0, 0)])
 
     @property
     def root(self) -> Array:

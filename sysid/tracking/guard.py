@@ -56,9 +56,8 @@ def repair(signals: Array, stream: Stream, known: Forecaster | None) -> tuple[Ar
     while len(outputs) > t and (known or not is_scored.all()):
         is_bad = is_missing[t:]
         if known and seeks_spikes:
-            is_bad = is_bad | (
-                np.abs(stream.rows(signals[t:]) @ known.weights) > _SPIKE * known.noise
-            )
+            surprise = np.abs(stream.rows(signals[t:]) @ known.weights)
+            is_bad = is_bad | (surprise > _SPIKE * known.noise)
         if not is_bad.any():
             break
         t += int(is_bad.any(axis=1).argmax())

@@ -121,9 +121,8 @@ class Run:
                 f"Too few samples: the tracker has had {self.samples}, and needs more without gaps."
             )
         names = self.source.output_names + self.source.input_names
-        still = [
-            name for name, moves in zip(names, self._stream.have_moved, strict=True) if not moves
-        ]
+        pairs = zip(names, self._stream.have_moved, strict=True)
+        still = [name for name, moves in pairs if not moves]
         if still:
             return f"The signal {still[0]!r} has not moved yet, so there is no model."
         if self._stream.inputs_are_dependent:

@@ -60,9 +60,8 @@ class Stream:
         if not len(rows):
             return 0
         inputs = rows[:, self.channels :][:, self.outputs : self.channels]
-        changes = np.sum(
-            (inputs - rows[:, 2 * self.channels :][:, self.outputs : self.channels]) ** 2, axis=0
-        )
+        earlier = rows[:, 2 * self.channels :][:, self.outputs : self.channels]
+        changes = np.sum((inputs - earlier) ** 2, axis=0)
         moves = changes / len(rows) > _RESTING * self._changes / (self._weights[0] + TINY)
         for j in np.flatnonzero(~moves & (changes > 0)) if to_errors is not None else ():
             moves[j] = self._is_answered(rows, self.outputs + int(j), to_errors)
@@ -74,9 +73,8 @@ class Stream:
         rows *= np.sqrt(weights)[:, None]
         self._sums = self._forgotten(kept) + rows.T @ rows
         self._weights = self._weights * [kept, kept**2] + [weights.sum(), weights @ weights]
-        self._changes = np.where(
-            self._rests, self._changes, kept * self._changes + changes * weights.mean()
-        )
+        updated = kept * self._changes + changes * weights.mean()
+        self._changes = np.where(self._rests, self._changes, updated)
 
         return len(rows)
 
@@ -118,15 +116,13 @@ class Stream:
     @property
     def means(self) -> Array:
         """The means of the lagged signals, as ``(lag, channel)``."""
-        return np.asarray(self._sums[-1, :-1] / (self._sums[-1, -1] + TINY)).reshape(
-            -1, self.channels
-        )
+        means = np.asarray(self._sums[-1, :-1] / (self._sums[-1, -1] + TINY))
+        return means.reshape(-1, self.channels)
 
     @property
     def have_moved(self) -> Array:
-        squares = (self._sums.diagonal()[:-1] / (self._sums[-1, -1] + TINY)).reshape(
-            -1, self.channels
-        )
+        mean_squares = self._sums.diagonal()[:-1] / (self._sums[-1, -1] + TINY)
+        squares = mean_squares.reshape(-1, self.channels)
         return np.asarray((squares - self.means**2 > _ROUNDING * squares).any(axis=0))
 
     @property
@@ -146,6 +142,5 @@ class Stream:
         sizes = np.sqrt(np.maximum(matrix.diagonal().reshape(-1, self.channels).max(axis=0), TINY))
         scales = np.tile(sizes, order + 1)
         inputs = self.channels - self.outputs
-        return Moments(
-            matrix / scales / scales[:, None], self.outputs, inputs, [round(self.effective)]
-        ), sizes
+        scaled = matrix / scales / scales[:, None]
+        return Moments(scaled, self.outputs, inputs, [round(self.effective)]), sizes

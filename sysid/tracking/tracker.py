@@ -124,9 +124,8 @@ class Tracker:
         import pandas as pd
 
         names = self._run.specification.layout.names if self._run else []
-        samples, values = (
-            self._run.history_so_far() if self._run else (np.empty(0), np.empty((0, 0)))
-        )
+        nothing = np.empty(0), np.empty((0, 0))
+        samples, values = self._run.history_so_far() if self._run else nothing
         return pd.DataFrame(values, pd.Index((samples - 1) * self._dt, name="time"), names)
 
     def __repr__(self) -> str:
@@ -144,9 +143,8 @@ class Tracker:
             is_sample = np.ndim(y) == 0 or max(np.size(y), np.size(u)) < _FEW_CHANNELS
             counts = [np.size(y), np.size(u)] if is_sample and not any(counts) else counts
         outputs = _as_block(y, "y", counts[0] or None)
-        inputs = (
-            np.empty((0, outputs.shape[1])) if u is None else _as_block(u, "u", counts[1] or None)
-        )
+        none = np.empty((0, outputs.shape[1]))
+        inputs = none if u is None else _as_block(u, "u", counts[1] or None)
         shape = len(outputs), len(inputs)
         if outputs.shape[1] != inputs.shape[1] or (self._run and shape != self._run.shape):
             expected = (
@@ -171,15 +169,13 @@ class Tracker:
         )
 
     def _begun(self, example: Data) -> Run:
-        specification = Specification(
-            self._structure, *constrained_layout(self._structure, example)
-        )
+        layout, constraints = constrained_layout(self._structure, example)
+        specification = Specification(self._structure, layout, constraints)
         layout, memory = specification.layout, 1 / (1 - self._forgetting or 1 / _LARGEST)
         channels = layout.outputs + layout.inputs
         least = max(least_order(layout), 2)
-        order = self._arx_order or max(
-            min(int(memory / _MEMORY_PER_REGRESSOR / channels), _USUAL_ORDER), least
-        )
+        supported = int(memory / _MEMORY_PER_REGRESSOR / channels)
+        order = self._arx_order or max(min(supported, _USUAL_ORDER), least)
         if order < least or order * channels > _MOST_REGRESSORS:
             most = _MOST_REGRESSORS // channels
             raise StructureError(f"arx_order must be from {least} to {most} here; got {order}.")

@@ -155,9 +155,8 @@ def compare(
             strict=True,
         ),
     )
-    return Comparison(
-        tuple(x.label for x in systems), steps, frozen(outputs), data, fits, levelled, set_aside
-    )
+    labels_shown = tuple(x.label for x in systems)
+    return Comparison(labels_shown, steps, frozen(outputs), data, fits, levelled, set_aside)
 
 
 def _check_suits(labelled: LabelledSystem, data: Data) -> None:
@@ -172,11 +171,7 @@ def _check_suits(labelled: LabelledSystem, data: Data) -> None:
 
 
 def _follow(
-    labelled: LabelledSystem,
-    dynamics: Dynamics,
-    data: Data,
-    steps: int | None,
-    refit_offset: bool,
+    labelled: LabelledSystem, dynamics: Dynamics, data: Data, steps: int | None, refit_offset: bool
 ) -> tuple[Array, Array, Array]:
     """The output, its fit, and the fit that it would have at the level of the record."""
     y, u = signals_of(data)

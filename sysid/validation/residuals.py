@@ -128,21 +128,13 @@ def _correlations(
     near = np.arange(-lags, lags + 1)
     for name, own in zip(model.output_names, e, strict=True):
         auto = _correlation(own, own, near)
-        row = [
-            Correlation(name, None, near[lags + 1 :], auto[lags + 1 :], margin / math.sqrt(samples))
-        ]
+        bound = margin / math.sqrt(samples)
+        row = [Correlation(name, None, near[lags + 1 :], auto[lags + 1 :], bound)]
         for other, signal, ranges in zip(model.input_names, u, reach, strict=True):
             shown = np.arange(-lags, min(ranges[-1].stop, samples))
             variance = max(auto @ _correlation(signal, signal, near), _LEAST_VARIANCE) / samples
-            row.append(
-                Correlation(
-                    name,
-                    other,
-                    shown,
-                    _correlation(own, signal, shown),
-                    margin * math.sqrt(variance),
-                )
-            )
+            values = _correlation(own, signal, shown)
+            row.append(Correlation(name, other, shown, values, margin * math.sqrt(variance)))
         rows.append(row)
     return rows
 

@@ -58,9 +58,8 @@ class ResponseComparison(Displayed):
     @property
     def _fits(self) -> Array:
         size = np.nanstd(channels_of(self._data)[0], axis=-1) + TINY
-        return np.asarray(
-            100 * (1 - np.sqrt(np.nanmean(self._errors**2, axis=-1)) / size).mean(axis=2)
-        )
+        errors = np.sqrt(np.nanmean(self._errors**2, axis=-1))
+        return np.asarray(100 * (1 - errors / size).mean(axis=2))
 
     def _sections(self) -> list[Section]:
         (response, std_err) = channels_of(self._data)
@@ -103,9 +102,8 @@ def _response(labelled: LabelledSystem, data: FrequencyData) -> Array:
             return np.moveaxis(labelled.in_s.plant_response(data.omega)[0], 0, -1)
         return np.asarray(labelled.given(1j * data.omega, squeeze=False))
     system, angles = labelled.system, data.omega * labelled.dt
-    if (data.dt and not same_sample_time(data.dt, labelled.dt)) or angles[-1] > np.pi * (
-        1 + _ROUNDING
-    ):
+    is_aliased = angles[-1] > np.pi * (1 + _ROUNDING)
+    if (data.dt and not same_sample_time(data.dt, labelled.dt)) or is_aliased:
         raise DataError(
             f"{labelled.label} has the sample time {labelled.dt:g}, which does not suit a response "
             f"with dt={data.dt:g} that reaches the frequency {data.omega[-1]:g}."

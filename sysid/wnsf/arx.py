@@ -63,9 +63,8 @@ class ArxStage:
         signs = np.array(([-1.0] * ny + [1.0] * given.inputs) * self.order)
         self.R = moments[nz:, nz:] * signs * signs[:, None]
         self._factor = _regularised_cholesky(self.R)
-        self._explained = solve_upper(
-            self._factor, signs[:, None] * moments[nz:, :ny], transposed=True
-        )
+        cross = signs[:, None] * moments[nz:, :ny]
+        self._explained = solve_upper(self._factor, cross, transposed=True)
         self._total = moments[:ny, :ny]
 
     def model(self, order: int) -> HighOrderModel:

@@ -40,9 +40,8 @@ def observed_moments(
     """
     lags, blocks = np.arange(order + 1), []
     width = len(lags) * (1 + len(delays))
-    stride = (
-        sum(int(x.mask[output].sum()) for x in experiments) * max(width, _NARROWEST) // _VALUES + 1
-    )
+    observed = sum(int(x.mask[output].sum()) for x in experiments)
+    stride = observed * max(width, _NARROWEST) // _VALUES + 1
     for part in experiments:
         instants = np.flatnonzero(part.mask[output])
         first = order + max([1, *delays]) - 1 if initial == "estimate" else 0

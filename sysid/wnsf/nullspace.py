@@ -80,9 +80,8 @@ class NullSpaceFit(NullSpaceSteps):
 
     def _solve(self, system: Array) -> Array:
         rows = system.reshape(len(system), -1)
-        return np.asarray(
-            self._feasible.origin + self._feasible.basis @ regress(rows[:-1], rows[-1])
-        )
+        beta = regress(rows[:-1], rows[-1])
+        return np.asarray(self._feasible.origin + self._feasible.basis @ beta)
 
 
 def has_settled(thetas: Sequence[Array], tol: float) -> bool:

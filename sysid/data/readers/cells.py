@@ -115,10 +115,8 @@ class Column:
         if self.cells.dtype.kind in "biuf":
             return values
         codes, distinct = self.cells.factorize()
-        is_fault = [
-            len(text) > 1 and bool(_FAULT.fullmatch(text))
-            for text in map(_plain, map(str, distinct))
-        ]
+        texts = map(_plain, map(str, distinct))
+        is_fault = [len(text) > 1 and bool(_FAULT.fullmatch(text)) for text in texts]
         return np.where(np.array([*is_fault, False])[np.asarray(codes)], np.inf, values)
 
     def numbers(self) -> Array:
@@ -136,9 +134,8 @@ class Column:
     def _parsed(self) -> Array:
         codes, distinct = self.cells.factorize()
         texts = [_plain(str(cell)) for cell in distinct]
-        mark = self.decimal or next(
-            iter(evident_marks(x for x in distinct if isinstance(x, str))), None
-        )
+        cells = (x for x in distinct if isinstance(x, str))
+        mark = self.decimal or next(iter(evident_marks(cells)), None)
         to_python = str.maketrans({",": None, ".": None, "'": None} | {mark or ".": "."})
         values: Array = np.full(len(texts) + 1, np.nan)  # empty cells have code -1
         faults = []

@@ -102,9 +102,8 @@ def _interpolates(x: Array, u: Array) -> bool:
     def unexplained(regressors: Array) -> float:
         rows = regressors.T / (np.abs(regressors).max(axis=1) + TINY)
         following = x[:, 1:].T / (np.abs(x).max(axis=1) + TINY)
-        return float(
-            np.abs(following - rows @ np.linalg.lstsq(rows, following, rcond=None)[0]).max()
-        )
+        weights = np.linalg.lstsq(rows, following, rcond=None)[0]
+        return float(np.abs(following - rows @ weights).max())
 
     has_freedom = ramped.shape[1] > 2 * len(ramped)
     return has_freedom and unexplained(held) > max(_RAMPED * unexplained(ramped), _ROUNDING)

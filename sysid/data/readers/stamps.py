@@ -115,9 +115,8 @@ def _textual(stamps: Column) -> Readings:
     of_day = {"hours:minutes": _unwrapped(clock, _DAY)}
     if not np.isnan([third, afternoon]).all():
         return of_day
-    stopwatch = {
-        "minutes:seconds": _unwrapped(first * 60 + second + np.nan_to_num(fraction), _HOUR)
-    }
+    seconds = first * 60 + second + np.nan_to_num(fraction)
+    stopwatch = {"minutes:seconds": _unwrapped(seconds, _HOUR)}
     if not np.isnan(fraction).all():
         return stopwatch
     could_be_stopwatch = not 0 < first[np.argmax(has_clock)] <= np.nanmax(first) < 24
@@ -158,9 +157,8 @@ def _dated(dates: Array, clock: Array, stamps: Column) -> Array:
     codes, distinct = pd.factorize(dates)
     text = pd.Series(distinct, dtype=object)
     if text.str.contains(r"[A-Za-z]{3}").mean() > 0.5:
-        parsed = [
-            pd.to_datetime(text.where(text.str.contains(r"\d")), format="mixed", errors="coerce")
-        ]
+        with_digits = text.where(text.str.contains(r"\d"))
+        parsed = [pd.to_datetime(with_digits, format="mixed", errors="coerce")]
     else:
         # Nobody writes the month first with points.
         dotted = text.str.contains(".", regex=False).any()

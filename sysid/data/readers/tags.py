@@ -47,11 +47,8 @@ class Tags:
                 f"The rows are tagged, but it is not clear which of {names} holds their values. "
                 "Name that column 'value'."
             )
-        return cls(
-            tags,
-            np.asarray(codes),
-            _of_good_quality(columns[(named or numeric)[0]], names, columns),
-        )
+        values = _of_good_quality(columns[(named or numeric)[0]], names, columns)
+        return cls(tags, np.asarray(codes), values)
 
     def side_by_side(
         self, keys: list[Key], stamps: Column, dt: float | None, regrid: bool
@@ -78,9 +75,8 @@ class Tags:
             repeats[rows] = pd.Series(times[rows]).groupby(times[rows]).cumcount()
         _check_stamps(keys, [times[rows] for rows in present], regrid)
         order = np.lexsort((repeats, times))
-        is_new = (np.diff(times[order], prepend=-np.inf) > 0) | (
-            np.diff(repeats[order], prepend=0) > 0
-        )
+        is_later = np.diff(times[order], prepend=-np.inf) > 0
+        is_new = is_later | (np.diff(repeats[order], prepend=0) > 0)
         row_of = np.empty(len(times), int)
         row_of[order] = np.cumsum(is_new) - 1
         wide = np.full((len(keys), is_new.sum()), np.nan)

@@ -64,9 +64,8 @@ def _gains_after_head(channel: Channel, marks: Array, limit: float, head: int) -
     channel = channel.without(untested) if channel.without(untested).lags else channel
     smoothed = np.array([interpolated(x) for x in np.where(marks, np.nan, channel.u)])
     believing, doubting = (spikes(x)[1] for x in (channel, channel._replace(u=smoothed)))
-    pilot = (
-        doubting if _deviance(doubting, limit) < _deviance(believing, limit) - limit else believing
-    )
+    is_better = _deviance(doubting, limit) < _deviance(believing, limit) - limit
+    pilot = doubting if is_better else believing
     noise = pilot.noise(pilot.surprise())
     gains = np.zeros(marks.shape)
     for j in np.flatnonzero(marks.any(axis=1)).tolist():

@@ -94,9 +94,8 @@ def _excursions(
     count = thresholds.RETURN
     following = sliding_window_view(np.pad(sizes[1:], (0, count), "edge"), count)[marks]
     returns = np.zeros_like(marks)
-    returns[marks] = (
-        count * np.maximum(following[:, 0], np.median(following, axis=1)) < sizes[marks]
-    )
+    back = np.maximum(following[:, 0], np.median(following, axis=1))
+    returns[marks] = count * back < sizes[marks]
     # Before an outage, or the end of the record, no return can show.
     waits = np.diff(np.append(instants, np.inf))
     is_last = (waits > thresholds.OUTAGE * np.median(waits))[stops - 1]
@@ -136,9 +135,8 @@ def _in_the_head(channel: Channel, head: int) -> Array:
     for signal, delay in zip(channel.u, channel.delays, strict=True):
         # That model knows no inputs, so the answer to a rare pulse would surprise it.
         low, high = usual_range(signal)
-        pulses = np.flatnonzero(
-            np.abs(2 * signal[:head] - low - high) > thresholds.FAR * (high - low)
-        )
+        distance = np.abs(2 * signal[:head] - low - high)
+        pulses = np.flatnonzero(distance > thresholds.FAR * (high - low))
         if pulses.size and pulses[0]:
             faults[pulses[0] + delay :] = False
     if faults.any() and _precedes_a_step(channel, int(np.argmin(faults | np.isnan(channel.y)))):

@@ -29,9 +29,8 @@ def redundancy(worse: Array, better: Array) -> float:
 
     The worse holds the difference itself, and the better has been fitted; the truth lies between.
     """
-    return math.sqrt(
-        _samples_per_look(worse - better, worse) * _samples_per_look(worse - better, better)
-    )
+    difference = worse - better
+    return math.sqrt(_samples_per_look(difference, worse) * _samples_per_look(difference, better))
 
 
 def evidence(worse: Array, better: Array) -> float:

@@ -75,9 +75,7 @@ class CandidateCache(SharedRecord):
 
     def posed(self, model: PolynomialModel) -> Problem | None:
         """The model's problem; None if it is out of bounds or cannot hold the constraints."""
-        if not all(
-            self.earliest[j] <= model.delays[i, j] <= self.latest for i, j in model.channels
-        ):
+        if any(not self.earliest[x[1]] <= model.delays[x] <= self.latest for x in model.channels):
             return None
         layout = model.layout
         if self.fitted and layout.size * thresholds.VALUES_PER_PARAMETER > self.values:
@@ -137,11 +135,11 @@ class CandidateCache(SharedRecord):
         is_contender = (
             rival is None or rival.follows_drift or score < rival.score + thresholds.CLOSE
         )
-        is_slow = slowest > 1 - thresholds.SLOW / _longest(problem)
+        is_slow = slowest > 1 - thresholds.SLOW / problem.longest
         drifts = is_slow and (not is_contender or _follows_drift(fit))
         # One root of C near 1 lets the noise hold a trend. More give it curves that fit anything.
         C = fit.errors.polynomials.C
-        is_lasting = np.abs(roots(C)) > 1 - HELD / _longest(problem)
+        is_lasting = np.abs(roots(C)) > 1 - HELD / problem.longest
         trends = np.count_nonzero(is_lasting) * len(problem.experiments)
         drifts |= bool(trends > len(C)) and not fit.exact
         candidate = FittedCandidate(model, loss, score, fit.errors.whitener, drifts)
@@ -205,10 +203,6 @@ def _oddness(model: PolynomialModel) -> int:
     return count
 
 
-def _longest(problem: Problem) -> int:
-    return max(len(x.y[0]) for x in problem.experiments)
-
-
 def _follows_drift(fit: RecordFit) -> bool:
     """Whether the plant has a slow pole at which every numerator may well be zero,
     or one that has run to the unit circle.
@@ -216,30 +210,26 @@ def _follows_drift(fit: RecordFit) -> bool:
     Such a pole's free response imitates a disturbance, and the static gain then means nothing.
     """
     layout = fit.objective.layout
-    slow = 1 - thresholds.SLOW / _longest(fit.objective)
+    slow = 1 - thresholds.SLOW / fit.objective.longest
     if layout.couples_outputs or fit.exact:
         return False
     for term in layout.terms_of("AF"):
         P = np.r_[1, fit.theta[term.place]]
         is_free = term.letter == "F" and not integrates(P)
-        if is_free and radius(P) > 1 - ON_CIRCLE / _longest(fit.objective):
+        if is_free and radius(P) > 1 - ON_CIRCLE / fit.objective.longest:
             return True
         numerators = [x for x in layout.terms_of("B") if x.row == term.row]
         numerators = [x for x in numerators if term.letter == "A" or x.column == term.column]
         for pole in (x for x in np.roots(P) if abs(x) > slow):
-            by_poles = -(pole ** np.arange(len(P) - 1)[::-1]) / (
-                np.polyval(np.polyder(P), pole) + TINY
-            )
+            slope = np.polyval(np.polyder(P), pole) + TINY
+            by_poles = -(pole ** np.arange(len(P) - 1)[::-1]) / slope
             evidence = 0.0
             for x in numerators:
                 B = fit.theta[x.place]
                 gradient = pole ** np.arange(len(B))[::-1] @ fit.root[x.place]
-                gradient = (
-                    gradient + np.polyval(np.polyder(B), pole) * by_poles @ fit.root[term.place]
-                )
-                evidence = max(
-                    evidence, abs(np.polyval(B, pole)) / (np.linalg.norm(gradient) + TINY)
-                )
+                through_pole = np.polyval(np.polyder(B), pole) * by_poles @ fit.root[term.place]
+                error = np.linalg.norm(gradient + through_pole) + TINY
+                evidence = max(evidence, abs(np.polyval(B, pole)) / error)
             if evidence < thresholds.DRIVEN:
                 return True
     return False

@@ -66,9 +66,8 @@ class Family:
         polynomial = sorted((x for x in suited if not issubclass(x, SS)), key=_size)
         if not polynomial:
             SS(constraints=constraints)  # which says why it refuses them
-        return Family(
-            tuple(polynomial), len(polynomial) < len(suited) and not constraints, constraints
-        )
+        has_state_space = len(polynomial) < len(suited) and not constraints
+        return Family(tuple(polynomial), has_state_space, constraints)
 
     def letters(self, shared_poles: bool) -> frozenset[str]:
         """The polynomials of the classes whose plant and noise share poles, or of the others."""
@@ -97,9 +96,8 @@ class Family:
         layout, letters = model.layout, model.letters
         for structure in self.classes if letters <= set("BF" + self.noise_letters) else ():
             is_diagonal = layout.outputs == 1 or not letters & set("AC")
-            if letters <= letters_of(structure) and (
-                is_diagonal or structure.couples_outputs == layout.couples_outputs
-            ):
+            couples_alike = structure.couples_outputs == layout.couples_outputs
+            if letters <= letters_of(structure) and (is_diagonal or couples_alike):
                 constraints = (*self.constraints, *_integrators(model))
                 return structure(**_orders(model, structure), constraints=constraints)
         raise StructureError("None of the structures has these polynomials.")
@@ -146,9 +144,8 @@ def _integrators(model: PolynomialModel) -> list[Integrator]:
     if model.integrators == poles:
         return [Integrator()] * bool(poles)
     several = len(model.delays) > 1
-    return [
-        Integrator(output=i if several else None, input=j) for _, i, j in sorted(model.integrators)
-    ]
+    held = sorted(model.integrators)
+    return [Integrator(output=i if several else None, input=j) for _, i, j in held]
 
 
 def _orders(model: PolynomialModel, structure: Class) -> dict[str, Any]:

@@ -90,9 +90,8 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
         for lag in {0, 1, *(round(min(memory, delay) * x) for x in thresholds.LAG_SHARES)}:
             pole = lag / (1 + lag)
             earlier = delay - min(lag, max(delay - 1, 0))
-            series.append(
-                changed(B * (1 - pole), np.convolve(F, [1, -pole])).with_delay(channel, earlier)
-            )
+            slower = changed(B * (1 - pole), np.convolve(F, [1, -pole]))
+            series.append(slower.with_delay(channel, earlier))
         yield series
         for share in thresholds.PARALLEL_LAGS:
             factor = np.array([1, -math.exp(-1 / min(share * max(memory, 1), samples / 2))])
@@ -118,9 +117,8 @@ def _least_needed(poles: Array, B: Array) -> set[complex]:
     if not len(upper):
         return set()
     zeros = np.roots(B)
-    distances = np.abs(upper[:, None] - zeros).min(axis=1, initial=np.inf) / (
-        1 - np.abs(upper) + TINY
-    )
+    nearest = np.abs(upper[:, None] - zeros).min(axis=1, initial=np.inf)
+    distances = nearest / (1 - np.abs(upper) + TINY)
     fastest = complex(upper[np.abs(upper).argmin()])
     return {fastest, complex(upper[distances.argmin()]) if len(zeros) else fastest}
 

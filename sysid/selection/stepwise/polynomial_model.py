@@ -73,9 +73,8 @@ class PolynomialModel:
     @property
     def plant(self) -> PolynomialModel:
         """The model without C and D."""
-        return replace(
-            self, coefficients={x: v for x, v in self.coefficients.items() if x[0] not in "CD"}
-        )
+        coefficients = {x: v for x, v in self.coefficients.items() if x[0] not in "CD"}
+        return replace(self, coefficients=coefficients)
 
     @property
     def plant_size(self) -> int:
@@ -95,9 +94,8 @@ class PolynomialModel:
         """The model with these polynomials replaced. They are as `polynomial` gives them."""
         changed = {x: P if x[0] == "B" else P[1:] for x, P in polynomials.items()}
         coefficients = {x: v for x, v in {**self.coefficients, **changed}.items() if len(v)}
-        return PolynomialModel(
-            coefficients, self.delays, self.integrators.intersection(coefficients)
-        )
+        integrators = self.integrators.intersection(coefficients)
+        return PolynomialModel(coefficients, self.delays, integrators)
 
     def with_delay(self, channel: Channel, delay: int) -> PolynomialModel:
         delays = self.delays.copy()

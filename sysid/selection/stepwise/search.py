@@ -24,7 +24,7 @@ class StepwiseSearch:
 
     def __init__(self, cache: CandidateCache) -> None:
         self.cache = cache
-        self._samples = max(x.y.shape[1] for x in cache.problem.experiments)
+        self._samples = cache.problem.longest
         self._left: set[Hashable] = set()
 
     @cached_property
@@ -42,29 +42,24 @@ class StepwiseSearch:
         settled: dict[Channel, float] = {}  # the loss at which its moves last gained nothing
 
         def best_allowed(best: FittedCandidate, options: Iterable[Move]) -> FittedCandidate:
-            return self.best_of(
-                best, (x for x in options if not (is_low and _leaves_low_orders(x[0], best.model)))
-            )
+            allowed = (x for x in options if not (is_low and _leaves_low_orders(x[0], best.model)))
+            return self.best_of(best, allowed)
 
         while True:
             before = best
             for i in outputs:
                 best = best_allowed(best, moves.of_noise(best.model, i, "CA" if shared else "CD"))
                 if shared and best.model.channels:
-                    best = self.best_of(
-                        best, moves.of_integrator(best.model, ("A", i, i), self._samples)
-                    )
+                    integrating = moves.of_integrator(best.model, ("A", i, i), self._samples)
+                    best = self.best_of(best, integrating)
             for channel in best.model.channels:
                 if best.loss > thresholds.UNSETTLING * settled.get(channel, np.inf):
                     continue
                 best = self._walk(best, channel)
-                options = [
-                    *moves.of_numerator(best.model, channel),
-                    *moves.to_other_inputs(best.model, channel, self._correlations),
-                ]
-                options += (
-                    moves.of_poles(best.model, channel, self._samples) if "F" in letters else []
-                )
+                options = [*moves.of_numerator(best.model, channel)]
+                options += moves.to_other_inputs(best.model, channel, self._correlations)
+                if "F" in letters:
+                    options += moves.of_poles(best.model, channel, self._samples)
                 better = best_allowed(best, options)
                 best, settled[channel] = better, best.loss if better is best else np.inf
             if best is before:
@@ -81,9 +76,8 @@ class StepwiseSearch:
         patient: bool = False,
     ) -> FittedCandidate:
         """The best of these moves, if it beats `best`. If `patient`, no descent is given up."""
-        found = [
-            x for move in options if (x := self.cache.fit(move, None if patient else best, again))
-        ]
+        rival = None if patient else best
+        found = [x for move in options if (x := self.cache.fit(move, rival, again))]
         found = sorted((x for x in found if x.model.key not in self._left), key=lambda x: x.rank)
         winner = next((x for x in found if self.beats(x, best)), best)
         if winner.score > best.score:
@@ -94,10 +88,8 @@ class StepwiseSearch:
         """Whether a candidate scores better and, if it is larger, responds differently too."""
         if candidate.follows_drift != rival.follows_drift:
             return rival.follows_drift
-        added, lead = (
-            candidate.model.plant_size - rival.model.plant_size,
-            rival.score - candidate.score,
-        )
+        added = candidate.model.plant_size - rival.model.plant_size
+        lead = rival.score - candidate.score
         if not self.cache.family.has_noise and (lead > 0 or added < 0):
             gain = self.cache.deviance(rival) - self.cache.deviance(candidate)
             lead -= gain * (1 - 1 / self._redundancy(rival, candidate))
@@ -112,20 +104,13 @@ class StepwiseSearch:
 
         One of low order is simple enough as it is, and one that is exact has no like.
         """
-        is_plain = (
-            max(candidate.model.layout.orders[x].max(initial=0) for x in "ABF")
-            <= thresholds.LOW_ORDER
-        )
-        if (
-            is_plain
-            or candidate.loss <= EXACT
-            or not (candidate.model.channels and simpler.model.channels)
-        ):
+        highest = max(candidate.model.layout.orders[x].max(initial=0) for x in "ABF")
+        is_plain = highest <= thresholds.LOW_ORDER
+        have_plants = candidate.model.channels and simpler.model.channels
+        if is_plain or candidate.loss <= EXACT or not have_plants:
             return False
-        if (
-            "A" in candidate.model.letters
-            and candidate.loss < thresholds.BETTER_NOISE * simpler.loss
-        ):
+        gains_much = candidate.loss < thresholds.BETTER_NOISE * simpler.loss
+        if "A" in candidate.model.letters and gains_much:
             return False  # its further poles are for the noise
         systems = [x.model.layout.system(x.model.theta) for x in (candidate, simpler)]
         differences = []
@@ -144,9 +129,8 @@ class StepwiseSearch:
         for direction in (-1, 1):
             step, first = 1, best
             while step:
-                moved = best.model.with_delay(
-                    channel, best.model.delays[channel] + direction * step
-                )
+                delay = best.model.delays[channel] + direction * step
+                moved = best.model.with_delay(channel, delay)
                 better = self.best_of(best, [[moved]])
                 best, step = better, step // 2 if better is best else 2 * step
             if best is not first:

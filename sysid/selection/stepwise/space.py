@@ -34,9 +34,8 @@ class SearchSpace(NamedTuple):
         """The space of one output, which then has no poles to share. None is all of them."""
         if row is None:
             return self
-        problem = replace(
-            self.problem.of_output(row)[0], output_names=[self.problem.output_names[row]]
-        )
+        names = [self.problem.output_names[row]]
+        problem = replace(self.problem.of_output(row)[0], output_names=names)
         return self._replace(problem=problem, family=self.family.separate())
 
     def cache(
@@ -44,12 +43,9 @@ class SearchSpace(NamedTuple):
     ) -> CandidateCache:
         """An empty cache, with a margin for delays somewhat longer than the model's."""
         longest = max((int(model.delays[x]) for x in model.channels), default=0)
-        margin = max(round(longest * thresholds.LATER_SHARE), thresholds.LATER) * bool(
-            self.earliest
-        )
-        return CandidateCache(
-            self.problem, initial, self.family, self.earliest, longest + margin, tick
-        )
+        margin = max(round(longest * thresholds.LATER_SHARE), thresholds.LATER)
+        latest = longest + margin if self.earliest else longest
+        return CandidateCache(self.problem, initial, self.family, self.earliest, latest, tick)
 
 
 class Scope(Enum):

@@ -76,9 +76,8 @@ def _is_clearly_better(later: FittedCandidate, earlier: FittedCandidate) -> bool
 def first_order_of(
     space: SearchSpace, initial: Initial, whiten: bool = True
 ) -> list[FirstOrderEstimate]:
-    return first_order_estimates(
-        Scaling(space.problem, initial).experiments, space.earliest, initial, whiten
-    )
+    experiments = Scaling(space.problem, initial).experiments
+    return first_order_estimates(experiments, space.earliest, initial, whiten)
 
 
 def first_order_model(family: Family, by_output: Sequence[FirstOrderEstimate]) -> PolynomialModel:
@@ -94,10 +93,8 @@ def _starts(
         return [[PolynomialModel.empty(space.problem.layout.outputs, 0)]]
     family = space.family
     # Whitening hides a slow response, and leaving it out hides one under feedback or drift.
-    kinds = [
-        first_order_of(space, initial, whiten)
-        for whiten in dict.fromkeys([family.has_noise, False])
-    ]
+    whitenings = dict.fromkeys([family.has_noise, False])
+    kinds = [first_order_of(space, initial, whiten) for whiten in whitenings]
     shortest = [first_order_model(family, x) for x in kinds]
     strongest = PolynomialModel.stacked([_model_of(family, x, x.strongest) for x in kinds[0]])
     if known and "A" not in known.letters:
@@ -227,18 +224,16 @@ class Stages:
         parts = [
             Experiment(x.disturbance(A) if letter == "D" else x.y, x.y[:0]) for x in fit.errors.runs
         ]
-        longest = min(
-            max(x.y.shape[1] for x in parts) // thresholds.SEASONS, thresholds.LONGEST_SEASON
-        )
+        samples = max(x.y.shape[1] for x in parts)
+        longest = min(samples // thresholds.SEASONS, thresholds.LONGEST_SEASON)
         if longest <= thresholds.LOW_ORDER:
             return best
         arx = ArxStage(moments_of(parts, [], longest, "estimate", offset=True))
         order = arx.best_order(thresholds.SEASON_PENALTY)
         if order <= best.model.order((letter, 0, 0)):
             return best
-        long = best.model.with_polynomials(
-            {(letter, 0, 0): arx.model(order).A[0, 0], ("C", 0, 0): ONE}
-        )
+        autoregression = arx.model(order).A[0, 0]
+        long = best.model.with_polynomials({(letter, 0, 0): autoregression, ("C", 0, 0): ONE})
         better = search.best_of(best, [[long]])
         return best if better is best else search.climb(better)
 

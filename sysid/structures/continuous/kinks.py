@@ -39,9 +39,8 @@ class Sides(Generic[F]):
             return self.best.root
         fits = [self.best, *self.rivals]
         deviances = self.best.objective.values * np.log([x.loss for x in fits])
-        return mixed_root(
-            self.best.theta, [x.theta for x in fits], [x.root for x in fits], deviances
-        )
+        thetas = [x.theta for x in fits]
+        return mixed_root(self.best.theta, thetas, [x.root for x in fits], deviances)
 
     def _across(self, fit: F, k: int) -> Iterator[F]:
         theta = fit.theta.copy()

@@ -68,9 +68,8 @@ class LaplaceChannel:
     def with_parameters(self, values: Array) -> LaplaceChannel:
         B, F = (np.concatenate([[1], values[part]]) for part in (self.of_b, self.of_f))
         dead_time = float(values[-1]) if self.has_dead_time else 0.0
-        return LaplaceChannel(
-            float(values[0]), B, F, self.integrators, dead_time, self.has_dead_time
-        )
+        gain = float(values[0])
+        return LaplaceChannel(gain, B, F, self.integrators, dead_time, self.has_dead_time)
 
     def in_unit(self, time: float) -> LaplaceChannel:
         """The channel with this much time as its unit."""
@@ -219,9 +218,8 @@ class HeldChannel:
 
     def simulated(self, drive: Array) -> Array:
         """The output from a zero state. `drive` is the input, already late by `delay`."""
-        return np.asarray(
-            self.channel.gain * responses(*self._own, drive, np.zeros(self.states))[0]
-        )
+        response = responses(*self._own, drive, np.zeros(self.states))
+        return np.asarray(self.channel.gain * response[0])
 
     def derivative(self, drive: Array, amounts: Array | None = None) -> Array:
         """The derivative of `simulated`, with these `amounts` of the free responses added."""
@@ -249,9 +247,8 @@ class HeldChannel:
         systems = np.expm1(1j * angles)[:, None, None] * identity - change
         # With fewer axes, NumPy 1 would read the right side as a stack of vectors.
         states = np.linalg.solve(systems, b[None, :, None])
-        values = (rows[:, :-1] @ states[..., 0].T + rows[:, -1:]) * np.exp(
-            -1j * self.delay * angles
-        )
+        undelayed = rows[:, :-1] @ states[..., 0].T + rows[:, -1:]
+        values = undelayed * np.exp(-1j * self.delay * angles)
         return self.channel.gain * values[0], self._per_sample[:, None] * values
 
     @property

@@ -69,21 +69,16 @@ class ContinuousResponse(ResponseObjective):
             return [self.allowed.origin[-1]]
         omega = angles / (layout.dt or 1)
         clarity = np.abs(response * weights) ** 2
-        shares = (
-            np.gradient(omega) * np.minimum(clarity, np.median(clarity))
-            if len(omega) > 1
-            else omega
-        )
+        clipped = np.minimum(clarity, np.median(clarity))
+        shares = np.gradient(omega) * clipped if len(omega) > 1 else omega
         reach = omega[np.searchsorted(shares.cumsum(), thresholds.DELAY_BAND * shares.sum())]
         turned = shares * np.exp(1j * np.angle(response))
         apparent = 0.0
         for highest in reach / np.array(thresholds.DELAY_BANDS):
             apparent = _matched_delay(omega, turned, highest, apparent)
         apparent -= layout.dt / 2
-        earlier, later = (
-            min(x, thresholds.MOST_QUADRANTS)
-            for x in (form.size + form.integrators, len(form.B) + 1)
-        )
+        quadrants = form.size + form.integrators, len(form.B) + 1
+        earlier, later = (min(x, thresholds.MOST_QUADRANTS) for x in quadrants)
         steps = np.arange(-earlier * np.pi / 2, later * np.pi / 2, thresholds.DELAY_TURN) / reach
         return list(np.unique(np.r_[0, (apparent + steps).clip(0)]))
 

@@ -46,9 +46,8 @@ _ONE = np.ones((1, 1))
 
 def plant_for(problem: Problem, orders: ContinuousOrders, dt: float) -> ContinuousPlant:
     """Within the bounds of what these records could show."""
-    longest = max(x.y.shape[1] for x in problem.experiments)
-    latest = longest * (1 + (problem.initial != "estimate")) // PARTS
-    return ContinuousPlant(orders, dt, 1 / (thresholds.SLOWEST_LAG * longest), latest)
+    latest = problem.longest * (1 + (problem.initial != "estimate")) // PARTS
+    return ContinuousPlant(orders, dt, 1 / (thresholds.SLOWEST_LAG * problem.longest), latest)
 
 
 def posed(
@@ -105,9 +104,8 @@ class ContinuousSearch(Multistart[ContinuousFit]):
     def unpolished(self) -> ContinuousFit:
         """The best of WNSF's estimates, with the dead times and noise of a first-order model."""
         found, _ = self._first_order
-        guesses = chain(
-            self._from_null_space([x.dead_time for x in found[0]]), self._from_first_order(found)
-        )
+        dead_times = [x.dead_time for x in found[0]]
+        guesses = chain(self._from_null_space(dead_times), self._from_first_order(found))
         problem, starts, _ = self._batch(guesses)
         start = min(filter(None, starts), key=lambda x: x.loss)
         return cast(ContinuousFit, Fit(problem, start, 0, Stop.STEPS_DONE))
@@ -164,9 +162,8 @@ class ContinuousSearch(Multistart[ContinuousFit]):
                 yield [x[min(k, len(x) - 1)] for x in options]
 
     def _from_null_space(self, dead_times: Sequence[float]) -> Iterator[list[Guess]]:
-        dead_times = [
-            x * form.has_dead_time for x, form in zip(dead_times, self._forms, strict=True)
-        ]
+        pairs = zip(dead_times, self._forms, strict=True)
+        dead_times = [x * form.has_dead_time for x, form in pairs]
         return null_space_poles(self._records, self._plant.orders, dead_times)
 
     def _dead_times(self, fit: ContinuousFit) -> list[float]:
@@ -187,9 +184,8 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         """The parameters with these poles and dead times, a gain of 1, and no zeros."""
         channels = {}
         for j, (form, (poles, dead_time)) in enumerate(zip(self._forms, guesses, strict=True)):
-            F = from_roots_in_s(
-                -np.maximum(np.abs(poles.real), self._plant.slowest) + 1j * poles.imag
-            )
+            decay = np.maximum(np.abs(poles.real), self._plant.slowest)
+            F = from_roots_in_s(-decay + 1j * poles.imag)
             late = dead_time + (len(form.B) > form.order) / 2  # a jump shows a sample earlier
             per_sample = replace(form, gain=1.0, F=F, dead_time=late * form.has_dead_time)
             channels[0, j] = per_sample.in_unit(1 / self._plant.dt)

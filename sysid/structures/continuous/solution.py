@@ -190,13 +190,11 @@ class ChannelChecks:
             )
         else:
             slopes = channel.root.T @ x.root_derivatives()
-            yield from doubtful_modes(
-                x.poles / self._plant.dt, slopes / self._plant.dt, channel.named
-            )
+            dt = self._plant.dt
+            yield from doubtful_modes(x.poles / dt, slopes / dt, channel.named)
 
     def _step_error(self, channel: _Channel) -> float:
         held = HeldChannel(channel.held.channel, 1)
-        longest = max(x.y.shape[1] for x in self._problem.experiments)
-        step = np.ones(int(min(held.memory, longest // 2)) + 1)
+        step = np.ones(int(min(held.memory, self._problem.longest // 2)) + 1)
         error = np.linalg.norm(channel.root.T @ held.derivative(step))
         return float(error / (np.linalg.norm(held.simulated(step)) + TINY))

@@ -40,7 +40,7 @@ def delayed_lags(problem: Problem, whiten: bool) -> tuple[list[list[DelayedLag]]
     earliest = [1] * problem.layout.inputs
     (estimate,) = first_order_estimates(excerpt.experiments, earliest, problem.initial, whiten)
     found = [_in_samples(estimate.lags, 1)]
-    factor = max(x.y.shape[1] for x in problem.experiments) // thresholds.AVERAGED_SAMPLES
+    factor = problem.longest // thresholds.AVERAGED_SAMPLES
     if factor > 1 and (coarse := block_averaged(problem, factor)):
         (slow,) = first_order_estimates(coarse.experiments, earliest, problem.initial, whiten)
         found.append(_in_samples(slow.lags, factor))
@@ -98,10 +98,8 @@ def null_space_poles(
 def _denominators(problem: Problem) -> Array | None:
     if problem.samples < thresholds.COARSE_SAMPLES_PER_PARAMETER * problem.layout.size:
         return None
-    if (
-        min(x.y.shape[1] for x in problem.experiments)
-        <= 2 * problem.predictor.start + problem.least_arx_order
-    ):
+    shortest = min(x.y.shape[1] for x in problem.experiments)
+    if shortest <= 2 * problem.predictor.start + problem.least_arx_order:
         return None
     arx = problem.arx()
     errors = problem.errors(problem.rough_estimate(arx.model(arx.order)), arx.whitener)

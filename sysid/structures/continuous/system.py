@@ -294,9 +294,8 @@ class ContinuousSystem(System):
             return self.noise.ratios(noise)
         outputs, inputs = map(range, self.shape)
         if not self.layout.dt:
-            return [
-                [self.channels[i, j].ratio(self.layout.highest) for j in inputs] for i in outputs
-            ]
+            highest = self.layout.highest
+            return [[self.channels[i, j].ratio(highest) for j in inputs] for i in outputs]
         return [[self.held[i, j].ratio() for j in inputs] for i in outputs]
 
     def matrices(self, noise: bool = False) -> Matrices:

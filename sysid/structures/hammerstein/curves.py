@@ -57,9 +57,8 @@ class Curve(ABC):
 
     def in_units(self, size: float, centre: float) -> Self:
         """The curve for signals that are `size` times as large, and then moved by `centre`."""
-        return replace(
-            self, knots=centre + size * self.knots, parameters=centre + size * self.parameters
-        )
+        knots = centre + size * self.knots
+        return replace(self, knots=knots, parameters=centre + size * self.parameters)
 
     def guesses(self, signal: Array) -> Iterator[Self]:
         """Limits inside the signal's range, because no slope leads in from its ends."""

@@ -45,9 +45,8 @@ class MapDynamics(Dynamics):
     """The equations of a model with static maps. Its `system` is the linear block."""
 
     def __init__(self, estimate: Estimate, input_names: Sequence[str]) -> None:
-        super().__init__(
-            estimate.system, estimate.offset, estimate.drift, estimate.noise_covariance
-        )
+        offset, drift = estimate.offset, estimate.drift
+        super().__init__(estimate.system, offset, drift, estimate.noise_covariance)
         assert isinstance(estimate.parametrisation, MapLayout)
         self._estimate = estimate
         self._layout = estimate.parametrisation
@@ -71,9 +70,8 @@ class MapDynamics(Dynamics):
     def _check_range(self, u: Array) -> None:
         """Warn if a signal leaves the range that its map was fitted over."""
         signals = [*u, self.blocks.inner(Drive(u, 0, True, True, 0))]
-        for name, curve, signal, (low, high) in zip(
-            self._names, self.blocks.curves, signals, self._layout.ranges, strict=True
-        ):
+        by_signal = zip(self._names, self.blocks.curves, signals, self._layout.ranges, strict=True)
+        for name, curve, signal, (low, high) in by_signal:
             margin = _BEYOND * (high - low)
             if curve.names and not low - margin <= signal.min() <= signal.max() <= high + margin:
                 message = (
@@ -88,9 +86,8 @@ class MapDynamics(Dynamics):
         for part, experiment, blocks in self._with_states(y, u):
             self._check_range(experiment.u)
             result[:, part] = y[:, part]
-            result[0, part][self.unpredictable :] = blocks.output(
-                blocks.inner(self._drive(experiment))
-            )
+            inner = blocks.inner(self._drive(experiment))
+            result[0, part][self.unpredictable :] = blocks.output(inner)
         return result
 
     def predictions(self, y: Array, u: Array, steps: int) -> Array:
@@ -130,9 +127,8 @@ class MapDynamics(Dynamics):
         """The band of each input's map and of the output's; None for a signal without one."""
         root = self._estimate.root[self._noise.layout.size :]
         bands = list[MapBand | None]()
-        for curve, place, (low, high) in zip(
-            self.blocks.curves, self.blocks.places, self._layout.ranges, strict=False
-        ):
+        by_curve = zip(self.blocks.curves, self.blocks.places, self._layout.ranges, strict=False)
+        for curve, place, (low, high) in by_curve:
             corners = curve.knots if curve.is_flexible else curve.parameters
             grid = np.union1d(np.linspace(low, high, _POINTS), corners.clip(low, high))
             margin = quantile(level) * deviation(root[place], curve.derivative(grid))
@@ -180,9 +176,8 @@ class MapDynamics(Dynamics):
         predictor = Predictor(
             self._noise.layout, experiments, "estimate", True, self.unpredictable, 0, plant
         )
-        root = block_diag(
-            self._estimate.root, UNDETERMINED * np.nanstd(y) * np.eye(blocks.states.size)
-        )
+        of_states = UNDETERMINED * np.nanstd(y) * np.eye(blocks.states.size)
+        root = block_diag(self._estimate.root, of_states)
         return predictor, np.append(self._noise.coefficients, blocks.parameters), root
 
     def _drive(self, experiment: Experiment) -> Drive:
@@ -211,7 +206,6 @@ class MapDynamics(Dynamics):
         resting = at(np.zeros(sum(states_by_input(self.blocks.layout))))
         inner = resting.inner(drive)
         moved = resting.following([drive], inner + y - resting.output(inner))
-        found = least_squares(
-            errors, moved.states[0] / size, slopes, x_scale="jac", max_nfev=_STATE_STEPS
-        )
+        start = moved.states[0] / size
+        found = least_squares(errors, start, slopes, x_scale="jac", max_nfev=_STATE_STEPS)
         return at(found.x)

@@ -44,10 +44,7 @@ class MapKind(PolynomialKind):
     summary = staticmethod(map_summary)
 
     def __init__(
-        self,
-        whole: HammersteinWiener,
-        channels: Channels,
-        maps: Sequence[Map | None],
+        self, whole: HammersteinWiener, channels: Channels, maps: Sequence[Map | None]
     ) -> None:
         super().__init__(whole.linear, *constrained_layout(whole.linear, channels))
         self._whole = whole

@@ -53,9 +53,8 @@ class Blocks:
         return [slice(stop - size, stop) for size, stop in zip(sizes, stops.tolist(), strict=True)]
 
     def with_parameters(self, values: Array) -> Blocks:
-        *inputs, output = (
-            x.with_parameters(values[k]) for x, k in zip(self.curves, self.places, strict=False)
-        )
+        pairs = zip(self.curves, self.places, strict=False)
+        *inputs, output = (x.with_parameters(values[k]) for x, k in pairs)
         return replace(
             self,
             coefficients=values[: self.layout.size],
@@ -67,9 +66,8 @@ class Blocks:
 
     def through(self, j: int, drive: Drive, of: Curve | None = None) -> Array:
         """What input j adds before the output's map, by way of its own curve or of another."""
-        return np.asarray(
-            self._channel(j, (of or self.inputs[j])(self._led_in(drive, j)), drive.start)
-        )
+        mapped = (of or self.inputs[j])(self._led_in(drive, j))
+        return np.asarray(self._channel(j, mapped, drive.start))
 
     def inner(self, drive: Drive) -> Array:
         """The signal before the output's map."""
@@ -80,10 +78,8 @@ class Blocks:
         parts = self._parts(drive)
         (_, B, _, _, F) = self.layout.polynomials(self.coefficients)
         rows = np.zeros((len(self.parameters), len(parts[0])))
-        rows[self.layout.size], own_states = (
-            1,
-            rows[self.places[-1]].reshape(*self.states.shape, -1),
-        )
+        rows[self.layout.size] = 1
+        own_states = rows[self.places[-1]].reshape(*self.states.shape, -1)
         for _, _, j, lags, place in self.layout.terms_of("B"):
             u, curve = self._led_in(drive, j), self.inputs[j]
             source = _from_rest(ONE, F[0, j], curve(u))
@@ -100,9 +96,8 @@ class Blocks:
             if not drive.is_known:
                 pulse = filtered(ONE, F[0, j], np.eye(1, len(free))[0])
                 own = self._state_places[j]
-                own_states[drive.position, own] = np.reshape(
-                    [delayed(pulse, k) for k in range(own.stop - own.start)], (-1, len(pulse))
-                )
+                pulses = [delayed(pulse, k) for k in range(own.stop - own.start)]
+                own_states[drive.position, own] = np.reshape(pulses, (-1, len(pulse)))
         return rows
 
     def following(self, drives: Sequence[Drive], wanted: Array) -> Blocks:
@@ -118,9 +113,8 @@ class Blocks:
     @cached_property
     def _state_places(self) -> list[slice]:
         stops = np.cumsum(counts := states_by_input(self.layout))
-        return [
-            slice(stop - count, stop) for count, stop in zip(counts, stops.tolist(), strict=True)
-        ]
+        pairs = zip(counts, stops.tolist(), strict=True)
+        return [slice(stop - count, stop) for count, stop in pairs]
 
     def _led_in(self, drive: Drive, j: int) -> Array:
         """Input j, with the value that it rested at put first."""
@@ -167,9 +161,8 @@ class BlockPlant:
     def __init__(self, blocks: Blocks) -> None:
         self.blocks = blocks
         self.size = len(blocks.parameters)
-        self._stable = FeasibleSet(
-            blocks.layout, Constraints.none(blocks.layout.size), blocks.radius
-        )
+        none = Constraints.none(blocks.layout.size)
+        self._stable = FeasibleSet(blocks.layout, none, blocks.radius)
 
     def at(self, parameters: Array) -> _Response:
         return _Response(self.blocks.with_parameters(parameters))

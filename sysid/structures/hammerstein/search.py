@@ -54,8 +54,7 @@ class BlockSearch(Multistart[BlockFit]):
         self._noise = noise_layout(linear.layout)
         self._is_plant = linear.layout.mask("BF")
         self._u = np.hstack([x.u for x in linear.experiments])
-        longest = max(x.y.shape[1] for x in linear.experiments)
-        self._radius = 1 - thresholds.ON_CIRCLE / longest
+        self._radius = 1 - thresholds.ON_CIRCLE / linear.longest
 
     def run(self) -> BlockFit:
         """The best fit from the search's own starts."""
@@ -74,9 +73,8 @@ class BlockSearch(Multistart[BlockFit]):
         blocks = blocks.with_parameters(problem.plant.admissible(blocks.parameters))
         inner = np.concatenate([blocks.inner(x) for x in drives])
         blocks = blocks.following(drives, inner + _outputs(problem) - blocks.output(inner))
-        return self._by_the_rule(
-            self._descended(blocks, theta[~self._is_plant], max_iter, TOLERANCE)
-        )
+        fit = self._descended(blocks, theta[~self._is_plant], max_iter, TOLERANCE)
+        return self._by_the_rule(fit)
 
     def descend(self, objective: Any, start: Any, target: float) -> BlockFit:
         return _past_kinks(objective, start, *self.budget, target)
@@ -138,9 +136,8 @@ class BlockSearch(Multistart[BlockFit]):
 
     def _held(self, blocks: Blocks) -> Array:
         """The states of experiments that have none to find, and an offset that is not wanted."""
-        is_known = [
-            self._linear.initial != "estimate" and not x.resumed for x in self._linear.experiments
-        ]
+        is_given = self._linear.initial != "estimate"
+        is_known = [is_given and not x.resumed for x in self._linear.experiments]
         held = np.zeros(len(blocks.parameters), bool)
         held[blocks.places[-1]] = np.repeat(is_known, blocks.states.shape[1])
         held[blocks.layout.size] = not self._linear.offset
@@ -193,23 +190,20 @@ class BlockSearch(Multistart[BlockFit]):
         """The linear block that suits straight maps, with the maps that suit that block."""
         straight = self.straight()
         linear = self._behind(_without_limits(straight), self._linear.experiments)
-        theta = descend(
-            linear, linear.first_estimate(linear.arx()), steps, thresholds.TRIAL.tol
-        ).theta
+        start = linear.first_estimate(linear.arx())
+        theta = descend(linear, start, steps, thresholds.TRIAL.tol).theta
         return self._started(self.guessed(straight, theta), theta[~self._is_plant])
 
     def _with_new_dynamics(self, fit: BlockFit) -> Batch:
         """The linear block that suits the record as it would have been without the maps."""
         blocks, parts = blocks_of(fit), []
-        pairs = zip(
-            self._linear.experiments, fit.errors.runs, drives_of(fit.objective), strict=True
-        )
+        drives = drives_of(fit.objective)
+        pairs = zip(self._linear.experiments, fit.errors.runs, drives, strict=True)
         for part, run, drive in pairs:
             inner = blocks.inner(drive) + run.disturbance(fit.errors.polynomials.A)
             parts.append(part._replace(y=np.pad(inner, [(0, 0), (drive.start, 0)], mode="edge")))
         theta = refine(self._behind(blocks.inputs, parts)).fit.theta
         new = self.blocks(theta, blocks.inputs, blocks.output)
-        drives = drives_of(fit.objective)
         inner = np.concatenate([blocks.inner(x) for x in drives])
         new = new.following(drives, inner)
         shift = np.mean(inner - np.concatenate([new.inner(x) for x in drives]))

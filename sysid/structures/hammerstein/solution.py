@@ -73,9 +73,8 @@ class MapSolution(Solution):
         root[offset] -= by_coefficient @ self.scaling.u_origin @ root[layout.of_linear]
         scales = self.scaling.of_parameters(layout)
         theta *= scales
-        theta[offset:] = np.concatenate(
-            [self.offset_and_drift()[0], *(x.parameters for x in curves)]
-        )
+        of_maps = (x.parameters for x in curves)
+        theta[offset:] = np.concatenate([self.offset_and_drift()[0], *of_maps])
         own = MapLayout(layout.linear, curves, centres + sizes * layout.ranges)
         return own, theta, root * scales[:, None]
 
@@ -153,9 +152,8 @@ def loose_maps(
     blocks: Blocks, root: Array, signals: Sequence[Array], names: Sequence[str]
 ) -> Iterator[SysidWarning]:
     """A warning of each map that the record does not determine."""
-    for curve, place, signal, name in zip(
-        blocks.curves, blocks.places, signals, names, strict=False
-    ):
+    by_map = zip(blocks.curves, blocks.places, signals, names, strict=False)
+    for curve, place, signal, name in by_map:
         error = np.linalg.norm(root[place].T @ curve.derivative(signal)) / np.sqrt(len(signal))
         if error > LOOSE * curve(signal).std() or _lacks_slope(curve, root[place], signal):
             yield IdentifiabilityWarning(

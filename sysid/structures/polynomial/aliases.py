@@ -42,9 +42,8 @@ def _interval(problem: Problem, output: int) -> int:
 
 def _lowest_aliases(values: Array, interval: int) -> Array:
     turn = 2 * np.pi / interval
-    lowest = np.abs(values) * np.exp(
-        1j * (np.angle(values) - turn * np.round(np.angle(values) / turn))
-    )
+    angles = np.angle(values) - turn * np.round(np.angle(values) / turn)
+    lowest = np.abs(values) * np.exp(1j * angles)
     is_real = values.imag == 0
     # At an odd interval a negative pole has no real alias.
     lowest[is_real] = values[is_real] if interval % 2 else np.abs(values[is_real])

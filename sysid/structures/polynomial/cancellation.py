@@ -156,9 +156,8 @@ def is_redundant(fit: RecordFit, overlap: Overlap) -> bool:
         return False
     values = problem.values
     # Coloured residuals offer more to fit by chance at some frequencies than at others.
-    chance = (layout.size - reduced.layout.size) * fit.errors.colour.power(
-        float(np.angle(overlap.pole))
-    )
+    power = fit.errors.colour.power(float(np.angle(overlap.pole)))
+    chance = (layout.size - reduced.layout.size) * power
     target = max(fit.loss * math.exp(min(chance * math.log(values) / values, 1)), EXACT * fit.exact)
     if reduced.layout.size:
         errors = descend(reduced, errors, _STEPS, _TOLERANCE, target).errors

@@ -84,10 +84,8 @@ def instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidW
     if fit.exact or not feasible.is_at_bound(fit.errors.slowest):
         return
     for _, i, j, _, place in layout.terms_of("F"):
-        imposed = (
-            integrates(F[i, j]) and (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
-        )
-        if imposed or not feasible.is_at_bound(radius(F[i, j])):
+        is_held = (np.abs(feasible.basis[place].sum(axis=0)) < _IMPOSED).all()
+        if (is_held and integrates(F[i, j])) or not feasible.is_at_bound(radius(F[i, j])):
             continue
         name = f"F{layout.suffix(('F', i, j))}"
         if fit.objective.radius < 1:
@@ -125,9 +123,8 @@ def _with_shared_poles(fit: RecordFit) -> float | None:
     layout = fit.objective.layout
     whitener = fit.errors.whitener
     order = np.full((1, 1), layout.degree["F"])
-    shared = own.with_layout(
-        layout.changed(A=order, C=order, D=0 * order, F=0 * layout.orders["F"])
-    )
+    armax = layout.changed(A=order, C=order, D=0 * order, F=0 * layout.orders["F"])
+    shared = own.with_layout(armax)
     start = shared.first_errors([np.zeros(shared.layout.size)], whitener)
     start = shared.first_errors([shared.refit(start, "AB")[0]], whitener)
     errors = descend(shared, start, _STEPS, _TOLERANCE).errors

@@ -89,13 +89,10 @@ class Starts:
             for order in self._two_orders(larger)[: 2 if is_plant else 1]:
                 if fit := self._rough_fit(larger, self._arx, order):
                     found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
-                    trials += [
-                        poles.with_roots(base, term, kept) for kept in poles.without_pairs(found)
-                    ]
-            yield (
-                [self._completed(theta)[0] for theta in trials],
-                thresholds.BEST_REDUCTIONS[term.letter],
-            )
+                    remaining = poles.without_pairs(found)
+                    trials += [poles.with_roots(base, term, kept) for kept in remaining]
+            thetas = [self._completed(theta)[0] for theta in trials]
+            yield thetas, thresholds.BEST_REDUCTIONS[term.letter]
 
     def with_poles_moved(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Try each pair of poles at all frequencies, and each real pole along the axis."""
@@ -117,9 +114,8 @@ class Starts:
         for term in self._terms:
             i, source = term.row, run.whitened[0, term.row]
             # The poles of F, and those that A shares with B, are driven by the input.
-            if (i, term.column) in run.window.drives and (
-                term.letter == "F" or self._layout.degree["A"]
-            ):
+            is_driven = term.letter == "F" or self._layout.degree["A"]
+            if (i, term.column) in run.window.drives and is_driven:
                 source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
             modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
             trials = product(poles.without_pairs(poles.roots_of(best.theta, term)), modes)
@@ -134,9 +130,8 @@ class Starts:
         thetas, losses = zip(*(self._replaced(base, term, kept, new) for new in sweep), strict=True)
         padded = np.array([np.inf, *losses, np.inf])
         dips = np.flatnonzero((padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))
-        return [
-            thetas[k] for k in sorted(dips, key=losses.__getitem__)[: thresholds.DIPS_PER_SWEEP]
-        ]
+        lowest = sorted(dips, key=losses.__getitem__)[: thresholds.DIPS_PER_SWEEP]
+        return [thetas[k] for k in lowest]
 
     def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
         """A θ with the best A and B for its poles, or else the best D, and its squared error."""
@@ -154,10 +149,8 @@ class Starts:
 
     def _two_orders(self, problem: Problem) -> list[int]:
         least, highest = problem.least_arx_order, self._arx.order
-        if (
-            least > highest
-            or problem.samples <= thresholds.SAMPLES_PER_PARAMETER * problem.layout.size
-        ):
+        needed = thresholds.SAMPLES_PER_PARAMETER * problem.layout.size
+        if least > highest or problem.samples <= needed:
             return []
         return sorted({highest, max(highest // thresholds.LOWER_ARX_ORDER, least)})
 

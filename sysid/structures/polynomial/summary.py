@@ -45,9 +45,8 @@ def polynomial_lines(estimate: Estimate, system: PolynomialSystem) -> Iterator[s
     errors = np.linalg.norm(estimate.system_root, axis=1)
     for term in layout.terms_of("ABCF" if layout.free_noise else "ABCDF"):
         text = "" if term.letter == "B" else "1"
-        for lag, value, error in zip(
-            term.lags, values[term.place], errors[term.place], strict=True
-        ):
+        by_lag = zip(term.lags, values[term.place], errors[term.place], strict=True)
+        for lag, value, error in by_lag:
             if text:
                 text += " - " if value < 0 else " + "
             elif value < 0:

@@ -80,9 +80,8 @@ class EchelonFit(NullSpaceSteps):
             for i, j in np.ndindex(outputs, outputs)
             for lag in range(degrees[i] - degrees[j] + 1, degrees[i] + 1)
         ]
-        self._of_m = [
-            (i, j, k) for i, j in np.ndindex(outputs, channels) for k in range(degrees[i])
-        ]
+        cells = np.ndindex(outputs, channels)
+        self._of_m = [(i, j, k) for i, j in cells for k in range(degrees[i])]
         self._system = np.zeros((len(self._of_p) + len(self._of_m) + 1, *pulses.g.shape))
         for column, (i, j, lag) in zip(self._system, self._of_p, strict=False):
             column[i] = -delayed(pulses.g[j], lag)
@@ -107,10 +106,8 @@ class EchelonFit(NullSpaceSteps):
         for i, j, lag in self._of_p:
             following[i, firsts[j] + degrees[i] - lag] = -P[i, j, lag]
         identity = np.eye(firsts[-1])
-        chains = [
-            np.vstack([identity[a:b], x])
-            for a, b, x in zip(firsts, firsts[1:], following, strict=False)
-        ]
+        spans = zip(firsts, firsts[1:], following, strict=False)
+        chains = [np.vstack([identity[a:b], x]) for a, b, x in spans]
         A = np.vstack([x[1:] for x in chains])
         C = np.array([x[0] for x in chains])
         B = np.vstack([row.T[:degree] for row, degree in zip(g, degrees, strict=True)])

@@ -71,9 +71,8 @@ class ThroughArmax(Objective[ArmaxErrors]):
 
     @cached_property
     def basis(self) -> Array:
-        return np.eye(
-            parameter_count(self.states, self.problem.layout.outputs, self._feeds_through)
-        )
+        outputs = self.problem.layout.outputs
+        return np.eye(parameter_count(self.states, outputs, self._feeds_through))
 
     @property
     def is_affordable(self) -> bool:
@@ -101,14 +100,12 @@ class ThroughArmax(Objective[ArmaxErrors]):
         trial = self.errors(previous.coordinates.moved(theta), whitener, clip=True)
         if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
             return trial
-        return self.errors(
-            with_best_gains(trial.coordinates, self.linearise(trial)), whitener, clip=True
-        )
+        form = with_best_gains(trial.coordinates, self.linearise(trial))
+        return self.errors(form, whitener, clip=True)
 
     def linearise(self, errors: ArmaxErrors) -> Array:
-        factor = _in_coordinates(
-            self.problem.linearise(errors.errors), self._jacobian(errors.coordinates)
-        )
+        of_armax = self.problem.linearise(errors.errors)
+        factor = _in_coordinates(of_armax, self._jacobian(errors.coordinates))
         return with_pole_penalty(factor, errors.coordinates, self.problem.samples, errors.loss)
 
     def directions(self, errors: ArmaxErrors, factor: Array) -> Array:

@@ -53,17 +53,12 @@ def linearised(coordinates: LocalCoordinates, trajectories: Sequence[Trajectory]
         if lags < longest:  # otherwise the filters are cut short, and this is an approximation
             products -= _not_scored(coordinates, trajectories)
         factor = cholesky(products)
-        is_safe = (
-            factor is not None
-            and (factor.diagonal() > SAFE_PIVOT * np.sqrt(products.diagonal())).all()
-        )
+        least = SAFE_PIVOT * np.sqrt(products.diagonal())
+        is_safe = factor is not None and (factor.diagonal() > least).all()
         if is_safe or not is_affordable:
             factor = covariance_root(products).T if factor is None else factor
-            return _bordered(
-                factor,
-                sum(_products(coordinates, x.signals, x.errors) for x in trajectories),
-                trajectories,
-            )
+            with_errors = sum(_products(coordinates, x.signals, x.errors) for x in trajectories)
+            return _bordered(factor, with_errors, trajectories)
     blocks = list(_written_out(coordinates, trajectories, filters, signals))
     constants = len(trajectories[0].constants)
     return triangular_factor(lambda: blocks)[constants:, constants:]
@@ -90,9 +85,8 @@ def _bank(coordinates: LocalCoordinates, lags: int) -> Array:
     (A, _, C, _) = coordinates.form
     outputs = len(coordinates.form.C)
     W = np.pad(observability(A, coordinates.whitener @ C, lags).T, [(0, 0), (0, 0), (1, 0)])
-    bank = np.concatenate(
-        [np.tensordot(coordinates.Q_a.T, W, 1), W, np.zeros((outputs, *W.shape[1:]))]
-    )
+    of_a = np.tensordot(coordinates.Q_a.T, W, 1)
+    bank = np.concatenate([of_a, W, np.zeros((outputs, *W.shape[1:]))])
     bank[:outputs, :, 0], bank[-outputs:, :, 0] = coordinates.Q_c.T, np.eye(outputs)
     return bank
 
@@ -129,9 +123,8 @@ def _correlated(
     for trajectory in trajectories:
         of_signals += _correlations(trajectory.signals, lags)
     of_filters[0] /= 2  # negative lags give the transpose
-    half = np.tensordot(of_filters, of_signals, (0, 0))[
-        filters[:, None], filters, signals[:, None], signals
-    ]
+    whole = np.tensordot(of_filters, of_signals, (0, 0))
+    half = whole[filters[:, None], filters, signals[:, None], signals]
     return np.asarray(half + half.T)
 
 
@@ -141,12 +134,10 @@ def _correlations(x: Array, lags: int) -> Array:
     count = -(-x.shape[1] // length)
     blocks = np.pad(x, [(0, 0), (0, (count + 1) * length - x.shape[1])]).reshape(len(x), -1, length)
     spectra = rfft(blocks, 2 * length).transpose(2, 0, 1)
-    with_next = (
-        spectra[..., :-1] + (-1.0) ** np.arange(length + 1)[:, None, None] * spectra[..., 1:]
-    )
-    cross = np.ascontiguousarray(with_next) @ np.ascontiguousarray(
-        spectra[..., :-1].conj().swapaxes(1, 2)
-    )
+    signs = (-1.0) ** np.arange(length + 1)[:, None, None]
+    with_next = spectra[..., :-1] + signs * spectra[..., 1:]
+    conjugate = np.ascontiguousarray(spectra[..., :-1].conj().swapaxes(1, 2))
+    cross = np.ascontiguousarray(with_next) @ conjugate
     return np.asarray(irfft(cross, 2 * length, axis=0)[: lags + 1])
 
 

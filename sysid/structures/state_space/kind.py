@@ -100,9 +100,8 @@ class StateSpaceKind(Kind):
             raise StructureError("The start is too far from these data. Is it in their units?")
         fit = descend(objective_of(problem, states), errors, max_iter)
         solution = StateSpaceSolution.of(fit, problem, scaling, starts.arx)
-        return on_exact_likelihood(
-            replace(solution, starts=1, expected_drift=drifting), {}, max_iter
-        )
+        solution = replace(solution, starts=1, expected_drift=drifting)
+        return on_exact_likelihood(solution, {}, max_iter)
 
     def parametrisation(self, noise: Layout, highest: float) -> Parametrisation:
         if not self.structure.nx:

@@ -104,9 +104,8 @@ class StateSpaceObjective(Objective[Innovations]):
         trial = self.errors(previous.coordinates.moved(theta), whitener, clip=True)
         if trial is None or trial.loss < OFF_THE_FLOOR * previous.loss:
             return trial
-        return self.errors(
-            with_best_gains(trial.coordinates, self.linearise(trial)), whitener, clip=True
-        )
+        form = with_best_gains(trial.coordinates, self.linearise(trial))
+        return self.errors(form, whitener, clip=True)
 
     def linearise(self, errors: Innovations) -> Array:
         factor = linearised(errors.coordinates, errors.trajectories)
@@ -122,9 +121,7 @@ class StateSpaceObjective(Objective[Innovations]):
         coordinates = coordinates_at(form, whitener, self.feeds_through, self.limit, clip)
         if coordinates is None:
             return None
-        runs = [
-            _Run(coordinates, stretch, self._offset, self._at_output) for stretch in self._stretches
-        ]
+        runs = [_Run(coordinates, x, self._offset, self._at_output) for x in self._stretches]
         constants = np.zeros(self.outputs)
         if self._offset:
             products = np.asarray(sum(gram(run.projected) for run in runs))
@@ -178,9 +175,8 @@ def coordinates_at(
     if not all((np.abs(matrix) < _ABSURD).all() for matrix in form):
         return None
     try:
-        return LocalCoordinates(
-            form.stabilised(limit, clip).output_normal(whitener), whitener, feeds_through
-        )
+        normal = form.stabilised(limit, clip).output_normal(whitener)
+        return LocalCoordinates(normal, whitener, feeds_through)
     except np.linalg.LinAlgError:  # rounding let the powers of a wild trial overflow
         return None
 

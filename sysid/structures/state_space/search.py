@@ -243,9 +243,8 @@ class StateSearch:
     def _is_adequate(self, fit: StateFit) -> bool:
         """Whether the fit is as good as a high-order model that outlasts its memory."""
         deviations = state_excess(fit, self.starts.arx).deviations
-        has_faded = (
-            spectral_radius(fit.errors.coordinates.form.A) ** self.starts.order < thresholds.FADED
-        )
+        slowest = spectral_radius(fit.errors.coordinates.form.A)
+        has_faded = slowest**self.starts.order < thresholds.FADED
         return fit.exact or (has_faded and deviations < thresholds.ADEQUATE_DEVIATIONS)
 
     def _look_further(self, states: int) -> None:

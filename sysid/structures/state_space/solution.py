@@ -82,10 +82,9 @@ class StateSpaceSolution(Solution):
             if errors and fit.objective.values * math.log(errors.loss / fit.loss) < _DRIFT_COST:
                 fit = replace(fit, errors=errors, factor=None)
                 apart = replace(self, minimum=fit, filled=self.filled if self._is_exact else fit)
+                radius_of_drift = radius_below(apart._system, slow.count)
                 return replace(
-                    apart,
-                    drift_radius=radius_below(apart._system, slow.count),
-                    warnings=(*self.warnings, *slow.doubts()),
+                    apart, drift_radius=radius_of_drift, warnings=(*self.warnings, *slow.doubts())
                 )
         return self
 

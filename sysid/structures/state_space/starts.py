@@ -44,9 +44,8 @@ class SubspaceStart:
         rows = state_map(pulses, directions)
         channels = pulses.g.shape[1]
         # Each of these is a combination of z(t), z(t-1), ...
-        now = np.vstack(
-            [np.eye(channels, len(pulses.moments)), np.pad(rows, [(0, 0), (channels, 0)])]
-        )
+        earlier = np.pad(rows, [(0, 0), (channels, 0)])
+        now = np.vstack([np.eye(channels, len(pulses.moments)), earlier])
         following = np.pad(rows, [(0, 0), (0, channels)])
         self._gram, self._products = (x @ pulses.moments @ now.T for x in (now, following))
 
@@ -54,9 +53,8 @@ class SubspaceStart:
         """Regress the next state on the state and on z."""
         size = sum(self._D.shape) + states
         gram, products = self._gram[:size, :size], self._products[:states, :size]
-        B, A = np.split(
-            np.linalg.lstsq(gram, products.T, rcond=RANK_TOLERANCE)[0].T, [-states], axis=1
-        )
+        weights = np.linalg.lstsq(gram, products.T, rcond=RANK_TOLERANCE)[0].T
+        B, A = np.split(weights, [-states], axis=1)
         return PredictorForm(A, B, self._C[:, :states], self._D)
 
 
@@ -72,12 +70,9 @@ class StateStarts:
         self.order, self._outputs = order, problem.layout.outputs
         self._problem = problem
         self._feeds_through = np.array(delays, int) == 0
+        at_least_one = [max(delay, 1) for delay in delays]
         self._moments = moments_of(
-            problem.filled_experiments,
-            [max(delay, 1) for delay in delays],
-            order,
-            problem.initial,
-            problem.offset,
+            problem.filled_experiments, at_least_one, order, problem.initial, problem.offset
         )
         self.weighted_steps = 0  # of the last null-space fit
         self._pulses: dict[int, PredictorPulses] = {}
@@ -96,9 +91,8 @@ class StateStarts:
 
     def subspace(self, states: int) -> Iterator[PredictorForm]:
         """Starts from a short past, which has less variance, and a long one, with less bias."""
-        for lags, steps in dict.fromkeys(
-            (lags, self._short(states)) for lags in self._pasts(states)
-        ):
+        steps = self._short(states)
+        for lags in dict.fromkeys(self._pasts(states)):
             if (lags, steps) not in self._subspaces:
                 self._subspaces[lags, steps] = SubspaceStart(self.pulses(lags), steps)
             if states <= self._subspaces[lags, steps].highest:
@@ -145,19 +139,16 @@ def from_armax(problem: Problem, states: int) -> Iterator[PredictorForm]:
         return
     delays = np.array([problem.layout.input_delays], int)
     order = np.full((1, 1), states)
-    problem = problem.with_layout(
-        problem.layout.changed(A=order, B=states + (delays == 0), C=order)
-    )
-    problem = replace(
-        problem, experiments=[x._replace(observed=None) for x in problem.filled_experiments]
-    )
+    armax = problem.layout.changed(A=order, B=states + (delays == 0), C=order)
+    problem = problem.with_layout(armax)
+    filled = [x._replace(observed=None) for x in problem.filled_experiments]
+    problem = replace(problem, experiments=filled)
     theta = refine(problem).fit.theta
     undelayed = problem.layout.shifted([max(x, 1) for x in problem.layout.input_delays])
     A, entries, C, direct = undelayed.system(theta).matrices(noise=True)
     if len(A) == states:
-        yield PredictorForm.of_innovation_form(
-            A, entries[:, :-1], C, direct[:, :-1], entries[:, -1:]
-        )
+        B, K = entries[:, :-1], entries[:, -1:]
+        yield PredictorForm.of_innovation_form(A, B, C, direct[:, :-1], K)
 
 
 def slow_responses(errors: Innovations) -> list[tuple[float, Array]]:

@@ -41,19 +41,16 @@ class StateSpaceLayout:
         self.feeds_through = np.array(self.delays, int) == 0
         self.shifts = [max(delay - 1, 0) for delay in self.delays]
         n, p, m = states, outputs, self.inputs
-        self._free = {
-            letter: np.ones(shape, bool)
-            for letter, shape in zip("ABCDK", [(n, n), (n, m), (p, n), (p, m), (n, p)], strict=True)
-        }
+        shapes = zip("ABCDK", [(n, n), (n, m), (p, n), (p, m), (n, p)], strict=True)
+        self._free = {letter: np.ones(shape, bool) for letter, shape in shapes}
         self._free["D"] &= self.feeds_through
         self.size = sum(int(free.sum()) for free in self._free.values())
 
     @cached_property
     def names(self) -> list[str]:
         """The parameters' names, where ``A1_2`` is the entry of A in row 1 and column 2."""
-        return [
-            f"{x}{i + 1}_{j + 1}" for x, free in self._free.items() for i, j in np.argwhere(free)
-        ]
+        matrices = self._free.items()
+        return [f"{x}{i + 1}_{j + 1}" for x, free in matrices for i, j in np.argwhere(free)]
 
     @property
     def reported(self) -> Array:
@@ -200,9 +197,8 @@ class StateSpaceSystem(System):
             for signals in (x, u)
         )
         by_c, by_d = (np.einsum("ai,bt->abit", np.eye(len(C)), signals) for signals in (x, u))
-        return self.layout.parameters(
-            [by_a, by_b, by_c, by_d, np.zeros((*K.shape, len(C), samples))]
-        )
+        by_k = np.zeros((*K.shape, len(C), samples))
+        return self.layout.parameters([by_a, by_b, by_c, by_d, by_k])
 
     def shifted(self, u: Array) -> Array:
         """The inputs as they reach B and D."""
