@@ -75,7 +75,7 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
         # No descent converges along a direction that the data leave open, unless it was cut short.
         if not open_ends or solution.minimum.stop is Stop.LIMIT:
             warnings += _unfinished(solution, chosen)
-        warnings += _misfit(solution, chosen) or _missed_feedthrough(solution, chosen, feedback)
+        warnings += [*_missed_feedthrough(solution, chosen, feedback), *_misfit(solution, chosen)]
     if warnings:
         warnings += _level_without_offset(problem)
     warnings += _clean_outputs(problem, solution.statistics.covariance)

@@ -73,24 +73,29 @@ def best_initial_state(
 
 def _prefers_cold(cold: RecordFit, rival: RecordFit) -> bool:
     """Whether a cold start fits, and not only because the noise model hides its transient."""
+    return _is_enough(cold, rival) and _leaves_less(cold, rival, _COLD_MISFIT)
+
+
+def _leaves_less(fit: RecordFit, rival: RecordFit, factor: float = 1) -> bool:
+    """Whether a plant leaves less of every output to its noise than `factor` times the rival's."""
     own, other = (
-        np.hstack([x.disturbance(fit.errors.polynomials.A) for x in fit.errors.runs]).std(axis=1)
-        for fit in (cold, rival)
+        [x.disturbance(y.errors.polynomials.A) for x in y.errors.runs] for y in (fit, rival)
     )
-    return _is_enough(cold, rival) and bool((own < _COLD_MISFIT * other).all())
+    return bool((np.hstack(own).std(axis=1) < factor * np.hstack(other).std(axis=1)).all())
 
 
 def _prefers_steady(steady: RecordFit, estimated: RecordFit) -> bool:
     """Whether a step test is better fitted from its equilibrium."""
     if steady.exact or estimated.exact:
         return steady.exact
-    if starts_moving(steady, noise_size(estimated)):
-        return False
-    if begins_with_the_step(steady.objective.experiments):
-        return True  # only a start from rest says anything about the plant
-    if estimated.errors.colour.is_marked and all(map(_starts_flat, steady.objective.experiments)):
-        return True  # the record shows the rest, so the states would only mend a wrong model
-    return _is_enough(steady, estimated)
+    experiments = steady.objective.experiments
+    is_moving = starts_moving(steady, noise_size(estimated))
+    if begins_with_the_step(experiments):  # only a start from rest says anything about the plant
+        return not is_moving or _is_enough(steady, estimated)
+    if all(map(_starts_flat, experiments)):  # the record shows the rest
+        only_mends_the_model = estimated.errors.colour.is_marked or _leaves_less(steady, estimated)
+        return only_mends_the_model or _is_enough(steady, estimated)
+    return not is_moving and _is_enough(steady, estimated)
 
 
 def _is_enough(known: RecordFit, rival: RecordFit) -> bool:

@@ -69,7 +69,7 @@ def _disturbance(fit: RecordFit) -> Problem:
 
 
 class _Ladder:
-    """C and D of equal and rising orders, and last a long autoregression."""
+    """The noise models of a time series, with C and D of equal and rising orders."""
 
     def __init__(self, series: Problem, known: PredictionErrors) -> None:
         self._series, self._known = series, known
@@ -77,38 +77,30 @@ class _Ladder:
         self._criterion = Criterion(series.observations, series.values)
 
     def best(self) -> RecordFit:
-        best = self._fitted(0, 0, [np.empty(0)])
+        best = self._fitted(0)
         for order in range(1, thresholds.MOST_NOISE_ORDER + 1):
             if thresholds.VALUES_PER_PARAMETER * 2 * order > self._series.values:
                 break
-            rival = self._fitted(order, order, [*self._starts(order)], best)
+            rival = self._fitted(order, best)
             if self._score(rival) < self._score(best):
                 best = rival
             elif not best.errors.colour.whitening_order:
-                return best
-        if not (order := self._arx.whitening_order()) or not best.errors.colour.whitening_order:
-            return best
-        long = self._fitted(0, order, [self._arx.model(order).A[0, 0, 1:]])
-        return min(best, long, key=self._score)
+                break
+        return best
 
-    def _starts(self, order: int) -> Iterator[Array]:
+    def _starts(self, problem: Problem) -> Iterator[Array]:
         """WNSF's estimate of a noise model of this order, and the model so far."""
-        problem = self._of_orders(order, order)
         if problem.least_arx_order <= self._arx.order:
             yield problem.rough_estimate(self._arx.model(self._arx.order))
         yield problem.layout.parameters(self._known.polynomials)
 
-    def _of_orders(self, nc: int, nd: int) -> Problem:
-        return self._series.with_layout(Layout.of_noise(1, 0, nc, nd))
-
-    def _fitted(
-        self, nc: int, nd: int, starts: list[Array], rival: RecordFit | None = None
-    ) -> RecordFit:
-        problem, target = self._of_orders(nc, nd), math.inf
+    def _fitted(self, order: int, rival: RecordFit | None = None) -> RecordFit:
+        problem, target = self._series.with_layout(Layout.of_noise(1, 0, order, order)), math.inf
         if rival:
-            deviance = self._score(rival) - self._criterion.penalty(nc + nd)
+            deviance = self._score(rival) - self._criterion.penalty(2 * order)
             target = self._criterion.loss_at(deviance) / problem.inflation()
-        return descend(problem, problem.first_errors(starts, _ONE), *thresholds.TRIAL, target, 1)
+        start = problem.first_errors([*self._starts(problem)] if order else [], _ONE)
+        return descend(problem, start, *thresholds.TRIAL, target, 1)
 
     def _score(self, fit: RecordFit) -> float:
         problem = fit.objective

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from sysid.estimation.kind import Kind, pose
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
-from sysid.model.base import with_report
+from sysid.model.base import FittedModel, source_of, with_report
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Channels, Source
 from sysid.pem.fit import Stop
@@ -65,8 +65,18 @@ def fit_records(kind: Kind, records: list[Data], solver: Solver) -> Outcome:
     is_plain = isinstance(solver, WNSF) and not solver.refine
     outliers = "keep" if is_plain else solver.outliers
     if kind.seeks_delays:
-        return fit_screened(kind, screened_without_delays(kind, records, outliers), solver)
-    return fit_screened(kind, screen(records, kind.layout.channel_delays, outliers), solver)
+        screened = screened_without_delays(kind, records, outliers)
+    else:
+        screened = screen(records, kind.layout.channel_delays, outliers)
+    if isinstance(solver, PEM) and solver.initial == "auto" and _rested(solver.start, records):
+        return fit_screened(kind, screened, replace(solver, initial="steady"), Chosen(initial=True))
+    return fit_screened(kind, screened, solver)
+
+
+def _rested(start: object, records: list[Data]) -> bool:
+    """Whether the start is a fit to these very records, and found that they began at rest."""
+    is_steady = isinstance(start, FittedModel) and start.report.initial == "steady"
+    return is_steady and all(map(source_of(cast(FittedModel, start)).includes, records))
 
 
 def fit_screened(

@@ -157,13 +157,14 @@ class Start:
         """The values of these parameters; None for a model that has other parameters."""
         if self.model:
             return self.model.params if self.model.param_names == names else None
-        values = np.asarray(getattr(self._given, "params", self._given), float)
-        if values.shape != (len(names),) or not np.isfinite(values).all():
+        given = np.asarray(getattr(self._given, "params", self._given), object)
+        is_finite = (isinstance(x, Real) and np.isfinite(float(x)) for x in given.flat)
+        if given.shape != (len(names),) or not all(is_finite):
             raise StructureError(
-                f"start must be a model, or hold a finite value for each of {', '.join(names)}; "
-                f"got {values.tolist()}."
+                f"start must be a fitted model, or hold a finite value for each of "
+                f"{', '.join(names)}; got {self._given!r:.200}."
             )
-        return values
+        return given.astype(float)
 
     @cached_property
     def system(self) -> System:

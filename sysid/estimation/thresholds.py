@@ -120,7 +120,6 @@ PLANT_MOVED = 20.0  # a plant that gains less from its new noise model leaves th
 # Continuous plants
 
 SLOWEST_LAG = 3.0  # times the record; its response is then a ramp to within a sixth
-AVERAGED_SAMPLES = 4000  # a longer record is also averaged down to this many, for a further start
 LAG_SHARES = (0.3, 0.9)  # of a first-order dead time, that further lags may take over
 LAG_SPREAD = 3.0  # between the time constants of a start; equal ones would have no slope apart
 DELAY_MARGIN = 1.25, 3  # a dead time may grow by this factor and these samples within the loss

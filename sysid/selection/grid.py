@@ -42,7 +42,7 @@ def grid_of(structure: type, ranges: dict[str, Any], screened: Screened) -> list
     defaults = _defaults(structure, ranges)
     if unknown := sorted(set(ranges) - set(defaults)):
         raise StructureError(
-            f"{structure.__name__} has no order {unknown[0]}; it has {', '.join(defaults)}."
+            f"{structure.__name__} has no order {unknown[0]} here; give {', '.join(defaults)}."
         )
     values = {name: _values(name, given) for name, given in (defaults | ranges).items()}
     if (count := math.prod(map(len, values.values()))) > MAX_CANDIDATES:

@@ -170,9 +170,10 @@ def test_too_small_a_structure_draws_a_warning(structure):
 
 
 @every_structure
-def test_missed_feedthrough_draws_a_warning(structure):
+@pytest.mark.parametrize("direct", [0.02, 0.3])
+def test_missed_feedthrough_draws_a_warning(structure, direct):
     u, e = rng().standard_normal((2, 2000))
-    assert "feedthrough" in said(structure.fit, sysid.Data(y=lag(u) + 0.02 * u + 0.1 * e, u=u))
+    assert "feedthrough" in said(structure.fit, sysid.Data(y=lag(u) + direct * u + 0.1 * e, u=u))
 
 
 # The solver
@@ -229,8 +230,9 @@ def test_a_start_may_have_a_noise_model_that_the_structure_cannot_hold(structure
 def test_the_values_of_the_parameters_can_be_the_start(structure):
     model = quietly(structure.fit, record(), sysid.PEM(start=fitted(structure).params))
     assert model.loss == pytest.approx(fitted(structure).loss, rel=0.001)
-    with pytest.raises(sysid.StructureError, match="finite value for each"):
-        structure.fit(record(), sysid.PEM(start=np.ones(17)))
+    for start in (np.ones(17), None, structure, fitted(STRUCTURES["OE"]).G):
+        with pytest.raises(sysid.StructureError, match="finite value for each"):
+            structure.fit(record(), sysid.PEM(start=start))
 
 
 @every_structure

@@ -325,3 +325,23 @@ def test_a_constraint_on_one_of_two_outputs():
     model = Continuous(1, dead_time=True, constraints=[Fixed(gain_y1_u1=2.5)]).fit(both)
     np.testing.assert_allclose(model.params, [2.5, 14, 3.7, -2.5, 14, 3.7], rtol=0.1)
     assert (model.params[0], model.std_err[0]) == (2.5, 0)
+
+
+@pytest.mark.parametrize("lead", [1, 10, 30])
+def test_a_second_lag_is_not_taken_for_a_plant_that_was_moving(lead):
+    u = np.r_[np.zeros(lead), np.full(600, 50)]
+    y = Process(0.7, processes.lags(140, 20)).outputs(u) + rng().normal(21, 0.1, len(u))
+    structure, data = Continuous(1, dead_time=True), sysid.Data(y=y, u=u)
+    model = quietly(structure.fit, data)
+    for fit in (model, quietly(structure.fit, data, sysid.PEM(start=model))):
+        assert fit.report.initial == "steady"
+        assert fit.static_gain.value == pytest.approx(0.7, rel=0.05)
+
+
+def test_a_start_of_another_structure_ends_where_the_search_does():
+    """The simpler start has no noise model, and the richer one would have kept its own."""
+    data = processes.open_loop(rng(), Process(2, processes.lags(30, 12)), 1000)
+    simple, rich = (Continuous(n, dead_time=True) for n in (1, 2))
+    for structure, other in ((simple, rich), (rich, simple)):
+        model = quietly(structure.fit, data, sysid.PEM(start=quietly(other.fit, data)))
+        assert model.loss == pytest.approx(quietly(structure.fit, data).loss, rel=0.02)

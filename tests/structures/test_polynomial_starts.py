@@ -22,10 +22,6 @@ def test_a_sharp_mode_is_found_in_the_residuals():
     assert_as_good_as_from_the_truth(*systems.resonant(np.random.default_rng(5014)))
 
 
-def test_the_last_resorts_find_what_the_remedies_miss():
-    assert_as_good_as_from_the_truth(*systems.random_system(np.random.default_rng(6204)))
-
-
 def test_a_mode_that_the_noise_model_took_is_handed_to_the_plant():
     assert_as_good_as_from_the_truth(*systems.random_system(np.random.default_rng(8033)))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sysid.algebra.filters import filtered, impulse
+from sysid.algebra.filters import filtered
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.estimation.poles import likely_resonances
@@ -117,12 +117,7 @@ class StepwiseSearch:
         for part in self.cache.problem.experiments:
             u = part.u if self.cache.problem.initial == "zero" else part.u - part.u[:, :1]
             differences.append(systems[0].simulated(u) - systems[1].simulated(u))
-        if (np.hstack(differences).std(axis=1) >= self.cache.family.alike).any():
-            return False
-        # A resonance that the record hardly excites may still matter to a controller.
-        pulses = np.eye(len(u))[..., None] * impulse(self._samples)
-        own, other = (np.array([system.simulated(x) for x in pulses]) for system in systems)
-        return bool(np.linalg.norm(own - other) < thresholds.ALIKE_IMPULSES * np.linalg.norm(own))
+        return bool((np.hstack(differences).std(axis=1) < self.cache.family.alike).all())
 
     def _walk(self, best: FittedCandidate, channel: Channel) -> FittedCandidate:
         """The best candidate along the delay, in steps that double for as long as they gain."""
@@ -211,16 +206,6 @@ class StepwiseSearch:
         options = [np.maximum(layout.delays - thresholds.EARLIER_LAGS, prompt), prompt]
         problems = (fit.objective.with_layout(layout.changed(delays=x)) for x in options)
         return max(excess(fit, arx, whitened=False) for arx in {*map(self.cache.arx, problems)})
-
-    def simplest(self, best: FittedCandidate) -> FittedCandidate:
-        """The smallest plant among all the candidates that responds about as the best one does."""
-        smaller = [
-            x
-            for x in self.cache.fitted.values()
-            if x.model.plant_size < best.model.plant_size and not x.follows_drift
-        ]
-        smaller.sort(key=lambda x: (x.model.plant_size, x.score))
-        return next((x for x in smaller if self.is_alike(best, x)), best)
 
 
 def _leaves_low_orders(model: PolynomialModel, before: PolynomialModel) -> bool:

@@ -55,17 +55,16 @@ def search_output(
             if same_samples and _is_clearly_better(rival, same_samples):
                 search, best = later, rival
         cache = search.cache
-        simplest = search.simplest(best)
         above = search.excess(best)
-    others = sorted((x for x in cache.fitted.values() if x is not simplest), key=lambda x: x.rank)
+    others = sorted((x for x in cache.fitted.values() if x is not best), key=lambda x: x.rank)
     rivals = [
-        (cache.in_users_units(x.model), x.score - simplest.score)
+        (cache.in_users_units(x.model), x.score - best.score)
         for k, x in enumerate(others[: thresholds.RIVALS])
         if not x.follows_drift and (k == 0 or x.score < best.score + thresholds.CLOSE)
     ]
     is_beyond_chance = above.deviations > thresholds.ADEQUATE_DEVIATIONS
     excess = cache.values * math.log(above.ratio) if is_beyond_chance else 0
-    return SearchResult(cache.in_users_units(simplest.model), best.score, rivals, excess)
+    return SearchResult(cache.in_users_units(best.model), best.score, rivals, excess)
 
 
 def _is_clearly_better(later: FittedCandidate, earlier: FittedCandidate) -> bool:

@@ -11,7 +11,6 @@ SHAPE_PENALTY = 2.0  # for each coefficient that a sampled plant would not have,
 SAME_SCORE = 0.2  # a smaller lead is within the tolerance of a candidate
 CLOSE = 10.0  # a rival within this of the best is not ruled out by the data
 ALIKE = 0.01  # of the output's size: two plants that differ by less are within a point of fit
-ALIKE_IMPULSES = 0.1  # and by this much their impulse responses may differ, which a loop tolerates
 BETTER_NOISE = 0.9  # of the loss; shared poles that gain this much are not superfluous
 
 # The reach of the search

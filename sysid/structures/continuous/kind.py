@@ -66,24 +66,18 @@ class ContinuousKind(Kind):
     def search(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
         searches = self._searches(problem, scaling)
         fits = [x.run() for x in searches]
-        approximations = {}
-        for row, name in enumerate(problem.output_names):
-            if found := approximation(problem.of_output(row)[0], fits[row]):
-                fits[row], approximations[name] = found
-        solution = self._solution(problem, scaling, fits, sum(x.starts for x in searches))
-        return replace(solution, approximations=approximations)
+        return self._checked(problem, scaling, fits, sum(x.starts for x in searches))
 
     def polish(self, problem: Problem, scaling: Scaling, start: Start, max_iter: int) -> Solution:
-        values = start.values_of(self._plant.names)
-        if values is None:
-            values = self._matched(start, problem.samples)
+        own = start.values_of(self._plant.names)
+        values = self._matched(start, problem.samples) if own is None else own
         values = values / scaling.of_parameters(self._plant)
-        searches = self._searches(problem, scaling)
-        fits = [
-            search.from_start(values[self._mask(row)], _noise_of(start, row), max_iter)
-            for row, search in enumerate(searches)
-        ]
-        return self._solution(problem, scaling, fits, len(fits))
+        fits = []
+        for row, search in enumerate(self._searches(problem, scaling)):
+            noise = None if own is None else _noise_of(start, row)
+            fits.append(search.from_start(values[self._mask(row)], noise, max_iter))
+        finish = self._checked if own is None else self._solution
+        return finish(problem, scaling, fits, len(fits))
 
     def parametrisation(self, noise: Layout, highest: float) -> Parametrisation:
         return replace(self._plant, noise=noise, highest=highest)
@@ -125,6 +119,17 @@ class ContinuousKind(Kind):
             allowed = Allowed(constraints.within(self._mask(row)))
             searches.append(ContinuousSearch(part, plant, allowed))
         return searches
+
+    def _checked(
+        self, problem: Problem, scaling: Scaling, fits: list[ContinuousFit], starts: int
+    ) -> ContinuousSolution:
+        """The solution, in which a plant that is too simple follows the whole response."""
+        approximations = {}
+        for row, name in enumerate(problem.output_names):
+            if found := approximation(problem.of_output(row)[0], fits[row]):
+                fits[row], approximations[name] = found
+        solution = self._solution(problem, scaling, fits, starts)
+        return replace(solution, approximations=approximations)
 
     def _solution(
         self, problem: Problem, scaling: Scaling, fits: list[ContinuousFit], starts: int

@@ -82,7 +82,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         self._forms = list(plant.layout.blanks.values())
 
     @cached_property
-    def _first_order(self) -> tuple[list[list[DelayedLag]], Array]:
+    def _first_order(self) -> tuple[list[DelayedLag], Array]:
         return delayed_lags(self._records, whiten=True)
 
     def run(self) -> ContinuousFit:
@@ -104,7 +104,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
     def unpolished(self) -> ContinuousFit:
         """The best of WNSF's estimates, with the dead times and noise of a first-order model."""
         found, _ = self._first_order
-        dead_times = [x.dead_time for x in found[0]]
+        dead_times = [x.dead_time for x in found]
         guesses = chain(self._from_null_space(dead_times), self._from_first_order(found))
         problem, starts, _ = self._batch(guesses)
         start = min(filter(None, starts), key=lambda x: x.loss)
@@ -155,11 +155,10 @@ class ContinuousSearch(Multistart[ContinuousFit]):
 
     # Starts
 
-    def _from_first_order(self, found: list[list[DelayedLag]]) -> Iterator[list[Guess]]:
-        for each in found:
-            options = [list(real_lags(*pair)) for pair in zip(each, self._forms, strict=True)]
-            for k in range(max(map(len, options))):
-                yield [x[min(k, len(x) - 1)] for x in options]
+    def _from_first_order(self, found: list[DelayedLag]) -> Iterator[list[Guess]]:
+        options = [list(real_lags(*pair)) for pair in zip(found, self._forms, strict=True)]
+        for k in range(max(map(len, options))):
+            yield [x[min(k, len(x) - 1)] for x in options]
 
     def _from_null_space(self, dead_times: Sequence[float]) -> Iterator[list[Guess]]:
         pairs = zip(dead_times, self._forms, strict=True)

@@ -34,26 +34,17 @@ class DelayedLag(NamedTuple):
     dead_time: float
 
 
-def delayed_lags(problem: Problem, whiten: bool) -> tuple[list[list[DelayedLag]], Array]:
-    """First-order estimates of all inputs, the likeliest first, and a whitening filter."""
-    excerpt = problem.excerpt()
-    earliest = [1] * problem.layout.inputs
-    (estimate,) = first_order_estimates(excerpt.experiments, earliest, problem.initial, whiten)
-    found = [_in_samples(estimate.lags, 1)]
-    factor = problem.longest // thresholds.AVERAGED_SAMPLES
-    if factor > 1 and (coarse := block_averaged(problem, factor)):
-        (slow,) = first_order_estimates(coarse.experiments, earliest, problem.initial, whiten)
-        found.append(_in_samples(slow.lags, factor))
-    return found, estimate.whitening
+def delayed_lags(problem: Problem, whiten: bool) -> tuple[list[DelayedLag], Array]:
+    """The first-order estimate of each input, and a filter that whitens the noise."""
+    experiments, earliest = problem.excerpt().experiments, [1] * problem.layout.inputs
+    (estimate,) = first_order_estimates(experiments, earliest, problem.initial, whiten)
+    return [*map(_in_samples, estimate.lags)], estimate.whitening
 
 
-def _in_samples(lags: Sequence[Lag | None], factor: int) -> list[DelayedLag]:
-    return [
-        DelayedLag(factor * max(-1 / math.log(x.pole + TINY), 1 / 2), factor * (x.delay - 1))
-        if x
-        else DelayedLag(thresholds.LAG_SPREAD * factor, 0)
-        for x in lags
-    ]
+def _in_samples(lag: Lag | None) -> DelayedLag:
+    if lag is None:
+        return DelayedLag(thresholds.LAG_SPREAD, 0)
+    return DelayedLag(max(-1 / math.log(lag.pole + TINY), 1 / 2), lag.delay - 1)
 
 
 def real_lags(delayed_lag: DelayedLag, form: LaplaceChannel) -> Iterator[Guess]:
