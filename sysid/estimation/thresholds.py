@@ -63,7 +63,6 @@ FAST_POLE = 0.05  # stands in for a pole that was too fast to show at the lower 
 
 # Other models that lend their poles
 
-LONG_NOISE_ORDER = 8  # at least; it imitates most C/D, and cannot take on a plant's resonance
 LOWER_ARX_ORDER = 3  # times shorter than the longest; less variance where that has too much
 SAMPLES_PER_PARAMETER = 3  # of a larger model; with fewer it fits the noise
 

@@ -1,7 +1,7 @@
 """Polish WNSF's estimate, and look further for as long as the data say that the fit is poor."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,11 +20,8 @@ from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
 from sysid.structures.polynomial.aliases import unaliased
 from sysid.structures.polynomial.cancellation import overlaps
-from sysid.structures.polynomial.starts import Starts, Thetas
+from sysid.structures.polynomial.starts import Starts
 from sysid.wnsf.arx import ArxStage
-
-Generator = Callable[[PredictionErrors], Iterable[Thetas]]
-"""Makes further starts from the best fit so far."""
 
 
 class Refined(NamedTuple):
@@ -101,7 +98,6 @@ class PolynomialSearch(Multistart[RecordFit]):
         self.problem = first.objective
         self.arx = arx
         self._lowest_loss = first.loss
-        self._tried: dict[Generator, RecordFit] = {}  # the fit that each last started from
         self._memory = arx.order  # the longest that a start could have shown so far
 
     def run(self) -> RecordFit:
@@ -143,25 +139,13 @@ class PolynomialSearch(Multistart[RecordFit]):
             for memory, thetas in starts.at_lower_rates(self.best.errors):
                 yield self._batch(starts, thetas, len(thetas))
                 self._memory = max(self._memory, memory)
-        usual = [starts.with_other_noise, starts.from_higher_order, starts.with_poles_moved]
-        yield from self._from_each(starts, usual, until=self._convincing)
+        for generator in (starts.from_higher_order, starts.with_poles_moved):
+            if not self._convincing():
+                yield from (self._batch(starts, *x) for x in generator(self.best.errors))
         # The comparison with the high-order model is too blunt to show one weak mode.
-        for_weak_modes = [starts.with_missing_modes]
-        if self.problem.layout.terms_of("CD"):
-            for_weak_modes += [starts.with_noise_modes, starts.with_other_noise]
-        yield from self._from_each(starts, for_weak_modes, until=lambda: self.best.exact)
-
-    def _from_each(
-        self, starts: Starts, generators: Sequence[Generator], until: Callable[[], bool]
-    ) -> Iterator[Batch]:
-        """The starts that each generator makes from the best fit, unless it has had that fit."""
-        for generator in generators:
-            if until():
-                return
-            if self._tried.get(generator) is not self.best:
-                self._tried[generator] = self.best
-                for thetas, count in generator(self.best.errors):
-                    yield self._batch(starts, thetas, count)
+        for generator in (starts.with_missing_modes, starts.with_noise_modes):
+            if not self.best.exact:
+                yield from (self._batch(starts, *x) for x in generator(self.best.errors))
 
     def _batch(self, starts: Starts, thetas: Iterable[Array], count: int) -> Batch:
         excerpt, whitener = starts.excerpt, self.best.errors.whitener

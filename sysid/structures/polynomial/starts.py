@@ -46,29 +46,6 @@ class Starts:
             yield factor * arx.order, trials[-thresholds.BEST_AT_LOWER_RATE :]
             factor *= thresholds.DECIMATION
 
-    def with_other_noise(self, best: PredictionErrors) -> Iterator[Thetas]:
-        """Fit the plant under white noise, and under a long autoregressive noise model.
-
-        Under feedback above all, C/D can settle on dynamics that belong to the plant.
-        """
-        layout = self._layout
-        if not layout.terms_of("F") or layout.degree["A"]:
-            return
-        wanted = max(2 * (layout.degree["C"] + layout.degree["D"]), thresholds.LONG_NOISE_ORDER)
-        coloured = self._with_noise(min(wanted, self._arx.order // 2))
-        trials = []
-        for order in self._two_orders(coloured)[:1]:
-            if plant := self._rough_fit(coloured, self._arx, order):
-                theta = self._white(layout.parameters(plant.polynomials))
-                trials.append(self._completed(theta, "D")[0])
-        white = self._with_noise(0)
-        start = white.errors(white.layout.parameters(best.polynomials), self._whitener)
-        if start and layout.terms_of("CD"):
-            plant = descend(white, start, *thresholds.ROUGH).errors
-            trials.append(self._completed(self._white(best.theta))[0])
-            trials.append(layout.parameters(plant.polynomials))
-        yield trials, len(trials)
-
     def with_noise_modes(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
         for term in self._layout.terms_of("F"):
@@ -82,7 +59,7 @@ class Starts:
         """Fit two poles more than asked for, and drop each pair in turn."""
         for term in self._terms:
             is_plant = term.letter == "F"
-            problem = self._with_noise(0) if is_plant else self.excerpt
+            problem = self._without_noise() if is_plant else self.excerpt
             larger = problem.with_layout(problem.layout.with_common_factor(term, 2))
             base = self._white(best.theta) if is_plant else best.theta
             trials = []
@@ -133,19 +110,19 @@ class Starts:
         lowest = sorted(dips, key=losses.__getitem__)[: thresholds.DIPS_PER_SWEEP]
         return [thetas[k] for k in lowest]
 
-    def _completed(self, theta: Array, letters: str = "") -> tuple[Array, float]:
+    def _completed(self, theta: Array) -> tuple[Array, float]:
         """A θ with the best A and B for its poles, or else the best D, and its squared error."""
-        letters = letters or ("AB" if self._layout.terms_of("AB") else "D")
+        letters = "AB" if self._layout.terms_of("AB") else "D"
         errors = self.excerpt.errors(self._problem.feasible.nearest(theta), self._whitener)
         return (theta, np.inf) if errors is None else self.excerpt.refit(errors, letters)
 
     def _white(self, theta: Array) -> Array:
         return np.where(self._layout.mask("CD"), 0, theta)
 
-    def _with_noise(self, order: int) -> Problem:
-        """The problem with an autoregressive noise model of this order in place of its own."""
-        eye = np.eye(self._layout.outputs, dtype=int)
-        return self.excerpt.with_layout(self._layout.changed(C=0 * eye, D=order * eye))
+    def _without_noise(self) -> Problem:
+        """The problem on the excerpt, with white noise in place of its noise model."""
+        none = 0 * self._layout.orders["C"]
+        return self.excerpt.with_layout(self._layout.changed(C=none, D=none))
 
     def _two_orders(self, problem: Problem) -> list[int]:
         least, highest = problem.least_arx_order, self._arx.order
