@@ -1,11 +1,12 @@
-"""How the inputs move: in a few steps, as in a step test, or all the time."""
+"""How the inputs move: in a few steps or all the time, and enough in a long record's head."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from sysid.arrays import TINY, Array
-from sysid.data.experiments import Experiment
+from sysid.data.experiments import Experiment, interpolated
+from sysid.data.record import Data, signals_of
 
 SHORTEST_LEAD = 5
 """Samples before a step. With fewer, an unknown state can explain nearly all of its response."""
@@ -15,6 +16,9 @@ _EARLY = 5  # the first fifth of a record is about as long as a transient that i
 _SAMPLED = 500  # changes, whose median is then known to a tenth
 _JITTER = 7  # median changes, or 4.7 deviations of the changes that noise makes
 _STANDS_OUT = 2  # times the jitter; an input with no larger move is not made of steps
+_EXCERPT = 20_000  # samples; what these do not show is too small to matter in a design
+_EXCITED = 0.5  # of each signal's size on the whole record, which an excerpt must keep
+_MOVES = 20  # of its inputs, that an excerpt must hold
 
 
 def moves_of(u: Array) -> Array:
@@ -67,3 +71,26 @@ def is_lone_step(experiments: Sequence[Experiment]) -> bool:
     moves = np.hstack([moves_of(part.u) for part in experiments])
     has_one_move = (2 * moves.max(axis=1) > moves.sum(axis=1)).any()
     return bool(has_one_move) or begins_with_the_step(experiments)
+
+
+def excerpt_of(records: list[Data]) -> list[Data]:
+    """The heads of long records, as short as can stand for them."""
+    total, length = sum(map(len, records)), _EXCERPT
+    while 2 * length <= total:
+        lengths = (max(length * len(x) // total, min(len(x), _EXCERPT // _MOVES)) for x in records)
+        heads = [x[:n] for x, n in zip(records, lengths, strict=True)]
+        if _stand_for(heads, records):
+            return heads
+        length *= 2
+    return records
+
+
+def _stand_for(heads: list[Data], records: list[Data]) -> bool:
+    own, whole = (np.hstack([np.vstack(signals_of(x)) for x in part]) for part in (heads, records))
+    if 2 * np.count_nonzero(~np.isnan(own), axis=1).min() < _EXCERPT:
+        return False
+    inputs = own[len(heads[0].output_names) :]
+    u = np.array([interpolated(x) for x in inputs]).reshape(-1, own.shape[1])
+    travel = np.abs(np.diff(u)).sum(axis=1) / (np.ptp(u, axis=1) + TINY)
+    vary_enough = np.nanstd(own, axis=1) > _EXCITED * np.nanstd(whole, axis=1)
+    return bool(vary_enough.all() and (travel > _MOVES).all())

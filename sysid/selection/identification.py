@@ -9,8 +9,8 @@ from numbers import Real
 from typing import Any, cast, get_args
 
 from sysid.data import Data
-from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
+from sysid.data.moves import excerpt_of
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.estimation.pipeline import Outcome, fit_screened
 from sysid.estimation.solvers import PEM

@@ -13,10 +13,9 @@ from sysid.errors import DataError, DataWarning, SysidWarning
 from sysid.model import Model
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
-from sysid.tracking.estimator import Specification, StreamFit
+from sysid.tracking.estimator import Snapshot, Specification, StreamFit, supported_order
 from sysid.tracking.guard import CODES, Forecaster, repair, wild_values
 from sysid.tracking.history import History
-from sysid.tracking.snapshot import Snapshot, supported_order
 from sysid.tracking.stream import Stream
 
 _BLOCK = 128  # samples that are taken in together, wherever the user's own blocks end

@@ -1,9 +1,14 @@
-"""How the pipeline fits a continuous plant: each output on its own, and then all together."""
+"""How the pipeline fits a continuous plant: each output on its own, and then all together.
+
+A structure may be too simple, as a lag and a dead time often are. Its best predictor then follows
+only the first samples of a response, so it is fitted to follow the whole response instead.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,6 +19,9 @@ from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import TINY, Array
 from sysid.data.frequency import FrequencyData
+from sysid.diagnostics.feedback import feedback_evidence
+from sysid.errors import DataError
+from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
 from sysid.estimation.response import matched
 from sysid.estimation.response_objective import ResponseObjective
@@ -26,7 +34,6 @@ from sysid.model.estimate import Estimate
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
-from sysid.structures.continuous.approximation import approximation
 from sysid.structures.continuous.plant import ContinuousDynamics
 from sysid.structures.continuous.response import ContinuousResponse
 from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, plant_for, posed
@@ -38,6 +45,7 @@ if TYPE_CHECKING:
     from sysid.structures.base import ModelStructure
 
 _MATCHED_POINTS = 200  # at which another model's response is matched; they resolve a sharp mode
+_ONE = np.ones((1, 1))
 
 
 class ContinuousKind(Kind):
@@ -170,3 +178,40 @@ def _noise_of(start: Start, row: int) -> PolynomialSystem | None:
     layout = system.noise.layout
     own = [system.noise.coefficients[x.place] for x in layout.terms_of("CD") if x.row == row]
     return layout.of_output(row).system(np.concatenate([np.empty(0), *own]))
+
+
+class Approximation(NamedTuple):
+    fit: ContinuousFit
+    is_simulator: bool  # else feedback would have biased that, and it is still the predictor
+
+
+def approximation(records: Problem, predictor: ContinuousFit) -> Approximation | None:
+    """The better fit of one output if the structure is too simple and that matters; else None."""
+    problem = predictor.objective
+    if predictor.exact or not problem.layout.has_noise_model:
+        return None
+    white = problem.with_noise(Layout.of_noise(1, problem.layout.inputs))
+    start = white.first_errors([problem.of_plant(predictor.theta)], _ONE)
+    wanted = thresholds.BETTER_SIMULATION * start.loss
+    simulator = descend(white, start, *thresholds.TRIAL, wanted, patience=0)
+    if simulator.loss > wanted or not (richer := _richer(records, predictor)):
+        return None
+    own, other = (x.loss * x.inflation for x in (predictor, richer))
+    gain = problem.values * math.log(own / other)
+    if gain < thresholds.RICHER_LEAD * problem.layout.inputs:
+        return None  # the simulation gains only by following the noise
+    if feedback_evidence(richer):
+        return Approximation(predictor, is_simulator=False)
+    return Approximation(descend(white, simulator.errors), is_simulator=True)
+
+
+def _richer(records: Problem, fit: ContinuousFit) -> ContinuousFit | None:
+    """The fit with a pole, a zero and a dead time more in each channel, and no constraints."""
+    orders = fit.objective.plant.orders
+    more = {"poles": orders.poles + 1, "zeros": orders.zeros + 1}
+    orders = orders._replace(**more, dead_time=np.ones_like(orders.dead_time))
+    plant = replace(fit.objective.plant, orders=orders)
+    try:
+        return ContinuousSearch(records, plant, Allowed(Constraints.none(plant.size))).run()
+    except DataError:  # too few samples
+        return None

@@ -21,9 +21,14 @@ from sysid.pem.plant_problem import PlantProblem
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
 from sysid.structures.hammerstein.curves import IDENTITY, Clipped, Curve
-from sysid.structures.hammerstein.gains import gain_rows, normalised
 from sysid.structures.hammerstein.layout import noise_layout, plant_layout
-from sysid.structures.hammerstein.plant import BlockPlant, Blocks, states_by_input
+from sysid.structures.hammerstein.plant import (
+    BlockPlant,
+    Blocks,
+    gain_rows,
+    normalised,
+    states_by_input,
+)
 from sysid.structures.polynomial.search import refine
 
 BlockProblem: TypeAlias = PlantProblem[BlockPlant]

@@ -1,4 +1,4 @@
-"""How the pipeline fits a polynomial model."""
+"""How the pipeline fits a polynomial model, to records or to a frequency response."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -7,7 +7,8 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
-from sysid.arrays import Array
+from sysid.algebra.polynomials import from_roots
+from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.data.frequency import FrequencyData
 from sysid.diagnostics.excess import excess, reference_arx
@@ -15,7 +16,7 @@ from sysid.diagnostics.excitation import Finding
 from sysid.errors import StructureError, SysidWarning
 from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
-from sysid.estimation.response_objective import ResponseObjective
+from sysid.estimation.response_objective import Misfit, Rational, ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import WNSF, Start, completed
@@ -26,7 +27,6 @@ from sysid.pem.fit import Fit, Stop
 from sysid.pem.problem import Problem
 from sysid.structures.polynomial.checks import instability, undetermined
 from sysid.structures.polynomial.free_noise import couple_noise, with_noise_order
-from sysid.structures.polynomial.response import SampledResponse
 from sysid.structures.polynomial.search import polish, refine
 from sysid.structures.polynomial.summary import polynomial_summary
 from sysid.wnsf.arx import ArxStage
@@ -166,3 +166,38 @@ class PolynomialSolution(Solution):
             "Check the delay with estimate_delay, or raise the orders. Under feedback the noise "
             "model must be right too (BJ, SemiParametric), and an unstable plant needs ARMAX."
         )
+
+
+class SampledResponse(ResponseObjective):
+    """The objective of a plant whose poles are in z."""
+
+    layout: Layout
+
+    def sizes_at(self, theta: Array) -> Array:
+        typical = np.abs(self.measured).max(axis=0) + TINY
+        sizes = np.ones(len(theta))
+        for term in self.layout.terms_of("B"):
+            sizes[term.place] = typical[term.row, term.column]
+        return sizes
+
+    def rational(self, angles: Array, dead_time: float) -> Rational:
+        """The channel in powers of ``q⁻¹ - 1``, where slow poles are not crowded."""
+        degrees = self.layout.order("B", 0, 0) - 1, self.layout.order("F", 0, 0)
+        advance = np.exp(1j * angles * self.layout.delays[0, 0])
+        return Rational(np.expm1(-1j * angles), advance, degrees)
+
+    def poles_at(self, roots: Array) -> Array:
+        return np.asarray(1 / (1 + roots))
+
+    def read(self, theta: Array) -> tuple[Array, float]:
+        return self.layout.system(theta).poles()[0], 0
+
+    def with_poles(self, poles: Array, dead_time: float) -> Array:
+        return np.append(np.zeros(self.layout.order("B", 0, 0)), from_roots(poles)[1:])
+
+    def with_best_numerator(self, start: Misfit) -> Array:
+        count = self.layout.order("B", 0, 0)
+        return np.append(self.numerator_of(start, count), start.theta[count:])
+
+    def mirrored(self, poles: Array) -> Array:
+        return np.where(np.abs(poles) > 1, 1 / poles.conj(), poles)
