@@ -75,11 +75,8 @@ class PiecewiseLinear(Map):
         even = levels[0] + np.ptp(levels) * shares
         crowded = np.quantile(levels, shares)
         fewest = len(levels) / self.pieces / _LEVELS_FOR_LIMITS**2
-        options = (
-            x
-            for x in (even, (even + crowded) / 2)
-            if np.histogram(levels, x)[0].min() > max(fewest, 1)
-        )
+        candidates = even, (even + crowded) / 2
+        options = (x for x in candidates if np.histogram(levels, x)[0].min() > max(fewest, 1))
         knots = next(options, crowded)
         return Straight(knots, knots)
 

@@ -91,10 +91,9 @@ def _poor_inputs(solution: Solution, needed: int | None = None) -> list[Finding]
     inputs = range(solution.problem.layout.inputs)
     by_input = [solution.of_input(j) for j in inputs]
     counts = [needed or count for _, count in by_input]
-    return [
-        Finding(warning, solution.unknown(np.any([by_input[j][0] for j in poor], axis=0)))
-        for warning, poor in poor_inputs(solution.problem, solution.arx, counts)
-    ]
+    found = poor_inputs(solution.problem, solution.arx, counts)
+    masks = ((warning, np.any([by_input[j][0] for j in poor], axis=0)) for warning, poor in found)
+    return [Finding(warning, solution.unknown(mask)) for warning, mask in masks]
 
 
 def _unexcited_loops(solution: Solution, feedback: Callable[[], list[Loop]]) -> list[SysidWarning]:

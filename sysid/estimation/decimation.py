@@ -26,11 +26,8 @@ def block_averaged(problem: Problem, factor: int) -> Problem | None:
     coarse = problem.with_layout(layout.changed(delays=layout.delays // factor, B=nb))
     delay = int(coarse.layout.delays.max(initial=0))
     shortest = thresholds.SHORTEST_IN_ORDERS * coarse.least_arx_order + delay
-    experiments = [
-        Experiment(averaged(part.y), averaged(part.u), part.resumed)
-        for part in problem.filled_experiments
-        if part.y.shape[1] // factor > shortest
-    ]
+    parts = (x for x in problem.filled_experiments if x.y.shape[1] // factor > shortest)
+    experiments = [Experiment(averaged(x.y), averaged(x.u), x.resumed) for x in parts]
     coarse = replace(coarse, experiments=experiments, start=0, burn_in=None, arx_orders=())
     needed = thresholds.COARSE_SAMPLES_PER_PARAMETER * coarse.layout.size
     return coarse if coarse.samples > needed else None

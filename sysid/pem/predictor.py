@@ -290,11 +290,9 @@ class Predictor:
 
     def scored(self, run: Run, signals: Array) -> Array:
         """The part of a run's signals that the loss is taken over."""
-        return (
-            run.transients.after(self.burn_in, signals)
-            if run.transients and self.burn_in
-            else signals
-        )
+        if run.transients and self.burn_in:
+            return run.transients.after(self.burn_in, signals)
+        return signals
 
     def _run(
         self,

@@ -181,9 +181,8 @@ class Regression:
                 yield run.transients.basis.reshape(-1, len(run.y), run.transients.length)
 
     def _blocks(self, split: bool = True) -> Iterator[Array]:
-        for k, (run, regressors) in enumerate(
-            zip(self._errors.runs, self._regressors, strict=True)
-        ):
+        by_run = zip(self._errors.runs, self._regressors, strict=True)
+        for k, (run, regressors) in enumerate(by_run):
             if run.gaps:
                 yield self._gap_blocks[k]
                 continue

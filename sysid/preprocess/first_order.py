@@ -84,12 +84,9 @@ class _LagBank:
         for sweep in range(1 + whiten + (len(inputs) > 1)):
             for j in inputs:
                 # Until its turn, an input keeps any prompt response from being taken by another.
-                waiting = [
-                    self._response(k, pole)
-                    for k in inputs[j + 1 :]
-                    if not sweep
-                    for pole in self._poles[1 :: thresholds.COARSE_BANK]
-                ]
+                later = () if sweep else inputs[j + 1 :]
+                coarse = self._poles[1 :: thresholds.COARSE_BANK]
+                waiting = [self._response(k, pole) for k in later for pole in coarse]
                 known = self._explained(lags, without=j) + [delayed(x, 1) for x in waiting]
                 lags[j], strongest[j] = self._best(j, self._y, known, whitening)
             gains, rest = self._regression(lags, whitening)
@@ -111,11 +108,8 @@ class _LagBank:
 
     def _explained(self, lags: Sequence[Lag | None], without: int = -1) -> list[Array]:
         """Each input's response, then the offset and the free responses of the lags."""
-        responses = [
-            delayed(self._response(j, lag.pole), lag.delay)
-            for j, lag in enumerate(lags)
-            if lag and j != without
-        ]
+        others = ((j, lag) for j, lag in enumerate(lags) if lag and j != without)
+        responses = [delayed(self._response(j, lag.pole), lag.delay) for j, lag in others]
         known = [*responses, np.ones(len(self._y))]
         start = 0
         for x in self._experiments[: thresholds.MOST_EXPERIMENTS]:

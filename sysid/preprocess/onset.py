@@ -59,9 +59,8 @@ def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset
     """
     layout = problem.layout
     if layout.outputs > 1 and problem.predictor.has_gaps:  # each has its own instants
-        by_output = [
-            onsets(problem.of_output(row)[0], earliest, latest) for row in range(layout.outputs)
-        ]
+        parts = (problem.of_output(row)[0] for row in range(layout.outputs))
+        by_output = [onsets(x, earliest, latest) for x in parts]
         return [min(x, key=lambda x: (not x.found, x.lag)) for x in zip(*by_output, strict=True)]
     channels = layout.outputs + layout.inputs
     share = 2 if problem.initial == "steady" else 1  # from rest, long lags cost no samples

@@ -208,10 +208,8 @@ class Finalists:
             return seen
         problem = Scaling(self._space.problem, self.initial).apply(self._space.problem)
         found = onsets(problem, self._space.earliest, max(x or 1 for x in seen))
-        return [
-            min(x.lag, x.lag if lag is None else lag) if x.found else lag
-            for x, lag in zip(found, seen, strict=True)
-        ]
+        pairs = zip(found, seen, strict=True)
+        return [min(x.lag, x.lag if lag is None else lag) if x.found else lag for x, lag in pairs]
 
     def _in_state_space(
         self, results: Sequence[SearchResult] | None, most: int, is_optional: bool = False
@@ -246,9 +244,8 @@ def fitted(space: SearchSpace, initial: Initial, results: Sequence[SearchResult]
     kind = kind_of(space.family.structure(polynomial), space.screened.records[0])
     start = kind.layout.parameters(polynomial.layout.polynomials(polynomial.theta))
     solver = PEM(start=start, initial=initial)
-    model, warnings = fit_screened(
-        kind, space.screened, solver, space.chosen, space.problem.deadline
-    )
+    deadline = space.problem.deadline
+    model, warnings = fit_screened(kind, space.screened, solver, space.chosen, deadline)
     return Finalist(model, warnings, _score(space.problem, estimate_of(model)), tuple(results))
 
 

@@ -133,11 +133,8 @@ class Integrator(Constraint):
         return f"Integrator({', '.join(f'{name}={getattr(self, name)}' for name in given)})"
 
     def _equations(self, layout: Layout) -> Iterator[Equation]:
-        terms = [
-            term
-            for term in layout.terms_of("F")
-            if self.output in (None, term.row) and self.input in (None, term.column)
-        ]
+        of_output = (x for x in layout.terms_of("F") if self.output in (None, x.row))
+        terms = [x for x in of_output if self.input in (None, x.column)]
         if not layout.degree["F"] and self.input is None:
             # An output integrates when its level drops out of every equation.
             terms = [term for term in layout.terms_of("A") if self.output in (None, term.column)]

@@ -200,10 +200,6 @@ def _as_block(values: ArrayLike, label: str, channels: int | None) -> Array:
         return as_signals([given], label)
     if channels and np.shape(given) == (channels,):
         return as_signals(given, label).T
-    is_column = (
-        not channels
-        and np.ndim(given) == 2
-        and np.shape(given)[1] == 1
-        and len(given) < _FEW_CHANNELS
-    )
+    is_one_column = np.ndim(given) == 2 and np.shape(given)[1] == 1
+    is_column = not channels and is_one_column and len(given) < _FEW_CHANNELS
     return as_signals(given, label, len(given) if is_column else channels)

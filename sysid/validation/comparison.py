@@ -145,16 +145,9 @@ def compare(
     fitted = [(source_of(x.given), x.given.report) for x in systems if isinstance(x.given, Model)]
     set_aside = distrusted(data, fitted, systems[0].system.delays, outliers)
     trusted = without(data, set_aside) if set_aside else data
-    outputs, fits, levelled = map(
-        np.array,
-        zip(
-            *(
-                _follow(*x, trusted, steps, refit_offset)
-                for x in zip(systems, dynamics, strict=True)
-            ),
-            strict=True,
-        ),
-    )
+    pairs = zip(systems, dynamics, strict=True)
+    followed = (_follow(*x, trusted, steps, refit_offset) for x in pairs)
+    outputs, fits, levelled = map(np.array, zip(*followed, strict=True))
     labels_shown = tuple(x.label for x in systems)
     return Comparison(labels_shown, steps, frozen(outputs), data, fits, levelled, set_aside)
 

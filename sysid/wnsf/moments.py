@@ -55,11 +55,8 @@ def moments_of(
 ) -> Moments:
     """The covariance of the lagged signals, with input j's `order` lags from ``delays[j]`` on."""
     windows = usable_rows(experiments, delays, order, initial)
-    records = [
-        _aligned(experiment, delays, rows + order, initial, offset)
-        for experiment, rows in zip(experiments, windows, strict=True)
-        if rows
-    ]
+    used = ((x, rows) for x, rows in zip(experiments, windows, strict=True) if rows)
+    records = [_aligned(x, delays, rows + order, initial, offset) for x, rows in used]
     matrix = _lagged_covariance(records, order, centre=offset)
     return Moments(matrix, len(experiments[0].y), len(delays), windows)
 

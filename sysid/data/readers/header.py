@@ -90,9 +90,8 @@ class Shape:
             for line, row in zip(lines, rows, strict=True)
             if row.values and 0 in row.texts and re.match(r"[#%/]+\w", line)
         ]
-        shapes = Counter(
-            cls(separator, len(row.cells), row.values) for row in reversed(filled or labelled)
-        )
+        rows_upwards = reversed(filled or labelled)
+        shapes = Counter(cls(separator, len(row.cells), row.values) for row in rows_upwards)
         if not shapes:
             raise DataError(
                 "There are no rows of numbers. Check that the export finished, and that each "

@@ -75,10 +75,8 @@ def response_record(response: Any) -> dict[str, Any]:
             "Simulate each with forced_response, and fit the list of records."
         )
     # Unlike outputs and inputs, y and u do not change shape with python-control's settings.
-    y, u = (
-        np.reshape(np.asarray([] if signals is None else signals), (-1, len(response.t)))
-        for signals in (response.y, response.u)
-    )
+    signals = ([] if x is None else x for x in (response.y, response.u))
+    y, u = (np.reshape(np.asarray(x), (-1, len(response.t))) for x in signals)
     if response.x is not None and _interpolates(np.reshape(response.x, (-1, len(response.t))), u):
         message = (
             "This is a simulation of a continuous system, in which python-control ramps the input "

@@ -132,9 +132,8 @@ class CandidateCache(SharedRecord):
         if problem.initial == "estimate":
             score += state_determinant(problem, fit.errors)
         slowest = plant_radius(fit.errors.polynomials) if model.channels else 0
-        is_contender = (
-            rival is None or rival.follows_drift or score < rival.score + thresholds.CLOSE
-        )
+        is_close = rival is None or score < rival.score + thresholds.CLOSE
+        is_contender = is_close or bool(rival and rival.follows_drift)
         is_slow = slowest > 1 - thresholds.SLOW / problem.longest
         drifts = is_slow and (not is_contender or _follows_drift(fit))
         # One root of C near 1 lets the noise hold a trend. More give it curves that fit anything.

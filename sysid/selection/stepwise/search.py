@@ -216,9 +216,7 @@ def _leaves_low_orders(model: PolynomialModel, before: PolynomialModel) -> bool:
 def _uniform(delays: Array, letters: str, order: int) -> PolynomialModel:
     """A model of zeros with shared poles, in which every polynomial has this order."""
     acting = [(i, j) for i, j in np.argwhere(delays >= 0).tolist()]
-    coefficients = {
-        (letter, i, j): np.zeros(order)
-        for letter in letters
-        for i, j in (acting if letter == "B" else np.ndindex(len(delays), len(delays)))
-    }
+    pairs = [*np.ndindex(len(delays), len(delays))]
+    entries = ((x, i, j) for x in letters for i, j in (acting if x == "B" else pairs))
+    coefficients = {entry: np.zeros(order) for entry in entries}
     return PolynomialModel(coefficients, np.maximum(delays, 0))

@@ -220,9 +220,8 @@ class Stages:
         if len(best.model.delays) > 1 or fit.exact or (letter == "A" and best.model.channels):
             return best
         A = fit.errors.polynomials.A
-        parts = [
-            Experiment(x.disturbance(A) if letter == "D" else x.y, x.y[:0]) for x in fit.errors.runs
-        ]
+        series = (x.disturbance(A) if letter == "D" else x.y for x in fit.errors.runs)
+        parts = [Experiment(y, y[:0]) for y in series]
         samples = max(x.y.shape[1] for x in parts)
         longest = min(samples // thresholds.SEASONS, thresholds.LONGEST_SEASON)
         if longest <= thresholds.LOW_ORDER:

@@ -58,11 +58,8 @@ class Sides(Generic[F]):
     def _settled(self, fit: F) -> F:
         """A descent that has stalled goes on with its dead times held at their kinks."""
         late = {k: fit.theta[k] / self._dt for k in self._abrupt}
-        kinks = {
-            k: round(x) * self._dt
-            for k, x in late.items()
-            if abs(x - round(x)) < thresholds.NEAR_SAMPLE
-        }
+        near = {k: x for k, x in late.items() if abs(x - round(x)) < thresholds.NEAR_SAMPLE}
+        kinks = {k: round(x) * self._dt for k, x in near.items()}
         if fit.stop.is_solution or not kinks:
             return fit
         held = fit.objective.holding(kinks)

@@ -146,9 +146,8 @@ def _late(drive: Drive, j: int, delay: int) -> Array:
 def _sustained(drive: Drive, j: int, channel: LaplaceChannel) -> Array:
     """The output that the first value of input j sustains, for a gain of 1."""
     time = np.arange(drive.start, drive.u.shape[1], dtype=float)
-    return np.asarray(
-        drive.u[j, 0] * time**channel.integrators / math.factorial(channel.integrators)
-    )
+    power = channel.integrators
+    return np.asarray(drive.u[j, 0] * time**power / math.factorial(power))
 
 
 class ContinuousDynamics(Dynamics):

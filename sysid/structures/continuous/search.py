@@ -216,10 +216,8 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         """The start with its best gains and numerators, in whose products the errors are linear."""
         first = problem.layout.size
         channels = self._plant.channels(problem.of_plant(start.theta))
-        places = [
-            first + self._plant.layout.places[cell].start + np.arange(len(x.B))
-            for cell, x in channels.items()
-        ]
+        firsts = {cell: first + place.start for cell, place in self._plant.layout.places.items()}
+        places = [firsts[cell] + np.arange(len(x.B)) for cell, x in channels.items()]
         factor = problem.linearise(start)
         linear = np.concatenate(places)
         step = np.zeros(len(start.theta))

@@ -173,9 +173,8 @@ class MapDynamics(Dynamics):
         _, experiments, fitted = zip(*self._with_states(y, u), strict=True)
         blocks = replace(self.blocks, states=np.vstack([x.states for x in fitted]))
         plant = BlockPlant(blocks)
-        predictor = Predictor(
-            self._noise.layout, experiments, "estimate", True, self.unpredictable, 0, plant
-        )
+        start = self.unpredictable
+        predictor = Predictor(self._noise.layout, experiments, "estimate", True, start, 0, plant)
         of_states = UNDETERMINED * np.nanstd(y) * np.eye(blocks.states.size)
         root = block_diag(self._estimate.root, of_states)
         return predictor, np.append(self._noise.coefficients, blocks.parameters), root

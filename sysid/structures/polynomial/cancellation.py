@@ -116,9 +116,8 @@ def _wald(
             M[r, c] = coefficients @ powers
             slope[r, c] = (coefficients * exponents)[:-1] @ powers[1:]
             if term := layout.terms.get((letter, i, j)):
-                by_theta[r, c, term.place] = powers[
-                    term.lags.start - first : term.lags.stop - first
-                ]
+                lags_here = slice(term.lags.start - first, term.lags.stop - first)
+                by_theta[r, c, term.place] = powers[lags_here]
     *others, v = np.linalg.svd(M[:, :size])[0].conj().T
     free = np.array([v @ slope, *(other @ M for other in others)])
     tests = np.linalg.svd(free)[2][size:].conj()

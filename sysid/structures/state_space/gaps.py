@@ -118,12 +118,8 @@ class ThroughArmax(Objective[ArmaxErrors]):
         return _LocalSandwich(coloured, self._jacobian(errors.coordinates))
 
     def _jacobian(self, coordinates: LocalCoordinates) -> Array:
-        after, before = (
-            np.array(
-                [self._armax.coefficients(coordinates.moved(step)) for step in size * self.basis]
-            )
-            for size in (_STEP, -_STEP)
-        )
+        moved = (map(coordinates.moved, size * self.basis) for size in (_STEP, -_STEP))
+        after, before = (np.array([*map(self._armax.coefficients, x)]) for x in moved)
         return np.asarray((after - before).T / (2 * _STEP))
 
 

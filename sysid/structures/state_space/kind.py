@@ -65,11 +65,8 @@ class StateSpaceKind(Kind):
         _check_length(problem, self.structure.nx)
         scores = {} if self.structure.nx else self._search(problem).chosen()
         states = self.structure.nx or best_order(scores)
-        estimates = (
-            x
-            for order in problem.arx_grid()
-            for x in _three_steps(problem, scaling, solver, states, order)
-        )
+        by_order = (_three_steps(problem, scaling, solver, states, x) for x in problem.arx_grid())
+        estimates = (x for found in by_order for x in found)
         best = min(estimates, key=lambda x: x.minimum.loss, default=None)
         if best is None:
             raise StructureError(

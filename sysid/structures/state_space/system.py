@@ -294,9 +294,8 @@ class StateSpaceSystem(System):
 
     def predictor_root(self, root: Array) -> Array:
         def change(step: Array) -> Array:
-            after, before = (
-                self._armax.coefficients(self.moved(x).predictor()) for x in (step, -step)
-            )
+            forms = (self.moved(x).predictor() for x in (step, -step))
+            after, before = map(self._armax.coefficients, forms)
             return np.asarray(after - before)
 
         columns = [change(_STEP * column) / (2 * _STEP) for column in root.T]
