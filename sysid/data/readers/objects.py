@@ -75,8 +75,8 @@ def response_record(response: Any) -> dict[str, Any]:
             "Simulate each with forced_response, and fit the list of records."
         )
     # Unlike outputs and inputs, y and u do not change shape with python-control's settings.
-    signals = ([] if x is None else x for x in (response.y, response.u))
-    y, u = (np.reshape(np.asarray(x), (-1, len(response.t))) for x in signals)
+    both = (np.asarray([] if x is None else x) for x in (response.y, response.u))
+    y, u = (np.reshape(x, (-1, len(response.t))) for x in both)
     if response.x is not None and _interpolates(np.reshape(response.x, (-1, len(response.t))), u):
         message = (
             "This is a simulation of a continuous system, in which python-control ramps the input "
