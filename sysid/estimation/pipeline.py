@@ -185,8 +185,9 @@ def _on_data(
 
 
 def screened_without_delays(least: Kind, records: list[Data], outliers: Outliers) -> Screened:
-    """A response that comes late looks like a fault, so any doubt is settled with the delays.
+    """The records screened for bad samples, when their delays are not given.
 
+    A response that comes late looks like a fault, so any doubt is settled by estimating them.
     `least` is any structure with the least orders and delays.
     """
     shape = len(records[0].output_names), len(records[0].input_names)

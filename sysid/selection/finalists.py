@@ -13,6 +13,7 @@ from sysid.data.moves import may_be_step_test
 from sysid.errors import DataError, StructureError, SysidWarning
 from sysid.estimation.criterion import Criterion
 from sysid.estimation.initial_state import best_initial_state
+from sysid.estimation.kind import Kind
 from sysid.estimation.pipeline import fit_screened
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solvers import PEM, WNSF, InitialOption
@@ -243,10 +244,7 @@ def fitted(space: SearchSpace, initial: Initial, results: Sequence[SearchResult]
     polynomial = joined(results)
     kind = kind_of(space.family.structure(polynomial), space.screened.records[0])
     start = kind.layout.parameters(polynomial.layout.polynomials(polynomial.theta))
-    solver = PEM(start=start, initial=initial)
-    deadline = space.problem.deadline
-    model, warnings = fit_screened(kind, space.screened, solver, space.chosen, deadline)
-    return Finalist(model, warnings, _score(space.problem, estimate_of(model)), tuple(results))
+    return _finalist(space, kind, PEM(start=start, initial=initial), results)
 
 
 def in_state_space(
@@ -254,11 +252,17 @@ def in_state_space(
 ) -> Finalist:
     kind = cast(StateSpaceKind, kind_of(SS(nk=nk), space.screened.records[0]))
     kind.most_states = most
-    model, warnings = fit_screened(
-        kind, space.screened, WNSF(initial=initial), space.chosen, space.problem.deadline
-    )
+    finalist = _finalist(space, kind, WNSF(initial=initial))
     tick()
-    return Finalist(model, warnings, _score(space.problem, estimate_of(model)))
+    return finalist
+
+
+def _finalist(
+    space: SearchSpace, kind: Kind, solver: WNSF | PEM, results: Sequence[SearchResult] = ()
+) -> Finalist:
+    deadline = space.problem.deadline
+    model, warnings = fit_screened(kind, space.screened, solver, space.chosen, deadline)
+    return Finalist(model, warnings, _score(space.problem, estimate_of(model)), tuple(results))
 
 
 def _score(problem: Problem, estimate: Estimate) -> float:

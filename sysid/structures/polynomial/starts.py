@@ -73,15 +73,14 @@ class Starts:
 
     def with_poles_moved(self, best: PredictionErrors) -> Iterator[Thetas]:
         """Try each pair of poles at all frequencies, and each real pole along the axis."""
-        base = best.theta
         grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
         axis = np.array(thresholds.REAL_POLES)[:, None]
         for term in self._terms:
-            now, trials = poles.roots_of(base, term), []
+            now, trials = poles.roots_of(best.theta, term), []
             for kept in poles.without_pairs(now):
-                trials += self._dips(base, term, kept, grid)
+                trials += self._dips(best.theta, term, kept, grid)
             for k in np.flatnonzero(now.imag == 0):
-                trials += self._dips(base, term, np.delete(now, k), axis)
+                trials += self._dips(best.theta, term, np.delete(now, k), axis)
             yield trials, thresholds.BEST_MOVES[term.letter]
 
     def with_missing_modes(self, best: PredictionErrors) -> Iterator[Thetas]:
