@@ -28,6 +28,7 @@ TOP_DOWN = [
     "algebra",
     "data",
     "display",
+    "progress",
     "errors",
     "arrays",
 ]

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from sysid.arrays import Array
 
 ONE = np.ones(1)
+_FLOOR = 1e-60  # far below any rounding, yet products of a few such numbers do not underflow
 _BAND_SAMPLES = 2048  # bounds the memory of a banded solve
 
 
@@ -34,6 +35,13 @@ def delayed(x: Array, lag: int) -> Array:
 
 def impulse(length: int) -> Array:
     pulse = np.zeros(length)
+    pulse[0] = 1
+    return pulse
+
+
+def raised_impulse(length: int) -> Array:
+    """An impulse on a floor, so that its response never decays to slow, subnormal numbers."""
+    pulse = np.full(length, _FLOOR)
     pulse[0] = 1
     return pulse
 

@@ -6,7 +6,6 @@ when both are awake. So all that is large enough to use threads goes through Num
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -16,6 +15,7 @@ from sysid.arrays import Array
 RANK_TOLERANCE = 1e-12  # of unit columns; the rounding of long sums reaches nearly this far
 NEGLIGIBLE_VARIANCE = 1e-32  # the rounding error of a signal of unit size
 SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
+_RESOLVED = 1e-7  # of the largest singular value; the square of a smaller one is lost in rounding
 _FEW = 16  # regressors; for these the normal equations are quickest, and use no threads
 _WELL_CONDITIONED = 1e-2  # the volume of unit regressors at which they keep ten digits
 _FLOOR_GROWTH = 100  # so that a few attempts lift any floor above the rounding
@@ -42,11 +42,39 @@ def regress(regressors: Array, target: Array) -> Array:
 
 
 def orthonormal(rows: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of the span of the rows, and `mixing` with ``basis = mixing @ rows``."""
-    norms = row_norms(rows)
-    left, values, right = np.linalg.svd(rows.T / norms, full_matrices=False)
-    rank = np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0))
-    return left.T[:rank], right[:rank] / (values[:rank, None] * norms)
+    """An orthonormal basis of the span of the rows, and `mixing` with ``basis = mixing @ rows``.
+
+    Two passes through their products are as accurate as an SVD, and several times as fast.
+    """
+    sizes, axes, norms = _principal_axes(rows @ rows.T)
+    mixing = axes / (sizes[:, None] * norms)
+    basis = mixing @ rows
+    if not len(rows) or sizes[0] > _WELL_CONDITIONED:
+        return basis, mixing
+    squares, axes = _eigen(basis @ basis.T)
+    kept = squares > (RANK_TOLERANCE / _RESOLVED) ** 2
+    correction = axes[kept] / np.sqrt(squares[kept, None])
+    return correction @ basis, correction @ mixing
+
+
+def _principal_axes(products: Array) -> tuple[Array, Array, Array]:
+    """The rising singular values and the axes of rows that are divided by their `norms`, and those.
+
+    Values too small to show in the rows' `products` are raised to the least that would.
+    """
+    norms = np.sqrt(products.diagonal())
+    norms[norms == 0] = 1
+    squares, axes = _eigen(products / norms / norms[:, None])
+    return np.sqrt(np.maximum(squares, _RESOLVED**2 * squares[-1:].clip(1))), axes, norms
+
+
+def _eigen(symmetric: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues, and the eigenvectors as rows. Both are NaN after an overflow."""
+    if not math.isfinite(symmetric.sum()):
+        return symmetric[0] * np.nan, symmetric * np.nan
+    is_small = 0 < len(symmetric) <= _FEW
+    values, vectors = lapack.dsyev(symmetric)[:2] if is_small else np.linalg.eigh(symmetric)
+    return values, vectors.T
 
 
 def cholesky(matrix: Array) -> Array | None:
@@ -68,16 +96,19 @@ def solve_upper(factor: Array, right: Array, transposed: bool = False) -> Array:
 def triangular_factor(blocks: Callable[[], Iterable[Array]]) -> Array:
     """The upper triangular R with ``RᵀR = Σ X Xᵀ`` over the blocks X, which may be made twice.
 
-    Normal equations are several times faster than QR, which takes over where they lose accuracy.
+    Normal equations are several times faster than QR. Where they lose accuracy, they still show
+    the axes on which a second pass keeps it.
     """
-    gram: Array = np.asarray(sum(block @ block.T for block in blocks()))
-    factor = cholesky(gram)
-    if factor is not None and (factor.diagonal() > SAFE_PIVOT * np.sqrt(gram.diagonal())).all():
+    products: Array = np.asarray(sum(block @ block.T for block in blocks()))
+    factor = cholesky(products)
+    if factor is not None and (factor.diagonal() > SAFE_PIVOT * np.sqrt(products.diagonal())).all():
         return factor
-    upper: Any = np.zeros_like(gram)
-    for block in blocks():
-        upper = np.linalg.qr(np.concatenate([upper.T, block], axis=1).T, mode="r")
-    return np.asarray(upper)
+    sizes, axes, norms = _principal_axes(products)
+    mixing = axes / (sizes[:, None] * norms)
+    turned = (mixing @ block for block in blocks())
+    squares, finer = _eigen(np.asarray(sum(block @ block.T for block in turned)))
+    root = np.sqrt(squares.clip(0))[:, None] * finer * sizes @ axes * np.sqrt(products.diagonal())
+    return np.asarray(np.linalg.qr(root, mode="r"))
 
 
 def covariance_root(covariance: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sysid.algebra.filters import ONE, divide, filtered, impulse, on_channel, ratio
+from sysid.algebra.filters import ONE, divide, filtered, on_channel, raised_impulse, ratio
 from sysid.algebra.polynomials import Polynomials
 from sysid.arrays import Array
 
@@ -67,7 +67,7 @@ def state_responses(polynomials: Polynomials, states: States, length: int) -> Ar
     """
     _, _, C, D, F = polynomials
     responses = np.zeros((sum(states.values()), len(C), length))
-    pulse, row = impulse(length), 0
+    pulse, row = raised_impulse(length), 0
     for (i, j), count in states.items():
         if j is None:
             response = divide(C, on_channel(i, len(C), pulse))

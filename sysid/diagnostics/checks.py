@@ -27,6 +27,7 @@ from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.pilot import resolution_of
 from sysid.preprocess.feedback import Loop, loops, unexcited_loops
+from sysid.progress import is_overdue
 
 if TYPE_CHECKING:
     from sysid.estimation.solution import Solution
@@ -132,7 +133,7 @@ def _misfit(solution: Solution, chosen: Chosen) -> list[SysidWarning]:
 
 
 def _advice_on_choice(problem: Problem) -> str:
-    if problem.is_overdue:
+    if is_overdue():
         return "Allow more max_time."
     causes = (
         "No candidate did better, so the plant may be nonlinear, of very high order, or have "

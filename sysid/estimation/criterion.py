@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.filters import delayed, divide, impulse
+from sysid.algebra.filters import delayed, divide, raised_impulse
 from sysid.algebra.polynomials import radius, roots
 from sysid.algebra.states import settling_samples
 from sysid.arrays import Array
@@ -69,7 +69,7 @@ def _of_noise(C: Array, lengths: list[int], burn_in: int) -> float:
     if not degree:
         return 0.0
     settled = settling_samples(radius(C), {(0, None): degree})
-    pulses = divide(C, np.eye(len(C))[..., None] * impulse(int(min(settled, max(lengths)))))
+    pulses = divide(C, np.eye(len(C))[..., None] * raised_impulse(int(min(settled, max(lengths)))))
     responses = np.concatenate([delayed(pulses, lag) for lag in range(degree)])
 
     def over(samples: int) -> float:

@@ -1,7 +1,6 @@
-"""The one loop that polishes starting points and keeps the best minimum."""
+"""The one loop that races starting points and keeps the best minimum."""
 
 import math
-import time
 from collections.abc import Iterable
 from heapq import nsmallest
 from typing import Any, Generic, NamedTuple, TypeVar, cast
@@ -10,19 +9,24 @@ import numpy as np
 
 from sysid.arrays import TINY, Array
 from sysid.estimation import thresholds
-from sysid.pem.descent import STEPS_ON_TRUST, descend
+from sysid.pem.descent import Descent
 from sysid.pem.fit import Fit
-from sysid.pem.objective import Evaluation, Objective
+from sysid.pem.objective import E, Evaluation, Objective
+from sysid.progress import is_overdue
 
 F = TypeVar("F", bound=Fit[Any, Any])
 
 
 class Batch(NamedTuple):
-    """The errors of some starts, of which the `best` with the lowest loss are polished."""
+    """The errors of some starts, which race each other."""
 
     objective: Objective[Any]
     starts: Iterable[Evaluation | None]  # None for a start that is no usable model
-    best: int = 1
+
+
+def lowest(count: int, starts: Iterable[E | None]) -> list[E]:
+    """So many of the usable starts, those with the lowest loss."""
+    return nsmallest(count, filter(None, starts), key=lambda errors: errors.loss)
 
 
 class Multistart(Generic[F]):
@@ -33,13 +37,11 @@ class Multistart(Generic[F]):
     """
 
     budget = thresholds.TRIAL
-    patience = STEPS_ON_TRUST
     lead = thresholds.NEW_MINIMUM  # by which a fit must beat the best to replace it
 
-    def __init__(self, deadline: float = math.inf) -> None:
+    def __init__(self) -> None:
         self.found: F | None = None
-        self.starts = 0  # that have been polished
-        self._deadline = deadline
+        self.starts = 0  # that have been raced
 
     @property
     def best(self) -> F:
@@ -47,22 +49,35 @@ class Multistart(Generic[F]):
         return self.found
 
     def polish(self, batches: Iterable[Batch], target: float = math.inf) -> bool:
-        """Descend from the best starts of each batch, and say whether one gave a better fit.
+        """Race the starts of each batch, and say whether one gave a better fit.
 
         A descent is given up when it is heading neither below the best loss nor below `target`.
         """
         before = self.found
-        for objective, starts, count in batches:
-            ranked = nsmallest(count, filter(None, starts), key=lambda errors: errors.loss)
-            rival = self.rival(objective) if self.found and ranked else None
-            for start in ranked:
-                self.starts += 1
-                fit = self.descend(objective, start, min(target, self._loss_to_beat(rival)))
-                if fit and (rival is None or self.advantage(fit, rival) > self.lead):
-                    self.found = rival = fit
-            if self.found and time.time() > self._deadline:
+        for objective, starts in batches:
+            field = [Descent(objective, x, *self.budget) for x in starts if x]
+            self.starts += len(field)
+            if field:
+                self._race(field, self.rival(objective) if self.found else None, target)
+            if self.found and is_overdue():
                 break
         return self.found is not before
+
+    def _race(self, field: list[Descent[Any, Any]], rival: F | None, target: float) -> None:
+        """Give each descent a few steps, drop the worse half, and repeat until none is left."""
+        to_beat = min(target, self._loss_to_beat(rival))
+        while field:
+            for descent in field:
+                known = rival.theta if rival and rival.stop.is_solution else None
+                descent.run(thresholds.HEAT, to_beat, known)
+                if not descent.is_over:
+                    continue
+                fit = self.finished(descent.fit, to_beat)
+                if rival is None or self.advantage(fit, rival) > self.lead:
+                    self.found = rival = fit
+                    to_beat = min(target, self._loss_to_beat(rival))
+            going = sorted((x for x in field if not x.is_over), key=lambda x: x.fit.loss)
+            field = going[: math.ceil(len(going) / 2)]
 
     def _loss_to_beat(self, rival: F | None) -> float:
         if rival is None:
@@ -71,9 +86,9 @@ class Multistart(Generic[F]):
 
     # What a kind of model may change
 
-    def descend(self, objective: Any, start: Any, target: float) -> F | None:
-        """The minimum that a start leads to; None if it was dropped on the way."""
-        return cast(F, descend(objective, start, *self.budget, target, self.patience))
+    def finished(self, fit: Fit[Any, Any], target: float) -> F:
+        """The fit that is judged, once a descent has ended."""
+        return cast(F, fit)
 
     def rival(self, objective: Any) -> F:
         """The best fit, with a loss that compares with those of this objective."""

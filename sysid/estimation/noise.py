@@ -100,7 +100,7 @@ class _Ladder:
             deviance = self._score(rival) - self._criterion.penalty(2 * order)
             target = self._criterion.loss_at(deviance) / problem.inflation()
         start = problem.first_errors([*self._starts(problem)] if order else [], _ONE)
-        return descend(problem, start, *thresholds.TRIAL, target, 1)
+        return descend(problem, start, *thresholds.TRIAL, target)
 
     def _score(self, fit: RecordFit) -> float:
         problem = fit.objective

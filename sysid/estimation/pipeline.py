@@ -1,6 +1,5 @@
 """The one road from records to a model, which every kind of model takes."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -79,27 +78,20 @@ def _rested(start: object, records: list[Data]) -> bool:
 
 
 def fit_screened(
-    kind: Kind,
-    screened: Screened,
-    solver: Solver,
-    chosen: Chosen = _NOTHING,
-    deadline: float = math.inf,
+    kind: Kind, screened: Screened, solver: Solver, chosen: Chosen = _NOTHING
 ) -> Outcome:
-    """Fit records whose bad samples have been found. After `deadline` no further start is tried."""
-    outcome = _fitted(kind, screened, solver, chosen, deadline)
+    """Fit records whose bad samples have been found."""
+    outcome = _fitted(kind, screened, solver, chosen)
     if kind.is_linear or not any(screened.findings):
         return outcome
     # The search for bad samples knows only linear plants.
     untouched = screen(screened.originals, kind.layout.channel_delays, "keep")
-    whole = _fitted(kind, untouched, solver, chosen, deadline)
+    whole = _fitted(kind, untouched, solver, chosen)
     return whole if whole.model.loss < _EXPLAINED * outcome.model.loss else outcome
 
 
-def _fitted(
-    kind: Kind, screened: Screened, solver: Solver, chosen: Chosen, deadline: float
-) -> Outcome:
+def _fitted(kind: Kind, screened: Screened, solver: Solver, chosen: Chosen) -> Outcome:
     problem, on_stretches = pose(kind, screened.records, from_zero=solver.initial == "zero")
-    problem = replace(problem, deadline=deadline)
     source = Source.of(screened.originals, screened.records)
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
         solve = partial(_solved, kind, solver, problem, source)

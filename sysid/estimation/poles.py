@@ -42,31 +42,24 @@ def without_pairs(poles: Array) -> Iterator[Array]:
     return (np.delete(poles, pair) for pair in pairs if pair[0] != pair[1])
 
 
-def likely_resonances(errors: Array, source: Array) -> Array:
+def likely_resonances(errors: Array, source: Array, least: float = 0.0) -> Array:
     """The lightly damped poles through which `source` would explain most of `errors`.
 
     The score test for one more mode, at all frequencies at once: the cross-correlation, faded
-    at the rate of the mode, over the source's power in the mode's band.
+    at the rate of the mode, over the source's power in the mode's band. Only modes whose
+    chi-squared exceeds `least` are returned, the likeliest first.
     """
     size = next_fast_len(2 * len(errors))
     spectrum = np.fft.rfft(source - source.mean(), size)
     lags = np.arange(min(len(errors) // 2, thresholds.MODE_LAGS))
     cross = np.fft.irfft(np.fft.rfft(errors, size) * spectrum.conj(), size)[lags] * (lags > 0)
     own = np.fft.irfft(np.abs(spectrum) ** 2, size)[lags]
-    bins, found = thresholds.MODE_BINS, []
+    bins, found = thresholds.MODE_BINS, {}
     for radius in thresholds.MODE_RADII:
         power = 2 * np.fft.rfft(own * radius**lags, 2 * bins).real - own[0]
         score = np.abs(np.fft.rfft(cross * radius**lags, 2 * bins)) ** 2 / (np.abs(power) + TINY)
-        peaks = find_peaks(score, distance=thresholds.MODE_SEPARATION)[0]
+        score *= 2 * (1 - radius**2) / (errors.var() + TINY)
+        peaks = find_peaks(score, height=least, distance=thresholds.MODE_SEPARATION)[0]
         highest = peaks[np.argsort(-score[peaks])[: thresholds.MODES_PER_RADIUS]]
-        found += list(radius * np.exp(1j * np.pi * highest / bins))
-    return np.array(found, complex)
-
-
-def trial_resonances(samples: int) -> Array:
-    """Poles that cover all frequencies, each as wide as the step to the next."""
-    lowest = np.clip(thresholds.LOWEST_PHASE / samples, *thresholds.LOWEST_FREQUENCY)
-    even_from, ratio = thresholds.EVEN_FROM, thresholds.FREQUENCY_RATIO
-    low = even_from / ratio ** np.arange(1, np.log(even_from / lowest) / np.log(ratio))[::-1]
-    angles = np.r_[low, np.arange(even_from, np.pi, thresholds.FREQUENCY_STEP)]
-    return np.asarray(np.exp(-thresholds.MODE_WIDTH * np.gradient(angles) + 1j * angles))
+        found |= {radius * np.exp(1j * np.pi * k / bins): score[k] for k in highest}
+    return np.array(sorted(found, key=found.__getitem__, reverse=True)[: thresholds.MODES], complex)

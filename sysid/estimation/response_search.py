@@ -8,7 +8,7 @@ import numpy as np
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.estimation import thresholds
-from sysid.estimation.multistart import Batch, Multistart, sharpness_penalty
+from sysid.estimation.multistart import Batch, Multistart, lowest, sharpness_penalty
 from sysid.estimation.poles import without_pairs
 from sysid.estimation.response_objective import Misfit, ResponseObjective
 from sysid.estimation.thresholds import Budget
@@ -57,13 +57,17 @@ class ResponseSearch(Multistart[ResponseFit]):
         return sharpness_penalty(poles) + thresholds.HOLDING_COST * bool((poles.real > 0).any())
 
     def _batches(self) -> Iterator[Batch]:
-        yield Batch(self._objective, self.unpolished(), thresholds.BEST_CONTINUOUS)
+        yield from self._batches_of(self.unpolished())
         before = None
         for _ in range(thresholds.LAST_ROUNDS):
             if self.best.exact or self.best is before:
                 return
             before = self.best
-            yield Batch(self._objective, self._further(before), thresholds.BEST_CONTINUOUS)
+            yield from self._batches_of(self._further(before))
+
+    def _batches_of(self, starts: list[Misfit]) -> Iterator[Batch]:
+        """One for each of the best starts. A response is short, so none need drop out of a race."""
+        return (Batch(self._objective, [x]) for x in lowest(thresholds.BEST_CONTINUOUS, starts))
 
     def _further(self, best: ResponseFit) -> list[Misfit]:
         """Starts at the best dead time: WNSF again, with two poles more, and with stable poles."""

@@ -28,9 +28,9 @@ IMITATION_RATIO = 2.0
 
 FIRST_STEPS = 30  # a first descent that needs more is in a poor basin, so others are tried first
 TRIAL = Budget(30, 0.1)  # enough to tell two minima apart
+HEAT = 3  # steps between the halvings of a race; after fewer, a good start from afar still trails
 ROUGH = Budget(10, 1.0)  # for a fit that only lends its poles
 ROUGH_STEPS = Budget(3, 1e-2)  # weighted steps; beyond these, the polish gains more in the time
-RIVAL_STEPS = 3  # bring the best fit to its minimum on an excerpt, which is close by
 EXCERPT_LEAD = 1.0  # on an excerpt, which earns a start the passes over the whole record
 NEW_MINIMUM = 0.1  # a smaller lead is the same minimum again, to the trial's tolerance
 
@@ -42,8 +42,9 @@ BEST_REDUCTIONS = {"F": 3, "C": 1}
 BEST_MOVES = {"F": 4, "C": 2}
 BEST_MISSING_MODES = 2
 BEST_NOISE_MODES = 2
-DIPS_PER_SWEEP = 3  # further local minima of a sweep are ripples of the noise
 
+RACES = 2  # the second has starts that are made from the winner of the first
+FRESH_START = 0.98  # of the loss; a winner that gains less would give much the same starts again
 LAST_ROUNDS = 3  # each can recover one mode, and plants seldom have more than three to lose
 ROUND_LEAD = 2.0  # a round that gains less has found nothing that AIC would keep
 
@@ -69,20 +70,15 @@ SAMPLES_PER_PARAMETER = 3  # of a larger model; with fewer it fits the noise
 # Trial poles
 
 REAL_POLES = (-0.9, -0.5, 0.0, 0.5, 0.8, 0.95, 0.99, 0.998)  # about even in log time constant
-FREQUENCY_STEP = 0.2  # a trial mode this wide still overlaps any sharp mode near it
-EVEN_FROM = 0.3  # below this frequency, the step would be wider than the frequency itself
-FREQUENCY_RATIO = 1.6  # of neighbours down there; it continues the even step
-LOWEST_PHASE = 20  # radians, or three periods, that a mode must turn within the record
-LOWEST_FREQUENCY = (1e-3, 0.05)  # its limits; slower modes are found at a lower rate
-MODE_WIDTH = 0.4  # decay per sample over the frequency step, so neighbours meet near half power
 
-# Sharp modes that are left in the residuals
+# Modes that are left in the residuals
 
-MODE_RADII = (0.97, 0.992)  # broader modes show in the sweep, and sharper ones in the second
-MODE_LAGS = 1000  # by then the sharper one has died out
-MODE_BINS = 1024  # frequencies up to π, a few to the width of the sharper one
+MODE_RADII = (0.85, 0.97, 0.992)  # each shows the modes up to a few times broader or sharper
+MODE_LAGS = 1000  # by then the sharpest has died out
+MODE_BINS = 1024  # frequencies up to π, a few to the width of the sharpest
 MODE_SEPARATION = 8  # bins; closer peaks are one mode
 MODES_PER_RADIUS = 2  # the highest peak may be a mode that the model has, slightly misplaced
+MODES = 4  # in all; the peaks at different radii are often one mode
 
 # Gaps under feedback
 

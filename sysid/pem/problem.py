@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,8 +37,9 @@ from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of, usable_rows
 from sysid.wnsf.nullspace import NullSpaceFit
 
-_EXCERPT = 20_000  # samples, which tell minima apart as well as any more do
-_SHORTEST_PIECE = 2000  # a further experiment that can give no more is not worth its own state
+_EXCERPT = 2500, 20_000  # samples; the first rank starts, and the second tell any minima apart
+_MEMORIES = 20  # in an excerpt, so that its initial state takes little of what it shows
+_PIECES = 10  # a further experiment that can give no more than this part is not worth its state
 _EXCITED = 0.3  # of an input's size on the whole record, which an excerpt must keep
 _REWEIGHINGS = 8  # each leaves a small part of the error, unless outputs are seldom seen together
 _WEIGHED = 0.1  # chi-squared that a better covariance could still gain
@@ -64,7 +64,6 @@ class Problem(Objective[PredictionErrors]):
     start: int = 0  # these two are the predictor's, set so that several problems' losses compare
     burn_in: int | None = None
     radius: float = 1.0  # bounds the poles of the predictor
-    deadline: float = math.inf  # by `time.time`; after it, no further start or order is tried
     arx_orders: Sequence[int] = ()  # those that the user gave, in rising order
     weighted_steps: int = _ROUGH_STEPS  # the most that the user allows
     free_states: int = 0  # how many of the free parameters are initial states
@@ -103,10 +102,6 @@ class Problem(Objective[PredictionErrors]):
 
     def plant_radius(self, errors: PredictionErrors) -> float:
         return plant_radius(errors.polynomials)
-
-    @property
-    def is_overdue(self) -> bool:
-        return time.time() > self.deadline
 
     def check_length(self) -> None:
         predictor, free = self.predictor, self.basis.shape[1]
@@ -263,17 +258,26 @@ class Problem(Objective[PredictionErrors]):
 
     # Related problems
 
-    def excerpt(self) -> Problem:
-        """The problem on the head of a long record, if the inputs move enough there."""
-        if self.samples < 2 * _EXCERPT:
-            return self
-        experiments, remaining = [], _EXCERPT + self.predictor.start
-        for part in self.experiments:
-            if remaining > _SHORTEST_PIECE + self.predictor.start:
-                experiments.append(part.part(samples=slice(remaining)))
-                remaining -= part.y.shape[1]
-        is_excited = np.hstack([part.u for part in experiments]).std(axis=1) > _EXCITED
-        return replace(self, experiments=experiments) if is_excited.all() else self
+    def excerpt(self, memory: float = math.inf) -> Problem:
+        """The problem on the head of a long record, as short as can stand for it.
+
+        The inputs must move enough there, and it must far outlast a `memory` of so many samples.
+        """
+        length = int(np.clip(_MEMORIES * memory, *_EXCERPT))
+        while 2 * length <= self.samples:
+            experiments, remaining = [], length + self.predictor.start
+            for part in self.experiments:
+                if remaining > length // _PIECES + self.predictor.start:
+                    experiments.append(part.part(samples=slice(remaining)))
+                    remaining -= part.y.shape[1]
+            if (_excitation(experiments) > _EXCITED * self._excitation).all():
+                return replace(self, experiments=experiments)
+            length *= 2
+        return self
+
+    @cached_property
+    def _excitation(self) -> Array:
+        return _excitation(self.experiments)
 
     def with_layout(self, layout: Layout) -> Problem:
         """Other orders or delays, which the constraints no longer apply to."""
@@ -299,6 +303,12 @@ class Problem(Objective[PredictionErrors]):
             experiments=[x.part(outputs=slice(row, row + 1)) for x in self.experiments],
         )
         return problem, mask
+
+
+def _excitation(experiments: Sequence[Experiment]) -> Array:
+    """The sizes of the inputs and of their changes, which grow along a sweep."""
+    u = np.hstack([x.u for x in experiments])
+    return np.append(u.std(axis=1), np.diff(u).std(axis=1))
 
 
 RecordFit: TypeAlias = Fit[Problem, PredictionErrors]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sysid.algebra.filters import divide, filtered, impulse, multiply
+from sysid.algebra.filters import divide, filtered, multiply, raised_impulse
 from sysid.algebra.least_squares import mixed, orthonormal
 from sysid.algebra.polynomials import Polynomials
 from sysid.algebra.states import States, state_responses
@@ -84,7 +84,7 @@ class Transients:
     def in_plant(self, amounts: Array) -> dict[tuple[int, int], Array]:
         """The free response of each plant channel that goes with these amounts."""
         state = amounts @ self._mixing
-        pulse = impulse(self.length)
+        pulse = raised_impulse(self.length)
         responses = {}
         first = 0
         for (i, j), count in self._states.items():

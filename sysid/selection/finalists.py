@@ -24,6 +24,7 @@ from sysid.model.estimate import Estimate
 from sysid.pem.objective import unbiasing
 from sysid.pem.problem import Problem, RecordFit
 from sysid.preprocess.onset import onsets
+from sysid.progress import is_overdue
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.stepwise.search import StepwiseSearch
@@ -98,7 +99,7 @@ class Finalists:
         states = self._useful_states(channels.results)
         shared = self._in_state_space(channels.results, states)
         bound = channels.score - sum(x.excess for x in channels.results)
-        may_grow = bound < channels.score and not self._space.problem.is_overdue
+        may_grow = bound < channels.score and not is_overdue()
         if may_grow and all(bound < x.score for x in shared):
             results = self._results(self.initial, Scope.PREDICTION, channels.results)
             channels = fitted(self._space, self.initial, results)
@@ -107,9 +108,7 @@ class Finalists:
     def _from_shared_poles(self) -> list[Finalist]:
         """A state-space model, and separate channels too if those could beat it."""
         shared = self._in_state_space(None, self._most_states, is_optional=True)
-        if shared and (
-            self._space.problem.is_overdue or shared[0].score < self._lower_bound(shared[0])
-        ):
+        if shared and (is_overdue() or shared[0].score < self._lower_bound(shared[0])):
             return shared
         is_coupled = not self._space.earliest
         scope = Scope.PREDICTION if is_coupled or not shared else Scope.LOW_ORDERS
@@ -215,8 +214,7 @@ class Finalists:
     def _in_state_space(
         self, results: Sequence[SearchResult] | None, most: int, is_optional: bool = False
     ) -> list[Finalist]:
-        space = self._space
-        if not most or (results and space.problem.is_overdue):
+        if not most or (results and is_overdue()):
             return []
         delays = [1 if x is None else x for x in self._delays(results or ())]
         nk = delays if len(set(delays)) > 1 else max(delays, default=1)
@@ -260,8 +258,7 @@ def in_state_space(
 def _finalist(
     space: SearchSpace, kind: Kind, solver: WNSF | PEM, results: Sequence[SearchResult] = ()
 ) -> Finalist:
-    deadline = space.problem.deadline
-    model, warnings = fit_screened(kind, space.screened, solver, space.chosen, deadline)
+    model, warnings = fit_screened(kind, space.screened, solver, space.chosen)
     return Finalist(model, warnings, _score(space.problem, estimate_of(model)), tuple(results))
 
 

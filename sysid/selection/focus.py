@@ -23,6 +23,7 @@ from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.base import dynamics_of, estimate_of
 from sysid.preprocess.feedback import Feedback
 from sysid.preprocess.first_order import first_order_estimates
+from sysid.progress import is_overdue
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.selection.stepwise.bartlett import evidence
@@ -152,7 +153,7 @@ def choose(
     def plants() -> Iterator[_Simulation]:
         """The plant that simulates best, if it is allowed and not yet among the finalists."""
         is_new = not known or any(x.best.letters - set("BF") for x in known)
-        if is_new and space.family.without_noise().classes and not space.problem.is_overdue:
+        if is_new and space.family.without_noise().classes and not is_overdue():
             yield _Simulation(space, search.by_simulation(known))
 
     if focus == "simulation":

@@ -18,6 +18,7 @@ from sysid.model import Model
 from sysid.model.base import kind_of, with_report
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Feedback, Loop
+from sysid.progress import is_overdue, timed
 from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose
@@ -70,8 +71,20 @@ def identify(
         raise ValueError(f"focus must be one of {get_args(Focus)} or None; got {focus!r}.")
     records = as_records(data)
     family = Family.of(structures, as_constraints(constraints), len(records[0].input_names))
-    screened = screened_blind(records, outliers)
-    space, loops = search_space(screened, family, focus, deadline)
+    with timed(deadline):
+        screened = screened_blind(records, outliers)
+        outcome = _identified(screened, family, focus, executor, max_time)
+    return cast(Model, outcome.handed_over())
+
+
+def _identified(
+    screened: Screened,
+    family: Family,
+    focus: Focus | None,
+    executor: Executor | None,
+    max_time: float | None,
+) -> Outcome:
+    space, loops = search_space(screened, family, focus)
     problem = space.problem
     by_input = (Feedback.CLEAR if x.is_closed else x.feedback for x in loops)
     feedback = max(by_input, default=Feedback.NONE)
@@ -79,7 +92,7 @@ def identify(
         winner, note, warning = choose(space, Finalists(space, workers), focus, feedback)
     doubts = [warning, _against_constraints(space, winner, focus, feedback)]
     notes = [" ".join(_explanation(space, winner, workers.models)), note]
-    if problem.is_overdue:
+    if is_overdue():
         notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
     if space.screened.records is not screened.records:
         notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
@@ -88,7 +101,7 @@ def identify(
     warnings = [*checks.warnings(), *filter(None, doubts)]
     notes = [*filter(None, notes), *winner.model.report.notes, *checks.notes()]
     outcome = Outcome(with_report(winner.model, notes=tuple(notes)), [])
-    return cast(Model, outcome.with_warnings(warnings).handed_over())
+    return outcome.with_warnings(warnings)
 
 
 def _deadline(max_time: float | None) -> float:
@@ -100,11 +113,11 @@ def _deadline(max_time: float | None) -> float:
 
 
 def search_space(
-    screened: Screened, family: Family, focus: Focus | None = None, deadline: float = math.inf
+    screened: Screened, family: Family, focus: Focus | None = None
 ) -> tuple[SearchSpace, list[Loop]]:
     """The search on the head of the records, and the evidence of feedback that it relies on."""
     excerpt = screened._replace(records=excerpt_of(screened.records))
-    problem = replace(problem_of(excerpt.records), deadline=deadline)
+    problem = problem_of(excerpt.records)
     loops = [_as_told(x, focus) for x in loops_in(problem)]
     return SearchSpace(problem, family, [int(not x.feeds_through) for x in loops], excerpt), loops
 
@@ -122,7 +135,7 @@ def _against_constraints(
     space: SearchSpace, winner: Finalist, focus: Focus | None, feedback: Feedback
 ) -> SysidWarning | None:
     """A warning if a search without the constraints finds a clearly different model."""
-    if not space.family.constraints or space.problem.is_overdue:
+    if not space.family.constraints or is_overdue():
         return None
     space = space._replace(family=replace(space.family, constraints=()))
     with Workers(space, None) as workers:
@@ -156,6 +169,7 @@ def _explanation(space: SearchSpace, winner: Finalist, models: int) -> Iterator[
         yield f"It beat {rival!r} by {margin:.1f}; a lead below about 5 is a close call."
 
 
+@timed()
 def estimate_delay(data: Data | Iterable[Data], *, outliers: Outliers = "set_aside") -> Any:
     """The delay `nk` in samples: an int for one input, else a list by input.
 

@@ -26,6 +26,7 @@ from sysid.model.source import Source
 from sysid.pem.problem import Problem
 from sysid.plots.scores import plot_ranking
 from sysid.preprocess.faults.screen import Outliers, Screened
+from sysid.progress import timed
 from sysid.selection.grid import grid_of, structure_with
 from sysid.selection.grid_fits import Effort, GridFit, GridRecord, grid_fits
 from sysid.selection.records import screened_blind
@@ -103,6 +104,7 @@ class Ranking(Displayed):
         ]
 
 
+@timed()
 def select(
     data: Data | Iterable[Data],
     structure: type[ModelStructure | HammersteinWiener],

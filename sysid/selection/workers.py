@@ -1,4 +1,4 @@
-"""Run tasks that share one large argument, here or on an executor, under one progress bar."""
+"""Run tasks that share one large argument, here or on an executor."""
 
 import os
 import socket
@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, NamedTuple, Self, TypeVar
 
+from sysid.progress import advance, deadline, timed
+
 T = TypeVar("T")
 Tick = Callable[[], object]
 """Called for each model that is fitted."""
 
-_QUIET_SECONDS = 2  # a call that is over sooner shows no progress bar
 _KEPT = 4  # shared arguments in each worker, for calls that use one executor at the same time
 
 _HELD: dict[str, Any] = {}
@@ -31,14 +32,11 @@ class Workers:
     """
 
     def __init__(self, shared: object, executor: Executor | None) -> None:
-        from tqdm.auto import tqdm
-
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise TypeError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
         # A Dask client is no executor itself, but has one.
         self._executor: Executor | None = getattr(executor, "get_executor", lambda: executor)()
         self._shared, self._key = shared, uuid.uuid4().hex
-        self._progress = tqdm(desc="Fitting", unit=" models", delay=_QUIET_SECONDS, leave=False)
         self.models = 0  # that have been fitted
         self._submitted = 0
         self._supplied: dict[tuple[str, int], int] = {}  # the submission that was meant for each
@@ -47,12 +45,11 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._progress.close()
         _HELD.pop(self._key, None)  # threads left it here
 
     def _tick(self, models: int = 1) -> None:
         self.models += models
-        self._progress.update(models)
+        advance()
 
     def map(self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> list[T]:
         if self._executor is None:
@@ -67,7 +64,8 @@ class Workers:
 
         def submit(k: int, *shared: object) -> None:
             self._submitted += 1
-            future = executor.submit(_work, self._key, self._submitted, function, tasks[k], *shared)
+            job: tuple[Any, ...] = function, tasks[k], deadline(), *shared
+            future = executor.submit(_work, self._key, self._submitted, *job)
             pending[future] = k, self._submitted
 
         try:
@@ -93,7 +91,7 @@ class Workers:
 
 
 def _work(
-    key: str, _: int, function: Callable[..., T], task: tuple[Any, ...], *shared: object
+    key: str, _: int, function: Callable[..., T], task: tuple[Any, ...], due: float, *shared: object
 ) -> tuple[T, int] | _Missing:
     """The result, and how many models it took. The number keeps Dask from reusing an answer."""
     if shared:
@@ -103,4 +101,5 @@ def _work(
     if (held := _HELD.get(key)) is None:
         return _Missing((socket.gethostname(), os.getpid()))
     ticks: list[None] = []
-    return function(held, lambda: ticks.append(None), *task), len(ticks)
+    with timed(due, shows_bar=False):
+        return function(held, lambda: ticks.append(None), *task), len(ticks)

@@ -24,6 +24,7 @@ from sysid.estimation.solvers import WNSF, Solver
 from sysid.model import Model
 from sysid.model.base import FittedModel, Structure, kind_of
 from sysid.model.source import Channels
+from sysid.progress import timed
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.structures.polynomial.kind import PolynomialKind
@@ -134,6 +135,7 @@ class ModelStructure(ABC):
         return layout.shifted(layout.input_delays)
 
 
+@timed()
 def fitted(
     structure: Structure, data: Data | Iterable[Data] | Measured, solver: Solver | None
 ) -> FittedModel:

@@ -7,6 +7,7 @@ it was observed. Its own past is then the observations before, however long ago 
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sysid.algebra.filters import ONE, filtered
 from sysid.arrays import Array
@@ -38,24 +39,35 @@ def observed_moments(
 
     Inputs from before a known start are taken to have had their first value.
     """
-    lags, blocks = np.arange(order + 1), []
-    width = len(lags) * (1 + len(delays))
+    lags, channels = order + 1, 1 + len(delays)
     observed = sum(int(x.mask[output].sum()) for x in experiments)
-    stride = observed * max(width, _NARROWEST) // _VALUES + 1
+    stride = observed * max(lags * channels, _NARROWEST) // _VALUES + 1
+    blocks = []
     for part in experiments:
         instants = np.flatnonzero(part.mask[output])
         first = order + max([1, *delays]) - 1 if initial == "estimate" else 0
-        rows = np.flatnonzero(instants >= first)[::stride, None]
-        past = part.y[output, instants][np.maximum(rows - lags, 0)] * (own_past | (lags == 0))
-        inputs = [
-            signal.take(instants[rows] - lags - (delay - 1), mode="clip")
-            for signal, delay in zip(part.u, delays, strict=True)
-        ]
-        blocks.append(np.stack([past, *inputs], axis=-1).reshape(len(rows), width))
-    regressors = np.concatenate(blocks)
+        rows = np.flatnonzero(instants >= first)[::stride]
+        block = [_recent(part.y[output, instants], rows, lags if own_past else 1)]
+        inputs = zip(part.u, delays, strict=True)
+        block += [_recent(signal, instants[rows] - (delay - 1), lags) for signal, delay in inputs]
+        blocks.append(np.hstack(block))
+    regressors = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     count = max(len(regressors), 1)
     regressors -= regressors.sum(axis=0) / count
-    return Moments(regressors.T @ regressors / count, 1, len(delays), [count])
+    places = np.arange(lags * channels).reshape(lags, channels).T
+    places = np.append(places[0, : lags if own_past else 1], places[1:])
+    matrix = np.zeros((lags * channels, lags * channels))
+    matrix[np.ix_(places, places)] = regressors.T @ regressors / count
+    return Moments(matrix, 1, len(delays), [count])
+
+
+def _recent(signal: Array, instants: Array, count: int) -> Array:
+    """So many samples back from each instant, of a signal that is held beyond its ends."""
+    if not len(instants):
+        return np.empty((0, count))
+    before = count - 1 - min(instants[0], 0)
+    held = np.concatenate([np.full(before, signal[0]), signal, signal[-1:]])
+    return sliding_window_view(held[::-1], count)[len(signal) - instants]
 
 
 def refilled(experiments: Sequence[Experiment], delays: Sequence[int]) -> Sequence[Experiment]:

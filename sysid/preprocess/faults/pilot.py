@@ -14,6 +14,7 @@ from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.pem.kalman import KalmanFilter
 from sysid.preprocess.faults import thresholds
+from sysid.progress import advance
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of
@@ -56,6 +57,7 @@ class Pilot:
         self.channel, self.marks, self.lags = channel, marks, channel.lags
         self._delays = [max(nk - thresholds.EARLIER_LAGS, min(nk, 1)) for nk in channel.delays]
         self.head = self.lags + max([1, *self._delays]) - 1
+        advance()
         trusted = channel.y if marks is None else channel.without(marks).y
         filled = Experiment.of(trusted[None], channel.u)
         signals = np.vstack([filled.y, channel.u])
@@ -101,12 +103,21 @@ class Pilot:
         w[: self.head] = 0
         spreads: Array | float = 1.0
         if observed is not None:
-            kalman = KalmanFilter(self._A[None, None], ONE[None, None], np.eye(1), observed)
-            w = (kalman.whiten(w[None]) * kalman.deviations)[0]
+            w, spreads = self._through_gaps(w, observed[0])
             w += (self.channel.y - self._centres[0]) / self.size - y
-            spreads = np.sqrt(np.maximum(kalman.prediction_variances()[0], 1))
         w[: self.head] = np.nan
         return Surprise(w * self.size, spreads)
+
+    def _through_gaps(self, w: Array, observed: Array) -> tuple[Array, Array]:
+        """The innovations and their spreads. They differ from `w` only within `lags` of a gap."""
+        near = np.flatnonzero(np.convolve(~observed, np.ones(self.lags + 1))[: len(w)])
+        spreads = np.ones(len(w))
+        if len(near):
+            A, seen = self._A[None, None], observed[None, near]
+            kalman = KalmanFilter(A, ONE[None, None], np.eye(1), seen)
+            w[near] = (kalman.whiten(w[None, near]) * kalman.deviations)[0]
+            spreads[near] = np.sqrt(np.maximum(kalman.prediction_variances()[0], 1))
+        return w, spreads
 
     def noise(self, surprise: Surprise, resolution: float = 0.0) -> float:
         """The standard deviation of the errors, which faults do not inflate."""

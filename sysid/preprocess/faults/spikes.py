@@ -38,38 +38,49 @@ def spikes(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot
 
 def _after_the_head(channel: Channel, excused: Array | None = None) -> tuple[Array, Pilot]:
     """Mark what surprises the model, refit it without that, and repeat until the marks settle."""
-    pilot = Pilot(channel)
-    marks = np.zeros(len(channel.y), bool)
+    pilot = first = Pilot(channel)
+    marks = none = np.zeros(len(channel.y), bool)
     limit = thresholds.beyond_noise(len(marks))
     surprise = pilot.surprise()
     if not (surprise.sizes > limit * pilot.noise(surprise)).any():
-        return marks, pilot
+        return none, first
     observed = ~np.isnan(channel.y)
     resolution = resolution_of(channel.y)
+    noise = pilot.noise(surprise, resolution)
     for _ in range(thresholds.ROUNDS):
         # The worst faults bend the model, so lesser errors wait until those are out of it.
         worst = np.nanmax(surprise.sizes, where=~marks, initial=0)
-        large = surprise.sizes > limit * pilot.noise(surprise, resolution)
+        large = surprise.sizes > limit * noise
         large &= marks | (surprise.sizes > thresholds.PEEL * worst)
         large[observed] = _widened(large[observed], marks[observed])
         if (large == marks).all() or not channel.without(large).lags:
             break
         marks, pilot = large, Pilot(channel, large)
         surprise = pilot.surprise()
+        before, noise = noise, pilot.noise(surprise, resolution)
+        is_far = _beyond_range(channel, marks)
+        is_clear = surprise.sizes > _beyond_tails(surprise, noise)
+        if noise > thresholds.UNBENT * before and not (is_clear | is_far).any():
+            return none, first  # they are the tail of the noise, or of a nonlinear response
     if not marks.any():
-        return marks, pilot
+        return none, first
 
-    low, high = usual_range(channel.without(marks).y)
-    reach = thresholds.FAR * (high - low)
-    is_far = (channel.y < low - reach) | (channel.y > high + reach)
-    is_clear = surprise.sizes > _beyond_tails(surprise, pilot.noise(surprise, resolution))
     if excused is not None:
         for start, stop in zip(*runs_of(marks | excused), strict=True):
             is_clear[start:stop] &= not excused[start:stop].any()
     faults = np.zeros_like(marks)
     judged = marks, surprise.errors, is_clear | is_far, is_far, np.arange(len(marks))
     faults[observed] = _excursions(*(x[observed] for x in judged))
+    if not faults.any():
+        return none, first
     return faults, pilot if (faults == marks).all() else Pilot(channel, faults)
+
+
+def _beyond_range(channel: Channel, marks: Array) -> Array:
+    """The samples that are far outside the range of the unmarked ones."""
+    low, high = usual_range(channel.without(marks).y)
+    reach = thresholds.FAR * (high - low)
+    return np.asarray((channel.y < low - reach) | (channel.y > high + reach))
 
 
 def _widened(large: Array, marks: Array) -> Array:

@@ -19,6 +19,7 @@ MARGIN = 2.0  # deviations beyond the largest that normal noise should give; pas
 LONGEST_BURST = 100  # samples; an excursion that lasts longer is taken for a disturbance
 PEEL = 0.3  # of the largest error; a model that one fault has bent errs by less elsewhere
 ROUNDS = 16  # a burst doubles in each, and the model needs a few more to shed the faults
+UNBENT = 0.95  # of the noise; if leaving samples out lowers it by less, they had not bent the model
 PAUSE = 2  # samples inside a burst that may be right by chance
 RETURN = 3  # samples after a burst, which must be this many times closer to their predictions
 EDGE = 3  # samples at an end of the record that may be faults although no return shows

@@ -20,6 +20,7 @@ from sysid.pem.objective import EXACT
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
 from sysid.preprocess.thresholds import delay_penalty
+from sysid.progress import is_overdue
 from sysid.selection.records import SharedRecord
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
@@ -71,7 +72,7 @@ class CandidateCache(SharedRecord):
 
     @property
     def is_overdue(self) -> bool:
-        return bool(self.fitted) and self.problem.is_overdue
+        return bool(self.fitted) and is_overdue()
 
     def posed(self, model: PolynomialModel) -> Problem | None:
         """The model's problem; None if it is out of bounds or cannot hold the constraints."""
@@ -117,7 +118,7 @@ class CandidateCache(SharedRecord):
         if found:
             model, problem, errors = min(found, key=lambda x: x[2].loss)
             target = self._loss_to_beat(rival, model, problem) if rival else math.inf
-            fit = descend(problem, errors, *thresholds.TRIAL, target, patience=0)
+            fit = descend(problem, errors, *thresholds.TRIAL, target)
             known.append(self.enter(model, fit, rival))
         return min(known, key=lambda x: x.rank, default=None)
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from sysid.algebra.filters import ONE
 from sysid.algebra.layout import Entry
-from sysid.algebra.polynomials import from_roots, integrates, radius, roots, without_integrators
+from sysid.algebra.polynomials import (
+    from_roots,
+    integrates,
+    radius,
+    roots,
+    time_constant,
+    without_integrators,
+)
 from sysid.arrays import TINY, Array
 from sysid.preprocess.first_order import Lag
 from sysid.selection.stepwise import thresholds
@@ -79,7 +86,7 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
     F = model.polynomial(entry)
     free, integrators = without_integrators(F)
     poles = roots(free)
-    memory = min(_time_constant(np.abs(poles).max(initial=0)), samples / 2)
+    memory = min(time_constant(np.abs(poles).max(initial=0)), samples / 2)
     memory = samples / thresholds.SLOW if integrators else memory
 
     def changed(B: Array, F: Array) -> PolynomialModel:
@@ -105,10 +112,6 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
         if len(B) >= len(factor):
             yield [changed(np.polydiv(B, factor)[0], fewer)]
     yield from of_integrator(model, entry, samples)
-
-
-def _time_constant(radius: float) -> float:
-    return radius / max(1 - radius, TINY)
 
 
 def _least_needed(poles: Array, B: Array) -> set[complex]:

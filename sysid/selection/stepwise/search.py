@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sysid.algebra.filters import filtered
+from sysid.algebra.polynomials import plant_radius
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.estimation.poles import likely_resonances
@@ -62,8 +63,16 @@ class StepwiseSearch:
                     options += moves.of_poles(best.model, channel, self._samples)
                 better = best_allowed(best, options)
                 best, settled[channel] = better, best.loss if better is best else np.inf
-            if best is before:
+            if not self._has_moved(best, before):
                 return best
+
+    def _has_moved(self, best: FittedCandidate, before: FittedCandidate) -> bool:
+        """Whether a round of moves changed enough for another to be worth its time."""
+        if best is before or best.follows_drift != before.follows_drift:
+            return best is not before
+        gain = (before.score - best.score) / self.cache.values
+        is_small = best.model.layout.size <= thresholds.SMALL_MODEL
+        return is_small or gain > thresholds.WORTH_A_ROUND or not self._answer_alike(best, before)
 
     def _shares_poles(self, model: PolynomialModel) -> bool:
         return "A" in model.letters or not self.cache.family.letters(shared_poles=False)
@@ -76,10 +85,11 @@ class StepwiseSearch:
         patient: bool = False,
     ) -> FittedCandidate:
         """The best of these moves, if it beats `best`. If `patient`, no descent is given up."""
-        rival = None if patient else best
-        found = [x for move in options if (x := self.cache.fit(move, rival, again))]
-        found = sorted((x for x in found if x.model.key not in self._left), key=lambda x: x.rank)
-        winner = next((x for x in found if self.beats(x, best)), best)
+        winner = best
+        for move in options:
+            found = self.cache.fit(move, None if patient else winner, again)
+            if found and found.model.key not in self._left and self.beats(found, best):
+                winner = found if winner is best or found.rank < winner.rank else winner
         if winner.score > best.score:
             self._left.add(best.model.key)  # a way back could close a circle
         return winner
@@ -112,12 +122,28 @@ class StepwiseSearch:
         gains_much = candidate.loss < thresholds.BETTER_NOISE * simpler.loss
         if "A" in candidate.model.letters and gains_much:
             return False  # its further poles are for the noise
-        systems = [x.model.layout.system(x.model.theta) for x in (candidate, simpler)]
-        differences = []
-        for part in self.cache.problem.experiments:
-            u = part.u if self.cache.problem.initial == "zero" else part.u - part.u[:, :1]
-            differences.append(systems[0].simulated(u) - systems[1].simulated(u))
-        return bool((np.hstack(differences).std(axis=1) < self.cache.family.alike).all())
+        return self._answer_alike(candidate, simpler)
+
+    def _answer_alike(self, candidate: FittedCandidate, simpler: FittedCandidate) -> bool:
+        if not candidate.model.delays.size:
+            return True
+        is_high = candidate.model.layout.degree["F"] > thresholds.HIGH_ORDER
+        is_slight = is_high and candidate.loss > thresholds.SLIGHT * simpler.loss
+        own, other = (self._answers(x) for x in (candidate, simpler))
+        size = 1.0
+        slowest = plant_radius(candidate.model.layout.polynomials(candidate.model.theta))
+        if slowest > 1 - thresholds.SLOW / self._samples and thresholds.DIFF:
+            own, other = np.diff(own), np.diff(other)
+            size = own.std(axis=1)
+        alike = self.cache.family.alike * (thresholds.LOOSER if is_slight else 1)
+        return bool(((own - other).std(axis=1) < alike * size).all())
+
+    def _answers(self, candidate: FittedCandidate) -> Array:
+        system, problem = candidate.model.layout.system(candidate.model.theta), self.cache.problem
+        inputs = (
+            x.u if problem.initial == "zero" else x.u - x.u[:, :1] for x in problem.experiments
+        )
+        return np.hstack([*map(system.simulated, inputs)])
 
     def _walk(self, best: FittedCandidate, channel: Channel) -> FittedCandidate:
         """The best candidate along the delay, in steps that double for as long as they gain."""
@@ -140,7 +166,7 @@ class StepwiseSearch:
             run = max(errors.runs, key=lambda x: x.y.shape[1])
             (_, _, C, D, _) = errors.polynomials
             source = filtered(D[i, i], C[i, i], run.window.drives[channel])
-            modes = likely_resonances(run.whitened[0, i], source)
+            modes = likely_resonances(run.whitened[0, i], source, thresholds.LIKELY_MODE)
             best = self.best_of(best, moves.with_modes(best.model, channel, modes), again=True)
         return best
 
@@ -176,7 +202,7 @@ class StepwiseSearch:
         delay = int(model.delays[channel])
         delay = 1 if 1 < delay <= order + thresholds.LOW_ORDER else delay
         order += order % 2
-        for poles in range(order, min(order + 2, thresholds.MAX_ORDER) + 1, 2):
+        for poles in range(order, min(order + thresholds.AF2, thresholds.AFMAX) + 1, 2):
             plant = {("B", *channel): np.zeros(poles), ("F", *channel): np.eye(poles + 1)[0]}
             regular = model.with_polynomials(plant).with_delay(channel, delay)
             regular = self.cache.family.widened(replace(regular, integrators=frozenset()))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.filters import ONE
+from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError
@@ -14,6 +15,7 @@ from sysid.estimation.scaling import Scaling
 from sysid.pem.objective import EXACT
 from sysid.preprocess.first_order import FirstOrderEstimate, Lag, first_order_estimates
 from sysid.preprocess.onset import onsets
+from sysid.progress import is_overdue
 from sysid.selection.stepwise import moves, thresholds
 from sysid.selection.stepwise.cache import CandidateCache, FittedCandidate
 from sysid.selection.stepwise.family import Family
@@ -49,7 +51,7 @@ def search_output(
     starts = _starts(space, initial, known)
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
         search, best = Stages(space, initial, scope, tick).run(starts[0])
-        if len(starts) > 1 and not space.problem.is_overdue:
+        if len(starts) > 1 and not is_overdue():
             later, rival = Stages(space, initial, scope, tick).run(starts[1])
             same_samples = later.cache.fit([best.model])
             if same_samples and _is_clearly_better(rival, same_samples):
@@ -152,7 +154,7 @@ class Stages:
         search = StepwiseSearch(self._cache(max(starts, key=lambda x: x.delays.max())))
         best = None
         for model in starts:
-            candidate = search.cache.fit([model], again=True)
+            candidate = search.cache.fit([model], best, again=True)
             best = candidate if candidate and (not best or search.beats(candidate, best)) else best
         return best.model if best else starts[0]
 
@@ -182,7 +184,10 @@ class Stages:
                 break
             best = better
         is_high = best.model.layout.degree["F"] > thresholds.LOW_ORDER
-        return search.afresh(best) if is_high and best.model.delays.size == 1 else best
+        if not (is_high and best.model.delays.size == 1):
+            return best
+        has_modes = roots(best.model.polynomial(("F", 0, 0))).imag.any() or not thresholds.RESONANT
+        return search.afresh(best) if has_modes or not search.is_adequate(best) else best
 
     def _with_shared_poles(
         self, search: StepwiseSearch, model: PolynomialModel, rival: FittedCandidate | None
@@ -191,6 +196,12 @@ class Stages:
         if not letters:
             return None
         if rival and search.is_adequate(rival):
+            if (
+                thresholds.SKIP_SHARED
+                and "D" not in rival.model.letters
+                and not rival.follows_drift
+            ):
+                return None  # the noise has no poles to share
             layout = rival.model.layout
             delays = np.where(layout.orders["B"], layout.delays, -1)
             poles = max(layout.degree["F"], layout.degree["D"])

@@ -23,6 +23,17 @@ SHORTEST_STRETCH = 12  # samples after the delay; a shorter one would limit the 
 # The candidates
 
 TRIAL = Budget(15, 0.3)  # far finer than the penalty for a parameter
+LIKELY_MODE = 10.0
+SMALL_MODEL = 8
+WORTH_A_ROUND = 0.005
+SKIP_SHARED = True
+RESONANT = True
+HIGH_ORDER = 4
+SLIGHT = 0.97
+LOOSER = 5
+DIFF = True
+AF2 = 2
+AFMAX = 12
 SLOW = 8  # a pole with fewer time constants in the record may be drift, or an integrator
 DRIVEN = 3.0  # deviations by which the inputs must be seen to drive such a pole
 LAG_SHARES = (0.15, 0.4, 0.8)  # of a dead time, that a further lag may take over

@@ -193,7 +193,7 @@ def approximation(records: Problem, predictor: ContinuousFit) -> Approximation |
     white = problem.with_noise(Layout.of_noise(1, problem.layout.inputs))
     start = white.first_errors([problem.of_plant(predictor.theta)], _ONE)
     wanted = thresholds.BETTER_SIMULATION * start.loss
-    simulator = descend(white, start, *thresholds.TRIAL, wanted, patience=0)
+    simulator = descend(white, start, *thresholds.TRIAL, wanted)
     if simulator.loss > wanted or not (richer := _richer(records, predictor)):
         return None
     own, other = (x.loss * x.inflation for x in (predictor, richer))

@@ -17,7 +17,7 @@ from sysid.arrays import TINY, Array
 from sysid.diagnostics.excess import excess, reference_arx
 from sysid.errors import DataError
 from sysid.estimation import thresholds
-from sysid.estimation.multistart import Batch, Multistart, sharpness_penalty
+from sysid.estimation.multistart import Batch, Multistart, lowest, sharpness_penalty
 from sysid.estimation.noise import with_chosen_noise
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit, Stop
@@ -75,7 +75,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
     """The search on a scaled problem with one output, of which only the records count."""
 
     def __init__(self, records: Problem, plant: ContinuousPlant, allowed: Allowed) -> None:
-        super().__init__(records.deadline)
+        super().__init__()
         self._records = records
         self._plant = plant
         self._allowed = allowed
@@ -106,7 +106,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         found, _ = self._first_order
         dead_times = [x.dead_time for x in found]
         guesses = chain(self._from_null_space(dead_times), self._from_first_order(found))
-        problem, starts, _ = self._batch(guesses)
+        problem, starts = self._batch(guesses)
         start = min(filter(None, starts), key=lambda x: x.loss)
         return cast(ContinuousFit, Fit(problem, start, 0, Stop.STEPS_DONE))
 
@@ -208,7 +208,7 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         completed = [self._completed(problem, x) for x in starts if x]
         if not (any(completed) or best):
             raise problem.no_stable_predictor()
-        return Batch(problem, completed, thresholds.BEST_CONTINUOUS)
+        return Batch(problem, lowest(thresholds.BEST_CONTINUOUS, completed))
 
     def _completed(
         self, problem: ContinuousProblem, start: PredictionErrors
@@ -237,6 +237,6 @@ class ContinuousSearch(Multistart[ContinuousFit]):
             noise = before.theta[: -self._plant.size]
             plants = self._plant.over_jumps(problem.of_plant(before.theta))
             starts = (problem.errors(np.append(noise, x), _ONE) for x in plants)
-            yield Batch(problem, starts, thresholds.BEST_CONTINUOUS)
+            yield Batch(problem, lowest(thresholds.BEST_CONTINUOUS, starts))
             if self.best is before:
                 return

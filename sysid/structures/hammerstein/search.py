@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class BlockSearch(Multistart[BlockFit]):
     lead = 0
 
     def __init__(self, linear: Problem, maps: Sequence[Map | None], zeros: Array) -> None:
-        super().__init__(linear.deadline)
+        super().__init__()
         self._linear = linear
         self._maps = maps
         self._zeros = zeros
@@ -81,8 +81,8 @@ class BlockSearch(Multistart[BlockFit]):
         fit = self._descended(blocks, theta[~self._is_plant], max_iter, TOLERANCE)
         return self._by_the_rule(fit)
 
-    def descend(self, objective: Any, start: Any, target: float) -> BlockFit:
-        return _past_kinks(objective, start, *self.budget, target)
+    def finished(self, fit: BlockFit, target: float) -> BlockFit:
+        return _past_kinks(fit, *self.budget, target)
 
     def _batches(self) -> Iterator[Batch]:
         """A start from straight maps, and then new dynamics for the best maps so far."""
@@ -159,7 +159,8 @@ class BlockSearch(Multistart[BlockFit]):
     def _descended(
         self, blocks: Blocks, noise: Array, max_iter: int, tol: float, target: float = math.inf
     ) -> BlockFit:
-        return _past_kinks(*self._started(blocks, noise), max_iter, tol, target)
+        fit = descend(*self._started(blocks, noise), max_iter, tol, target)
+        return _past_kinks(fit, max_iter, tol, target)
 
     # Starts
 
@@ -240,11 +241,9 @@ def _without_limits(curves: Sequence[Curve]) -> list[Curve]:
     return [x if x.is_flexible else IDENTITY for x in curves]
 
 
-def _past_kinks(
-    problem: BlockProblem, start: PredictionErrors, max_iter: int, tol: float, target: float
-) -> BlockFit:
-    """A descent that goes on with its initial states held, if it stalls."""
-    fit = descend(problem, start, max_iter, tol, target)
+def _past_kinks(fit: BlockFit, max_iter: int, tol: float, target: float) -> BlockFit:
+    """The fit carried on with its initial states held, if its descent has stalled."""
+    problem = fit.objective
     if fit.stop is not Stop.STALLED:
         return fit
     # A state shows in so few samples that each one's passing a limit is a kink in the loss.

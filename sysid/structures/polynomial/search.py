@@ -1,12 +1,13 @@
 """Polish WNSF's estimate, and look further for as long as the data say that the fit is poor."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from sysid.algebra.polynomials import time_constant
 from sysid.arrays import Array
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import excess
@@ -18,6 +19,7 @@ from sysid.pem.descent import MAX_STEPS, descend
 from sysid.pem.fit import Stop
 from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem, RecordFit
+from sysid.progress import is_overdue
 from sysid.structures.polynomial.aliases import unaliased
 from sysid.structures.polynomial.cancellation import overlaps
 from sysid.structures.polynomial.starts import Starts
@@ -89,7 +91,7 @@ class PolynomialSearch(Multistart[RecordFit]):
     """The search for one output, or for outputs that share their poles."""
 
     def __init__(self, problem: Problem, arx: ArxStage, start: PredictionErrors) -> None:
-        super().__init__(problem.deadline)
+        super().__init__()
         first = descend(problem, start, thresholds.FIRST_STEPS)
         if problem.layout.outputs == 1:  # a biased fit would never pass the tests below
             first, _ = without_feedback_bias(first)
@@ -104,8 +106,10 @@ class PolynomialSearch(Multistart[RecordFit]):
         """The best fit that the first estimate and any further starts lead to."""
         # Without C and F the errors are linear in each polynomial, and one start is enough.
         has_minima = bool(self.problem.layout.terms_of("CF"))
-        is_new = has_minima and not self._convincing() and self.polish(self._batches())
-        if is_new or self.best.stop is Stop.LIMIT:
+        first = self.best
+        if has_minima and not (self._convincing() or is_overdue()):
+            self._look_further()
+        if self.best is not first or first.stop is Stop.LIMIT:
             rest = descend(self.problem, self.best.errors)
             self.found = replace(rest, steps=rest.steps + self.best.steps)
         self.found = unaliased(self.best)
@@ -129,28 +133,42 @@ class PolynomialSearch(Multistart[RecordFit]):
         allowed = thresholds.HOLDING_COST * max(best.errors.colour.power(0), 1)
         return fit if cost < allowed and self._is_near_lowest(fit) else best
 
-    def _batches(self) -> Iterator[Batch]:
-        """The further starts, with the cheapest first."""
+    def _look_further(self) -> None:
+        """Race further starts, with the cheapest first."""
         self._memory = max(self.problem.arx_grid()[-1], self.arx.order)
         if self._memory > self.arx.order:
             self.arx = self.problem.arx(self._memory)
-        starts = Starts(self.problem, self.arx)
         if not self._complete():
-            for memory, thetas in starts.at_lower_rates(self.best.errors):
-                yield self._batch(starts, thetas, len(thetas))
-                self._memory = max(self._memory, memory)
-        for generator in (starts.from_higher_order, starts.with_poles_moved):
+            starts = Starts(self.problem, self.arx, self.problem.excerpt())
+            rates = [*starts.at_lower_rates(self.best.errors)]
+            self._race_on(starts.excerpt, [x for _, found in rates for x in found])
+            self._memory = max([self._memory, *(memory for memory, _ in rates)])
+        for k in range(thresholds.RACES):
+            if self.best.exact or is_overdue():
+                return
+            before = self.best
+            memory = time_constant(self.problem.plant_radius(before.errors))
+            starts = Starts(self.problem, self.arx, self.problem.excerpt(memory))
+            # The comparison with the high-order model is too blunt to show one weak mode.
+            generators = [starts.with_missing_modes, starts.with_noise_modes]
             if not self._convincing():
-                yield from (self._batch(starts, *x) for x in generator(self.best.errors))
-        # The comparison with the high-order model is too blunt to show one weak mode.
-        for generator in (starts.with_missing_modes, starts.with_noise_modes):
-            if not self.best.exact:
-                yield from (self._batch(starts, *x) for x in generator(self.best.errors))
+                generators += [starts.with_poles_moved] + [starts.from_higher_order] * (k == 0)
+            self._race_on(starts.excerpt, [x for f in generators for x in f(before.errors)])
+            if self.best.loss > thresholds.FRESH_START * before.loss:
+                return
 
-    def _batch(self, starts: Starts, thetas: Iterable[Array], count: int) -> Batch:
-        excerpt, whitener = starts.excerpt, self.best.errors.whitener
-        allowed = map(self.problem.feasible.nearest, thetas)
-        return Batch(excerpt, (excerpt.errors(theta, whitener) for theta in allowed), count)
+    def _race_on(self, excerpt: Problem, starts: list[PredictionErrors]) -> None:
+        """Race these starts. The winner on an excerpt then meets the best fit on all the record."""
+        if excerpt is not self.problem and starts:
+            whitener = self.best.errors.whitener
+            heat = Multistart[RecordFit]()
+            heat.lead = thresholds.EXCERPT_LEAD
+            errors = excerpt.first_errors([self.best.theta], whitener)
+            heat.found = descend(excerpt, errors, *thresholds.ROUGH)
+            is_won = heat.polish([Batch(excerpt, starts)])
+            starts = [self.problem.first_errors([heat.best.theta], whitener)] if is_won else []
+            self.starts += heat.starts - is_won
+        self.polish([Batch(self.problem, starts)])
 
     def _convincing(self) -> bool:
         """Whether nothing is left to explain, and no pole looks redundant."""
@@ -189,21 +207,9 @@ class PolynomialSearch(Multistart[RecordFit]):
             and not may_be_step_test(self.problem.experiments)
         )
 
-    def descend(self, objective: Problem, start: Any, target: float) -> RecordFit | None:
-        if objective is not self.problem and not (start := self._promoted(objective, start)):
-            return None
-        fit = descend(self.problem, start, *self.budget, target)
+    def finished(self, fit: RecordFit, target: float) -> RecordFit:
         self._lowest_loss = min(self._lowest_loss, fit.loss)
         return fit
-
-    def _promoted(self, excerpt: Problem, start: PredictionErrors) -> PredictionErrors | None:
-        """A start on the whole record, if this one beats the best fit on the excerpt."""
-        best = excerpt.first_errors([self.best.theta], start.whitener)
-        rival = descend(excerpt, best, thresholds.RIVAL_STEPS)
-        fit = descend(excerpt, start, *thresholds.TRIAL, rival.loss)
-        if excerpt.observations * math.log(rival.loss / fit.loss) < thresholds.EXCERPT_LEAD:
-            return None
-        return self.problem.first_errors([fit.theta], start.whitener)
 
     def penalty(self, fit: RecordFit) -> float:
         return state_determinant(self.problem, fit.errors)

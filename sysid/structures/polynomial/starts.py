@@ -5,7 +5,9 @@ squares. So all that a start has to get right is those poles.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from heapq import nsmallest
+from itertools import compress, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +21,28 @@ from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
 from sysid.wnsf.arx import ArxStage
 
-Thetas = tuple[list[Array], int]
-"""Parameter vectors, and how many of the best are worth polishing."""
+Found = Iterator[PredictionErrors]
+
+
+class Trial(NamedTuple):
+    """A θ that has been completed by least squares, and its squared error."""
+
+    theta: Array
+    squares: float
 
 
 class Starts:
     """The ways to make starts from the best fit so far. Trials run on an excerpt of the record."""
 
-    def __init__(self, problem: Problem, arx: ArxStage) -> None:
+    def __init__(self, problem: Problem, arx: ArxStage, excerpt: Problem) -> None:
         self._problem, self._arx, self._layout = problem, arx, problem.layout
         self._whitener = arx.whitener
-        self.excerpt = problem.excerpt()
+        self.excerpt = excerpt
         self._terms = self._layout.scalar_denominators()[::-1]
 
-    def at_lower_rates(self, best: PredictionErrors) -> Iterator[tuple[int, list[Array]]]:
+    def at_lower_rates(
+        self, best: PredictionErrors
+    ) -> Iterator[tuple[int, list[PredictionErrors]]]:
         """Fit block averages and bring their poles back. Also yields how far back that saw."""
         factor = thresholds.DECIMATION
         while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
@@ -42,20 +52,23 @@ class Starts:
                 for term in self._terms:  # the plant's poles alone, then the noise's too
                     slow = poles.roots_of(found.theta, coarse.layout.terms[term.entry])
                     theta = poles.with_roots(theta, term, poles.at_finer_rate(slow, factor))
-                    trials.append(self._completed(theta)[0])
-            yield factor * arx.order, trials[-thresholds.BEST_AT_LOWER_RATE :]
+                    trials.append(self._completed(theta))
+            yield (
+                factor * arx.order,
+                self._best(trials[-thresholds.BEST_AT_LOWER_RATE :], len(trials)),
+            )
             factor *= thresholds.DECIMATION
 
-    def with_noise_modes(self, best: PredictionErrors) -> Iterator[Thetas]:
+    def with_noise_modes(self, best: PredictionErrors) -> Found:
         """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
         for term in self._layout.terms_of("F"):
             modes = roots(best.polynomials.D[term.row, term.row])
             kept = poles.without_pairs(poles.roots_of(best.theta, term))
             trials = product(kept, poles.with_conjugates(modes[modes.imag > 0]))
-            thetas = [self._replaced(self._white(best.theta), term, *trial)[0] for trial in trials]
-            yield thetas, thresholds.BEST_NOISE_MODES
+            thetas = [self._replaced(self._white(best.theta), term, *trial) for trial in trials]
+            yield from self._best(thetas, thresholds.BEST_NOISE_MODES)
 
-    def from_higher_order(self, best: PredictionErrors) -> Iterator[Thetas]:
+    def from_higher_order(self, best: PredictionErrors) -> Found:
         """Fit two poles more than asked for, and drop each pair in turn."""
         for term in self._terms:
             is_plant = term.letter == "F"
@@ -68,22 +81,19 @@ class Starts:
                     found = poles.roots_of(fit.theta, larger.layout.terms[term.entry])
                     remaining = poles.without_pairs(found)
                     trials += [poles.with_roots(base, term, kept) for kept in remaining]
-            thetas = [self._completed(theta)[0] for theta in trials]
-            yield thetas, thresholds.BEST_REDUCTIONS[term.letter]
+            thetas = [self._completed(theta) for theta in trials]
+            yield from self._best(thetas, thresholds.BEST_REDUCTIONS[term.letter])
 
-    def with_poles_moved(self, best: PredictionErrors) -> Iterator[Thetas]:
-        """Try each pair of poles at all frequencies, and each real pole along the axis."""
-        grid = poles.with_conjugates(poles.trial_resonances(self._problem.samples))
+    def with_poles_moved(self, best: PredictionErrors) -> Found:
+        """Try each real pole along the axis."""
         axis = np.array(thresholds.REAL_POLES)[:, None]
         for term in self._terms:
             now, trials = poles.roots_of(best.theta, term), []
-            for kept in poles.without_pairs(now):
-                trials += self._dips(best.theta, term, kept, grid)
             for k in np.flatnonzero(now.imag == 0):
                 trials += self._dips(best.theta, term, np.delete(now, k), axis)
-            yield trials, thresholds.BEST_MOVES[term.letter]
+            yield from self._best(trials, thresholds.BEST_MOVES[term.letter])
 
-    def with_missing_modes(self, best: PredictionErrors) -> Iterator[Thetas]:
+    def with_missing_modes(self, best: PredictionErrors) -> Found:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
         run = max(best.runs, key=lambda run: run.y.shape[1])
         (_, _, C, D, _) = best.polynomials
@@ -95,25 +105,28 @@ class Starts:
                 source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
             modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
             trials = product(poles.without_pairs(poles.roots_of(best.theta, term)), modes)
-            thetas = [self._replaced(best.theta, term, *trial)[0] for trial in trials]
-            yield thetas, thresholds.BEST_MISSING_MODES
+            thetas = [self._replaced(best.theta, term, *trial) for trial in trials]
+            yield from self._best(thetas, thresholds.BEST_MISSING_MODES)
 
-    def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> tuple[Array, float]:
+    def _best(self, trials: list[Trial], count: int) -> list[PredictionErrors]:
+        best = nsmallest(count, trials, key=lambda x: x.squares)
+        allowed = (self._problem.feasible.nearest(x.theta) for x in best)
+        return [*filter(None, (self.excerpt.errors(theta, self._whitener) for theta in allowed))]
+
+    def _replaced(self, base: Array, term: Term, kept: Array, new: Array) -> Trial:
         return self._completed(poles.with_roots(base, term, np.concatenate([kept, new])))
 
-    def _dips(self, base: Array, term: Term, kept: Array, sweep: Array) -> list[Array]:
-        """The lowest local minima of the loss along a sweep of poles."""
-        thetas, losses = zip(*(self._replaced(base, term, kept, new) for new in sweep), strict=True)
-        padded = np.array([np.inf, *losses, np.inf])
-        dips = np.flatnonzero((padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))
-        lowest = sorted(dips, key=losses.__getitem__)[: thresholds.DIPS_PER_SWEEP]
-        return [thetas[k] for k in lowest]
+    def _dips(self, base: Array, term: Term, kept: Array, sweep: Array) -> list[Trial]:
+        """The local minima of the loss along a sweep of poles."""
+        trials = [self._replaced(base, term, kept, new) for new in sweep]
+        padded = np.array([np.inf, *(x.squares for x in trials), np.inf])
+        return [*compress(trials, (padded[1:-1] <= padded[:-2]) & (padded[1:-1] <= padded[2:]))]
 
-    def _completed(self, theta: Array) -> tuple[Array, float]:
+    def _completed(self, theta: Array) -> Trial:
         """A θ with the best A and B for its poles, or else the best D, and its squared error."""
         letters = "AB" if self._layout.terms_of("AB") else "D"
         errors = self.excerpt.errors(self._problem.feasible.nearest(theta), self._whitener)
-        return (theta, np.inf) if errors is None else self.excerpt.refit(errors, letters)
+        return Trial(*self.excerpt.refit(errors, letters)) if errors else Trial(theta, np.inf)
 
     def _white(self, theta: Array) -> Array:
         return np.where(self._layout.mask("CD"), 0, theta)

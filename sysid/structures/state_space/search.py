@@ -20,6 +20,7 @@ from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.objective import EXACT
 from sysid.pem.problem import Problem
+from sysid.progress import is_overdue
 from sysid.structures.state_space.objective import (
     Innovations,
     StateSpaceObjective,
@@ -65,7 +66,6 @@ class _OneOrder(Multistart[StateFit]):
     """The search at one order, whose starts are close to their minima."""
 
     budget = thresholds.ORDER_TRIAL
-    patience = 1
     lead = 0
 
 
@@ -202,7 +202,7 @@ class StateSearch:
             best = best_order(scores)
             # Far below the plant's order, a further state may gain nothing for many orders.
             is_near = (leader := self._scanned[best]) and leader.loss < nearly_right
-            if (is_near and states >= best + thresholds.ORDERS_AHEAD) or self.problem.is_overdue:
+            if (is_near and states >= best + thresholds.ORDERS_AHEAD) or is_overdue():
                 break
         return best_order(scores)
 
@@ -231,7 +231,7 @@ class StateSearch:
         self, states: int, forms: Iterable[PredictorForm], target: float = math.inf
     ) -> None:
         """Descend from the best of these starts."""
-        if self.fits and self.problem.is_overdue:
+        if self.fits and is_overdue():
             return
         errors = best_errors(self.problem, states, forms, self.starts.arx.whitener)
         search = _OneOrder()
@@ -249,7 +249,7 @@ class StateSearch:
 
     def _look_further(self, states: int) -> None:
         """Polish each start of a longer high-order model, and a larger model's reduction."""
-        if self.problem.is_overdue:
+        if is_overdue():
             return
         longest = max(self.problem.arx_grid()[-1], self.starts.order)
         self.starts = StateStarts(self.problem, longest, whole_past=True)
