@@ -23,7 +23,7 @@ _LONG = 100_000  # errors; with fewer, another step costs too little to be worth
 _CURVATURE_ERROR = 10  # bounds the share of a step that ψᵀψ misses, in parameters / errors
 _STEPS_AHEAD = 3  # a rival that would need more steps at its present pace will not catch up
 _SAME_WAY = 0.5  # of the distance to a known minimum; a step that ends so near will reach it
-_TRUST = 1
+_CREEP = 5  # steps; if each gains less than the tolerance, so will the next, whatever is predicted
 _GRACE = 0.4  # seconds past a deadline, in which the best model so far can still be polished
 
 _TRIALS, _BACKTRACK = 4, 3  # the line search goes down to 1/27 of the step, and then gives up
@@ -57,6 +57,7 @@ class Descent(Generic[AnyObjective, E]):
         self._max_iter, self._tol = max_iter, tol
         self._length = 1.0  # of the last step, as a share of Gauss-Newton's
         self._damping = 0.0  # of the last step
+        self._idle = 0  # the latest steps in a row that gained less than the tolerance
         self._trust = 1.0  # the share of its predicted gain that the last step achieved
 
     def run(self, steps: int, target: float, known: Array | None = None) -> None:
@@ -92,7 +93,8 @@ class Descent(Generic[AnyObjective, E]):
 
         self._move(better)
         achieved = values * (1 - better.loss / errors.loss)
-        self._trust = min(achieved / predicted, 1) ** _TRUST
+        self._trust = min(achieved / predicted, 1)
+        self._idle = self._idle + 1 if achieved < tol else 0
         remaining = _next_decrease(predicted, achieved, len(beta) / values)
         if better.loss < EXACT and achieved < values / 2:
             self._end(Stop.EXACT)
@@ -100,6 +102,8 @@ class Descent(Generic[AnyObjective, E]):
             self._end(Stop.CONVERGED, factor)
         elif is_near and achieved < _SLUGGISH * tol:
             self._end(Stop.CONVERGED)
+        elif self._idle >= _CREEP:
+            self._end(Stop.CONVERGED if is_near else Stop.STALLED)
         elif self.fit.steps >= self._max_iter or is_overdue(_GRACE):
             self._end(Stop.LIMIT)
         return None

@@ -36,7 +36,7 @@ from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
 from sysid.structures.continuous.plant import ContinuousDynamics
 from sysid.structures.continuous.response import ContinuousResponse
-from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, plant_for, posed
+from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, noise_of, plant_for, posed
 from sysid.structures.continuous.solution import ContinuousSolution
 from sysid.structures.continuous.summary import continuous_summary
 from sysid.structures.continuous.system import ContinuousLayout, ContinuousSystem
@@ -82,7 +82,7 @@ class ContinuousKind(Kind):
         values = values / scaling.of_parameters(self._plant)
         fits = []
         for row, search in enumerate(self._searches(problem, scaling)):
-            noise = None if own is None else _noise_of(start, row)
+            noise = None if own is None else _chosen_noise(start, row)
             fits.append(search.from_start(values[self._mask(row)], noise, max_iter))
         finish = self._checked if own is None else self._solution
         return finish(problem, scaling, fits, len(fits))
@@ -168,7 +168,7 @@ class ContinuousKind(Kind):
         return Fit(problem, errors, worst.steps, worst.stop)
 
 
-def _noise_of(start: Start, row: int) -> PolynomialSystem | None:
+def _chosen_noise(start: Start, row: int) -> PolynomialSystem | None:
     """An output's noise model, if the start is a continuous model for which a record chose one."""
     if not start.model or source_of(start.model).band:
         return None
@@ -195,23 +195,23 @@ def approximation(records: Problem, predictor: ContinuousFit) -> Approximation |
     wanted = thresholds.BETTER_SIMULATION * start.loss
     simulator = descend(white, start, *thresholds.TRIAL, wanted)
     if simulator.loss > wanted or not (richer := _richer(records, predictor)):
-        return None
-    own, other = (x.loss * x.inflation for x in (predictor, richer))
-    gain = problem.values * math.log(own / other)
-    if gain < thresholds.RICHER_LEAD * problem.layout.inputs:
-        return None  # the simulation gains only by following the noise
+        return None  # the simulation gains little, or only by following the noise
     if feedback_evidence(richer):
         return Approximation(predictor, is_simulator=False)
     return Approximation(descend(white, simulator.errors), is_simulator=True)
 
 
 def _richer(records: Problem, fit: ContinuousFit) -> ContinuousFit | None:
-    """The fit with a pole, a zero and a dead time more in each channel, and no constraints."""
+    """A clearly better fit with a pole, a zero and a dead time more in each channel, if any."""
     orders = fit.objective.plant.orders
     more = {"poles": orders.poles + 1, "zeros": orders.zeros + 1}
     orders = orders._replace(**more, dead_time=np.ones_like(orders.dead_time))
     plant = replace(fit.objective.plant, orders=orders)
+    search = ContinuousSearch(records, plant, Allowed(Constraints.none(plant.size)))
+    lead = thresholds.RICHER_LEAD * records.layout.inputs
+    enough = fit.loss * fit.inflation * math.exp(-lead / fit.objective.values)
     try:
-        return ContinuousSearch(records, plant, Allowed(Constraints.none(plant.size))).run()
+        richer = search.with_noise(noise_of(fit), enough)
     except DataError:  # too few samples
         return None
+    return richer if richer.loss * richer.inflation < enough else None

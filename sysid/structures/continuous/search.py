@@ -71,6 +71,11 @@ def posed(
     return PlantProblem.of(records, plant, allowed, delays.min(axis=(0, 1)).tolist())
 
 
+def noise_of(fit: ContinuousFit) -> PolynomialSystem:
+    layout = fit.objective.layout
+    return layout.system(fit.theta[: layout.size])
+
+
 class ContinuousSearch(Multistart[ContinuousFit]):
     """The search on a scaled problem with one output, of which only the records count."""
 
@@ -85,20 +90,26 @@ class ContinuousSearch(Multistart[ContinuousFit]):
     def _first_order(self) -> tuple[list[DelayedLag], Array]:
         return delayed_lags(self._records, whiten=True)
 
+    @cached_property
+    def _noise(self) -> PolynomialSystem:
+        """The noise model of the first starts."""
+        D = self._first_order[1][1:]
+        return Layout.of_noise(1, len(self._forms), 0, len(D)).system(D)
+
     def run(self) -> ContinuousFit:
         """The best fit from the search's own starts, with its noise model."""
-        self.polish([self._batch(self._from_first_order(self._first_order[0]))])
-        if any(len(x.B) > 1 or x.order > 1 for x in self._forms):
-            self.polish([self._batch(self._from_null_space(self._dead_times(self.best)))])
+        self.polish(self._first_batches())
         self._finish()
-        if self.best.exact or self._is_adequate():
-            return self.best
-        further = chain(
-            self._from_first_order(delayed_lags(self._records, whiten=False)[0]),
-            *map(self._from_null_space, self._other_dead_times(self.best)),
-        )
-        if self.polish([self._batch(further)]):
+        if not (self.best.exact or self._is_adequate()) and self.polish([self._further_batch()]):
             self._finish()
+        return self.best
+
+    def with_noise(self, noise: PolynomialSystem, enough: float) -> ContinuousFit:
+        """A rough fit with noise of these orders, sought only until its loss is low `enough`."""
+        self._noise = noise
+        self.polish(self._first_batches())
+        if self.best.loss * self.best.inflation > enough and not self._is_adequate():
+            self.polish([self._further_batch()])
         return self.best
 
     def unpolished(self) -> ContinuousFit:
@@ -155,6 +166,16 @@ class ContinuousSearch(Multistart[ContinuousFit]):
 
     # Starts
 
+    def _first_batches(self) -> Iterator[Batch]:
+        yield self._batch(self._from_first_order(self._first_order[0]))
+        if any(len(x.B) > 1 or x.order > 1 for x in self._forms):
+            yield self._batch(self._from_null_space(self._dead_times(self.best)))
+
+    def _further_batch(self) -> Batch:
+        unwhitened = self._from_first_order(delayed_lags(self._records, whiten=False)[0])
+        elsewhere = map(self._from_null_space, self._other_dead_times(self.best))
+        return self._batch(chain(unwhitened, *elsewhere))
+
     def _from_first_order(self, found: list[DelayedLag]) -> Iterator[list[Guess]]:
         options = [list(real_lags(*pair)) for pair in zip(found, self._forms, strict=True)]
         for k in range(max(map(len, options))):
@@ -197,14 +218,10 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         best = self.found
         known = [best.objective.of_plant(best.theta)] if best else []
         problem = posed(self._records, self._plant, self._allowed, plants + known)
-        if best:
-            problem = problem.with_noise(best.objective.layout)
-            noise = best.theta[: -self._plant.size]
-        else:
-            noise = self._first_order[1][1:]
-            problem = problem.with_noise(Layout.of_noise(1, len(self._forms), 0, len(noise)))
+        noise = noise_of(best) if best else self._noise
+        problem = problem.with_noise(noise.layout)
         problem.check_length()
-        starts = (problem.errors(np.r_[noise, x], _ONE) for x in plants)
+        starts = (problem.errors(np.r_[noise.coefficients, x], _ONE) for x in plants)
         completed = [self._completed(problem, x) for x in starts if x]
         if not (any(completed) or best):
             raise problem.no_stable_predictor()
