@@ -1,10 +1,11 @@
 """The errors and warnings of the toolkit."""
 
+import contextlib
 import inspect
 import os
 import warnings
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_NOT_THE_CALLER = os.path.dirname(__file__) + os.sep, contextlib.__file__  # for its decorators
 
 
 class DataError(ValueError):
@@ -42,6 +43,6 @@ class PoorFitWarning(SysidWarning):
 def warn(warning: SysidWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)

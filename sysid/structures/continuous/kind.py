@@ -6,7 +6,6 @@ only the first samples of a response, so it is fitted to follow the whole respon
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -36,7 +35,13 @@ from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
 from sysid.structures.continuous.plant import ContinuousDynamics
 from sysid.structures.continuous.response import ContinuousResponse
-from sysid.structures.continuous.search import ContinuousFit, ContinuousSearch, noise_of, plant_for, posed
+from sysid.structures.continuous.search import (
+    ContinuousFit,
+    ContinuousSearch,
+    noise_of,
+    plant_for,
+    posed,
+)
 from sysid.structures.continuous.solution import ContinuousSolution
 from sysid.structures.continuous.summary import continuous_summary
 from sysid.structures.continuous.system import ContinuousLayout, ContinuousSystem
@@ -208,10 +213,7 @@ def _richer(records: Problem, fit: ContinuousFit) -> ContinuousFit | None:
     orders = orders._replace(**more, dead_time=np.ones_like(orders.dead_time))
     plant = replace(fit.objective.plant, orders=orders)
     search = ContinuousSearch(records, plant, Allowed(Constraints.none(plant.size)))
-    lead = thresholds.RICHER_LEAD * records.layout.inputs
-    enough = fit.loss * fit.inflation * math.exp(-lead / fit.objective.values)
     try:
-        richer = search.with_noise(noise_of(fit), enough)
+        return search.beyond(fit, thresholds.RICHER_LEAD * records.layout.inputs)
     except DataError:  # too few samples
         return None
-    return richer if richer.loss * richer.inflation < enough else None

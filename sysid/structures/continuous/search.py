@@ -35,6 +35,7 @@ from sysid.structures.continuous.starts import (
     delayed_lags,
     null_space_poles,
     real_lags,
+    with_a_lag_more,
 )
 from sysid.structures.continuous.system import ContinuousOrders, ContinuousSystem, plant_parameters
 
@@ -104,13 +105,16 @@ class ContinuousSearch(Multistart[ContinuousFit]):
             self._finish()
         return self.best
 
-    def with_noise(self, noise: PolynomialSystem, enough: float) -> ContinuousFit:
-        """A rough fit with noise of these orders, sought only until its loss is low `enough`."""
-        self._noise = noise
-        self.polish(self._first_batches())
-        if self.best.loss * self.best.inflation > enough and not self._is_adequate():
-            self.polish([self._further_batch()])
-        return self.best
+    def beyond(self, simpler: ContinuousFit, lead: float) -> ContinuousFit | None:
+        """The first rough fit that beats one with a pole less in each channel by this `lead`."""
+        self.budget, self._noise = thresholds.ROUGH, noise_of(simpler)
+        enough = simpler.loss * simpler.inflation * math.exp(-lead / simpler.objective.values)
+        for problem, starts in self._batches_beyond(simpler):
+            for start in starts:
+                self.polish([Batch(problem, [start])], enough / problem.inflation())
+                if self.best.loss * self.best.inflation < enough:
+                    return self.best
+        return None
 
     def unpolished(self) -> ContinuousFit:
         """The best of WNSF's estimates, with the dead times and noise of a first-order model."""
@@ -170,6 +174,17 @@ class ContinuousSearch(Multistart[ContinuousFit]):
         yield self._batch(self._from_first_order(self._first_order[0]))
         if any(len(x.B) > 1 or x.order > 1 for x in self._forms):
             yield self._batch(self._from_null_space(self._dead_times(self.best)))
+
+    def _batches_beyond(self, simpler: ContinuousFit) -> Iterator[Batch]:
+        dt = self._plant.dt
+        channels = simpler.objective.plant.channels(simpler.objective.of_plant(simpler.theta))
+        options = (
+            with_a_lag_more(Guess(x.poles * dt, x.dead_time / dt)) for x in channels.values()
+        )
+        yield self._batch(map(list, zip(*options, strict=True)))
+        if not self._is_adequate():
+            yield from self._first_batches()
+            yield self._further_batch()
 
     def _further_batch(self) -> Batch:
         unwhitened = self._from_first_order(delayed_lags(self._records, whiten=False)[0])

@@ -64,6 +64,16 @@ def real_lags(delayed_lag: DelayedLag, form: LaplaceChannel) -> Iterator[Guess]:
             yield Guess(-1 / np.r_[lag * (1 - share / 2), lag * share / 2 * weights], dead_time / 2)
 
 
+def with_a_lag_more(guess: Guess) -> Iterator[Guess]:
+    """A further lag that takes some of the dead time, or that is faster or slower than the rest."""
+    poles, dead_time = guess
+    for share in thresholds.LAG_SHARES:
+        yield Guess(np.append(poles, -1 / (share * (dead_time + 1))), (1 - share) * dead_time)
+    rate = np.abs(poles).min(initial=1 / (dead_time + 1))
+    for factor in (thresholds.LAG_SPREAD, 1 / thresholds.LAG_SPREAD):
+        yield Guess(np.append(poles, -rate * factor), dead_time)
+
+
 def null_space_poles(
     problem: Problem, orders: ContinuousOrders, dead_times: Sequence[float]
 ) -> Iterator[list[Guess]]:
