@@ -16,7 +16,7 @@ RANK_TOLERANCE = 1e-12  # of unit columns; the rounding of long sums reaches nea
 NEGLIGIBLE_VARIANCE = 1e-32  # the rounding error of a signal of unit size
 SAFE_PIVOT = 1e-4  # below this, normal equations would keep fewer than 8 digits
 _RESOLVED = 1e-7  # of the largest singular value; the square of a smaller one is lost in rounding
-_FEW = 16  # regressors; for these the normal equations are quickest, and use no threads
+_FEW = 16  # regressors; for these SciPy's LAPACK is the quicker, and uses no threads
 _WELL_CONDITIONED = 1e-2  # the volume of unit regressors at which they keep ten digits
 _FLOOR_GROWTH = 100  # so that a few attempts lift any floor above the rounding
 
@@ -34,11 +34,13 @@ def regress(regressors: Array, target: Array) -> Array:
     if not math.isfinite(norms.sum() + target.sum()):  # a filter overflowed
         return np.full(len(regressors), np.nan)
     rows = regressors / norms[:, None]
-    if 0 < len(rows) <= _FEW:
-        factor, solution, failed = lapack.dposv(rows @ rows.T, rows @ target)
-        if not failed and factor.diagonal().prod() > _WELL_CONDITIONED:
-            return np.asarray(solution / norms)
-    return np.asarray(np.linalg.lstsq(rows.T, target, rcond=RANK_TOLERANCE)[0] / norms)
+    factor = cholesky(rows @ rows.T) if len(rows) else None
+    if factor is None or factor.diagonal().min() < SAFE_PIVOT:
+        return np.asarray(np.linalg.lstsq(rows.T, target, rcond=RANK_TOLERANCE)[0] / norms)
+    solution = lapack.dpotrs(factor, rows @ target)[0]
+    if factor.diagonal().prod() < _WELL_CONDITIONED:  # a second pass recovers the lost digits
+        solution += lapack.dpotrs(factor, rows @ (target - solution @ rows))[0]
+    return np.asarray(solution / norms)
 
 
 def orthonormal(rows: Array) -> tuple[Array, Array]:
@@ -79,6 +81,9 @@ def _eigen(symmetric: Array) -> tuple[Array, Array]:
 
 def cholesky(matrix: Array) -> Array | None:
     """The upper triangular factor, or None if the matrix is not positive definite."""
+    if 0 < len(matrix) <= _FEW:
+        factor, failed = lapack.dpotrf(matrix.T)
+        return None if failed else np.asarray(factor)
     try:
         return np.linalg.cholesky(matrix).T
     except np.linalg.LinAlgError:

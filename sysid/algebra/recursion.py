@@ -11,11 +11,15 @@ _BLOCK = 48  # samples; the work within blocks and that between them are then ab
 
 
 def propagate(A: Array, v: Array) -> Array:
-    """x from a zero state, for v ``(..., states, time)``. Each pass doubles the lags summed."""
-    x, power, shift = v.copy(), A, 1
-    while shift < x.shape[-1] and not np.abs(power).max(initial=0) < _NOTHING:
-        x[..., shift:] += power @ x[..., :-shift]
-        power, shift = power @ power, 2 * shift
+    """x from a zero state, for v ``(..., states, time)``."""
+    if np.abs(A).max(initial=0) < _NOTHING or v.shape[-1] < 2:
+        return v.copy()
+    # Every second state obeys the same recursion with A², and the others follow from those.
+    even, odd = v[..., ::2].copy(), v[..., 1::2]
+    odd = propagate(A @ A, odd + A @ even[..., : odd.shape[-1]])
+    even[..., 1:] += A @ odd[..., : even.shape[-1] - 1]
+    x = np.empty(v.shape, even.dtype)
+    x[..., ::2], x[..., 1::2] = even, odd
     return x
 
 

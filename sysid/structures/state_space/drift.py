@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag, schur
+from scipy.linalg import null_space, schur
 from scipy.special import chdtri
 
 from sysid.algebra.recursion import spectral_radius
@@ -27,30 +27,28 @@ class SlowModes:
     """A system and its covariance, in a basis whose last states are the modes beyond `radius`."""
 
     def __init__(self, system: StateSpaceSystem, root: Array, radius: float, samples: int) -> None:
-        self._layout, self._radius, self._samples = system.layout, radius, samples
-        self._bases = self._subspaces(system)
-        self.count = self._bases[1].shape[1]
-        self._theta = self._separated(system)
-        moved = np.array([self._separated(system.moved(_STEP * x)) for x in root.T])
-        self._root = (moved - self._theta).T / _STEP
+        self._layout, self._samples = system.layout, samples
+        A = self._layout.matrices(system.coefficients)[0]
+        sides = (schur(A / radius, sort=side) for side in ("iuc", "ouc"))
+        bases = [vectors[:, :count] for _, vectors, count in sides]
+        self.count = bases[1].shape[1]
+        nearby = system.coefficients + _STEP * np.pad(root.T, [(1, 0), (0, 0)])
+        separated = self._separated(nearby, bases)
+        self._theta = separated[0]
+        self._root = (separated[1:] - self._theta).T / _STEP
         masks = [np.zeros(x.shape, bool) for x in self._layout.matrices(self._theta)]
         masks[1][-self.count :] = True
         self._driven = self._layout.parameters(masks)  # the entries by which inputs move them
         self._inverse = np.linalg.pinv(self._root[self._driven])
 
-    def _subspaces(self, system: StateSpaceSystem) -> list[Array]:
-        """Orthonormal bases of the fast modes and of the slow ones."""
-        A = self._layout.matrices(system.coefficients)[0]
-        sides = (schur(A / self._radius, sort=side) for side in ("iuc", "ouc"))
-        return [vectors[:, :count] for _, vectors, count in sides]
-
-    def _separated(self, system: StateSpaceSystem) -> Array:
-        A, B, C, D, K = self._layout.matrices(system.coefficients)
-        pairs = zip(self._subspaces(system), self._bases, strict=True)
-        T = np.hstack([own @ own.T @ first for own, first in pairs])  # smooth in the system
+    def _separated(self, thetas: Array, bases: list[Array]) -> Array:
+        """Systems near the first, each in the basis of its own fast modes and slow ones."""
+        A, B, C, D, K = map(np.array, zip(*map(self._layout.matrices, thetas), strict=True))
+        T = np.concatenate([_invariant_near(A, basis) for basis in bases], axis=-1)
         A, B, K = (np.linalg.solve(T, x) for x in (A @ T, B, K))
         k = self.count
-        return self._layout.parameters([block_diag(A[:-k, :-k], A[-k:, -k:]), B, C @ T, D, K])
+        A[:, :-k, -k:], A[:, -k:, :-k] = 0, 0
+        return np.array([*map(self._layout.parameters, zip(A, B, C @ T, D, K, strict=True))])
 
     @cached_property
     def _shift(self) -> Array:
@@ -86,6 +84,16 @@ class SlowModes:
                 "response to the inputs could hide in it, so the static gains hold only if the "
                 "plant has no slower mode than those shown. Longer holds of the inputs would tell."
             )
+
+
+def _invariant_near(A: Array, basis: Array) -> Array:
+    """For matrices near the first, the subspace that is invariant as `basis` is for that one."""
+    rest = null_space(basis.T)
+    inner, outer = (x.T @ A[0] @ x for x in (basis, rest))
+    sylvester = np.kron(np.eye(len(outer)), inner.T) - np.kron(outer, np.eye(len(inner)))
+    leaks = rest.T @ A @ basis
+    turns = np.linalg.solve(sylvester, leaks.reshape(len(A), -1).T).T.reshape(leaks.shape)
+    return np.asarray(basis + rest @ turns)
 
 
 def _moduli(system: StateSpaceSystem) -> Array:

@@ -130,7 +130,7 @@ class StateSearch:
         self.starts = StateStarts(problem, arx_order)
         self.fits: dict[int, StateFit] = {}
         self.polished = 0
-        self._excerpt = problem.excerpt()
+        self._excerpt = problem.excerpt(arx_order)
         self._scanned: dict[int, Innovations | None] = {}
 
     @cached_property

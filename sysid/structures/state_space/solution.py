@@ -73,9 +73,8 @@ class StateSpaceSolution(Solution):
         fit: Any = self.minimum
         samples = self.problem.samples
         radii = [] if fit.exact else drift_radii(self._system, samples, self.expected_drift)
-        root = self._root_from(fit) if radii else np.empty(0)
         for radius in radii:
-            slow = SlowModes(self._system, root, radius, samples)
+            slow = SlowModes(self._system, self._plain_root, radius, samples)
             if slow.are_driven:
                 continue
             errors = fit.objective.errors(slow.undriven.predictor(), self.coordinates.whitener)
@@ -197,7 +196,7 @@ class StateSpaceSolution(Solution):
     @cached_property
     def _estimate(self) -> tuple[StateSpaceSystem, Array]:
         """The system and the root of its covariance, with any drift in the last states."""
-        root = self._root_from(self._in_armax if self._is_coloured else self.minimum)
+        root = self._root_from(self._in_armax) if self._is_coloured else self._plain_root
         if not self.drift_radius:
             return self._system, root
         slow = SlowModes(self._system, root, self.drift_radius, self.problem.samples)
@@ -213,6 +212,10 @@ class StateSpaceSolution(Solution):
             if not (colour.order and self._in_armax.objective.is_affordable):
                 return False
         return self.fit.errors.colour.order > 0
+
+    @cached_property
+    def _plain_root(self) -> Array:
+        return self._root_from(self.minimum)
 
     def _root_from(self, fit: StateFit | GappyFit) -> Array:
         """A root of the matrices' covariance, which holds no change of the state's basis."""
