@@ -132,8 +132,13 @@ def known_of(values: Array) -> Array:
     return values[~missing] if missing.any() else values
 
 
+def _sample_of(values: Array) -> Array:
+    """Enough of them, evenly spread, to show their quantiles."""
+    return values[:: len(values) // thresholds.SCALE_SAMPLES + 1]
+
+
 def _median(values: Array) -> float:
-    sampled = values[:: len(values) // thresholds.SCALE_SAMPLES + 1]
+    sampled = _sample_of(values)
     known = sampled[~np.isnan(sampled)]
     if len(known) < len(sampled) / 2:  # the stride may fall in step with the gaps
         known = values[~np.isnan(values)]
@@ -142,8 +147,7 @@ def _median(values: Array) -> float:
 
 def usual_range(values: Array) -> tuple[float, float]:
     """The lowest and the highest value, but for the rarest."""
-    known = known_of(values)
-    ordered = np.sort(known[:: len(known) // thresholds.SCALE_SAMPLES + 1])
+    ordered = np.sort(_sample_of(known_of(values)))
     low, high = (float(ordered[int(share * len(ordered))]) for share in thresholds.USUAL)
     return low, high
 
@@ -151,12 +155,14 @@ def usual_range(values: Array) -> tuple[float, float]:
 def far_out(signal: Array) -> Array:
     """The samples far outside the usual range. A sentinel may be frequent, but it is one value."""
     known = known_of(signal)
+    sampled = _sample_of(known)
     marks = np.zeros(len(signal), bool)
     for extreme, side in ((known.min(), -1), (known.max(), 1)):
-        others = known[known != extreme]
+        others = sampled[sampled != extreme]
         low, high = usual_range(others) if others.size else (0, 0)
+        limit = (high if side > 0 else low) + side * thresholds.FAR * (high - low)
         if high > low:
-            marks |= side * (signal - (high if side > 0 else low)) > thresholds.FAR * (high - low)
+            marks |= signal > limit if side > 0 else signal < limit
     return marks
 
 
