@@ -96,13 +96,13 @@ class Starts:
     def with_missing_modes(self, best: PredictionErrors) -> Found:
         """Give each pair of poles up for a sharp mode that still shows in the residuals."""
         run = max(best.runs, key=lambda run: run.y.shape[1])
-        (_, _, C, D, _) = best.polynomials
+        (A, _, C, D, _) = best.polynomials
         for term in self._terms:
             i, source = term.row, run.whitened[0, term.row]
             # The poles of F, and those that A shares with B, are driven by the input.
             is_driven = term.letter == "F" or self._layout.degree["A"]
             if (i, term.column) in run.window.drives and is_driven:
-                source = filtered(D[i, i], C[i, i], run.window.drives[i, term.column])
+                source = filtered(np.convolve(A[i, i], D[i, i]), C[i, i], run.window.drives[i, term.column])
             modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
             trials = product(poles.without_pairs(poles.roots_of(best.theta, term)), modes)
             thetas = [self._replaced(best.theta, term, *trial) for trial in trials]
