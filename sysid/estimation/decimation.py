@@ -1,5 +1,6 @@
 """A problem at a lower rate, where slow dynamics fit within a short ARX model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -31,3 +32,16 @@ def block_averaged(problem: Problem, factor: int) -> Problem | None:
     coarse = replace(coarse, experiments=experiments, start=0, burn_in=None, arx_orders=())
     needed = thresholds.COARSE_SAMPLES_PER_PARAMETER * coarse.layout.size
     return coarse if coarse.samples > needed else None
+
+
+def lower_rates(problem: Problem) -> Iterator[tuple[int, Problem]]:
+    """Each factor by which the outputs are oversampled, and the problem at that lower rate."""
+    factor, finer = thresholds.DECIMATION, problem
+    while coarse := block_averaged(problem, factor):
+        if (_variances(coarse) > thresholds.OVERSAMPLED * _variances(finer)).any():
+            yield factor, coarse
+        factor, finer = factor * thresholds.DECIMATION, coarse
+
+
+def _variances(problem: Problem) -> Array:
+    return np.asarray(np.hstack([x.y for x in problem.filled_experiments]).var(axis=1))

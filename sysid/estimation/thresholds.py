@@ -57,6 +57,7 @@ HOLDING_COST = 8.0  # a pole is held there unless the data object by about three
 # Records at a lower rate
 
 DECIMATION = 4  # each rate's high-order model then overlaps the memory of the one before
+OVERSAMPLED = 0.5  # of an output's variance, that such averages keep; of white noise, a quarter
 SMEARED_LAGS = 2  # averaging spreads a delay over the blocks on both sides of it
 SHORTEST_IN_ORDERS = 3  # an experiment must outlast this many of the least ARX orders
 COARSE_SAMPLES_PER_PARAMETER = 5  # with fewer, the poles are noise

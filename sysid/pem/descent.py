@@ -58,7 +58,6 @@ class Descent(Generic[AnyObjective, E]):
         self._length = 1.0  # of the last step, as a share of Gauss-Newton's
         self._damping = 0.0  # of the last step
         self._idle = 0  # the latest steps in a row that gained less than the tolerance
-        self._trust = 1.0  # the share of its predicted gain that the last step achieved
 
     def run(self, steps: int, target: float, known: Array | None = None) -> None:
         """Take so many steps, but give up on the way to a `known` minimum or one above `target`."""
@@ -76,7 +75,7 @@ class Descent(Generic[AnyObjective, E]):
         beta = regress(J.T, e)
         explained = J @ beta
         predicted = explained @ explained / errors.loss
-        if errors.loss * max(1 - self._trust * predicted / values, 0) ** _STEPS_AHEAD > target:
+        if errors.loss * max(1 - predicted / values, 0) ** _STEPS_AHEAD > target:
             return self._end(Stop.CONVERGED if predicted < tol else Stop.LIMIT, factor)
         if known is not None:
             way = factor[:-1, :-1] @ (known - errors.theta)
@@ -93,7 +92,6 @@ class Descent(Generic[AnyObjective, E]):
 
         self._move(better)
         achieved = values * (1 - better.loss / errors.loss)
-        self._trust = min(achieved / predicted, 1)
         self._idle = self._idle + 1 if achieved < tol else 0
         remaining = _next_decrease(predicted, achieved, len(beta) / values)
         if better.loss < EXACT and achieved < values / 2:

@@ -38,7 +38,6 @@ from sysid.structures.continuous.response import ContinuousResponse
 from sysid.structures.continuous.search import (
     ContinuousFit,
     ContinuousSearch,
-    noise_of,
     plant_for,
     posed,
 )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sysid.algebra.polynomials import integrates, radius, roots
+from sysid.algebra.polynomials import integrates, radius, roots, time_constant
 from sysid.diagnostics.excitation import Finding
 from sysid.diagnostics.feedback import feedback_evidence
 from sysid.errors import IdentifiabilityWarning, StabilityWarning, SysidWarning
@@ -119,7 +119,7 @@ def _unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | N
 
 def _with_shared_poles(fit: RecordFit) -> float | None:
     """Fit ``A y = B u + C e`` of the same order, and see if it is unstable and as good."""
-    own = fit.objective.excerpt()
+    own = fit.objective.excerpt(time_constant(fit.errors.slowest))
     layout = fit.objective.layout
     whitener = fit.errors.whitener
     order = np.full((1, 1), layout.degree["F"])

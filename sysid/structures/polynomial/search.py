@@ -140,9 +140,8 @@ class PolynomialSearch(Multistart[RecordFit]):
             self.arx = self.problem.arx(self._memory)
         if not self._complete():
             starts = Starts(self.problem, self.arx, self.problem.excerpt())
-            rates = [*starts.at_lower_rates(self.best.errors)]
-            self._race_on(starts.excerpt, [x for _, found in rates for x in found])
-            self._memory = max([self._memory, *(memory for memory, _ in rates)])
+            self._race_on(starts.excerpt, [*starts.at_lower_rates(self.best.errors)])
+            self._memory = self.problem.longest
         for k in range(thresholds.RACES):
             if self.best.exact or is_overdue():
                 return

@@ -40,24 +40,18 @@ class Starts:
         self.excerpt = excerpt
         self._terms = self._layout.scalar_denominators()[::-1]
 
-    def at_lower_rates(
-        self, best: PredictionErrors
-    ) -> Iterator[tuple[int, list[PredictionErrors]]]:
-        """Fit block averages and bring their poles back. Also yields how far back that saw."""
-        factor = thresholds.DECIMATION
-        while self._terms and (coarse := decimation.block_averaged(self._problem, factor)):
+    def at_lower_rates(self, best: PredictionErrors) -> Found:
+        """Fit block averages, and bring their poles back."""
+        for factor, coarse in decimation.lower_rates(self._problem) if self._terms else ():
+            coarse = coarse.excerpt(coarse.first_arx_order())
             arx = coarse.arx()
             theta, trials = best.theta, []
-            if (found := self._rough_fit(coarse.excerpt(), arx, arx.order)) is not None:
+            if found := self._rough_fit(coarse, arx, arx.order):
                 for term in self._terms:  # the plant's poles alone, then the noise's too
                     slow = poles.roots_of(found.theta, coarse.layout.terms[term.entry])
                     theta = poles.with_roots(theta, term, poles.at_finer_rate(slow, factor))
                     trials.append(self._completed(theta))
-            yield (
-                factor * arx.order,
-                self._best(trials[-thresholds.BEST_AT_LOWER_RATE :], len(trials)),
-            )
-            factor *= thresholds.DECIMATION
+            yield from self._best(trials[-thresholds.BEST_AT_LOWER_RATE :], len(trials))
 
     def with_noise_modes(self, best: PredictionErrors) -> Found:
         """Hand each resonance of the noise model to the plant, in place of each of its pairs."""
@@ -102,7 +96,9 @@ class Starts:
             # The poles of F, and those that A shares with B, are driven by the input.
             is_driven = term.letter == "F" or self._layout.degree["A"]
             if (i, term.column) in run.window.drives and is_driven:
-                source = filtered(np.convolve(A[i, i], D[i, i]), C[i, i], run.window.drives[i, term.column])
+                source = filtered(
+                    np.convolve(A[i, i], D[i, i]), C[i, i], run.window.drives[i, term.column]
+                )
             modes = poles.with_conjugates(poles.likely_resonances(run.whitened[0, i], source))
             trials = product(poles.without_pairs(poles.roots_of(best.theta, term)), modes)
             thetas = [self._replaced(best.theta, term, *trial) for trial in trials]
