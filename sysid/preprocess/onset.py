@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sysid.algebra.least_squares import loss_of
 from sysid.pem.problem import Problem
@@ -49,6 +50,20 @@ class LagRegression:
         left = np.linalg.cholesky(block)[-len(targets) :, -len(targets) :]
         return self.rows * len(targets) * math.log(loss_of(left @ left.T))
 
+    def best_window(self, lags: Mapping[int, Sequence[int]], channel: int, width: int) -> range:
+        """The run of so many lags of one channel that explains most, beside the others' `lags`."""
+        others = [k * self.channels + c for c, own in lags.items() if c != channel for k in own]
+        index = np.r_[np.arange(1, self.reach) * self.channels + channel, : self.outputs]
+        known = self._moments[np.ix_(others, others)] + _RIDGE * np.eye(len(others))
+        explained = np.linalg.solve(np.linalg.cholesky(known), self._moments[np.ix_(others, index)])
+        left = self._moments[np.ix_(index, index)] - explained.T @ explained
+        windows = sliding_window_view(np.arange(self.reach - 1), width)
+        rows = np.c_[windows, np.tile(np.arange(-self.outputs, 0), (len(windows), 1))]
+        blocks = left[rows[:, :, None], rows[:, None]] + _RIDGE * np.eye(rows.shape[1])
+        sizes = np.linalg.cholesky(blocks).diagonal(axis1=1, axis2=2)[:, width:]
+        first = int(sizes.prod(axis=1).argmin()) + 1
+        return range(first, first + width)
+
 
 def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset]:
     """The lag at which each input of a scaled problem first shows, within about these delays.
@@ -71,8 +86,7 @@ def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset
     lags = {c: range(1, width + 1) for c in range(channels)}
     for _ in range(1 + (layout.inputs > 1)):
         for c in range(layout.outputs, channels):
-            windows = (range(k, k + width) for k in range(1, reach - width + 1))
-            lags[c] = min(windows, key=lambda window: regression.deviance(lags | {c: window}))
+            lags[c] = regression.best_window(lags, c, width)
     # The search's long reach cost samples, which a second look need not.
     within = {c: window.stop < reach for c, window in lags.items()}
     if (needed := max(window.stop for window in lags.values())) < reach:

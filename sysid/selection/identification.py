@@ -10,7 +10,6 @@ from typing import Any, cast, get_args
 
 from sysid.data import Data
 from sysid.data.experiments import as_records
-from sysid.data.moves import excerpt_of
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.estimation.pipeline import Outcome, fit_screened
 from sysid.estimation.solvers import PEM
@@ -22,7 +21,7 @@ from sysid.progress import is_overdue, timed
 from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose
-from sysid.selection.records import loops_in, problem_of, screened_blind
+from sysid.selection.records import loops_in, problem_of, screened_blind, searched_part
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import SearchSpace
@@ -116,7 +115,7 @@ def search_space(
     screened: Screened, family: Family, focus: Focus | None = None
 ) -> tuple[SearchSpace, list[Loop]]:
     """The search on the head of the records, and the evidence of feedback that it relies on."""
-    excerpt = screened._replace(records=excerpt_of(screened.records))
+    excerpt = screened._replace(records=searched_part(screened.records))
     problem = problem_of(excerpt.records)
     loops = [_as_told(x, focus) for x in loops_in(problem)]
     return SearchSpace(problem, family, [int(not x.feeds_through) for x in loops], excerpt), loops

@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.states import shortest_record
 from sysid.data import Data
 from sysid.data.experiments import observed_samples
+from sysid.data.moves import excerpt_of, forgets_within
 from sysid.data.record import signals_of
 from sysid.errors import DataError
 from sysid.estimation.kind import Kind, pose
@@ -17,6 +20,7 @@ from sysid.pem.problem import Problem
 from sysid.pem.transients import burn_in_for
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Loop, loops
+from sysid.selection.stepwise import thresholds
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import linear_system
 from sysid.structures.polynomial.structures import ARMA, ARX
@@ -32,6 +36,18 @@ def problem_of(records: list[Data]) -> Problem:
             f"Too few samples to choose a structure: {samples}, of at least {_FEWEST_SAMPLES}."
         )
     return pose(_least(records[0]), records)[0]
+
+
+def searched_part(records: list[Data]) -> list[Data]:
+    """The heads of long records, beyond which more samples would not change the choice."""
+    short = excerpt_of(records, thresholds.SHORT_EXCERPT)
+    if short is not records:
+        whole, head = problem_of(records), problem_of(short)
+        y = np.hstack([x.y for x in whole.experiments])
+        noise = Scaling(head, "estimate").apply(head).arx().covariances[-1].diagonal()
+        if forgets_within(y, head.samples) and (noise < thresholds.QUIET).all():
+            return short
+    return excerpt_of(records)
 
 
 def loops_in(problem: Problem) -> list[Loop]:

@@ -9,9 +9,11 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import cholesky, solve_upper, whitener_of
+from sysid.algebra.polynomials import radius
 from sysid.arrays import Array
 from sysid.wnsf.moments import Moments
 
+_OUTSIDE = 10  # over the samples: an integrator's estimate scatters less far from 1
 _DELTA = 1e-12  # R counts as singular below this, on signals of unit size
 _DELTA_GROWTH = 10  # until the factorisation succeeds; so δ is at most this much too large
 _VARIANCE_FLOOR = 1e-13  # what normal equations can resolve
@@ -108,6 +110,12 @@ class ArxStage:
     def whitening_order(self) -> int:
         """AIC's order, or 0 if by BIC there is nothing to predict."""
         return self.best_order() if self.best_order(math.log(self.rows)) else 0
+
+    @cached_property
+    def unstable_modulus(self) -> float | None:
+        """The modulus of a pole that is clearly outside the unit circle, at the order of BIC."""
+        largest = radius(self.model(max(self.best_order(math.log(self.rows)), 1)).A)
+        return largest if largest > 1 + _OUTSIDE / self.rows else None
 
     def best_order(self, penalty: float = 2.0) -> int:
         """The order by an information criterion with this penalty for each parameter."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sysid.algebra.filters import filtered
-from sysid.algebra.polynomials import plant_radius
+from sysid.algebra.polynomials import plant_radius, roots
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.estimation.poles import likely_resonances
@@ -127,16 +127,15 @@ class StepwiseSearch:
     def _answer_alike(self, candidate: FittedCandidate, simpler: FittedCandidate) -> bool:
         if not candidate.model.delays.size:
             return True
-        is_high = candidate.model.layout.degree["F"] > thresholds.HIGH_ORDER
-        is_slight = is_high and candidate.loss > thresholds.SLIGHT * simpler.loss
         own, other = (self._answers(x) for x in (candidate, simpler))
-        size = 1.0
+        size: Array | float = 1.0
         slowest = plant_radius(candidate.model.layout.polynomials(candidate.model.theta))
-        if slowest > 1 - thresholds.SLOW / self._samples and thresholds.DIFF:
+        if (
+            slowest > 1 - thresholds.SLOW / self._samples and thresholds.DIFF
+        ):  # the least difference would add up
             own, other = np.diff(own), np.diff(other)
             size = own.std(axis=1)
-        alike = self.cache.family.alike * (thresholds.LOOSER if is_slight else 1)
-        return bool(((own - other).std(axis=1) < alike * size).all())
+        return bool(((own - other).std(axis=1) < self.cache.family.alike * size).all())
 
     def _answers(self, candidate: FittedCandidate) -> Array:
         system, problem = candidate.model.layout.system(candidate.model.theta), self.cache.problem
@@ -197,12 +196,14 @@ class StepwiseSearch:
 
         Small moves can end in an odd shape that imitates a mode, or the start of a response.
         """
+        if not self._may_be_trapped(best):
+            return best
         (channel,), model = best.model.channels, best.model
         order = model.order(("F", *channel))
         delay = int(model.delays[channel])
         delay = 1 if 1 < delay <= order + thresholds.LOW_ORDER else delay
         order += order % 2
-        for poles in range(order, min(order + thresholds.AF2, thresholds.AFMAX) + 1, 2):
+        for poles in range(order, min(order + 2, thresholds.MOST_AFRESH) + 1, 2):
             plant = {("B", *channel): np.zeros(poles), ("F", *channel): np.eye(poles + 1)[0]}
             regular = model.with_polynomials(plant).with_delay(channel, delay)
             regular = self.cache.family.widened(replace(regular, integrators=frozenset()))
@@ -214,6 +215,15 @@ class StepwiseSearch:
                     candidate = self.climb(candidate)
                     best = candidate if self.beats(candidate, best) else best
         return best
+
+    def _may_be_trapped(self, best: FittedCandidate) -> bool:
+        """Whether a start from the high-order model could lead to a better plant of one channel."""
+        if best.model.delays.size > 1 or best.model.layout.degree["F"] <= thresholds.LOW_ORDER:
+            return False
+        has_modes = roots(best.model.polynomial(("F", 0, 0))).imag.any()
+        enough = thresholds.BEYOND_ARX if has_modes else thresholds.ADEQUATE_DEVIATIONS
+        arx = self.cache.arx(self.cache.fit_of(best).objective)
+        return self.excess(best).deviations > enough and not arx.unstable_modulus
 
     def is_adequate(self, candidate: FittedCandidate) -> bool:
         return self.excess(candidate).deviations < thresholds.ADEQUATE_DEVIATIONS

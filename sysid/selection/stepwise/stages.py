@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sysid.algebra.filters import ONE
-from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError
@@ -183,11 +182,7 @@ class Stages:
             if not search.beats(better, best):
                 break
             best = better
-        is_high = best.model.layout.degree["F"] > thresholds.LOW_ORDER
-        if not (is_high and best.model.delays.size == 1):
-            return best
-        has_modes = roots(best.model.polynomial(("F", 0, 0))).imag.any() or not thresholds.RESONANT
-        return search.afresh(best) if has_modes or not search.is_adequate(best) else best
+        return search.afresh(best)
 
     def _with_shared_poles(
         self, search: StepwiseSearch, model: PolynomialModel, rival: FittedCandidate | None
@@ -196,11 +191,7 @@ class Stages:
         if not letters:
             return None
         if rival and search.is_adequate(rival):
-            if (
-                thresholds.SKIP_SHARED
-                and "D" not in rival.model.letters
-                and not rival.follows_drift
-            ):
+            if "D" not in rival.model.letters and not rival.follows_drift:
                 return None  # the noise has no poles to share
             layout = rival.model.layout
             delays = np.where(layout.orders["B"], layout.delays, -1)
@@ -239,7 +230,8 @@ class Stages:
             return best
         arx = ArxStage(moments_of(parts, [], longest, "estimate", offset=True))
         order = arx.best_order(thresholds.SEASON_PENALTY)
-        if order <= best.model.order((letter, 0, 0)):
+        is_slight = arx.losses[order] > thresholds.SEASON_GAIN * fit.loss and best.model.channels
+        if is_slight or order <= best.model.order((letter, 0, 0)):
             return best
         autoregression = arx.model(order).A[0, 0]
         long = best.model.with_polynomials({(letter, 0, 0): autoregression, ("C", 0, 0): ONE})

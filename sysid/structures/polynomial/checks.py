@@ -21,7 +21,6 @@ from sysid.wnsf.arx import ArxStage
 _LISTED = 8  # names in one message
 _SLOW = 0.75  # a real pole beyond this may be an unstable one in disguise
 _NEARLY_REAL = 0.1  # noise splits a double real pole by about this much
-_OUTSIDE = 10  # over the samples: an integrator's estimate scatters less far from 1
 _IMPOSED = 1e-12  # no move changes F(1) by more, if a constraint holds it
 _STEPS, _TOLERANCE = 20, 0.1  # enough to compare two losses
 
@@ -106,10 +105,8 @@ def instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidW
 def _unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | None:
     """The modulus of an unstable pole that the data point to, if there is one."""
     layout = fit.objective.layout
-    if is_poor:
-        largest = radius(arx.model(max(arx.best_order(math.log(arx.rows)), 1)).A)
-        if largest > 1 + _OUTSIDE / arx.rows:
-            return largest
+    if is_poor and arx.unstable_modulus:
+        return arx.unstable_modulus
     if layout.outputs > 1 or fit.exact or fit.objective.feasible.constrained:
         return None
     poles = np.concatenate([roots(F) for F in fit.errors.polynomials.F[0]])
