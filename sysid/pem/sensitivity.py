@@ -14,6 +14,7 @@ from sysid.pem.gaps import Gaps, variance_rows
 from sysid.pem.predictor import PredictionErrors, Predictor, Run
 
 _BLOCK_VALUES = 2**16  # a block of the regression stays in the cache
+_KEPT_VALUES = 30_000  # the blocks of no more errors take little memory, so they are made once
 _MIN_BLOCK_SAMPLES = 512  # with fewer, the time goes to Python
 _ROUNDING = 1e-9  # of a regressor's length, after a projection
 _NOTHING = 1e-80  # the squared length of a regressor that is made of rounding errors alone
@@ -146,8 +147,10 @@ class Regression:
     @cached_property
     def _factor(self) -> Array:
         if not self._gap_blocks:
-            return triangular_factor(lambda: (b.reshape(len(b), -1) for b in self._blocks()))
-        blocks = [self._scale * block.reshape(len(block), -1) for block in self._blocks()]
+            if self._predictor.values > _KEPT_VALUES:
+                return triangular_factor(self._flat_blocks)
+            return triangular_factor([*self._flat_blocks()].copy)
+        blocks = [self._scale * block for block in self._flat_blocks()]
         factor = triangular_factor(lambda: [*blocks, self.variance_rows])
         # Those rows inform the step, but their own squares are no part of the loss.
         left = factor[-1, -1] ** 2 - np.sum(self.variance_rows[-1] ** 2)
@@ -179,6 +182,9 @@ class Regression:
                 yield np.tensordot(mixing, block[:-1], 1)
             if run.transients and len(run.transients.basis):
                 yield run.transients.basis.reshape(-1, len(run.y), run.transients.length)
+
+    def _flat_blocks(self) -> Iterator[Array]:
+        return (block.reshape(len(block), -1) for block in self._blocks())
 
     def _blocks(self, split: bool = True) -> Iterator[Array]:
         by_run = zip(self._errors.runs, self._regressors, strict=True)

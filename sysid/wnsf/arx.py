@@ -9,7 +9,7 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import cholesky, solve_upper, whitener_of
-from sysid.algebra.polynomials import radius
+from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
 from sysid.wnsf.moments import Moments
 
@@ -112,10 +112,10 @@ class ArxStage:
         return self.best_order() if self.best_order(math.log(self.rows)) else 0
 
     @cached_property
-    def unstable_modulus(self) -> float | None:
-        """The modulus of a pole that is clearly outside the unit circle, at the order of BIC."""
-        largest = radius(self.model(max(self.best_order(math.log(self.rows)), 1)).A)
-        return largest if largest > 1 + _OUTSIDE / self.rows else None
+    def unstable_poles(self) -> Array:
+        """The poles that are clearly outside the unit circle, at the order that BIC chooses."""
+        poles = roots(self.model(max(self.best_order(math.log(self.rows)), 1)).A)
+        return np.asarray(poles[np.abs(poles) > 1 + _OUTSIDE / self.rows])
 
     def best_order(self, penalty: float = 2.0) -> int:
         """The order by an information criterion with this penalty for each parameter."""

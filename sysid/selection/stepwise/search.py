@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sysid.algebra.filters import filtered
-from sysid.algebra.polynomials import plant_radius, roots
+from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.estimation.poles import likely_resonances
@@ -127,22 +127,12 @@ class StepwiseSearch:
     def _answer_alike(self, candidate: FittedCandidate, simpler: FittedCandidate) -> bool:
         if not candidate.model.delays.size:
             return True
-        own, other = (self._answers(x) for x in (candidate, simpler))
-        size: Array | float = 1.0
-        slowest = plant_radius(candidate.model.layout.polynomials(candidate.model.theta))
-        if (
-            slowest > 1 - thresholds.SLOW / self._samples and thresholds.DIFF
-        ):  # the least difference would add up
-            own, other = np.diff(own), np.diff(other)
-            size = own.std(axis=1)
-        return bool(((own - other).std(axis=1) < self.cache.family.alike * size).all())
-
-    def _answers(self, candidate: FittedCandidate) -> Array:
-        system, problem = candidate.model.layout.system(candidate.model.theta), self.cache.problem
-        inputs = (
-            x.u if problem.initial == "zero" else x.u - x.u[:, :1] for x in problem.experiments
-        )
-        return np.hstack([*map(system.simulated, inputs)])
+        systems = [x.model.layout.system(x.model.theta) for x in (candidate, simpler)]
+        differences = []
+        for part in self.cache.problem.experiments:
+            u = part.u if self.cache.problem.initial == "zero" else part.u - part.u[:, :1]
+            differences.append(systems[0].simulated(u) - systems[1].simulated(u))
+        return bool((np.hstack(differences).std(axis=1) < self.cache.family.alike).all())
 
     def _walk(self, best: FittedCandidate, channel: Channel) -> FittedCandidate:
         """The best candidate along the delay, in steps that double for as long as they gain."""
@@ -223,7 +213,8 @@ class StepwiseSearch:
         has_modes = roots(best.model.polynomial(("F", 0, 0))).imag.any()
         enough = thresholds.BEYOND_ARX if has_modes else thresholds.ADEQUATE_DEVIATIONS
         arx = self.cache.arx(self.cache.fit_of(best).objective)
-        return self.excess(best).deviations > enough and not arx.unstable_modulus
+        runs_away = np.isreal(arx.unstable_poles).any()  # which no F can follow
+        return self.excess(best).deviations > enough and not runs_away
 
     def is_adequate(self, candidate: FittedCandidate) -> bool:
         return self.excess(candidate).deviations < thresholds.ADEQUATE_DEVIATIONS

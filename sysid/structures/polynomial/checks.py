@@ -105,8 +105,8 @@ def instability(fit: RecordFit, arx: ArxStage, is_poor: bool) -> Iterator[SysidW
 def _unstable_modulus(fit: RecordFit, arx: ArxStage, is_poor: bool) -> float | None:
     """The modulus of an unstable pole that the data point to, if there is one."""
     layout = fit.objective.layout
-    if is_poor and arx.unstable_modulus:
-        return arx.unstable_modulus
+    if is_poor and len(arx.unstable_poles):
+        return float(np.abs(arx.unstable_poles).max())
     if layout.outputs > 1 or fit.exact or fit.objective.feasible.constrained:
         return None
     poles = np.concatenate([roots(F) for F in fit.errors.polynomials.F[0]])
