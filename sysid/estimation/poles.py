@@ -54,7 +54,7 @@ def likely_resonances(errors: Array, source: Array, least: float = 0.0) -> Array
     lags = np.arange(min(len(errors) // 2, thresholds.MODE_LAGS))
     cross = np.fft.irfft(np.fft.rfft(errors, size) * spectrum.conj(), size)[lags] * (lags > 0)
     own = np.fft.irfft(np.abs(spectrum) ** 2, size)[lags]
-    bins, found = thresholds.MODE_BINS, {}
+    bins, found = thresholds.MODE_BINS, dict[complex, float]()
     for radius in thresholds.MODE_RADII:
         power = 2 * np.fft.rfft(own * radius**lags, 2 * bins).real - own[0]
         score = np.abs(np.fft.rfft(cross * radius**lags, 2 * bins)) ** 2 / (np.abs(power) + TINY)

@@ -219,7 +219,8 @@ class Finalists:
         delays = [1 if x is None else x for x in self._delays(results or ())]
         nk = delays if len(set(delays)) > 1 else max(delays, default=1)
         try:
-            initial = self.initial if results else "auto"
+            is_complete = results and not any(x.excess for x in results)
+            initial = self.initial if is_complete else "auto"  # a poor model is no witness
             return self._workers.map(in_state_space, [(initial, nk, most)])
         except (DataError, StructureError):
             if results or is_optional:

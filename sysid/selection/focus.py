@@ -202,7 +202,7 @@ def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) 
 
 def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Choice:
     """An unstable model that is only an approximation is no evidence of an unstable plant."""
-    for rival in rivals:
+    for rival in sorted(rivals, key=lambda x: x.sizes.mean()):
         if (rival.sizes < _FAITHFUL).all():
             message = (
                 "The best predictor of this closed loop is unstable, but leaves some of the record "

@@ -54,8 +54,8 @@ def observed_moments(
     regressors = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     count = max(len(regressors), 1)
     regressors -= regressors.sum(axis=0) / count
-    places = np.arange(lags * channels).reshape(lags, channels).T
-    places = np.append(places[0, : lags if own_past else 1], places[1:])
+    by_channel = np.arange(lags * channels).reshape(lags, channels).T
+    places = np.append(by_channel[0, : lags if own_past else 1], by_channel[1:])
     matrix = np.zeros((lags * channels, lags * channels))
     matrix[np.ix_(places, places)] = regressors.T @ regressors / count
     return Moments(matrix, 1, len(delays), [count])
@@ -67,7 +67,7 @@ def _recent(signal: Array, instants: Array, count: int) -> Array:
         return np.empty((0, count))
     before = count - 1 - min(instants[0], 0)
     held = np.concatenate([np.full(before, signal[0]), signal, signal[-1:]])
-    return sliding_window_view(held[::-1], count)[len(signal) - instants]
+    return np.asarray(sliding_window_view(held[::-1], count)[len(signal) - instants])
 
 
 def refilled(experiments: Sequence[Experiment], delays: Sequence[int]) -> Sequence[Experiment]:

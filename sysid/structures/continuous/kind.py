@@ -202,6 +202,9 @@ def approximation(records: Problem, predictor: ContinuousFit) -> Approximation |
         return None  # the simulation gains little, or only by following the noise
     if feedback_evidence(richer):
         return Approximation(predictor, is_simulator=False)
+    # Some of its dead time stands for lags, which begin to respond earlier.
+    begins = richer.objective.plant.layout.system(richer.objective.of_plant(richer.theta)).delays[0]
+    white = replace(white, delays=np.minimum(white.delays, begins).tolist())
     return Approximation(descend(white, simulator.errors), is_simulator=True)
 
 

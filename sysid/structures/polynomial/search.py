@@ -142,19 +142,21 @@ class PolynomialSearch(Multistart[RecordFit]):
             starts = Starts(self.problem, self.arx, self.problem.excerpt())
             self._race_on(starts.excerpt, [*starts.at_lower_rates(self.best.errors)])
             self._memory = self.problem.longest
+        before = math.inf
         for k in range(thresholds.RACES):
-            if self.best.exact or is_overdue():
+            best = self.best
+            if best.exact or best.loss == before or is_overdue():
                 return
-            before = self.best
-            memory = time_constant(self.problem.plant_radius(before.errors))
+            memory = time_constant(self.problem.plant_radius(best.errors))
             starts = Starts(self.problem, self.arx, self.problem.excerpt(memory))
-            # The comparison with the high-order model is too blunt to show one weak mode.
-            generators = [starts.with_missing_modes, starts.with_noise_modes]
-            if not self._convincing():
-                generators += [starts.with_poles_moved] + [starts.from_higher_order] * (k == 0)
-            self._race_on(starts.excerpt, [x for f in generators for x in f(before.errors)])
-            if self.best.loss > thresholds.FRESH_START * before.loss:
-                return
+            generators = [starts.with_noise_modes]
+            if best.loss < thresholds.FRESH_START * before:
+                # The comparison with the high-order model is too blunt to show one weak mode.
+                generators += [starts.with_missing_modes]
+                if not self._convincing():
+                    generators += [starts.with_poles_moved] + [starts.from_higher_order] * (k == 0)
+            before = best.loss
+            self._race_on(starts.excerpt, [x for f in generators for x in f(best.errors)])
 
     def _race_on(self, excerpt: Problem, starts: list[PredictionErrors]) -> None:
         """Race these starts. The winner on an excerpt then meets the best fit on all the record."""
@@ -179,7 +181,8 @@ class PolynomialSearch(Multistart[RecordFit]):
     def _complete(self) -> bool:
         """Whether the fit is as good as a high-order model that was long enough to judge it."""
         has_faded = self.best.errors.slowest**self._memory < thresholds.FADED
-        return has_faded and self._adequate(self.best)
+        is_observed = 2 * self.problem.observations > self.problem.samples  # else it fits guesses
+        return has_faded and is_observed and self._adequate(self.best)
 
     def _adequate(self, fit: RecordFit) -> bool:
         deviations, _ = excess(fit, self.arx, whitened=fit.errors.colour.is_strong)
