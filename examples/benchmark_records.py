@@ -13,7 +13,7 @@ import importlib.util
 import io
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,6 +51,11 @@ def two_tests(path: Path) -> Parts:
     return first, second
 
 
+def multisine(path: Path) -> Parts:
+    data = sysid.read_data(path, outputs="V2", inputs="V1")
+    return data[40_650:105_712], data[105_712:127_400]
+
+
 DAISY = "in DaISy, De Moor's database at KU Leuven"
 RECORDS = [
     Record(
@@ -72,6 +77,7 @@ RECORDS = [
         partial(cut, first=3000, outputs="th", inputs="q"),
     ),
     Record("cascaded tanks", "cascaded_tanks.csv", "nonlinearbenchmark.org", two_tests),
+    Record("Silverbox", "silverbox.csv", "Wigren and Schoukens, nonlinearbenchmark.org", multisine),
     Record(
         "two heaters",
         "tclab_mimo_3s.txt",
@@ -176,20 +182,28 @@ def row_of(parts: Parts) -> list[str]:
     return [*cells, f"{fits[0] - max(fits[1:]):+.1f}", "yes" if warned else "no"]
 
 
-def main() -> None:
+def folder_parser(description: str | None, records: list[Record]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        description=__doc__,
-        epilog="\n".join(f"{x.file}: {x.source}" for x in RECORDS),
+        description=description,
+        epilog="\n".join(f"{x.file}: {x.source}" for x in records),
         formatter_class=argparse.RawTextHelpFormatter,
     )
     parser.add_argument("folder", type=Path, help="where the records are")
-    folder = parser.parse_args().folder
-    present = [x for x in RECORDS if (folder / x.file).is_file()]
+    return parser
+
+
+def present_in(folder: Path, records: list[Record]) -> Iterator[tuple[str, Parts]]:
+    present = [x for x in records if (folder / x.file).is_file()]
     if not present:
-        parser.error(f"{folder} holds none of the records; --help lists them.")
+        raise SystemExit(f"{folder} holds none of the records; --help lists them.")
+    return ((x.name, x.read(folder / x.file)) for x in tqdm(present, leave=False))
+
+
+def main() -> None:
+    folder = folder_parser(__doc__, RECORDS).parse_args().folder
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        rows = [[x.name, *row_of(x.read(folder / x.file))] for x in tqdm(present, leave=False)]
+        rows = [[name, *row_of(parts)] for name, parts in present_in(folder, RECORDS)]
     print_table(["fit, %, and time", *methods(), "against the best", "warned"], rows)
 
 

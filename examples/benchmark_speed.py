@@ -30,33 +30,43 @@ SYSTEMS = {
     "ARMAX": System(PAPER.B, PAPER.F, PAPER.C, shared_poles=True),
     "ARMA": System([0], [1], PAPER.C, PAPER.D),
 }
-Fitter = Callable[[str, Array, Array], System]
+Fitter = Callable[..., System]
+ORDERS = 2, 1  # of the plant and of the noise, in the paper's system
 
 
-def with_sysid(kind: str, y: Array, u: Array) -> System:
+def arguments_of(kind: str, plant: int, noise: int) -> list[int]:
+    """The orders in the sequence in which all the tools take them."""
+    by_kind = {
+        "BJ": [plant, noise, noise, plant],
+        "OE": [plant] * 2,
+        "ARMAX": [plant, plant, noise],
+    }
+    return by_kind[kind]
+
+
+def with_sysid(kind: str, y: Array, u: Array, orders: tuple[int, int] = ORDERS) -> System:
     if kind == "ARMA":
         model = sysid.ARMA(1, 1).fit(sysid.Data(y=y))
         return System([0], [1], model.C, model.A)
-    model = SYSTEMS[kind].structure.fit(sysid.Data(y=y, u=u))
+    model = getattr(sysid, kind)(*arguments_of(kind, *orders)).fit(sysid.Data(y=y, u=u))
     return System(model.B, np.convolve(model.A, model.F), model.C, model.D, kind == "ARMAX")
 
 
-def with_pysib(kind: str, y: Array, u: Array) -> System:
+def with_pysib(kind: str, y: Array, u: Array, orders: tuple[int, int] = ORDERS) -> System:
     import pysib
 
-    orders = {"BJ": (2, 1, 1, 2, 1), "OE": (2, 2, 1), "ARMAX": (2, 2, 1, 1)}[kind]
-    found = getattr(pysib, kind.lower())(u, y, *orders)[1]
+    found = getattr(pysib, kind.lower())(u, y, *arguments_of(kind, *orders), 1)[1]
     return System(
         found["B"], np.convolve(found["A"], found["F"]), found["C"], found["D"], kind == "ARMAX"
     )
 
 
-def with_sippy(kind: str, y: Array, u: Array) -> System:
+def with_sippy(kind: str, y: Array, u: Array, orders: tuple[int, int] = ORDERS) -> System:
     """Its delay is nk - 1, and "OPT" is its prediction-error method."""
     from sippy_unipi import system_identification
 
-    orders = {"BJ": [2, 1, 1, 2, 0], "OE": [2, 2, 0], "ARMAX": [2, 2, 1, 0]}[kind]
-    found = system_identification(y, u, kind, ARMAX_mod="OPT", **{f"{kind}_orders": orders})
+    settings = {f"{kind}_orders": [*arguments_of(kind, *orders), 0]}
+    found = system_identification(y, u, kind, ARMAX_mod="OPT", **settings)
     (B, F), (C, D) = ((x.num[0][0], x.den[0][0]) for x in (found.G, found.H))
     B, F, C, D = (np.trim_zeros(P, "b") for P in (np.pad(B, (len(F) - len(B), 0)), F, C, D))
     return System(B, F, C, [1] if kind == "ARMAX" else D, kind == "ARMAX")
@@ -88,6 +98,8 @@ def loss(found: System, y: Array, u: Array) -> float:
         den = np.convolve(C, F)
         states = len(den) - 1
     free = lfilter([1], den, np.arange(len(y)) == 0)
+    if not np.isfinite(e @ e + free @ free):  # an unstable predictor
+        return np.inf
     basis = np.c_[toeplitz(free, np.zeros(states)), np.ones(len(y))]
     return float(np.mean((e - basis @ np.linalg.lstsq(basis, e, rcond=None)[0]) ** 2))
 

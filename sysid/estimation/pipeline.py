@@ -31,6 +31,7 @@ from sysid.preprocess.faults.screen import Outliers, Screened, screen
 from sysid.preprocess.feedback import loops
 from sysid.preprocess.first_order import first_order_estimates
 from sysid.preprocess.onset import Onset, onsets
+from sysid.progress import is_overdue
 
 _NOTHING = Chosen()
 _EXPLAINED = 1.5  # times the loss; if suspect samples cost less, a nonlinear model explains them
@@ -192,7 +193,7 @@ def screened_without_delays(least: Kind, records: list[Data], outliers: Outliers
     for _ in range(2):
         if (found := [x.lag for x in _onsets_in(least, rough)]) != delays:
             screened = screen(records, np.full(shape, delays := found), outliers)
-        if not any(screened.findings):
+        if not any(screened.findings) or is_overdue():
             break
         rough = screened.records
     return screened

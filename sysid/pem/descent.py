@@ -24,7 +24,7 @@ _CURVATURE_ERROR = 10  # bounds the share of a step that ψᵀψ misses, in para
 _STEPS_AHEAD = 3  # a rival that would need more steps at its present pace will not catch up
 _SAME_WAY = 0.5  # of the distance to a known minimum; a step that ends so near will reach it
 _CREEP = 5  # steps; if each gains less than the tolerance, so will the next, whatever is predicted
-_GRACE = 0.4  # seconds past a deadline, in which the best model so far can still be polished
+_GRACE = 0.2  # seconds past a deadline, in which the best model so far can still be polished
 
 _TRIALS, _BACKTRACK = 4, 3  # the line search goes down to 1/27 of the step, and then gives up
 _RESTART_LENGTH = 0.1  # of the step, after a line search has failed

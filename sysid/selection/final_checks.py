@@ -22,6 +22,7 @@ from sysid.estimation.scaling import Scaling
 from sysid.model.base import estimate_of
 from sysid.preprocess.feedback import Loop
 from sysid.preprocess.first_order import reach_of
+from sysid.progress import is_overdue
 from sysid.selection.finalists import Finalist
 from sysid.selection.steps import UNDETERMINED, Steps
 from sysid.selection.stepwise import thresholds
@@ -54,6 +55,8 @@ class FinalChecks:
         if not any(isinstance(x, IdentifiabilityWarning) for x in found):
             found += [*self._uncertain()] or [*self._rivals()]
         found += [*self._doubtful_delays(), *self._instability()]
+        if is_overdue() and any(isinstance(x, PoorFitWarning) for x in found):
+            return found
         if curved := [*self._nonlinearity()]:  # the cause of any poor fit
             return [*(x for x in found if not isinstance(x, PoorFitWarning)), *curved]
         return found

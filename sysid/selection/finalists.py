@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -29,7 +28,7 @@ from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from sysid.selection.stepwise.search import StepwiseSearch
 from sysid.selection.stepwise.space import Scope, SearchSpace
-from sysid.selection.stepwise.stages import SearchResult, first_order_of, search_output
+from sysid.selection.stepwise.stages import SearchResult, search_output
 from sysid.selection.workers import Tick, Workers
 from sysid.structures.state_space.kind import StateSpaceKind
 from sysid.structures.state_space.structure import SS
@@ -63,7 +62,6 @@ class Finalists:
         is_split = outputs > 1 and has_channels and not family.constraints
         self._rows: list[int | None] = [*range(outputs)] if is_split else [None]
         self._may_share = family.has_state_space and (outputs > 1 or not family.classes)
-        self._first_order = cache(partial(first_order_of, space))
         self.initial: Initial = "estimate"  # until a search has found a better
         coordinates = thresholds.COORDINATES * math.sqrt(space.problem.observations * outputs)
         supported = int(coordinates) // (outputs + space.problem.channels)
@@ -90,7 +88,7 @@ class Finalists:
 
     def _lags_suffice(self) -> bool:
         """Whether one lag in each channel explains most of every output."""
-        estimates = self._first_order("estimate", False)
+        estimates = self._space.first_order("estimate", False)
         return all(x.rest.var() < thresholds.LAGS_SUFFICE for x in estimates)
 
     def _from_channels(self) -> list[Finalist]:
@@ -146,7 +144,7 @@ class Finalists:
             return _refit(self._space, joined(results), initial)
 
         problem = self._space.problem
-        may_be_cold = self._may_be_cold()
+        may_be_cold = not is_overdue() and self._may_be_cold()
         if not (may_be_cold or may_be_step_test(problem.experiments)):
             return self._results(self.initial, scope, [])
         with np.errstate(all="ignore"):
@@ -155,7 +153,7 @@ class Finalists:
 
     def _may_be_cold(self) -> bool:
         """Whether the record is so short that a known initial state would add much to it."""
-        lags = (x for estimate in self._first_order("estimate") for x in estimate.lags if x)
+        lags = (x for estimate in self._space.first_order("estimate") for x in estimate.lags if x)
         decay = 1 - max((x.pole for x in lags), default=0)
         is_short = decay * self._space.problem.longest < thresholds.SHORT_RECORD
         return is_short and bool(self._space.earliest)
@@ -194,7 +192,7 @@ class Finalists:
         """Each input's delay: that of a complete model, or else the first that shows."""
         if not self._space.earliest:
             return []
-        by_output = [[x and x.delay for x in s.lags] for s in self._first_order(self.initial)]
+        by_output = [[x and x.delay for x in s.lags] for s in self._space.first_order(self.initial)]
         if results and (
             any(map(any, by_output))
             or 0 in self._space.earliest

@@ -160,7 +160,7 @@ def choose(
         best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
     elif feedback is not Feedback.CLEAR:
         best = _best_of(predictor, rivals)
-        for plant in plants() if best.leaves_response(space.earliest) else ():
+        for plant in plants() if not is_overdue() and best.leaves_response(space.earliest) else ():
             if not (plant.can_follow_drift and best.is_complete and not best.is_unstable):
                 best = _best_of(best, [plant])
     elif predictor.is_unstable and not predictor.is_complete:

@@ -118,7 +118,8 @@ def search_space(
     excerpt = screened._replace(records=searched_part(screened.records))
     problem = problem_of(excerpt.records)
     loops = [_as_told(x, focus) for x in loops_in(problem)]
-    return SearchSpace(problem, family, [int(not x.feeds_through) for x in loops], excerpt), loops
+    earliest = [int(not x.feeds_through) for x in loops]
+    return SearchSpace(problem, family, earliest, excerpt, {}), loops
 
 
 def _as_told(loop: Loop, focus: Focus | None) -> Loop:

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from sysid.data.experiments import Initial
 from sysid.diagnostics.checks import Chosen
+from sysid.estimation.scaling import Scaling
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Screened
+from sysid.preprocess.first_order import FirstOrderEstimate, first_order_estimates
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.cache import CandidateCache
 from sysid.selection.stepwise.family import Family
@@ -23,6 +25,7 @@ class SearchSpace(NamedTuple):
     family: Family
     earliest: Sequence[int]  # the least delay of each input
     screened: Screened  # the records that the problem was posed on
+    estimates: dict[tuple[str, Initial, bool], FirstOrderEstimate]  # those that have been made
 
     @property
     def chosen(self) -> Chosen:
@@ -37,6 +40,15 @@ class SearchSpace(NamedTuple):
         names = [self.problem.output_names[row]]
         problem = replace(self.problem.of_output(row)[0], output_names=names)
         return self._replace(problem=problem, family=self.family.separate())
+
+    def first_order(self, initial: Initial, whiten: bool = True) -> list[FirstOrderEstimate]:
+        """The first-order estimate of each output."""
+        keys = [(name, initial, whiten) for name in self.problem.output_names]
+        if not all(x in self.estimates for x in keys):
+            experiments = Scaling(self.problem, initial).experiments
+            found = first_order_estimates(experiments, self.earliest, initial, whiten)
+            self.estimates.update(zip(keys, found, strict=True))
+        return [self.estimates[x] for x in keys]
 
     def cache(
         self, model: PolynomialModel, initial: Initial, tick: Tick = lambda: None

@@ -10,7 +10,6 @@ from sysid.algebra.filters import ONE
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError
-from sysid.estimation.scaling import Scaling
 from sysid.pem.objective import EXACT
 from sysid.preprocess.first_order import FirstOrderEstimate, Lag, first_order_estimates
 from sysid.preprocess.onset import onsets
@@ -73,13 +72,6 @@ def _is_clearly_better(later: FittedCandidate, earlier: FittedCandidate) -> bool
     return is_lower and later.score < earlier.score - thresholds.CLOSE
 
 
-def first_order_of(
-    space: SearchSpace, initial: Initial, whiten: bool = True
-) -> list[FirstOrderEstimate]:
-    experiments = Scaling(space.problem, initial).experiments
-    return first_order_estimates(experiments, space.earliest, initial, whiten)
-
-
 def first_order_model(family: Family, by_output: Sequence[FirstOrderEstimate]) -> PolynomialModel:
     """The estimates of all outputs as one model."""
     return PolynomialModel.stacked([_model_of(family, x, x.lags) for x in by_output])
@@ -94,7 +86,7 @@ def _starts(
     family = space.family
     # Whitening hides a slow response, and leaving it out hides one under feedback or drift.
     whitenings = dict.fromkeys([family.has_noise, False])
-    kinds = [first_order_of(space, initial, whiten) for whiten in whitenings]
+    kinds = [space.first_order(initial, whiten) for whiten in whitenings]
     shortest = [first_order_model(family, x) for x in kinds]
     strongest = PolynomialModel.stacked([_model_of(family, x, x.strongest) for x in kinds[0]])
     if known and "A" not in known.letters:

@@ -29,6 +29,7 @@ from sysid.model.source import Source
 from sysid.pem.descent import MAX_STEPS, TOLERANCE, descend
 from sysid.pem.fit import Fit, Stop
 from sysid.pem.problem import Problem
+from sysid.progress import is_overdue
 from sysid.structures.state_space.dynamics import StateSpaceDynamics
 from sysid.structures.state_space.echelon import EchelonFit
 from sysid.structures.state_space.gaps import GappyFit, ThroughArmax, with_predictions
@@ -173,7 +174,8 @@ def on_exact_likelihood(
     predictor = objective.problem.predictor
     if not (predictor.has_gaps or predictor.burn_in):
         return solution
-    if not objective.is_affordable or (not predictor.burn_in and _has_few_gaps(problem)):
+    is_affordable = objective.is_affordable and not is_overdue()
+    if not is_affordable or (not predictor.burn_in and _has_few_gaps(problem)):
         return _refilled(solution) if predictor.has_gaps else solution
     if rivals:
         solution = _with_exact_order(solution, rivals)
@@ -227,13 +229,20 @@ def _with_exact_order(
 def _refilled(solution: StateSpaceSolution) -> StateSpaceSolution:
     """Close the gaps by the model's own predictions, where they are few or the model is large."""
     for _ in range(thresholds.REFILLS):
+        if is_overdue():
+            break
         closed = with_predictions(solution.problem, solution.fit.errors)
         objective = objective_of(closed, solution.filled.objective.states)
         whitener = whitener_of(solution.fit.errors.covariance)
         if errors := objective.errors(solution.coordinates.form, whitener):
             fit = descend(objective, errors)
             solution = replace(solution, filled=fit, minimum=fit)
-    return replace(solution, warnings=on_filled_gaps(solution.problem, "a model of this size"))
+    return replace(
+        solution,
+        warnings=on_filled_gaps(
+            solution.problem, "max_time" if is_overdue() else "a model of this size"
+        ),
+    )
 
 
 def _has_few_gaps(problem: Problem) -> bool:

@@ -105,7 +105,7 @@ class OrderScore:
         """
         scores: dict[int, float] = {}
         pending = [first]
-        while pending:
+        while pending and not (scores and is_overdue()):
             rival = min(scores.values(), default=math.inf) + thresholds.CLOSE_CALL
             fit = polish(pending[0], self.loss_at(pending[0], rival))
             scores[pending[0]] = self(fit.errors.coordinates, fit.loss) if fit else math.inf
