@@ -5,6 +5,8 @@ import inspect
 import os
 import warnings
 
+from sysid.progress import clear_bar
+
 _NOT_THE_CALLER = os.path.dirname(__file__) + os.sep, contextlib.__file__  # for its decorators
 
 
@@ -42,6 +44,7 @@ class PoorFitWarning(SysidWarning):
 
 def warn(warning: SysidWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    clear_bar()
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
         frame, level = frame.f_back, level + 1

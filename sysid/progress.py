@@ -31,9 +31,16 @@ def timed(deadline: float = math.inf, *, shows_bar: bool = True) -> Iterator[Non
     try:
         yield
     finally:
+        clear_bar()
         _CALL.reset(token)
-        if call.bar is not None:
-            call.bar.close()
+
+
+def clear_bar() -> None:
+    """Take any progress bar off the screen, so that other output has a line of its own."""
+    call = _CALL.get(None)
+    if call and call.bar is not None:
+        call.bar.close()
+        call.bar = None
 
 
 def advance() -> None:

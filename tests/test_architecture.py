@@ -28,8 +28,8 @@ TOP_DOWN = [
     "algebra",
     "data",
     "display",
-    "progress",
     "errors",
+    "progress",
     "arrays",
 ]
 TREES = {

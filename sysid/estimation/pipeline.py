@@ -10,8 +10,9 @@ from sysid.algebra.feasible import Constraints, as_constrained
 from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.arrays import Array
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import Initial
-from sysid.data.moves import excerpt_of, may_be_step_test
+from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of, with_signals
 from sysid.diagnostics.checks import Chosen, check, remaining_curvature
 from sysid.errors import DataWarning, SysidWarning, warn

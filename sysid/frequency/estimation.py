@@ -8,9 +8,10 @@ from scipy.ndimage import median_filter
 
 from sysid.arrays import TINY, Array
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import Experiment, as_records, check_variation, stretches
 from sysid.data.frequency import FrequencyData
-from sysid.data.moves import SHORTEST_LEAD, excerpt_of
+from sysid.data.moves import SHORTEST_LEAD
 from sysid.data.record import signals_of
 from sysid.data.signals import as_signals
 from sysid.errors import DataError, DataWarning, SysidWarning, warn

@@ -114,10 +114,11 @@ class Descent(Generic[AnyObjective, E]):
         self.is_over = True
 
     def _line_search(self, step: Array) -> E | None:
-        errors: E = self.fit.errors
+        objective: Objective[E] = self.fit.objective
+        errors = self.fit.errors
         length = min(2 * self._length, 1)
         for _ in range(1 if self._damping else _TRIALS):
-            if better := _if_lower(self.fit.objective, errors, length * step):
+            if better := _if_lower(objective, errors, length * step):
                 self._length, self._damping = length, 0
                 return better
             length /= _BACKTRACK
@@ -126,14 +127,15 @@ class Descent(Generic[AnyObjective, E]):
 
     def _damped_search(self, J: Array, e: Array, basis: Array) -> E | None:
         """Levenberg-Marquardt steps, for where the Gauss-Newton direction is useless."""
-        errors: E = self.fit.errors
+        objective: Objective[E] = self.fit.objective
+        errors = self.fit.errors
         norms = row_norms(J.T)
         left, values, right = np.linalg.svd(J / norms, full_matrices=False)
         least = _FIRST_DAMPING * max(values[-1], _LEAST_SINGULAR) ** 2
         self._damping = max(self._damping / _DAMPING_GROWTH, least)
         while self._damping < _MOST_DAMPING:
             beta = (values / (values**2 + self._damping) * (e @ left)) @ right / norms
-            if better := _if_lower(self.fit.objective, errors, basis @ beta):
+            if better := _if_lower(objective, errors, basis @ beta):
                 return better
             self._damping *= _DAMPING_GROWTH
         return None

@@ -16,6 +16,7 @@ from sysid.algebra.least_squares import regress, whitener_of
 from sysid.algebra.polynomials import plant_radius
 from sysid.algebra.states import most_states
 from sysid.arrays import Array
+from sysid.data.excerpts import excites_as_much
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError, StructureError
 from sysid.pem.active_set import along_bounds
@@ -40,7 +41,6 @@ from sysid.wnsf.nullspace import NullSpaceFit
 _EXCERPT = 2500, 20_000  # samples; the first rank starts, and the second tell any minima apart
 _MEMORIES = 20  # in an excerpt, so that its initial state takes little of what it shows
 _PIECES = 10  # a further experiment that can give no more than this part is not worth its state
-_EXCITED = 0.3  # of an input's size on the whole record, which an excerpt must keep
 _REWEIGHINGS = 8  # each leaves a small part of the error, unless outputs are seldom seen together
 _WEIGHED = 0.1  # chi-squared that a better covariance could still gain
 _ROUGH_STEPS, _ROUGH_CHANGE = 6, 1e-2  # of the weighted steps, for a start that will be polished
@@ -270,14 +270,12 @@ class Problem(Objective[PredictionErrors]):
                 if remaining > length // _PIECES + self.predictor.start:
                     experiments.append(part.part(samples=slice(remaining)))
                     remaining -= part.y.shape[1]
-            if (_excitation(experiments) > _EXCITED * self._excitation).all():
+            if excites_as_much(
+                *(np.hstack([x.u for x in own]) for own in (experiments, self.experiments))
+            ):
                 return replace(self, experiments=experiments)
             length *= 2
         return self
-
-    @cached_property
-    def _excitation(self) -> Array:
-        return _excitation(self.experiments)
 
     def with_layout(self, layout: Layout) -> Problem:
         """Other orders or delays, which the constraints no longer apply to."""
@@ -303,12 +301,6 @@ class Problem(Objective[PredictionErrors]):
             experiments=[x.part(outputs=slice(row, row + 1)) for x in self.experiments],
         )
         return problem, mask
-
-
-def _excitation(experiments: Sequence[Experiment]) -> Array:
-    """The sizes of the inputs and of their changes, which grow along a sweep."""
-    u = np.hstack([x.u for x in experiments])
-    return np.append(u.std(axis=1), np.diff(u).std(axis=1))
 
 
 RecordFit: TypeAlias = Fit[Problem, PredictionErrors]

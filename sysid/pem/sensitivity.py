@@ -12,6 +12,7 @@ from sysid.algebra.least_squares import mixed, orthonormal, triangular_factor
 from sysid.arrays import Array
 from sysid.pem.gaps import Gaps, variance_rows
 from sysid.pem.predictor import PredictionErrors, Predictor, Run
+from sysid.progress import advance
 
 _BLOCK_VALUES = 2**16  # a block of the regression stays in the cache
 _KEPT_VALUES = 30_000  # the blocks of no more errors take little memory, so they are made once
@@ -198,6 +199,7 @@ class Regression:
             head = min(max(step, run.transients.length if run.transients else 0), samples)
             yield self._without_transients(run, _block(regressors, 0, head))
             for start in range(head, samples, step):
+                advance()
                 yield _block(regressors, start, min(start + step, samples))
 
     def _without_transients(self, run: Run, block: Array) -> Array:

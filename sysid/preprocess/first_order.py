@@ -18,6 +18,7 @@ from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.pem.objective import EXACT
 from sysid.preprocess import thresholds
+from sysid.progress import advance
 
 _ROUNDING = 1e-9  # of a regressor's energy; what a projection leaves of one that it holds
 
@@ -149,6 +150,7 @@ class _LagBank:
         self, j: int, y: Array, known: list[Array], whitening: Array
     ) -> tuple[Lag | None, Lag | None]:
         """The earliest lag of input j that explains `y` about best, and the very best."""
+        advance()
         scored = self._scored(len(whitening) - 1)
         size = self._size
         basis = orthonormal(lfilter(whitening, ONE, known) * scored)[0]

@@ -21,6 +21,8 @@ from sysid.errors import DataWarning, PoorFitWarning, StabilityWarning, SysidWar
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.base import dynamics_of, estimate_of
+from sysid.model.estimate import Estimate
+from sysid.pem.problem import Problem
 from sysid.preprocess.feedback import Feedback
 from sysid.preprocess.first_order import first_order_estimates
 from sysid.progress import is_overdue
@@ -125,12 +127,16 @@ class _Simulation:
     @property
     def is_complete(self) -> bool:
         """A high-order model predicts no better."""
-        layout = self._problem.layout
-        delays = np.tile(self.estimate.system.delays.max(axis=0).clip(0), (layout.outputs, 1))
-        problem = self._scaling.apply(self._problem.with_layout(layout.changed(delays=delays)))
-        loss = loss_of(self.estimate.noise_covariance) / self._scaling.of_loss
-        above = excess_of(loss, problem.arx())
-        return self.estimate.report.converged and above.deviations < ADEQUATE_DEVIATIONS
+        return is_complete(self._problem, self.estimate)
+
+
+def is_complete(problem: Problem, estimate: Estimate) -> bool:
+    """Whether a high-order model predicts the records of this fit no better."""
+    layout, scaling = problem.layout, Scaling(problem, "estimate")
+    delays = np.tile(estimate.system.delays.max(axis=0).clip(0), (layout.outputs, 1))
+    arx = scaling.apply(problem.with_layout(layout.changed(delays=delays))).arx()
+    above = excess_of(loss_of(estimate.noise_covariance) / scaling.of_loss, arx)
+    return estimate.report.converged and above.deviations < ADEQUATE_DEVIATIONS
 
 
 def _detrended(errors: Array) -> Array:

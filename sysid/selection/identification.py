@@ -9,19 +9,21 @@ from numbers import Real
 from typing import Any, cast, get_args
 
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.estimation.pipeline import Outcome, fit_screened
 from sysid.estimation.solvers import PEM
 from sysid.model import Model
-from sysid.model.base import kind_of, with_report
+from sysid.model.base import estimate_of, kind_of, with_report
+from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Feedback, Loop
 from sysid.progress import is_overdue, timed
 from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
-from sysid.selection.focus import Focus, choose
-from sysid.selection.records import loops_in, problem_of, screened_blind, searched_part
+from sysid.selection.focus import Focus, choose, is_complete
+from sysid.selection.records import is_quiet, loops_in, problem_of, screened_blind, searched_part
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import SearchSpace
@@ -59,7 +61,7 @@ def identify(
     constraints : sequence of Constraint
         For every candidate, which then has at least the coefficients that they name.
     max_time : float, optional
-        Seconds after which no further candidate is tried. The best so far is then finished.
+        Seconds after which the search stops, and the best model so far is returned.
     executor : concurrent.futures.Executor, optional
         Shares the outputs among its workers, with the same result.
     outliers : {"set_aside", "keep"}
@@ -82,8 +84,9 @@ def _identified(
     focus: Focus | None,
     executor: Executor | None,
     max_time: float | None,
+    part: list[Data] | None = None,
 ) -> Outcome:
-    space, loops = search_space(screened, family, focus)
+    space, loops = search_space(screened, family, focus, part)
     problem = space.problem
     by_input = (Feedback.CLEAR if x.is_closed else x.feedback for x in loops)
     feedback = max(by_input, default=Feedback.NONE)
@@ -91,16 +94,29 @@ def _identified(
         winner, note, warning = choose(space, Finalists(space, workers), focus, feedback)
     doubts = [warning, _against_constraints(space, winner, focus, feedback)]
     notes = [" ".join(_explanation(space, winner, workers.models)), note]
+    is_excerpt = space.screened.records is not screened.records
+    if is_excerpt and is_overdue():
+        notes.append(f"There was time to fit only the first {problem.samples} samples.")
+    elif is_excerpt:
+        notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
+        on_head, winner = winner, _refitted(space, winner, screened)
+        if not is_overdue() and _noise_hid_more(problem, on_head, screened, winner):
+            longer = excerpt_of(screened.records, thresholds.LONGER_EXCERPT * problem.samples)
+            return _identified(screened, family, focus, executor, max_time, longer)
     if is_overdue():
         notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
-    if space.screened.records is not screened.records:
-        notes.append(f"The choice was made on {problem.samples} samples, and the fit on all.")
-        winner = _refitted(space, winner, screened)
     checks = FinalChecks(space, winner, loops)
     warnings = [*checks.warnings(), *filter(None, doubts)]
     notes = [*filter(None, notes), *winner.model.report.notes, *checks.notes()]
     outcome = Outcome(with_report(winner.model, notes=tuple(notes)), [])
     return outcome.with_warnings(warnings)
+
+
+def _noise_hid_more(head: Problem, on_head: Finalist, screened: Screened, on_all: Finalist) -> bool:
+    """Whether the model that explained a noisy excerpt leaves some of the record unexplained."""
+    if is_quiet(head) or not is_complete(head, estimate_of(on_head.model)):
+        return False
+    return not is_complete(problem_of(screened.records), estimate_of(on_all.model))
 
 
 def _deadline(max_time: float | None) -> float:
@@ -112,10 +128,10 @@ def _deadline(max_time: float | None) -> float:
 
 
 def search_space(
-    screened: Screened, family: Family, focus: Focus | None = None
+    screened: Screened, family: Family, focus: Focus | None = None, part: list[Data] | None = None
 ) -> tuple[SearchSpace, list[Loop]]:
     """The search on the head of the records, and the evidence of feedback that it relies on."""
-    excerpt = screened._replace(records=searched_part(screened.records))
+    excerpt = screened._replace(records=part or searched_part(screened.records))
     problem = problem_of(excerpt.records)
     loops = [_as_told(x, focus) for x in loops_in(problem)]
     earliest = [int(not x.feeds_through) for x in loops]

@@ -8,8 +8,8 @@ from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.states import shortest_record
 from sysid.data import Data
+from sysid.data.excerpts import excerpt_of, forgets_within
 from sysid.data.experiments import observed_samples
-from sysid.data.moves import excerpt_of, forgets_within
 from sysid.data.record import signals_of
 from sysid.errors import DataError
 from sysid.estimation.kind import Kind, pose
@@ -44,10 +44,15 @@ def searched_part(records: list[Data]) -> list[Data]:
     if short is not records:
         whole, head = problem_of(records), problem_of(short)
         y = np.hstack([x.y for x in whole.experiments])
-        noise = Scaling(head, "estimate").apply(head).arx().covariances[-1].diagonal()
-        if forgets_within(y, head.samples) and (noise < thresholds.QUIET).all():
+        if forgets_within(y, head.samples) and is_quiet(head):
             return short
     return excerpt_of(records)
+
+
+def is_quiet(problem: Problem) -> bool:
+    """Whether a high-order model predicts nearly all of every output."""
+    arx = Scaling(problem, "estimate").apply(problem).arx()
+    return bool((arx.covariances[-1].diagonal() < thresholds.QUIET).all())
 
 
 def loops_in(problem: Problem) -> list[Loop]:

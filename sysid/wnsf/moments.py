@@ -10,6 +10,7 @@ import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
+from sysid.progress import advance
 
 _BLOCK_SAMPLES = 2048  # two such blocks fit the first-level cache
 
@@ -96,6 +97,7 @@ def _lagged_covariance(records: list[list[Array]], order: int, centre: bool) -> 
             head[:, i], tail[:, i] = signal[:order][::-1], signal[::-1][:order]
             sums[0, i] += signal[order:].sum()
         for start in range(0, len(record[0]) - order, _BLOCK_SAMPLES):
+            advance()
             blocks = [signal[start : start + _BLOCK_SAMPLES + order] for signal in record]
             for i, now in enumerate(blocks):
                 for j, past in enumerate(blocks):

@@ -11,10 +11,10 @@ import numpy as np
 
 from sysid.algebra.filters import ONE, delayed, filtered
 from sysid.arrays import TINY, Array
+from sysid.data.excerpts import excites_as_much
 from sysid.data.experiments import Experiment
 from sysid.pem.kalman import KalmanFilter
 from sysid.preprocess.faults import thresholds
-from sysid.progress import advance
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.incomplete import refilled
 from sysid.wnsf.moments import moments_of
@@ -57,7 +57,6 @@ class Pilot:
         self.channel, self.marks, self.lags = channel, marks, channel.lags
         self._delays = [max(nk - thresholds.EARLIER_LAGS, min(nk, 1)) for nk in channel.delays]
         self.head = self.lags + max([1, *self._delays]) - 1
-        advance()
         trusted = channel.y if marks is None else channel.without(marks).y
         filled = Experiment.of(trusted[None], channel.u)
         signals = np.vstack([filled.y, channel.u])
@@ -74,8 +73,10 @@ class Pilot:
     def _training(self, signals: Array) -> slice:
         """The head of a long record, if every signal moves there about as it does overall."""
         head = slice(thresholds.TRAINING_SAMPLES + self.head)
-        is_short = signals.shape[1] <= head.stop
-        return head if is_short or (2 * signals[:, head].std(axis=1) > 1).all() else slice(None)
+        if signals.shape[1] <= head.stop:
+            return head
+        varies = (2 * signals[:, head].std(axis=1) > 1).all()
+        return head if varies and excites_as_much(signals[1:, head], signals[1:]) else slice(None)
 
     @property
     def size(self) -> float:

@@ -28,6 +28,7 @@ SMALL_MODEL = 8  # parameters; up to here a round of moves costs too little to b
 WORTH_A_ROUND = 0.005  # of the loss; after a smaller gain, the next round gains less still
 BEYOND_ARX = -10.0  # deviations; a plant so far below the high-order loss learns nothing from there
 SHORT_EXCERPT = 5000  # samples, on which a quiet record is searched if its outputs soon forget
+LONGER_EXCERPT = 4  # times the last, whose search then costs little beside the next
 QUIET = 0.01  # of the outputs' variance; in less noise, such an excerpt shows a change of ALIKE / 2
 SLOW = 8  # a pole with fewer time constants in the record may be drift, or an integrator
 DRIVEN = 3.0  # deviations by which the inputs must be seen to drive such a pole
