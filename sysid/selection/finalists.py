@@ -94,7 +94,7 @@ class Finalists:
     def _from_channels(self) -> list[Finalist]:
         """Low orders by channel first, then shared poles, then higher orders if they could win."""
         channels = self._by_channel(Scope.LOW_ORDERS)
-        states = self._useful_states(channels.results)
+        states = 0 if is_overdue() else self._useful_states(channels.results)
         shared = self._in_state_space(channels.results, states)
         bound = channels.score - sum(x.excess for x in channels.results)
         may_grow = bound < channels.score and not is_overdue()

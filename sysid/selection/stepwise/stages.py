@@ -85,7 +85,7 @@ def _starts(
         return [[PolynomialModel.empty(space.problem.layout.outputs, 0)]]
     family = space.family
     # Whitening hides a slow response, and leaving it out hides one under feedback or drift.
-    whitenings = dict.fromkeys([family.has_noise, False])
+    whitenings = dict.fromkeys([family.has_noise and not is_overdue(), False])
     kinds = [space.first_order(initial, whiten) for whiten in whitenings]
     shortest = [first_order_model(family, x) for x in kinds]
     strongest = PolynomialModel.stacked([_model_of(family, x, x.strongest) for x in kinds[0]])
