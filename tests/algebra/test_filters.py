@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from sysid.algebra.filters import divide, multiply
-from sysid.algebra.least_squares import triangular_factor
+from sysid.algebra.least_squares import orthonormal, regress, triangular_factor
 from sysid.algebra.polynomials import roots
+from sysid.algebra.recursion import propagate
 from tests.cases import rng
 
 
@@ -52,3 +53,23 @@ def test_the_factor_keeps_small_singular_values(gap):
 def test_the_roots_of_a_quadratic(pair):
     found = np.sort_complex(roots(np.poly(pair).real))
     np.testing.assert_allclose(found, np.sort_complex(pair), rtol=1e-14)
+
+
+@pytest.mark.parametrize("samples", [1, 2, 7, 64, 101])
+def test_propagate_is_the_plain_recursion(samples):
+    A, v = 0.4 * rng().standard_normal((3, 3)), rng(1).standard_normal((2, 3, samples))
+    plain = v.copy()
+    for t in range(1, samples):
+        plain[..., t] += plain[..., t - 1] @ A.T
+    np.testing.assert_allclose(propagate(A, v), plain, atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [5, 40])
+@pytest.mark.parametrize("least", [1e-1, 1e-4, 1e-9])
+def test_least_squares_keep_the_accuracy_of_an_svd(count, least):
+    left, right = (np.linalg.qr(rng(n).standard_normal((n, count)))[0] for n in (count, 300))
+    rows, weights = left * np.geomspace(1, least, count) @ right.T, rng().standard_normal(count)
+    np.testing.assert_allclose(regress(rows, weights @ rows), weights, atol=1e-13 / least)
+    basis, _ = orthonormal(rows)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(count), atol=1e-9)
+    np.testing.assert_allclose(basis @ right @ right.T, basis, atol=1e-13 / least)
