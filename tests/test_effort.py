@@ -46,7 +46,7 @@ def stiffening(samples):
 
 
 def given_orders():
-    return partial(sysid.BJ(3, 3, 3, 3).fit, stiffening(2000))
+    return partial(sysid.BJ(3, 3, 3, 3).fit, stiffening(4000))
 
 
 def orders_chosen():

@@ -59,12 +59,17 @@ def test_the_bar_is_gone_before_a_warning(bars, monkeypatch):
     assert set(states) == {False}
 
 
-def test_an_error_ends_the_call_and_its_bar(bars, monkeypatch):
+@progress.timed(deadline=0)
+def interrupted():
+    progress.advance()
+    assert progress.is_overdue()
+    raise KeyboardInterrupt
+
+
+def test_an_interrupt_ends_the_call_and_its_bar(bars, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
-    with pytest.raises(ZeroDivisionError), progress.timed(deadline=0):
-        progress.advance()
-        assert progress.is_overdue()
-        raise ZeroDivisionError
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
     assert not bars[0].is_open
     assert not progress.is_overdue()
 
