@@ -19,7 +19,7 @@ from study import print_table
 from systems import Array
 
 SINGLE = "hair dryer", "gas furnace", "heat exchanger", "cascaded tanks", "Silverbox"
-LONGEST = {"sippy_unipi": 5000}  # samples; on more it takes minutes for each fit
+LONGEST = {"sippy_unipi": 1500}  # samples; on more, its fits take minutes in all
 AS_LOW = 1.01  # times the lowest loss that any tool found
 
 
