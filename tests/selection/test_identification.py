@@ -323,7 +323,8 @@ def test_a_constraint_that_the_data_contradict_warns(moves, constraint):
 
 
 def test_max_time_gives_the_best_so_far(moves):
-    model = identify(moves, max_time=0)
+    with pytest.warns(sysid.PoorFitWarning, match="Allow more max_time"):  # no noise model yet
+        model = identify(moves, max_time=0)
     assert "stopped at max_time=0 s" in model.summary()
     assert LAG.step_fit(model) > 95
     assert "max_time" not in identify(moves, max_time=600).summary()
