@@ -7,6 +7,7 @@ from sysid import maps
 from sysid.algebra.polynomials import Polynomials
 from sysid.data import Data, read_data
 from sysid.data.frequency import FrequencyData
+from sysid.design import PID, Margins, ModelError, margins, model_error, tune_pid
 from sysid.errors import (
     ConvergenceWarning,
     DataError,
@@ -45,6 +46,7 @@ __all__ = [
     "BJ",
     "OE",
     "PEM",
+    "PID",
     "SS",
     "WNSF",
     "Block",
@@ -64,7 +66,9 @@ __all__ = [
     "IdentifiabilityWarning",
     "Integrator",
     "Linear",
+    "Margins",
     "Model",
+    "ModelError",
     "ModelStructure",
     "NonlinearModel",
     "Polynomials",
@@ -86,6 +90,8 @@ __all__ = [
     "identify",
     "load",
     "maps",
+    "margins",
+    "model_error",
     "multisine",
     "pole_zero_plot",
     "prbs",
@@ -93,4 +99,5 @@ __all__ = [
     "save",
     "select",
     "step_plot",
+    "tune_pid",
 ]

@@ -16,6 +16,7 @@ TOP_DOWN = [
     "tracking",
     "frequency",
     "selection",
+    "design",
     "validation",
     "plots",
     "structures",

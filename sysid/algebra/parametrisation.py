@@ -99,6 +99,10 @@ class System(ABC):
 
     # What follows suits most systems as it is
 
+    def frequency_response(self, angles: Array) -> Array:
+        """G alone, which some systems compute far faster than with its derivative."""
+        return self.plant_response(angles)[0]
+
     def moved(self, step: Array) -> Self:
         """The system with `step` added to its coefficients."""
         return cast(Self, self.layout.system(self.coefficients + step))

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from sysid.algebra import rational
 from sysid.algebra.filters import ONE, delayed, divide, filtered, impulse, on_channel, ratio
@@ -18,6 +19,7 @@ from sysid.algebra.polynomials import (
     plant_radius,
     settling_trend,
     with_exact_integrators,
+    without_integrators,
 )
 from sysid.algebra.rational import Matrices, Ratio, plant_kalman_gain, realised
 from sysid.algebra.roots import Roots, eigenvalue_derivatives
@@ -48,6 +50,11 @@ class PolynomialSystem(System):
     @property
     def delays(self) -> Array:
         return self.layout.channel_delays
+
+    def frequency_response(self, angles: Array) -> Array:
+        A, B, _, _, F = self.polynomials
+        A, B, F = (_entries_at(P, np.maximum(angles, NEARLY_ZERO)) for P in (A, B, F))
+        return np.asarray(B / F / A if self.layout.outputs == 1 else np.linalg.solve(A, B / F))
 
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         A, B, _, _, F = self._on_unit_circle(angles)
@@ -161,6 +168,16 @@ class PolynomialSystem(System):
     def _on_unit_circle(self, angles: Array) -> list[Array]:
         values = (P @ shifts(range(P.shape[-1]), angles) for P in self.polynomials)
         return [np.moveaxis(x, -1, 0) for x in values]
+
+
+def _entries_at(P: Array, angles: Array) -> Array:
+    """A polynomial matrix on the unit circle. Factors ``1 - q⁻¹`` keep their digits near zero."""
+    change = -np.expm1(-1j * angles)
+    values = np.empty((len(angles), *P.shape[:2]), complex)
+    for i, j in np.ndindex(P.shape[:2]):
+        rest, count = without_integrators(P[i, j])
+        values[:, i, j] = polyval(1 - change, rest) * change**count
+    return values
 
 
 def shifts(lags: Sequence[int], angles: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,14 @@ class FrequencyBand(NamedTuple):
 
     magnitude: tuple[Array, Array]
     phase: tuple[Array, Array]
+
+
+class Interval(NamedTuple):
+    """An estimate and its confidence limits."""
+
+    value: Any
+    lower: Any
+    upper: Any
 
 
 def as_points(values: ArrayLike, name: str) -> Array:

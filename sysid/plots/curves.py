@@ -52,7 +52,7 @@ def _channels(labelled: LabelledSystem) -> Iterator[_Channel]:
         yield _Channel(moving[0], moving[1], len(moving[0]) < len(poles), delay)
 
 
-def _roots_in_s(systems: Sequence[LabelledSystem]) -> Array:
+def roots_in_s(systems: Sequence[LabelledSystem]) -> Array:
     found = [x for labelled in systems for c in _channels(labelled) for x in (*c.poles, *c.zeros)]
     return np.array(found, complex)
 
@@ -63,7 +63,7 @@ def _frequency_range(labelled: LabelledSystem) -> tuple[float, float]:
         return omega.min(), omega.max()
     if labelled.is_model and (band := source_of(labelled.given).band):
         return band[0] or band[1] / 1000, band[1]
-    sizes = np.abs(_roots_in_s([labelled]))
+    sizes = np.abs(roots_in_s([labelled]))
     nyquist = np.pi / labelled.dt
     if not sizes.size:
         return nyquist / 100, nyquist
@@ -77,7 +77,7 @@ def frequency_grid(systems: Sequence[LabelledSystem], omega: ArrayLike | None) -
     Measured responses set the range if there are any. Two frequencies are limits, as in
     python-control. Sharp resonances get points of their own.
     """
-    roots = _roots_in_s(systems)
+    roots = roots_in_s(systems)
     if omega is None:
         leading = [x for x in systems if x.is_measured] or systems
         lows, highs = np.transpose([_frequency_range(labelled) for labelled in leading])
@@ -188,7 +188,7 @@ def settling_time(systems: Sequence[LabelledSystem]) -> float:
 
 def step_band(labelled: LabelledSystem, horizon: float, level: float) -> tuple[Array, Band]:
     if labelled.is_continuous and horizon:  # a step is held, so its samples are exact at any rate
-        fastest = np.abs(_roots_in_s([labelled]).imag).max(initial=0)
+        fastest = np.abs(roots_in_s([labelled]).imag).max(initial=0)
         points = min(max(round(horizon * fastest / _TURN), _SMOOTH), _LONGEST)
         labelled = replace(labelled, dt=horizon / points)
     samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), labelled.dt)) + 1)

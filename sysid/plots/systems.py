@@ -1,5 +1,6 @@
 """Models and plain python-control systems in one form, so that they can be shown together."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,17 +16,22 @@ from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Matrices, Ratio, balanced, observer_form, parallel
 from sysid.algebra.roots import Roots, channel_roots
 from sysid.arrays import Array
+from sysid.data import Data
+from sysid.data.experiments import same_sample_time
 from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
-from sysid.errors import StructureError
+from sysid.data.signals import control_labels
+from sysid.errors import DataError, StructureError
 from sysid.model.base import dynamics_of, estimate_of, sampled_at
 from sysid.model.dynamics import Dynamics
 from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
+from sysid.model.source import Source, check_channels
 from sysid.structures.continuous.system import ContinuousSystem
 from sysid.structures.state_space.system import StateSpaceLayout
 
 ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
 
+_ROUNDING = 1e-9  # of the Nyquist frequency
 _FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response looks smooth
 
 
@@ -127,6 +133,28 @@ class LabelledSystem:
         """A square root of the covariance of the system's coefficients."""
         return estimate_of(self.given).system_root if self.is_model else np.empty((0, 0))
 
+    def check_suits(self, data: Data | FrequencyData) -> None:
+        """Refuse data of other channels or of another rate. python-control may change names."""
+        outputs, inputs, _ = control_labels(data.output_names, data.input_names)
+        names = dict(zip(outputs + inputs, data.output_names + data.input_names, strict=True))
+        own_outputs, own_inputs = (
+            tuple(x if self.is_model else names.get(x, x) for x in labels)
+            for labels in (self.output_names, self.input_names)
+        )
+        if isinstance(data, Data):
+            Source(self.dt, own_outputs, own_inputs, 0, ()).signals(data)
+            return
+        check_channels("outputs", own_outputs, data.output_names)
+        check_channels("inputs", own_inputs, data.input_names)
+        if not data.dt and (self.is_continuous or self.in_s):
+            return
+        is_aliased = data.omega[-1] * self.dt > np.pi * (1 + _ROUNDING)
+        if (data.dt and not same_sample_time(data.dt, self.dt)) or is_aliased:
+            raise DataError(
+                f"{self.label} has the sample time {self.dt:g}, which does not suit a response "
+                f"with dt={data.dt:g} that reaches the frequency {data.omega[-1]:g}."
+            )
+
     def as_noise(self) -> "LabelledSystem":
         """A model's noise in place of its plant. A plain system stays as it is."""
         return replace(self, input_names=["noise"], shows_noise=True) if self.is_model else self
@@ -184,13 +212,19 @@ def labelled_systems(
 
 
 def default_labels(systems: Sequence[Any]) -> list[str]:
-    names = [
-        repr(x.structure)
-        if isinstance(x, Model | NonlinearModel)
-        else getattr(x, "name", "measured")
-        for x in systems
-    ]
+    names = [*map(_name, systems)]
     return [x if names.count(x) == 1 else f"{k}: {x}" for k, x in enumerate(names, 1)]
+
+
+def _name(given: Any) -> str:
+    """A system's own name, or what it is if python-control has only numbered it."""
+    if isinstance(given, Model | NonlinearModel):
+        return repr(given.structure)
+    if hasattr(given, "name") and not re.match(r"sys\[\d+\]", given.name):
+        return str(given.name)
+    if isinstance(given, Measured):
+        return "measured"
+    return "state-space system" if isinstance(given, control.StateSpace) else "transfer function"
 
 
 def _is_timed(given: ModelOrSystem) -> bool:

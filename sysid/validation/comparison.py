@@ -17,11 +17,10 @@ from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
 from sysid.model.base import dynamics_of, source_of
-from sysid.model.conversion import labels_of
 from sysid.model.dynamics import Dynamics, check_steps
 from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
-from sysid.model.source import Source, distrusted
+from sysid.model.source import distrusted
 from sysid.plots.systems import LabelledSystem, ModelOrSystem, default_labels, labelled_systems
 from sysid.plots.traces import plot_comparison
 from sysid.preprocess.faults.screen import Outliers, SetAside, without
@@ -141,7 +140,7 @@ def compare(
     elif not data.input_names:
         steps = 1
     for labelled in systems:
-        _check_suits(labelled, data)
+        labelled.check_suits(data)
     fitted = [(source_of(x.given), x.given.report) for x in systems if isinstance(x.given, Model)]
     set_aside = distrusted(data, fitted, systems[0].system.delays, outliers)
     trusted = without(data, set_aside) if set_aside else data
@@ -150,17 +149,6 @@ def compare(
     outputs, fits, levelled = map(np.array, zip(*followed, strict=True))
     labels_shown = tuple(x.label for x in systems)
     return Comparison(labels_shown, steps, frozen(outputs), data, fits, levelled, set_aside)
-
-
-def _check_suits(labelled: LabelledSystem, data: Data) -> None:
-    """Refuse a system that does not suit the data, whose names python-control may have changed."""
-    outputs, inputs, _ = labels_of(Source(data.dt, data.output_names, data.input_names, 0, ()))
-    names = dict(zip(outputs + inputs, data.output_names + data.input_names, strict=True))
-    own_outputs, own_inputs = (
-        tuple(x if labelled.is_model else names.get(x, x) for x in labels)
-        for labels in (labelled.output_names, labelled.input_names)
-    )
-    Source(labelled.dt, own_outputs, own_inputs, 0, ()).signals(data)
 
 
 def _follow(

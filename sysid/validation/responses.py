@@ -10,15 +10,10 @@ import numpy as np
 from control import ControlPlot
 
 from sysid.arrays import TINY, Array, frozen
-from sysid.data.experiments import same_sample_time
 from sysid.data.frequency import FrequencyData, channels_of
 from sysid.display import Displayed, Section, Table
-from sysid.errors import DataError
-from sysid.model.source import check_channels
 from sysid.plots.responses import bode_plot
 from sysid.plots.systems import LabelledSystem, ModelOrSystem, labelled_systems
-
-_ROUNDING = 1e-9  # of the Nyquist frequency
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,17 +90,9 @@ def compare_responses(
 
 def _response(labelled: LabelledSystem, data: FrequencyData) -> Array:
     """A system's response at the data's frequencies, sampled first if the data are."""
-    check_channels("outputs", labelled.output_names, data.output_names)
-    check_channels("inputs", labelled.input_names, data.input_names)
+    labelled.check_suits(data)
+    if labelled.in_s and not data.dt:
+        return np.moveaxis(labelled.in_s.at_rate(0).frequency_response(data.omega), 0, -1)
     if labelled.is_continuous and not (data.dt or labelled.is_measured):
-        if labelled.in_s:
-            return np.moveaxis(labelled.in_s.plant_response(data.omega)[0], 0, -1)
         return np.asarray(labelled.given(1j * data.omega, squeeze=False))
-    system, angles = labelled.system, data.omega * labelled.dt
-    is_aliased = angles[-1] > np.pi * (1 + _ROUNDING)
-    if (data.dt and not same_sample_time(data.dt, labelled.dt)) or is_aliased:
-        raise DataError(
-            f"{labelled.label} has the sample time {labelled.dt:g}, which does not suit a response "
-            f"with dt={data.dt:g} that reaches the frequency {data.omega[-1]:g}."
-        )
-    return np.moveaxis(system.plant_response(angles)[0], 0, -1)
+    return np.moveaxis(labelled.system.frequency_response(data.omega * labelled.dt), 0, -1)

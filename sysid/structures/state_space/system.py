@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.polynomial import polytrim
+from scipy.linalg import schur
 from scipy.signal import fftconvolve
 
 from sysid.algebra.filters import delayed
@@ -18,7 +19,7 @@ from sysid.algebra.recursion import memory, observability, spectral_radius, stat
 from sysid.algebra.roots import Roots, channel_roots, eigenvalue_derivatives
 from sysid.algebra.system import PolynomialSystem, shifts
 from sysid.algebra.unsampling import Unsampled, check_poles, generator_of
-from sysid.arrays import Array
+from sysid.arrays import TINY, Array
 from sysid.structures.state_space.armax_form import ArmaxForm
 from sysid.structures.state_space.predictor_form import PredictorForm
 
@@ -151,6 +152,17 @@ class StateSpaceSystem(System):
         products = own.T @ own
         products += RANK_TOLERANCE * np.diag(products.diagonal())
         return np.asarray(steps - changes @ np.linalg.solve(products, own.T @ steps[plant]))
+
+    def frequency_response(self, angles: Array) -> Array:
+        A, B, C, D = self._plant
+        triangle, basis = schur(A, output="complex") if len(A) else (A, A)
+        z = shifts([-1], angles)[0]
+        x = np.zeros((len(A), len(z), B.shape[1]), complex)
+        for k, b in reversed([*enumerate(basis.conj().T @ B)]):
+            coupled = np.tensordot(triangle[k, k + 1 :], x[k + 1 :], 1)
+            x[k] = (b + coupled) / (z - triangle[k, k] + TINY)[:, None]
+        G = np.tensordot(C @ basis, x, 1).swapaxes(0, 1) + D
+        return np.asarray(G * shifts(self.layout.shifts, angles).T[:, None])
 
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
         _, B, _, D, K = self._own

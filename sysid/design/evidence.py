@@ -1,0 +1,159 @@
+"""What data say of a plant's frequency response, whatever its order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import stdtrit
+
+from sysid.algebra.region import UNBOUNDED, Region
+from sysid.arrays import TINY, Array, runs_of
+from sysid.data import Data
+from sysid.data.experiments import Experiment
+from sysid.data.frequency import FrequencyData, channels_of
+from sysid.data.moves import may_be_step_test
+from sysid.design.transfer import Transfer, log_spaced
+from sysid.errors import DataError
+from sysid.estimation.kind import pose
+from sysid.estimation.scaling import Scaling
+from sysid.model.base import kind_of
+from sysid.model.uncertainty import quantile
+from sysid.preprocess.feedback import Feedback, Loop, loops
+from sysid.structures.polynomial.structures import ARX
+from sysid.wnsf.long_memory import LongMemoryArx, memory_for
+
+_LONG_GAP = 20  # samples, and so many times the usual step; a line across it would show nothing
+_PER_LAG = 4  # frequencies, which resolve the ripple that so many lags can make
+_NEIGHBOURS = 21  # points of a measured response, whose scatter gives their error to a sixth
+_ROUNDING = 1 + 1e-9  # of a frequency at the edge of a band
+
+
+class Evidence(Protocol):
+    """The region that data allow for a plant's response."""
+
+    omega: Array  # frequencies that resolve all that it can show; it is silent outside them
+    output_sizes: Array  # in these units, the channels compare
+    input_sizes: Array
+
+    def region(self, omega: Array, level: float) -> Region:
+        """The confidence region at frequencies within the span of `self.omega`."""
+
+
+def region_of(evidence: Evidence, omega: Array, level: float) -> Region:
+    """The region at any frequencies, in the evidence's own units; unbounded where it is silent."""
+    low, high = evidence.omega[[0, -1]]
+    centre, left, right = evidence.region(omega.clip(low, high), level)
+    is_outside = (omega * _ROUNDING < low) | (omega > high * _ROUNDING)
+    left[is_outside] = UNBOUNDED * np.eye(left.shape[1])
+    right[is_outside] = np.eye(right.shape[1])
+    return Region(centre, left, right)
+
+
+class RecordEvidence:
+    """The region of a high-order ARX model of some records.
+
+    The plant's `delays` only say where to place further lags.
+    """
+
+    def __init__(self, records: list[Data], delays: Array, at_rest: bool | None) -> None:
+        problem, _ = pose(kind_of(ARX(1, 1), records[0]), records)
+        scaling = Scaling(problem, "estimate")
+        problem = scaling.apply(problem)
+        self._experiments = [x for part in problem.experiments for x in _between_long_gaps(part)]
+        if at_rest is None:
+            at_rest = may_be_step_test(self._experiments)
+        direct = [*map(_may_feed_through, loops(problem), (delays == 0).any(axis=0))]
+        memory = memory_for(self._experiments, delays, direct, at_rest)
+        self._arx = LongMemoryArx(self._experiments, memory, at_rest)
+        self._dt = records[0].dt
+        self.output_sizes, self.input_sizes = scaling.y_size, scaling.u_size
+        half_period = np.pi / max(x.y.shape[1] for x in self._experiments)
+        ripple = np.linspace(half_period, np.pi, _PER_LAG * len(memory.lags[0]))
+        self.omega = np.union1d(log_spaced(half_period, np.pi), ripple) / self._dt
+
+    def region(self, omega: Array, level: float) -> Region:
+        angles = omega * self._dt
+        region = self._arx.region(angles, stdtrit(self._arx.freedom, (1 + level) / 2))
+        observed = np.hstack([x.mask for x in self._experiments])
+        return region if observed.all() else _widened_for_gaps(region, angles, observed)
+
+
+def _may_feed_through(loop: Loop, does_in_model: bool) -> bool:
+    """Whether the present input is a regressor. Under feedback it would fit the controller."""
+    if loop.feedback is Feedback.FAINT:
+        return does_in_model
+    return not loop.is_closed
+
+
+def _between_long_gaps(experiment: Experiment) -> Iterator[Experiment]:
+    is_lost = np.zeros(experiment.y.shape[1], bool)
+    for observed in experiment.mask:
+        steps = np.diff(np.flatnonzero(observed), append=len(observed))
+        usual = np.median(steps) if len(steps) else 0
+        for start, stop in zip(*runs_of(~observed), strict=True):
+            is_lost[start:stop] |= stop - start > _LONG_GAP * usual
+    for start, stop in zip(*runs_of(~is_lost), strict=True):
+        part = experiment.part(samples=slice(start, stop))
+        yield part._replace(resumed=experiment.resumed or start > 0)
+
+
+def _widened_for_gaps(region: Region, angles: Array, observed: Array) -> Region:
+    """The region of the plant itself, from that of outputs with straight lines across their gaps.
+
+    The lines add no information, and smooth each output by a gain that the gaps determine.
+    """
+    share = observed.mean(axis=1)
+    gain = np.array([_gain_of_interpolation(x, angles) for x in observed]).T[..., None]
+    smoothed = (1 - gain) * np.abs(region.centre) / (region.radii + TINY)
+    factor = (share**-0.5 + smoothed.max(axis=2))[..., None] / gain
+    factor[angles[:, None] > np.pi * share] = UNBOUNDED  # past the observations' Nyquist frequency
+    return Region(region.centre / gain, factor * region.left, region.right)
+
+
+def _gain_of_interpolation(observed: Array, angles: Array) -> Array:
+    """The mean gain of linear interpolation between these instants, which is Fejér's kernel."""
+    steps, counts = np.unique(np.diff(np.flatnonzero(observed), prepend=-1), return_counts=True)
+    cycles = angles / (2 * np.pi)
+    gains = (np.sinc(np.outer(steps, cycles)) / np.sinc(cycles)) ** 2
+    return np.asarray(np.average(gains, axis=0, weights=steps * counts))
+
+
+class ResponseEvidence:
+    """The discs around the points of a measured response, with straight lines between them.
+
+    The lines join the differences from the `plant`, which turn far more slowly than the points.
+    """
+
+    def __init__(self, data: FrequencyData, plant: Transfer) -> None:
+        response, std_err = channels_of(data)
+        known = ~np.isnan(response).any(axis=(0, 1)) & (data.omega > 0)
+        if known.sum() <= 2:
+            raise DataError("The response needs at least 3 frequencies with every channel known.")
+        self.omega, self._plant = data.omega[known], plant
+        measured = np.moveaxis(response[..., known], -1, 0)
+        self._differences = measured - plant.response(self.omega)
+        if std_err is None:
+            self._errors = _scatter(self._differences)
+        else:
+            self._errors = np.moveaxis(std_err[..., known], -1, 0)
+        sizes = np.abs(measured).mean(axis=0) + TINY
+        self.output_sizes = sizes.max(axis=1)
+        self.input_sizes = 1 / (sizes / self.output_sizes[:, None]).max(axis=0)
+
+    def region(self, omega: Array, level: float) -> Region:
+        def between(values: Array) -> Array:
+            return np.apply_along_axis(lambda x: np.interp(omega, self.omega, x), 0, values)
+
+        centre = self._plant.response(omega) + between(self._differences)
+        region = Region.of_discs(centre, quantile(level) * between(self._errors))
+        return region.scaled(1 / self.output_sizes, self.input_sizes)
+
+
+def _scatter(values: Array) -> Array:
+    """The standard error of each of these points, from the changes between its neighbours."""
+    squares = np.abs(np.diff(values, axis=0)) ** 2 / 2
+    squares = np.concatenate([squares, squares[-1:]])
+    return np.asarray(np.sqrt(uniform_filter1d(squares, _NEIGHBOURS, axis=0).clip(0)))
