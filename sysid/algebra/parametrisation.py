@@ -12,12 +12,14 @@ from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.algebra.rational import Ratio
 from sysid.algebra.roots import Roots, unwrapped_phases
 from sysid.algebra.unsampling import Unsampled, from_zero_order_hold
+from sysid.algebra.zeros import transmission_zeros, zero_changes
 from sysid.arrays import Array
 
 if TYPE_CHECKING:
     from sysid.algebra.system import PolynomialSystem
 
 _IMPOSED = 1e-12  # a relative error this small is the rounding of a constraint
+_STEP = 1e-5  # standard errors, over which the matrices change in a straight line
 _LOW_ANGLE = 1e-7  # rad/sample; here only integrators have turned the phase
 
 
@@ -136,6 +138,23 @@ class System(ABC):
         poles, derivative = self.poles()
         poles, derivative = poles[poles != 0], derivative[:, poles != 0]
         return np.where(_at_one(poles), 0, np.log(poles)) / dt, derivative / (poles * dt)
+
+    def zeros(self, root: Array) -> tuple[Array, Array]:
+        """The transmission zeros in z, and how far each column of `root` moves them."""
+        matrices = self.matrices()
+        zeros = transmission_zeros(matrices)
+        changes = []
+        for column in root.T if len(zeros) else ():
+            moved = self.moved(_STEP * column).matrices()
+            if moved[0].shape == matrices[0].shape:  # else a dead time has passed a whole sample
+                A, B, C, D = ((x - y) / _STEP for x, y in zip(moved, matrices, strict=True))
+                changes.append((A, B, C, D))
+        return zeros, zero_changes(matrices, zeros, changes)
+
+    def zeros_in_s(self, root: Array, dt: float) -> tuple[Array, Array]:
+        """The same in continuous time, ``s = log(z) / dt``."""
+        zeros, changes = self.zeros(root)
+        return np.where(_at_one(zeros), 0, np.log(zeros)) / dt, changes / (zeros * dt)
 
     def phases(self, angles: Array, response: Array) -> Array:
         """The unwrapped phase of the plant's `response`, shaped ``(output, input, frequency)``."""

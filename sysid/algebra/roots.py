@@ -74,14 +74,19 @@ def channel_roots(A: Array, b: Array, c: Array, d: float) -> tuple[Roots, int]:
 
 def connected_part(A: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     """The states on some path from the input to the output, by the exact zeros of the matrices."""
+    kept = connected_states(A, b != 0, c != 0)
+    return A[np.ix_(kept, kept)], b[kept], c[kept]
+
+
+def connected_states(A: Array, driven: Array, read: Array) -> Array:
+    """Which states lie on a path from one that is `driven` to one that is `read`."""
 
     def reached(links: Array, start: Array) -> Array:
         while ((wider := start | (links @ start)) != start).any():
             start = wider
         return start
 
-    kept = reached(A != 0, b != 0) & reached(A.T != 0, c != 0)
-    return A[np.ix_(kept, kept)], b[kept], c[kept]
+    return np.asarray(reached(A != 0, driven) & reached(A.T != 0, read))
 
 
 def nonzero_eigenvalues(A: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 from sysid.algebra.feasible import Constraints
@@ -13,7 +13,6 @@ from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import Experiment, check_variation, experiments_of
 from sysid.data.frequency import FrequencyData
-from sysid.display import Section
 from sysid.errors import DataWarning, StructureError
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
@@ -24,6 +23,7 @@ from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate
 from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
+from sysid.model.summary import Body
 from sysid.pem.problem import Problem
 
 if TYPE_CHECKING:
@@ -79,8 +79,8 @@ class Kind(ABC):
         """
 
     @abstractmethod
-    def summary(self, estimate: Estimate, source: Source, closing: str) -> Iterable[Section]:
-        """The middle of a model's summary: its equations and parameters, and the closing lines."""
+    def summary(self, estimate: Estimate, source: Source) -> Body:
+        """What a model's summary says of its dynamics, its equations and its parameters."""
 
     def model(self, estimate: Estimate, source: Source) -> FittedModel:
         """The result that presents an estimate to the user."""

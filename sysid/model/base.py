@@ -219,7 +219,7 @@ class FittedModel(Displayed):
 
     def _sections(self) -> list[Section]:
         criteria = f"Loss: {self.loss:.5g}; AIC: {self.aic:.1f}; BIC: {self.bic:.1f}"
-        body = self._kind.summary
+        body = self._kind.summary(self._estimate, self._source)
         return summary.sections(self.structure, self._estimate, self._source, criteria, body)
 
 

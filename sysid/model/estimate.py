@@ -42,6 +42,9 @@ class Report:
     set_aside
         The samples that the fit distrusted, as ``{signal name: indices}``. For several
         experiments, a list of those.
+    longest_dead_times
+        If the data chose the delays, the longest dead time that they allow in each channel, as
+        ``[output][input]``; else empty.
     """
 
     method: str
@@ -59,6 +62,7 @@ class Report:
     set_aside: dict[str, list[int]] | list[dict[str, list[int]]] = field(
         default_factory=dict, hash=False
     )
+    longest_dead_times: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,9 @@ from sysid.algebra.parametrisation import System
 from sysid.arrays import Array, frozen
 from sysid.model import conversion, uncertainty
 from sysid.model.base import FittedModel, dynamics_of, estimate_of, need_inputs, plain, source_of
-from sysid.model.modes import Gain, modes
-from sysid.model.uncertainty import FrequencyBand, as_points
+from sysid.model.directions import Directions, directions
+from sysid.model.modes import Gain, modes, zeros
+from sysid.model.uncertainty import FrequencyBand, as_points, quantile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,6 +96,35 @@ class Model(FittedModel):
         import pandas as pd
 
         return pd.DataFrame(modes(self._system, self._root, self.dt))
+
+    def zeros(self) -> pd.DataFrame:
+        """A row for each real zero or complex pair of the plant, with the columns of `modes`.
+
+        With several channels they are the transmission zeros, at which some combination of the
+        inputs has no effect. A negative `time_constant` marks a zero in the right half-plane,
+        which limits how fast a controller can be.
+        """
+        import pandas as pd
+
+        need_inputs(self, "zeros")
+        return pd.DataFrame(zeros(self._system, self._root, self.dt))
+
+    def directions(self, omega: float = 0, *, level: float = 0.95) -> Directions:
+        """The `singular_values` and the relative gain array `rga` of G, with their intervals.
+
+        `omega` is one frequency, in radians per unit of time. Like the other bands, the intervals
+        trust the model's structure; `model_error` does not.
+        """
+        need_inputs(self, "directions")
+        quantile(level)  # checks it
+        if np.ndim(omega):
+            raise ValueError("omega must be one frequency, and not a list.")
+        angle = as_points(omega, "omega").item() * (self.dt or 1)
+        if not (angle or np.isfinite(self._system.static_gain(self._root)[0]).all()):
+            raise ValueError(
+                "The plant integrates, so its static gain is infinite. Give omega > 0."
+            )
+        return directions(self._system, self._root, angle, level, source_of(self))
 
     # Polynomials and levels
 

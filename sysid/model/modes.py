@@ -1,4 +1,4 @@
-"""What an engineer reads off a model first: its static gains and its modes."""
+"""What an engineer reads off a model first: its static gains, its modes and its zeros."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,16 @@ class Gain(NamedTuple):
 
 def modes(system: System, root: Array, dt: float) -> dict[str, Array]:
     """The columns of `Model.modes`. A sampled pole z stands for ``s = log(z) / dt``."""
-    s, ds = system.poles_in_s(dt)
+    return _from_the_slowest(*system.poles_in_s(dt), root)
+
+
+def zeros(system: System, root: Array, dt: float) -> dict[str, Array]:
+    """The columns of `Model.zeros`."""
+    s, changes = system.zeros_in_s(root, dt)
+    return _from_the_slowest(s, changes, np.eye(len(changes)))
+
+
+def _from_the_slowest(s: Array, ds: Array, root: Array) -> dict[str, Array]:
     kept = np.flatnonzero(s.imag >= 0)
     kept = kept[np.argsort(np.abs(s[kept]), kind="stable")]
     return described_modes(s[kept], ds[:, kept], root)

@@ -2,12 +2,12 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.parametrisation import System
-from sysid.algebra.polynomials import ROOT_ROUNDING
+from sysid.algebra.polynomials import ROOT_ROUNDING, without_integrators
 from sysid.algebra.rational import Ratio
 from sysid.algebra.unsampling import from_zero_order_hold
 from sysid.arrays import Array
@@ -21,10 +21,15 @@ from sysid.model.uncertainty import quantile
 WIDTH = 96  # characters, which a notebook cell shows without scrolling
 _LEVEL = 0.95  # of the intervals
 
-Body = Callable[[Estimate, Source, str], Iterable[Section]]
-"""Writes the equations and the parameters, and places the closing lines that it is given."""
 _FEWEST_DIGITS, _EXACT_DIGITS, _MOST_DIGITS = 3, 6, 9  # the second for a value with no error
 _MAIN_MODES = 3  # of a sampled channel; faster ones seldom matter in a design
+
+
+class Body(NamedTuple):
+    """The parts of a summary that a kind of model writes."""
+
+    overview: Iterable[Section]  # gains, time constants and dead times
+    details: Iterable[Section]  # equations and parameters
 
 
 def _heading(structure: object, source: Source) -> str:
@@ -35,7 +40,7 @@ def _heading(structure: object, source: Source) -> str:
 
 
 def _remarks(report: Report) -> list[str]:
-    notes = [*report.notes, *(f"Warning: {message}" for message in report.warnings)]
+    notes = [*(f"Warning: {message}" for message in report.warnings), *report.notes]
     return [textwrap.fill(note, WIDTH, break_on_hyphens=False) for note in notes]
 
 
@@ -45,8 +50,8 @@ def sections(
     """The whole summary, around the `body` that the model's kind writes."""
     closing = [] if source.band else [_levels(estimate, source)]
     closing += [criteria, *_method(estimate.report, is_in_time=not source.band)]
-    own = body(estimate, source, "\n".join(closing))
-    return [_heading(structure, source), *own, *_remarks(estimate.report)]
+    lead = [_heading(structure, source), *body.overview, *_remarks(estimate.report)]
+    return [*filter(None, lead), *body.details, "\n".join(closing)]
 
 
 def parameter_table(estimate: Estimate) -> Table:
@@ -118,28 +123,61 @@ def modes_with_errors(
 
 
 def in_words(roots: Array, derivatives: Array, root: Array, of: str = "") -> Iterator[str]:
-    """The time constants, frequencies and dampings of these roots in s, as phrases."""
-    modes = list(modes_with_errors(roots, derivatives, root))
-    if lags := [with_error(*mode[0]) for is_real, mode in modes if is_real]:
-        yield f"{of}time constant{'s' * (len(lags) > 1)} {', '.join(lags)}"
-    for is_real, (_, frequency, damping) in modes:
+    """The time constants, frequencies and dampings of these roots in s, as phrases.
+
+    They are poles, unless `of` says otherwise.
+    """
+    lags, others = [], []
+    for is_real, (lag, frequency, damping) in modes_with_errors(roots, derivatives, root):
+        is_unstable = lag[0] < 0 and not of
         if not is_real:
-            yield f"{of}frequency {with_error(*frequency)} with damping {with_error(*damping)}"
+            pair = f"frequency {with_error(*frequency)} with damping {with_error(*damping)}"
+            others.append(f"unstable poles of {pair}" if is_unstable else of + pair)
+        elif is_unstable:
+            others.append(f"unstable pole at s = {with_error(*frequency)}")
+        else:
+            lags.append(with_error(*lag))
+    if lags:
+        yield f"{of}time constant{'s' * (len(lags) > 1)} {', '.join(lags)}"
+    yield from others
 
 
-def of_sampled(system: System, root: Array, ratio: Ratio, dt: float) -> list[str]:
-    """The dead time and the slowest modes of one channel."""
+def of_sampled(estimate: Estimate, ratio: Ratio, dt: float, cell: tuple[int, int]) -> list[str]:
+    """The dead time of one channel, its slowest modes, and any that are unstable."""
     own = ratio.roots().poles
-    is_integrator = np.abs(own - 1) < ROOT_ROUNDING
-    own = own[~is_integrator & (own.imag >= 0) & ((own.imag > 0) | (own.real > 0))]
-    own = own[np.argsort(np.abs(np.log(own)))][:_MAIN_MODES]
-    poles, derivatives = system.poles()
+    own = own[(np.abs(own - 1) >= ROOT_ROUNDING) & (own.imag >= 0) & (own != 0)]
+    is_unstable = np.abs(own) > 1
+    own = own[is_unstable | (own.imag > 0) | (own.real > 0)]
+    own = own[np.argsort(np.abs(np.log(own)))]
+    own = own[(np.arange(len(own)) < _MAIN_MODES) | (np.abs(own) > 1)]
+    poles, derivatives = estimate.system.poles()
     index = [int(np.abs(poles - z).argmin()) for z in own]
+    longest = estimate.report.longest_dead_times
+    dead_time = with_limits(_dead_time(ratio, dt), longest[cell[0]][cell[1]] if longest else 0, dt)
     return [
-        f"dead time {_dead_time(ratio, dt):.3g}",
-        *["integrates"] * bool(is_integrator.any()),
-        *in_words(np.log(own) / dt, derivatives[:, index] / (own * dt), root),
+        *_integrators(ratio, dt),
+        *in_words(np.log(own) / dt, derivatives[:, index] / (own * dt), estimate.system_root),
+        f"dead time {dead_time}",
     ]
+
+
+def _integrators(ratio: Ratio, dt: float) -> Iterator[str]:
+    rest, count = without_integrators(ratio.den)
+    if count:
+        gain = ratio.num.sum() / rest.sum() / dt**count
+        yield f"integrates as {gain:.3g}/s{f'^{count}' * (count > 1)}"
+
+
+def with_limits(dead_time: float, longest: float, dt: float) -> str:
+    """A dead time as text, with its limits if the `longest` that the data allow is known.
+
+    A response that takes so long to show could as well have begun that much earlier.
+    """
+    if not longest:
+        return f"{dead_time:.3g}"
+    first, upper = sorted([dead_time, longest])
+    lower = max(first - max(upper - first, dt), 0)
+    return f"{dead_time:.3g} (the data allow {lower:.3g} to {upper:.3g})"
 
 
 def _dead_time(ratio: Ratio, dt: float) -> float:

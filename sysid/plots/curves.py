@@ -197,36 +197,51 @@ def step_band(labelled: LabelledSystem, horizon: float, level: float) -> tuple[A
 
 
 class Located(NamedTuple):
-    """Poles or zeros, and the outline of each one's confidence region."""
+    """Roots of one kind, the outline of each one's confidence region, and their marker."""
 
     values: Array
-    delayed_lags: list[Array]
+    outlines: list[Array]
+    marker: str
 
 
 def poles_and_zeros(
     labelled: LabelledSystem, level: float, in_s: bool = False
-) -> dict[tuple[int, int], tuple[Located, Located]]:
+) -> dict[tuple[int, int], list[Located]]:
     """The roots of each channel. A real root has an interval, and a complex one an ellipse."""
     roots_of = labelled.roots_in_s if in_s else labelled.roots
     moved = [roots_of(_STEP * column) for column in labelled.root.T]
 
-    def located(values: Array, others: list[Array]) -> Located:
-        others = [x for x in others if x.size]
-        if not others:
-            return Located(values, [])
-        nearest = [x[np.abs(values[:, None] - x).argmin(axis=1)] for x in others]
-        shifts = (np.array(nearest) - values).T / _STEP
-        outlines = [_outline(x, dx, level) for x, dx in zip(values, shifts, strict=True)]
-        return Located(values, outlines)
+    def located(values: Array, others: list[Array], marker: str) -> Located:
+        nearest = [x[np.abs(values[:, None] - x).argmin(axis=1)] for x in others if x.size]
+        shifts = (np.reshape(nearest, (len(nearest), len(values))) - values) / _STEP
+        return _located(values, shifts, level, marker)
 
+    shared = [*_transmission_zeros(labelled, level, in_s)]
     return {
-        (i, j): (
-            located(roots.poles, [x[i][j].poles for x in moved]),
-            located(roots.zeros, [x[i][j].zeros for x in moved]),
-        )
+        (i, j): [
+            located(roots.zeros, [x[i][j].zeros for x in moved], "o"),
+            located(roots.poles, [x[i][j].poles for x in moved], "x"),
+            *shared,
+        ]
         for i, row in enumerate(roots_of(None))
         for j, roots in enumerate(row)
     }
+
+
+def _transmission_zeros(labelled: LabelledSystem, level: float, in_s: bool) -> Iterator[Located]:
+    """Those of a plant with several channels, if it has any."""
+    if labelled.shows_noise or len(labelled.output_names) * len(labelled.input_names) == 1:
+        return
+    system, root = labelled.system, labelled.root
+    values, shifts = system.zeros_in_s(root, labelled.dt) if in_s else system.zeros(root)
+    if len(values):
+        yield _located(values, shifts, level, "D")
+
+
+def _located(values: Array, shifts: Array, level: float, marker: str) -> Located:
+    """Roots that each independent error of one standard deviation moves by a row of `shifts`."""
+    pairs = zip(values, shifts.T, strict=True) if len(shifts) else ()
+    return Located(values, [_outline(x, dx, level) for x, dx in pairs], marker)
 
 
 def _outline(root: complex, shifts: Array, level: float) -> Array:

@@ -1,22 +1,27 @@
 """Bode, step and pole-zero plots with confidence regions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import control
 import numpy as np
 from control import ControlPlot
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.model.uncertainty import as_points, quantile
 from sysid.plots import curves
 from sysid.plots.canvas import Canvas
 from sysid.plots.systems import LabelledSystem, ModelOrSystem, labelled_systems
+
+_CROWDED = 0.06  # from z = 1, which is about the width of a marker
 
 
 def bode_plot(
@@ -155,47 +160,61 @@ def pole_zero_plot(
 ) -> ControlPlot:
     """Draw each channel's poles (x) and zeros (o), with confidence regions.
 
-    Regions that overlap point to too high an order. `Continuous` models are shown in the s-plane,
-    unless a sampled system is drawn with them. In the z-plane, the delay's poles at the origin
-    are left out. The arguments are as for `step_plot`; with `noise` the roots are those of H.
+    Regions that overlap point to too high an order. With several channels, each panel also has
+    the plant's transmission zeros (◇). `Continuous` models are shown in the s-plane, unless a
+    sampled system is drawn with them. In the z-plane, the delay's poles at the origin are left
+    out, and an inset magnifies roots that crowd at 1. The arguments are as for `step_plot`; with
+    `noise` the roots are those of H.
     """
     systems = _labelled(models, labels, level, noise)
     in_s = any(x.in_s for x in systems) and all(x.in_s or x.is_continuous for x in systems)
     roots = [curves.poles_and_zeros(labelled, level, in_s) for labelled in systems]
     outputs, inputs = _names(systems)
     canvas = Canvas(ax, len(outputs), len(inputs), height=4.2, sharex=False)
-    lines = []
-    for k, channels in enumerate(roots):
-        colour = canvas.colour(k)
-        for cell, pair in channels.items():
-            for (values, delayed_lags), marker in zip(pair[::-1], "ox", strict=True):
-                line = canvas.line(
-                    cell,
-                    values.real,
-                    values.imag,
-                    color=colour,
-                    marker=marker,
-                    linestyle="",
-                    fillstyle="none",
-                )
-                for delayed_lag in delayed_lags:
-                    canvas.axes[cell].fill(
-                        delayed_lag.real,
-                        delayed_lag.imag,
-                        color=colour,
-                        alpha=0.3,
-                        linewidth=4 if len(delayed_lag) == 2 else 0.5,
-                    )
-        lines.append(line)
     for (i, j), axes in np.ndenumerate(canvas.axes):
+        marked = [(canvas.colour(k), x) for k, own in enumerate(roots) for x in own[i, j]]
+        _mark(axes, marked, partial(canvas.line, (i, j)))
         (_frame_in_s if in_s else _frame_in_z)(axes)
+        if not in_s:
+            _magnify_at_one(axes, marked)
         canvas.label((i, j), y="Imaginary" * (j == 0), title=f"{inputs[j]} → {outputs[i]}")
         canvas.label((-1, j), x="Real")
+    lines = [Line2D([], [], color=canvas.colour(k), marker="x", ls="") for k in range(len(roots))]
     systems = [
         replace(x, label=f"{x.label}, sampled at {x.dt:.3g}") if x.is_continuous and not in_s else x
         for x in systems
     ]
-    return _finish(canvas, lines, systems, "Poles and zeros" + " in s" * in_s, level)
+    has_shared = any(x.marker == "D" for own in roots for x in own[0, 0])
+    title = "Poles and zeros" + " in s" * in_s + " (◇ transmission zero)" * has_shared
+    return _finish(canvas, lines, systems, title, level)
+
+
+def _mark(axes: Any, marked: list[tuple[str, curves.Located]], draw: Callable[..., Any]) -> None:
+    """Draw roots, each in its colour, over their confidence regions."""
+    for colour, (values, outlines, marker) in marked:
+        draw(values.real, values.imag, color=colour, marker=marker, linestyle="", fillstyle="none")
+        for outline in outlines:
+            width = 4 if len(outline) == 2 else 0.5
+            axes.fill(outline.real, outline.imag, color=colour, alpha=0.3, linewidth=width)
+
+
+def _magnify_at_one(axes: Any, marked: list[tuple[str, curves.Located]]) -> None:
+    """Add an inset around z = 1, if roots there cannot be told from each other or from 1."""
+    distances = np.abs(np.concatenate([x.values for _, x in marked]) - 1)
+    crowded = distances[(distances < _CROWDED) & (distances > ROOT_ROUNDING)]
+    if not len(crowded):
+        return
+    reach = 1.25 * crowded.max()
+    inset = axes.inset_axes([0.16, 0.62, 0.36, 0.33])
+    _mark(inset, marked, inset.plot)
+    angles = np.linspace(-reach, reach)
+    inset.plot(np.cos(angles), np.sin(angles), color="0.5", linewidth=0.8)
+    right = max(x.values.real[np.abs(x.values - 1) < reach].max(initial=1) for _, x in marked)
+    inset.set(xlim=(1 - reach, right + reach / 5), ylim=(-reach, reach))
+    inset.locator_params(nbins=3)
+    inset.ticklabel_format(useOffset=False)
+    inset.tick_params(labelsize="x-small")
+    inset.set_title("around z = 1", fontsize="x-small", pad=2)
 
 
 def _frame_in_z(axes: Any) -> None:

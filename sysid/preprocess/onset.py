@@ -6,17 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import chdtri
 
 from sysid.algebra.least_squares import loss_of
+from sysid.arrays import Array
 from sysid.pem.problem import Problem
 from sysid.preprocess import thresholds
 from sysid.wnsf.incomplete import observed_moments
-from sysid.wnsf.moments import moments_of
+from sysid.wnsf.moments import moments_of, usable_rows
 
 _MAX_REGRESSORS = 5000  # their covariance then takes 200 MB
 _WIDTH = 12  # lags of each channel, which hold the dynamics of most plants
 _ROWS_PER_REGRESSOR = 6  # with fewer, BIC keeps lags by chance
 _WIDTHS_BACK = 4  # a gradual response may begin this many windows before its strongest one ends
+_MOST_TESTED = 100  # lags after a chosen delay; a response that takes longer to show has no onset
+_ONSET_LEVEL = 0.01  # at each lag, so that all of them together err in about one record in twenty
 _RIDGE = 1e-10  # on signals of unit size; it keeps a noise-free regression solvable
 
 
@@ -49,6 +53,14 @@ class LagRegression:
         block[np.diag_indices(len(index))] += _RIDGE
         left = np.linalg.cholesky(block)[-len(targets) :, -len(targets) :]
         return self.rows * len(targets) * math.log(loss_of(left @ left.T))
+
+    def gains(self, lags: Mapping[int, Sequence[int]], channel: int, further: range) -> Array:
+        """How far the one output's deviance falls with each `further` lag of a channel, in turn."""
+        index = [k * self.channels + c for c, chosen in lags.items() for k in chosen]
+        index += [*(k * self.channels + channel for k in further), 0]
+        last = np.linalg.cholesky(self._moments[np.ix_(index, index)] + _RIDGE * np.eye(len(index)))
+        left = np.cumsum(last[-1, ::-1] ** 2)[len(further) :: -1]
+        return np.asarray(-(self.rows - len(index)) * np.diff(np.log(left)))
 
     def best_window(self, lags: Mapping[int, Sequence[int]], channel: int, width: int) -> range:
         """The run of so many lags of one channel that explains most, beside the others' `lags`."""
@@ -94,6 +106,38 @@ def onsets(problem: Problem, earliest: Sequence[int], latest: int) -> list[Onset
     inputs = zip(range(layout.outputs, channels), earliest, strict=True)
     found = {c: _onset(regression, lags, c) if least else Onset(0, True) for c, least in inputs}
     return [onset._replace(found=onset.found and within[c]) for c, onset in found.items()]
+
+
+def latest_delays(problem: Problem, delays: Array) -> Array:
+    """The lag by which each channel of a scaled problem has clearly responded, near its delay.
+
+    The record cannot rule out any shorter delay. A channel without effect keeps its -1.
+    """
+    latest = delays.copy()
+    share = problem.observations // (_ROWS_PER_REGRESSOR * problem.channels)
+    width = max(min(_WIDTH, share // 2), 1)
+    tested = max(min(_MOST_TESTED, share // 2, problem.longest // _ROWS_PER_REGRESSOR), 1)
+    for row, own in enumerate(delays):
+        reach = max(own.max(), 1) + tested + width
+        rows = usable_rows(problem.experiments, [], reach, problem.initial)
+        if sum(rows) <= 2 * (tested + width * problem.channels):
+            latest[row] += tested * (own >= 0)
+            continue
+        regression = LagRegression(problem.of_output(row)[0], reach)
+        lags = {c: range(max(x, 1), max(x, 1) + width) for c, x in enumerate([1, *own])}
+        for j in np.flatnonzero(own > 0).tolist():
+            end = own[j] + tested
+            later = lags | {j + 1: range(end, end + width)}
+            first = max(own[j] - tested // 2, 1)
+            gains = regression.gains(later, j + 1, range(end - 1, first - 1, -1))[::-1]
+            is_clear = [*map(_is_clear, np.split(gains, [own[j] - first])), [True]]
+            latest[row, j] = first + np.concatenate(is_clear).argmax()
+    return latest
+
+
+def _is_clear(gains: Array) -> Array:
+    """Whether the lags up to each one have together gained more than chance would."""
+    return np.asarray(gains.cumsum() > chdtri(np.arange(len(gains)) + 1, _ONSET_LEVEL))
 
 
 def _onset(regression: LagRegression, lags: dict[int, range], c: int) -> Onset:

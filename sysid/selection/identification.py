@@ -27,6 +27,7 @@ from sysid.selection.records import is_quiet, loops_in, problem_of, screened_bli
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import SearchSpace
+from sysid.selection.trust import trusted_band, with_longest_dead_times
 from sysid.selection.workers import Workers
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
@@ -108,8 +109,11 @@ def _identified(
     checks = FinalChecks(space, winner, loops)
     warnings = [*checks.warnings(), *filter(None, doubts)]
     notes = [*filter(None, notes), *winner.model.report.notes, *checks.notes()]
-    outcome = Outcome(with_report(winner.model, notes=tuple(notes)), [])
-    return outcome.with_warnings(warnings)
+    model = winner.model
+    if model.input_names and not is_overdue():
+        model = with_longest_dead_times(model, screened.records)
+        notes = [trusted_band(model, screened.records), *notes]
+    return Outcome(with_report(model, notes=tuple(notes)), []).with_warnings(warnings)
 
 
 def _noise_hid_more(head: Problem, on_head: Finalist, screened: Screened, on_all: Finalist) -> bool:

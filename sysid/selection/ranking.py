@@ -30,6 +30,7 @@ from sysid.progress import timed
 from sysid.selection.grid import grid_of, structure_with
 from sysid.selection.grid_fits import Effort, GridFit, GridRecord, grid_fits
 from sysid.selection.records import screened_blind
+from sysid.selection.trust import with_longest_dead_times
 from sysid.selection.workers import Tick, Workers
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
@@ -166,6 +167,10 @@ def select(
     is_polynomial = not issubclass(structure, SS | Continuous | HammersteinWiener)
     rank = _rank_grid_fits if is_polynomial else _rank_full_fits
     best, candidates = rank(screened, [*dict.fromkeys(structures)], criterion, executor)
+    delays = {repr(x.get("nk")) for x in grid}
+    is_chosen = len(delays) > 1 or ("nk" in grid[0] and "nk" not in order_ranges)
+    if is_chosen and best.model.input_names:
+        best = best._replace(model=with_longest_dead_times(best.model, screened.records))
     return Ranking(best.with_notes(note).handed_over(), (*candidates, *impossible), label)
 
 

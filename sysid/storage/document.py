@@ -26,8 +26,8 @@ from sysid.structures.hammerstein.layout import MapLayout
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.orders import checked
 
-FORMAT, VERSION = "sysid-model", 2
-_READABLE = (1, VERSION)  # version 2 added further kinds of model, and changed nothing else
+FORMAT, VERSION = "sysid-model", 3
+_READABLE = (1, 2, VERSION)  # each version only added kinds of model, or fields with a default
 _CONSTRAINTS: dict[str, Any] = {
     "Fixed": lambda values: Fixed(**dict(values)),
     "Linear": lambda coefficients, value: Linear(dict(coefficients), value),
@@ -77,9 +77,12 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     layout = _parametrisation(document, structure, source)
     if document["names"] != layout.names:
         raise ValueError(f"its parameter names are not those of {structure!r}.")
-    saved = {"set_aside": {}} | document["report"]
+    saved = {"set_aside": {}, "longest_dead_times": ()} | document["report"]
     report = {x.name: saved[x.name] for x in fields(Report)}
     report["set_aside"] = _set_aside(report["set_aside"])
+    if report["longest_dead_times"]:
+        numbers(report, "longest_dead_times", outputs, len(source.input_names))  # checks them
+    report["longest_dead_times"] = tuple(tuple(map(float, x)) for x in report["longest_dead_times"])
     texts: dict[str, Any] = {name: tuple(map(str, report[name])) for name in ("warnings", "notes")}
     estimate = Estimate(
         layout,

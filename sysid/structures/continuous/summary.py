@@ -5,31 +5,38 @@ from collections.abc import Iterator
 import numpy as np
 
 from sysid.arrays import Array
-from sysid.display import Section
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
-from sysid.model.summary import digits, in_words, modes_with_errors, parameter_table, with_error
+from sysid.model.summary import (
+    Body,
+    digits,
+    in_words,
+    modes_with_errors,
+    parameter_table,
+    with_error,
+)
 from sysid.structures.continuous.system import Cell, ContinuousSystem
 
 
-def continuous_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Section]:
-    """Each channel as a formula and in words, and then the parameters."""
-    assert isinstance(estimate.system, ContinuousSystem)
-    yield "\n".join(_equations(estimate, estimate.system, source))
-    yield parameter_table(estimate)
-    yield closing
+def continuous_summary(estimate: Estimate, source: Source) -> Body:
+    """Each channel in words and as a formula, and then the noise model and the parameters."""
+    system, root = estimate.system, estimate.system_root
+    assert isinstance(system, ContinuousSystem)
+    channels = []
+    for (i, j), channel in system.channels.items():
+        lines = [f"From {source.input_names[j]} to {source.output_names[i]}:"]
+        lines += _in_words(system, root, (i, j)) if channel.gain else []
+        lines.append(f"G = {_formula(system, root, (i, j)) if channel.gain else 0}")
+        channels.append("\n  ".join(lines))
+    return Body(channels, [_equation(estimate, system), parameter_table(estimate)])
 
 
-def _equations(estimate: Estimate, system: ContinuousSystem, source: Source) -> Iterator[str]:
-    noise, root = system.layout.noise, estimate.system_root
+def _equation(estimate: Estimate, system: ContinuousSystem) -> str:
+    noise = system.layout.noise
     left = "y - offset" if estimate.offset.any() else "y"
     orders = (", ".join(map(str, noise.orders[x].diagonal())) for x in "CD")
     of_noise = "C/D e, where the data chose nc = {} and nd = {}".format(*orders)
-    yield f"{left} = G u + {of_noise if noise.size else 'e'}"
-    for (i, j), channel in system.channels.items():
-        yield f"\nFrom {source.input_names[j]} to {source.output_names[i]}:"
-        yield f"  G = {_formula(system, root, (i, j)) if channel.gain else 0}"
-        yield from (f"  {x}" for x in _in_words(system, root, (i, j)) if channel.gain)
+    return f"{left} = G u + {of_noise if noise.size else 'e'}"
 
 
 def _formula(system: ContinuousSystem, root: Array, cell: Cell) -> str:

@@ -244,6 +244,15 @@ class ContinuousSystem(System):
             derivatives.append(derivative)
         return np.concatenate(values), np.hstack(derivatives)
 
+    def zeros_in_s(self, root: Array, dt: float) -> tuple[Array, Array]:
+        """One channel's own zeros. Those of several come from the sampled plant and its delays."""
+        if self.shape == (1, 1):
+            x = self.channels[0, 0]
+            return x.zeros, root[self.layout.places[0, 0]].T @ x.root_derivatives(of_zeros=True)
+        if not dt:
+            return self.at_rate(1 / self.layout.highest).zeros_in_s(root, 1 / self.layout.highest)
+        return super().zeros_in_s(root, dt)
+
     def poles(self) -> tuple[Array, Array]:
         values, derivatives = self.poles_in_s()
         sampled = np.exp(values * self._step)

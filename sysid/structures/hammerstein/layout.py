@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +11,9 @@ import numpy as np
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import System
 from sysid.arrays import Array
-from sysid.display import Section
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
-from sysid.model.summary import parameter_table
+from sysid.model.summary import Body, parameter_table
 from sysid.structures.hammerstein.curves import Curve
 from sysid.structures.hammerstein.plant import Blocks, states_by_input
 from sysid.structures.polynomial.summary import channel_lines, polynomial_lines
@@ -79,8 +78,8 @@ def noise_layout(linear: Layout) -> Layout:
     return Layout.of_noise(1, linear.inputs, linear.orders["C"], linear.orders["D"])
 
 
-def map_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Section]:
-    """The equation, the knots of each map, all parameters, and the linear block's channels."""
+def map_summary(estimate: Estimate, source: Source) -> Body:
+    """The linear block's channels, and then the equation, each map's knots and all parameters."""
     layout = estimate.parametrisation
     assert isinstance(layout, MapLayout)
     noise = "C/D e" if layout.linear.has_noise_model else "e"
@@ -89,7 +88,6 @@ def map_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Se
         if curve.is_flexible:
             knots = ", ".join(f"{x:.4g}" for x in curve.knots)
             lines.append(f"The values of the map of {name} are at {knots}")
-    yield "\n  ".join([f"y = output_map(B/F input_map(u) + offset) + {noise}", *lines])
-    yield parameter_table(estimate)
-    yield "\n".join(["The linear block:", *channel_lines(estimate, source)])
-    yield closing
+    equations = "\n  ".join([f"y = output_map(B/F input_map(u) + offset) + {noise}", *lines])
+    channels = "\n".join(["The linear block:", *channel_lines(estimate, source)])
+    return Body([channels], [equations, parameter_table(estimate)])

@@ -8,17 +8,17 @@ import numpy as np
 
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.algebra.system import PolynomialSystem
-from sysid.display import Section
 from sysid.model.estimate import Estimate
 from sysid.model.source import Source
-from sysid.model.summary import WIDTH, digits, of_sampled, parameter_table
+from sysid.model.summary import WIDTH, Body, digits, of_sampled, parameter_table
 
 
-def polynomial_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Section]:
-    """The equation, the coefficients, and each channel's gain, dead time and modes."""
-    yield "\n".join(_equations(estimate, estimate.system.in_polynomials()))
-    yield parameter_table(estimate)
-    yield "\n".join([*channel_lines(estimate, source), closing])
+def polynomial_summary(estimate: Estimate, source: Source) -> Body:
+    """Each channel's gain, modes and dead time, and then the equation and the coefficients."""
+    equations = "\n".join(_equations(estimate, estimate.system.in_polynomials()))
+    return Body(
+        ["\n".join(channel_lines(estimate, source))], [equations, parameter_table(estimate)]
+    )
 
 
 def _equations(estimate: Estimate, system: PolynomialSystem) -> list[str]:
@@ -64,11 +64,14 @@ def channel_lines(estimate: Estimate, source: Source) -> Iterator[str]:
     ratios = system.ratios()
     for i, j in product(*map(range, gain.shape)):
         between = f"{source.input_names[j]} to {source.output_names[i]}"
-        if system.radius() < 1 - ROOT_ROUNDING:
+        if (
+            np.isfinite(gain[i, j])
+            and (np.abs(ratios[i][j].roots().poles) < 1 - ROOT_ROUNDING).all()
+        ):
             value = digits(gain[i, j], error[i, j])
             yield f"Static gain from {between}: {value} ± {error[i, j]:.2g}"
         else:
-            yield f"From {between}:{'' if ratios[i][j].num.any() else ' no effect'}"
+            yield f"From {between}:"
         if ratios[i][j].num.any():
-            words = "; ".join(of_sampled(system, root, ratios[i][j], source.dt))
+            words = "; ".join(of_sampled(estimate, ratios[i][j], source.dt, (i, j)))
             yield textwrap.fill(words, WIDTH, initial_indent="  ", subsequent_indent="  ")

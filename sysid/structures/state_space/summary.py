@@ -1,5 +1,6 @@
 """The summary of a state-space model, with its notes on the order and the slow modes."""
 
+import textwrap
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +12,7 @@ from sysid.estimation import thresholds
 from sysid.model.estimate import Estimate
 from sysid.model.modes import modes
 from sysid.model.source import Source
-from sysid.model.summary import with_error
+from sysid.model.summary import WIDTH, Body, with_error, with_limits
 from sysid.structures.state_space.predictor_form import PredictorForm
 from sysid.structures.state_space.search import best_order
 
@@ -19,30 +20,35 @@ ORDER_NOTE = "The order nx="
 """How the note on a chosen order begins."""
 
 
-def state_space_summary(estimate: Estimate, source: Source, closing: str) -> Iterator[Section]:
-    """The modes and the gains, which stand in for matrices that depend on the state's basis."""
-    system, root = estimate.system, estimate.system_root
+def state_space_summary(estimate: Estimate, source: Source) -> Body:
+    """The gains and the modes, which stand in for matrices that depend on the state's basis."""
     driven = " + B u" * bool(source.input_names)
-    direct = " + D u" * (0 in system.delays)
-    yield f"x⁺ = A x{driven} + K e\ny{' - offset' * bool(estimate.offset.any())} = C x{direct} + e"
-    table = modes(system, root, source.dt)
-    names = ("time_constant", "frequency", "damping")
-    columns = [map(with_error, table[x], table[f"{x}_std_err"]) for x in names]
-    rows = [(str(k), *row) for k, row in enumerate(zip(*columns, strict=True), 1)]
-    yield Table(
-        ("mode", "time constant", "frequency, rad per unit of time", "damping"), rows, "<<<<"
-    )
+    direct = " + D u" * (0 in estimate.system.delays)
+    left = "y - offset" if estimate.offset.any() else "y"
+    return Body(_overview(estimate, source), [f"x⁺ = A x{driven} + K e\n{left} = C x{direct} + e"])
+
+
+def _overview(estimate: Estimate, source: Source) -> Iterator[Section]:
+    system, root = estimate.system, estimate.system_root
     if system.radius() > 1 + ROOT_ROUNDING:
-        yield "The plant is unstable: a mode with a negative time constant grows."
+        yield "The plant is unstable."
     elif source.input_names:
         by_output = zip(source.output_names, *system.static_gain(root), strict=True)
         gains = [(name, *map(with_error, values, errors)) for name, values, errors in by_output]
         yield Table(("static gain", *source.input_names), gains, "<" * len(gains[0]))
-    dead_times = np.maximum(system.delays.max(axis=0) - 1, 0) * source.dt
+    table = modes(system, root, source.dt)
+    names = ("time_constant", "frequency", "damping")
+    lags, *others = ([*map(with_error, table[x], table[f"{x}_std_err"])] for x in names)
+    lags = ["unstable" if x < 0 else text for x, text in zip(table[names[0]], lags, strict=True)]
+    rows = [(str(k), *row) for k, row in enumerate(zip(lags, *others, strict=True), 1)]
+    header = "mode", "time constant", "frequency, rad per unit of time", "damping"
+    yield Table(header, rows, "<<<<")
     if source.input_names:
-        pairs = zip(source.input_names, dead_times, strict=True)
-        yield f"Dead time: {', '.join(f'{x:g} from {name}' for name, x in pairs)}"
-    yield closing
+        dead_times = np.maximum(system.delays.max(axis=0) - 1, 0) * source.dt
+        longest = np.min(estimate.report.longest_dead_times or 0 * system.delays, axis=0)
+        inputs = zip(dead_times, longest, source.input_names, strict=True)
+        texts = (f"{with_limits(x, most, source.dt)} from {name}" for x, most, name in inputs)
+        yield textwrap.fill(f"Dead time: {', '.join(texts)}", WIDTH)
 
 
 def on_drift(states: int) -> Iterator[str]:
