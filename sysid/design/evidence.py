@@ -108,7 +108,7 @@ def _widened_for_gaps(region: Region, angles: Array, observed: Array) -> Region:
     share = observed.mean(axis=1)
     gain = np.array([_gain_of_interpolation(x, angles) for x in observed]).T[..., None]
     smoothed = (1 - gain) * np.abs(region.centre) / (region.radii + TINY)
-    factor = (share**-0.5 + smoothed.max(axis=2))[..., None] / gain
+    factor = (1 / np.sqrt(share) + smoothed.max(axis=2))[..., None] / gain
     factor[angles[:, None] > np.pi * share] = UNBOUNDED  # past the observations' Nyquist frequency
     return Region(region.centre / gain, factor * region.left, region.right)
 

@@ -174,7 +174,7 @@ class _Search:
         slowest = max([*1 / np.abs(plant.roots), plant.dead_time, plant.dt]) or 1
         span = np.log([_SHORTEST / highest, min(_LONGEST * slowest, _RESOLVED / lowest)])
         resets = np.linspace(
-            span[0], span[1], round(_RESETS[derivative] * np.ptp(span) / np.log(10))
+            span[0], span[1], round(_RESETS[derivative] * np.log10(np.exp(np.ptp(span))))
         )
         starts = [*product(resets, np.log(_RATIOS))] if derivative else resets[:, None]
 

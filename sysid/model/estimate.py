@@ -62,7 +62,7 @@ class Report:
     set_aside: dict[str, list[int]] | list[dict[str, list[int]]] = field(
         default_factory=dict, hash=False
     )
-    longest_dead_times: tuple[tuple[float, ...], ...] = ()
+    longest_dead_times: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,7 +112,7 @@ def _identified(
     model = winner.model
     if model.input_names and not is_overdue():
         model = with_longest_dead_times(model, screened.records)
-        notes = [trusted_band(model, screened.records), *notes]
+        notes.append(trusted_band(model, screened.records))
     return Outcome(with_report(model, notes=tuple(notes)), []).with_warnings(warnings)
 
 
