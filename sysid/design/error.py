@@ -167,6 +167,7 @@ def model_error(model: ModelOrSystem, data: Measurements, *, level: float = 0.95
     quantile(level)  # checks it
     if isinstance(data, Measured):
         return _on_response(model, as_frequency_data(data), level)
+    Transfer.of(model)  # checks it first, in case the two have changed places
     records = as_records(data)
     plant = Transfer.of(model, records[0].dt)
     labelled = plant.labelled

@@ -29,7 +29,7 @@ from sysid.progress import advance, timed
 
 _DRAWS = 200  # plausible plants, which place a 95 % limit to a tenth of its distance
 _AROUND = 72  # plants on the edge of a disc, so that none of it is more than 0.1 % further out
-_AT_PEAK = 41  # further frequencies between the neighbours of the highest point
+_AT_PEAK = 30  # further frequencies between the neighbours of the highest point, twice over
 _CONTRADICTED = 0.25  # of the response, beyond its uncertainty; it is worth 15 degrees of margin
 _UNDEFINED = np.nan, np.nan, np.nan  # the gain, phase and delay margins of several loops
 _WITH_ERROR = "The intervals allow for noise and for a wrong structure."
@@ -179,9 +179,13 @@ def _grid(plant: Transfer, controller: Transfer, error: ModelError | None) -> Ar
     omega = frequencies([plant, controller], further)
     while not plant.dt and _goes_on(plant, controller, omega[-1]):
         omega = frequencies([plant, controller], np.append(further, omega[-1]))
-    loop = plant.response(omega) @ controller.response(omega)
-    k = _sensitivity(loop).argmax().clip(1, len(omega) - 2)
-    return np.union1d(omega, np.linspace(omega[k - 1], omega[k + 1], _AT_PEAK)[1:-1])
+    grids = [omega]
+    for _ in range(2):
+        loop = plant.response(omega) @ controller.response(omega)
+        k = _sensitivity(loop).argmax().clip(1, len(omega) - 2)
+        omega = np.linspace(omega[k - 1], omega[k + 1], _AT_PEAK)
+        grids.append(omega[1:-1])
+    return np.unique(np.concatenate(grids))
 
 
 def _goes_on(plant: Transfer, controller: Transfer, highest: float) -> bool:

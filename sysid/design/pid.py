@@ -24,7 +24,9 @@ from sysid.progress import timed
 _LEVEL = 0.95  # at which a plant counts as plausible
 _FILTER = 10  # the derivative's gain levels off at this many times the proportional one
 _RESETS = 8, 4  # integral times tried in each decade, without and with a derivative
-_RATIOS = np.geomspace(0.003, 30, 9)  # of derivative to integral time, tried with each of them
+_RATIOS = np.geomspace(0.003, 2, 9)
+"""Of derivative to integral time. Beyond the last, more integral gain comes only with ringing."""
+
 _LONGEST = 100  # times the plant's slowest time scale: by then the integral hardly acts
 _RESOLVED = 0.03  # of the grid's longest time scale, so that the grid starts below every root
 _SHORTEST = 0.1  # of its fastest: by then the proportional part hardly does

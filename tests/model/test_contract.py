@@ -206,6 +206,24 @@ def test_the_modes_are_within_their_errors(case):
     np.testing.assert_allclose(modes["frequency"] * modes["time_constant"] * modes["damping"], 1)
 
 
+@covers("zeros", on=PLANTS)
+def test_any_zeros_lie_next_to_a_pole_or_far_above_them(case):
+    zeros = case.model.zeros()
+    assert list(zeros) == list(case.model.modes())
+    apart = np.abs(zeros["frequency"].to_numpy() + np.log(case.poles)[:, None] / DT).min(axis=0)
+    assert np.all((apart < 0.2) | (zeros["frequency"] > 2 / DT))
+
+
+@covers("directions", on=PLANTS)
+def test_the_directions_are_those_of_the_plant(case):
+    for omega in 0, 0.7:
+        found = case.model.directions(omega)
+        G = response(case.model.G, circle(np.array([omega])))[..., 0]
+        np.testing.assert_allclose(found.singular_values.value, np.linalg.svd(G)[1], 1e-6)
+        np.testing.assert_allclose(found.rga.value, G * np.linalg.inv(G).T, 1e-6)
+        assert np.all(found.singular_values.upper > found.singular_values.lower)
+
+
 @covers("params", "param_names", "cov", "std_err", "conf_int")
 def test_the_parameters_and_their_errors_agree(case):
     model = case.model
