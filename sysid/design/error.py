@@ -30,7 +30,7 @@ from sysid.model.source import distrusted
 from sysid.model.uncertainty import as_points, quantile
 from sysid.plots.design import plot_model_error
 from sysid.plots.systems import LabelledSystem, ModelOrSystem
-from sysid.preprocess.faults.screen import without
+from sysid.preprocess.faults.screen import Outliers, without
 from sysid.progress import timed
 
 Measurements: TypeAlias = Data | Iterable[Data] | Measured
@@ -149,7 +149,13 @@ class ModelError(Displayed):
 
 
 @timed()
-def model_error(model: ModelOrSystem, data: Measurements, *, level: float = 0.95) -> ModelError:
+def model_error(
+    model: ModelOrSystem,
+    data: Measurements,
+    *,
+    level: float = 0.95,
+    outliers: Outliers = "set_aside",
+) -> ModelError:
     """Bound the distance from a model to the plant, whatever the plant's order.
 
     A model's own bands allow for noise alone. This bound also allows for a structure that is too
@@ -163,6 +169,8 @@ def model_error(model: ModelOrSystem, data: Measurements, *, level: float = 0.95
         Those that the model was fitted to, or others from the same plant.
     level : float
         The probability with which the bound holds at each frequency.
+    outliers : {"set_aside", "keep"}
+        As for `compare`.
     """
     quantile(level)  # checks it
     if isinstance(data, Measured):
@@ -173,7 +181,7 @@ def model_error(model: ModelOrSystem, data: Measurements, *, level: float = 0.95
     labelled = plant.labelled
     _check_signals(labelled, records[0])
     fits = [(source_of(labelled.given), labelled.given.report)] if labelled.is_model else []
-    trusted = [without(x, distrusted(x, fits, plant.delays, "set_aside")) for x in records]
+    trusted = [without(x, distrusted(x, fits, plant.delays, outliers)) for x in records]
     is_own = fits and all(map(fits[0][0].includes, records))
     at_rest = fits[0][1].initial == "steady" if is_own else None
     return ModelError(level, plant, RecordEvidence(trusted, plant.delays, at_rest))
@@ -214,6 +222,16 @@ def plant_region(error: ModelError, omega: Array) -> tuple[Array, Region, tuple[
     """The model's response and the plant's region, with the sizes of the signals they are in."""
     evidence = error._evidence
     return *error._compared(omega), (evidence.output_sizes, evidence.input_sizes)
+
+
+def plant_of(error: ModelError) -> Transfer:
+    """The model at the sample time of the data."""
+    return error._plant
+
+
+def unstable_poles_of(error: ModelError) -> Array:
+    """Those that the data clearly show, in s."""
+    return error._evidence.unstable_poles
 
 
 def span_of(error: ModelError) -> Array:

@@ -28,6 +28,8 @@ from sysid.wnsf.long_memory import LongMemoryArx, memory_for
 _LONG_GAP = 20  # samples, and so many times the usual step; a line across it would show nothing
 _PER_LAG = 4  # frequencies, which resolve the ripple that so many lags can make
 _NEIGHBOURS = 21  # points of a measured response, whose scatter gives their error to a sixth
+_CHANCE_BEND = 6  # standard errors of a point; noise bends a line more once in 400 points
+_WITHIN = 9  # frequencies that resolve a step between two points, where the lines bend
 _ROUNDING = 1 + 1e-9  # of a frequency at the edge of a band
 
 
@@ -37,6 +39,7 @@ class Evidence(Protocol):
     omega: Array  # frequencies that resolve all that it can show; it is silent outside them
     output_sizes: Array  # in these units, the channels compare
     input_sizes: Array
+    unstable_poles: Array  # in s, of those that the data clearly show
 
     def region(self, omega: Array, level: float) -> Region:
         """The confidence region at frequencies within the span of `self.omega`."""
@@ -66,9 +69,12 @@ class RecordEvidence:
         if at_rest is None:
             at_rest = may_be_step_test(self._experiments)
         direct = [*map(_may_feed_through, loops(problem), (delays == 0).any(axis=0))]
-        memory = memory_for(self._experiments, delays, direct, at_rest)
+        memory, stage = memory_for(self._experiments, delays, direct, at_rest)
         self._arx = LongMemoryArx(self._experiments, memory, at_rest)
         self._dt = records[0].dt
+        # A sweep or a wandering tone can pass for a growing oscillation, so only real ones count.
+        poles = stage.unstable_poles
+        self.unstable_poles = np.log(poles[np.isreal(poles) & (poles.real > 0)].real) / self._dt
         self.output_sizes, self.input_sizes = scaling.y_size, scaling.u_size
         half_period = np.pi / max(x.y.shape[1] for x in self._experiments)
         ripple = np.linspace(half_period, np.pi, _PER_LAG * len(memory.lags[0]))
@@ -125,6 +131,7 @@ class ResponseEvidence:
     """The discs around the points of a measured response, with straight lines between them.
 
     The lines join the differences from the `plant`, which turn far more slowly than the points.
+    Where those lines bend, as at a resonance that the model lacks, the discs between points grow.
     """
 
     def __init__(self, data: FrequencyData, plant: Transfer) -> None:
@@ -132,24 +139,39 @@ class ResponseEvidence:
         known = ~np.isnan(response).any(axis=(0, 1)) & (data.omega > 0)
         if known.sum() <= 2:
             raise DataError("The response needs at least 3 frequencies with every channel known.")
-        self.omega, self._plant = data.omega[known], plant
+        self._points, self._plant = data.omega[known], plant
+        self.unstable_poles = np.empty(0)
         measured = np.moveaxis(response[..., known], -1, 0)
-        self._differences = measured - plant.response(self.omega)
+        self._differences = measured - plant.response(self._points)
         if std_err is None:
             self._errors = _scatter(self._differences)
         else:
             self._errors = np.moveaxis(std_err[..., known], -1, 0)
+        self._bends = _bends(self._differences, self._errors)
+        is_bent = self._bends.any(axis=(1, 2))
+        inside = np.linspace(self._points[:-1], self._points[1:], _WITHIN)[:, is_bent]
+        self.omega = np.union1d(self._points, inside)
         sizes = np.abs(measured).mean(axis=0) + TINY
         self.output_sizes = sizes.max(axis=1)
         self.input_sizes = 1 / (sizes / self.output_sizes[:, None]).max(axis=0)
 
     def region(self, omega: Array, level: float) -> Region:
         def between(values: Array) -> Array:
-            return np.apply_along_axis(lambda x: np.interp(omega, self.omega, x), 0, values)
+            return np.apply_along_axis(lambda x: np.interp(omega, self._points, x), 0, values)
 
         centre = self._plant.response(omega) + between(self._differences)
-        region = Region.of_discs(centre, quantile(level) * between(self._errors))
-        return region.scaled(1 / self.output_sizes, self.input_sizes)
+        place = np.interp(omega, self._points, np.arange(len(self._points)))
+        step = np.minimum(place.astype(int), len(self._bends) - 1)
+        bulge = 1 - (2 * (place - step) - 1) ** 2  # 1 halfway between two points
+        radii = quantile(level) * between(self._errors) + bulge[:, None, None] * self._bends[step]
+        return Region.of_discs(centre, radii).scaled(1 / self.output_sizes, self.input_sizes)
+
+
+def _bends(values: Array, errors: Array) -> Array:
+    """For each step between points, the larger second difference at its ends, less its noise."""
+    seconds = np.abs(np.diff(values, 2, axis=0)) - _CHANCE_BEND * errors[1:-1]
+    seconds = np.pad(seconds.clip(0), [(1, 1), (0, 0), (0, 0)])
+    return np.asarray(np.maximum(seconds[:-1], seconds[1:]) / 2)
 
 
 def _scatter(values: Array) -> Array:

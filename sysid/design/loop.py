@@ -21,18 +21,22 @@ from sysid.design.error import Measurements, ModelError, model_error, span_of
 from sysid.design.plausible import PlausiblePlants, plausible_plants
 from sysid.design.transfer import Transfer, frequencies
 from sysid.display import Displayed, Section, Table
-from sysid.errors import DataWarning, PoorFitWarning, StructureError, warn
+from sysid.errors import DataWarning, PoorFitWarning, StabilityWarning, StructureError, warn
 from sysid.model.uncertainty import Interval, quantile
 from sysid.plots.design import plot_nyquist, plot_sensitivity
 from sysid.plots.systems import ModelOrSystem
+from sysid.preprocess.faults.screen import Outliers
 from sysid.progress import advance, timed
 
 _DRAWS = 200  # plausible plants, which place a 95 % limit to a tenth of its distance
 _AROUND = 72  # plants on the edge of a disc, so that none of it is more than 0.1 % further out
-_AT_PEAK = 30  # further frequencies between the neighbours of the highest point, twice over
+_AT_PEAK = 60  # further frequencies between the neighbours of the highest point, twice over
 _CONTRADICTED = 0.25  # of the response, beyond its uncertainty; it is worth 15 degrees of margin
 _UNDEFINED = np.nan, np.nan, np.nan  # the gain, phase and delay margins of several loops
-_WITH_ERROR = "The intervals allow for noise and for a wrong structure."
+_WITH_ERROR = (
+    "The intervals allow for noise and for a wrong structure. They assume that the plant's gain\n"
+    "does not rise again above {:.3g} rad per unit of time, where the data show no more of it."
+)
 _WITH_NOISE = "The intervals allow for noise, but not for a wrong structure; for that, give data=."
 _WITH_NOTHING = "The system has no uncertainty of its own; for the plant's, give data=."
 
@@ -93,7 +97,12 @@ class Margins(Displayed):
 
 @timed()
 def margins(
-    model: ModelOrSystem, controller: Any, *, data: Measurements | None = None, level: float = 0.95
+    model: ModelOrSystem,
+    controller: Any,
+    *,
+    data: Measurements | None = None,
+    level: float = 0.95,
+    outliers: Outliers = "set_aside",
 ) -> Margins:
     """The stability margins of a controller in negative feedback, each with an interval.
 
@@ -108,10 +117,12 @@ def margins(
         model's structure is rich enough.
     level : float
         The confidence level of the intervals.
+    outliers : {"set_aside", "keep"}
+        As for `compare`.
     """
     quantile(level)  # checks it
     plant, regulator = _in_one_loop(model, controller)
-    error = None if data is None else model_error(model, data, level=level)
+    error = None if data is None else model_error(model, data, level=level, outliers=outliers)
     return margins_of(plant, regulator, error, level)
 
 
@@ -154,17 +165,18 @@ def margins_of(
     if error:
         plants = plausible_plants(plant, omega, error, level)
         _check_crossover(loop, plants)
-        region, basis = plants.region, _WITH_ERROR
-        responses: Iterable[tuple[Array, Array]] = product(
-            _drawn_from(region, level), [plant.poles]
-        )
+        region, poles = plants.region, plants.poles
+        basis = _WITH_ERROR.format(plants.band[1])
+        if poles is not plant.poles:
+            warn(StabilityWarning(f"{missed_instability(poles)} The intervals allow for that."))
+        responses: Iterable[tuple[Array, Array]] = product(_drawn_from(region, level), [poles])
     else:
-        region = plant.region(omega, quantile(level))
+        region, poles = plant.region(omega, quantile(level)), plant.poles
         basis = _WITH_NOISE if plant.labelled.is_model else _WITH_NOTHING
         responses = plant.draws(omega, _DRAWS)
     drawn = [loop.margins(*x, value) for x in responses] or [value]
     has_edge = error and loop.is_single
-    limits = loop.extremes(region, plant.poles, value) if has_edge else _limits(drawn, level)
+    limits = loop.extremes(region, poles, value) if has_edge else _limits(drawn, level)
     gain, phase, delay, peak = (
         Interval(float(x[0]), float(x.min()), float(x.max()))
         for x in np.transpose([value, *limits])
@@ -173,12 +185,24 @@ def margins_of(
     return Margins(gain, phase, delay, peak, stable, level, basis, loop.picture(nominal, region))
 
 
+def missed_instability(poles: Array) -> str:
+    return (
+        f"The data show an unstable pole at s = {poles.real.max():.3g}, which the "
+        "model lacks. Fit ARMAX or SS, which can hold it."
+    )
+
+
 def _grid(plant: Transfer, controller: Transfer, error: ModelError | None) -> Array:
     """Frequencies that resolve the loop, its sensitivity peak, and what the data show."""
     further = span_of(error) if error else np.empty(0)
     omega = frequencies([plant, controller], further)
     while not plant.dt and _goes_on(plant, controller, omega[-1]):
         omega = frequencies([plant, controller], np.append(further, omega[-1]))
+    slowest = np.linalg.norm(
+        plant.response(omega[:2]) @ controller.response(omega[:2]), axis=(1, 2)
+    )
+    if nyquist.integrators(omega, slowest) > 0 and slowest[0] < 100:  # it crosses over down there
+        omega = np.union1d(omega, frequencies([plant, controller], [omega[0] * slowest[0]]))
     grids = [omega]
     for _ in range(2):
         loop = plant.response(omega) @ controller.response(omega)
@@ -219,7 +243,7 @@ def _drawn_from(region: Region, level: float) -> list[Array]:
 
 def _check_crossover(loop: _Loop, plants: PlausiblePlants) -> None:
     """Warn if the data do not show the plant where the loop crosses over, or show another."""
-    omega, nominal, region, (low, high) = plants
+    omega, nominal, region, (low, high), _ = plants
     gains = np.linalg.norm(region.centre @ loop.controller, axis=(1, 2))
     for k in np.flatnonzero(gains > 1)[-1:]:
         where = f"The loop crosses over at {omega[k]:.3g} rad per unit of time"

@@ -12,13 +12,14 @@ from scipy.optimize import minimize
 
 from sysid.arrays import Array
 from sysid.design import nyquist
-from sysid.design.error import Measurements, model_error, span_of
-from sysid.design.loop import Margins, margins_of, sections_of
+from sysid.design.error import Measurements, model_error, plant_of, span_of
+from sysid.design.loop import Margins, margins_of, missed_instability, sections_of
 from sysid.design.plausible import PlausiblePlants, plausible_plants
 from sysid.design.transfer import Transfer, frequencies
 from sysid.display import Displayed, Section
 from sysid.errors import DataError, StructureError
 from sysid.plots.systems import ModelOrSystem
+from sysid.preprocess.faults.screen import Outliers
 from sysid.progress import timed
 
 _LEVEL = 0.95  # at which a plant counts as plausible
@@ -33,6 +34,7 @@ _SHORTEST = 0.1  # of its fastest: by then the proportional part hardly does
 _POLISHED = 2  # of the best points of that grid, since the gain can have several maxima
 _SETTLED = 2e-3  # the relative change of the times at which a polish ends
 _UNLIMITED = 10  # a crossover within this factor of the grid's end is limited by the grid alone
+_BETWEEN_POINTS = 1.02  # times the peak, by which the finer grid of `margins` may exceed it
 _LAXER_PEAKS = 2, 3, 5, 10  # that are tried, to say what would work
 
 
@@ -81,6 +83,7 @@ def tune_pid(
     derivative: bool = False,
     peak: float = 1.6,
     data: Measurements | None = None,
+    outliers: Outliers = "set_aside",
 ) -> PID:
     """The controller that best rejects load disturbances, and is robust for every plausible plant.
 
@@ -92,15 +95,20 @@ def tune_pid(
     model : Model or python-control system
         With one input and one output.
     derivative : bool
-        Tune a PID controller, and not a PI one.
+        Allow a derivative part. It stays 0 if the plant is too uncertain at high frequencies.
     peak : float
         The largest gain of the sensitivity: 1.4 is cautious, and 2 is aggressive.
     data : Data, list of Data, or FrequencyData, optional
         With these the plausible plants are those of any order that the data allow. Without them
-        they are those within the model's own 95 % bands, which trust its structure.
+        they are those within the model's own 95 % bands, which trust its structure. A continuous
+        model is sampled at their rate.
+    outliers : {"set_aside", "keep"}
+        As for `compare`.
     """
-    if not (isinstance(peak, Real) and 1 < peak < np.inf):
-        raise ValueError(f"peak must be a number above 1, such as 1.6; got {peak!r}.")
+    if not (isinstance(peak, Real) and 1 < peak <= _LAXER_PEAKS[-1]):
+        raise ValueError(
+            f"peak must be above 1 and at most {_LAXER_PEAKS[-1]}, such as 1.6; got {peak!r}."
+        )
     plant = Transfer.of(model)
     if plant.shape != (1, 1):
         raise StructureError(
@@ -109,14 +117,20 @@ def tune_pid(
                 *plant.shape
             )
         )
-    error = None if data is None else model_error(model, data, level=_LEVEL)
+    error = None if data is None else model_error(model, data, level=_LEVEL, outliers=outliers)
+    plant = plant_of(error) if error and not plant.dt else plant
     omega = frequencies([plant], span_of(error) if error else ())
-    search = _Search(plant, plausible_plants(plant, omega, error, _LEVEL))
+    plants = plausible_plants(plant, omega, error, _LEVEL)
+    if plants.poles is not plant.poles:
+        raise DataError(missed_instability(plants.poles))
+    if nyquist.integrators(omega, plants.nominal[:, 0, 0]) < 0:
+        raise StructureError("The model has no static gain, so an integral has nothing to act on.")
+    search = _Search(plant, plants)
     if not (found := search.best(derivative, peak)):
         raise _why_none(search, derivative, peak)
     controller = Transfer.of(_controller(*found, plant.dt))
     margins = margins_of(plant, controller, error, _LEVEL)
-    if error and np.isinf(margins.peak.upper):
+    if error and margins.peak.upper > _BETWEEN_POINTS * peak:
         raise _why_none(search, derivative, peak)
     return PID(*found, margins, plant.dt)
 
@@ -143,8 +157,7 @@ def _why_none(search: _Search, derivative: bool, peak: float) -> ValueError:
             )
     return StructureError(
         f"{start}, and no PID controller stabilises the model with any margin. Its unstable poles "
-        "are too fast for its dead time or inverse response, or it has no static gain for an "
-        "integral to act on."
+        "are too fast for its dead time or inverse response."
     )
 
 
@@ -171,7 +184,14 @@ class _Search:
         return _Search(self._plant, self._plants._replace(region=exact, band=(0, np.inf)))
 
     def best(self, derivative: bool, peak: float) -> tuple[float, float, float] | None:
-        """The gain, the integral time and the derivative time; None if no controller will do."""
+        """The gain, the integral time and the derivative time; None if no controller will do.
+
+        Even the shortest derivative raises the gain at high frequencies, so none may be best.
+        """
+        found = filter(None, (self._best_of_form(x, peak) for x in {False, derivative}))
+        return max(found, key=lambda x: abs(x[0]) / x[1], default=None)
+
+    def _best_of_form(self, derivative: bool, peak: float) -> tuple[float, float, float] | None:
         plant, (lowest, highest) = self._plant, self._plants.omega[[0, -1]]
         slowest = max([*1 / np.abs(plant.roots), plant.dead_time, plant.dt]) or 1
         span = np.log([_SHORTEST / highest, min(_LONGEST * slowest, _RESOLVED / lowest)])
@@ -203,8 +223,9 @@ class _Search:
     def _check_limited(self, cost: float) -> None:
         if np.isinf(cost):
             raise StructureError(
-                "Nothing in this model limits the gain, as it has no dead time and too few lags. "
-                "Add those of the real loop, sample it, or give data=."
+                "Nothing in this model limits the gain: it answers at once, or has no dead time "
+                "and too few lags. Add the delay of the real loop, which for a digital controller "
+                "is at least one sample, as in model.G * control.tf([1], [1, 0], model.dt)."
             )
 
     def _largest_gain(self, reset: float, rate: float, peak: float) -> float:
@@ -233,6 +254,7 @@ class _Search:
             if gain * np.abs(loops[0, self._shown]).max() < 1:
                 break  # it would cross over where the data show nothing
             if nyquist.is_stable(omega, 1 + gain * loops, self._plant.poles).all():
-                is_open = not self._plant.dt and gain * abs(loops[0, -1]) > 1 / _UNLIMITED
-                return np.inf if is_open and not self._plant.dead_time else float(ceiling)
+                is_limited = self._plant.dt or self._plant.dead_time or self._radii[0, -1]
+                is_open = not is_limited and gain * abs(loops[0, -1]) > 1 / _UNLIMITED
+                return np.inf if is_open else float(ceiling)
         return 0.0

@@ -11,13 +11,15 @@ import numpy as np
 
 from sysid.algebra.region import Region
 from sysid.arrays import TINY, Array, runs_of
-from sysid.design.error import ModelError, plant_region
+from sysid.design.error import ModelError, plant_region, unstable_poles_of
+from sysid.design.nyquist import is_unstable
 from sysid.design.transfer import Transfer
 from sysid.errors import DataError
 from sysid.model.uncertainty import quantile
 
 _DECADE = 10  # over which the noise at the edge of the band cannot fake half an integrator
 _EXTENDED = 3  # times below the lowest frequency shown, a response has had no room to change much
+_RISEN = 1.5  # times its own uncertainty; noise makes a response so large in one record of fifty
 _SHOWN = 2  # times its own uncertainty; noise alone never makes a response so large
 
 
@@ -28,6 +30,7 @@ class PlausiblePlants(NamedTuple):
     nominal: Array
     region: Region
     band: tuple[float, float]  # outside which the region rests on the assumptions alone
+    poles: Array  # in s: the model's or, if the data show more unstable ones, those
 
 
 def plausible_plants(
@@ -43,20 +46,25 @@ def plausible_plants(
     else:
         own, region = nominal, plant.region(omega, quantile(level))
         outputs, inputs = map(np.ones, plant.shape)
-    is_shown = np.linalg.norm(region.centre, axis=(1, 2)) >= _SHOWN * region.size
+    gains = np.linalg.norm(region.centre, axis=(1, 2))
+    is_shown = gains > _SHOWN * region.size
     if not is_shown.any():
         raise DataError(
-            "The data do not show the plant's response at any frequency. Move the inputs further "
-            "or for longer; in closed loop, move the setpoint."
+            "The data do not show the plant's response at any frequency. Move the inputs further, "
+            "for longer, or in a longer pattern; in closed loop, move the setpoint."
         )
+    has_risen = gains > _RISEN * region.size
     starts, stops = runs_of(is_shown)
     widest = starts[np.argmax(omega[stops - 1] / omega[starts])]
     region = _extended_down(
         region, own * _missing_slope(omega, region, own, is_shown), is_shown, widest
     )
-    region = _without_rise(region, is_shown | (omega < omega[widest]))
+    region = _without_rise(region, has_risen | (omega < omega[widest]))
     band = omega[starts[0]] / _EXTENDED, omega[stops[-1] - 1]
-    return PlausiblePlants(omega, nominal, region.scaled(outputs, 1 / inputs), band)
+    shown = unstable_poles_of(error) if error else np.empty(0)
+    shown = shown[np.abs(shown) > omega[starts[0]]]
+    poles = shown if len(shown) > is_unstable(omega, plant.poles).sum() else plant.poles
+    return PlausiblePlants(omega, nominal, region.scaled(outputs, 1 / inputs), band, poles)
 
 
 def _missing_slope(omega: Array, region: Region, nominal: Array, is_shown: Array) -> Array:

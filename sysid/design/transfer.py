@@ -25,7 +25,7 @@ _TAIL = 1e-5, 25  # how far a few more points go on below that, where only integ
 _LOWEST_ANGLE = 1e-7  # rad/sample; below it a double integrator's response is lost in rounding
 _BELOW_NYQUIST = 1 - 1e-9  # so that a root at z = -1 is not hit
 _NEAR_NYQUIST = 1e-5, 0.1, 40  # the least and the most by which points lie below it, and how many
-_TURN, _TURNS = 0.05, 1000  # radians of dead time between points, and so many such points
+_TURN, _TURNS = 0.1, 1200  # radians of dead time between points, and so many such points
 _SHARP = 0.2  # the damping below which a root gets frequencies of its own
 _OFFSETS = 30  # on each side of such a root
 

@@ -102,7 +102,8 @@ class Model(FittedModel):
 
         With several channels they are the transmission zeros, at which some combination of the
         inputs has no effect. A negative `time_constant` marks a zero in the right half-plane,
-        which limits how fast a controller can be.
+        and no loop can be much faster than its `frequency`. One at or above the Nyquist frequency
+        comes from the sampling.
         """
         import pandas as pd
 

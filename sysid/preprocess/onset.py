@@ -130,7 +130,7 @@ def latest_delays(problem: Problem, delays: Array) -> Array:
             later = lags | {j + 1: range(end, end + width)}
             first = max(own[j] - tested // 2, 1)
             gains = regression.gains(later, j + 1, range(end - 1, first - 1, -1))[::-1]
-            is_clear = [*map(_is_clear, np.split(gains, [own[j] - first])), [True]]
+            is_clear = [*map(_is_clear, np.split(gains, [own[j] - first])), np.ones(1, bool)]
             latest[row, j] = first + np.concatenate(is_clear).argmax()
     return latest
 

@@ -24,7 +24,8 @@ from sysid.wnsf.moments import moments_of
 _LEAST_ORDER = 20  # AIC stops where the bias is as large as the noise, and a bound needs less
 _REGRESSORS = 400  # plain lags in all; 20,000 samples of these take a tenth of a second
 _DETERMINED = 3.0  # standard errors of A; a loop with no excitation passes less by chance
-_ROWS_PER_REGRESSOR = 10  # with fewer, A is seldom determined so well even in open loop
+_ROWS_PER_TERM = 16  # of A; with fewer, it is seldom determined so well even in open loop
+_ROWS_PER_REGRESSOR = 4  # with fewer, the covariance is itself too uncertain
 _MEMORIES = 64  # of the slowest filter in a record; a slower one fits the few slow waves of noise
 _BLOCK = 4096  # samples whose regressors are written out at once
 _DITHER = 1e-6  # of unit outputs: with less noise, their lags would be linearly dependent
@@ -61,8 +62,8 @@ class Memory(NamedTuple):
 
 def memory_for(
     experiments: Sequence[Experiment], delays: Array, direct: Sequence[bool], at_rest: bool
-) -> Memory:
-    """The regressors for these experiments: AIC's number of lags, as far as the samples allow.
+) -> tuple[Memory, ArxStage]:
+    """The regressors for these experiments, and the plain ARX models by whose AIC they were chosen.
 
     An input also gets lags around each of its `delays`, and lag 0 if it may be `direct`.
     """
@@ -80,20 +81,21 @@ def memory_for(
 
     def is_affordable(memory: Memory) -> bool:
         rows = sum(max(memory.freedom(x, at_rest), 0) for x in experiments)
-        return rows >= _ROWS_PER_REGRESSOR * memory.size
+        terms = len(memory.lags[0]) + len(memory.poles)
+        return rows >= max(_ROWS_PER_REGRESSOR * memory.size, _ROWS_PER_TERM * terms)
 
     orders = range(max(_REGRESSORS // (outputs + inputs), _LEAST_ORDER), 0, -1)
     highest = next((n for n in orders if is_affordable(of_order(n))), 0)
     if not highest:
         raise DataError(
-            "Too few samples in a row for a high-order model with these delays, so the model's "
-            "error cannot be bounded. Use a longer record."
+            "Too few samples to bound the model's error. That takes about 50 in a row after the "
+            "dead time, and a useful bound takes a few hundred."
         )
     earliest = np.where(delays < 0, delays.max(), delays).min(axis=0) - _LEAST_ORDER // 2
     starts = earliest.clip(np.logical_not(direct)).tolist()
     initial: Initial = "steady" if at_rest else "estimate"
     stage = ArxStage(moments_of(experiments, starts, highest, initial, offset=True))
-    return of_order(min(max(stage.best_order(), _LEAST_ORDER), highest))
+    return of_order(min(max(stage.best_order(), _LEAST_ORDER), highest)), stage
 
 
 class LongMemoryArx:

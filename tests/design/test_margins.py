@@ -29,6 +29,7 @@ CONTINUOUS = {
     "inverse response": ((1 - 2 * s) / (s + 1) ** 2, 0.2 + 0.1 / s),
     "resonance": (1 / (s + 1) / (s**2 / 25 + 0.004 * s + 1), 0.02 / s + 0.01),
     "high gain": (1 / (s + 1) ** 2, control.tf(1e7, 1)),
+    "low gain": (1 / (s + 1) ** 2, 1e-7 / s),
     "ideal derivative": (1 / (s + 1) ** 4, 1 + 0.4 / s + s),
 }
 

@@ -3,7 +3,7 @@ import pickle
 import control
 import numpy as np
 import pytest
-from scipy.signal import bilinear
+from scipy.signal import bilinear, chirp
 
 import loops
 import sysid
@@ -28,11 +28,11 @@ PLANTS = {
 
 
 def best_on_a_grid(plant, pid, rates):
-    """The largest integral gain on a plain grid from a third to three times the tuned values."""
+    """The largest integral gain on a plain grid from half to twice the tuned values."""
     z = np.exp(1j * np.geomspace(1e-3, 3.14, 400))
-    w, G, factors = 2 * (z - 1) / (z + 1), plant(z), 3 ** np.linspace(-1, 1, 60)
+    w, G, factors = 2 * (z - 1) / (z + 1), plant(z), 2 ** np.linspace(-1, 1, 60)
     best = 0
-    for reset in pid.integral_time * factors[:: 1 + 2 * (len(rates) > 1)]:
+    for reset in pid.integral_time * factors[:: 1 + (len(rates) > 1)]:
         for rate in rates[rates <= 2 * reset]:
             shape = 1 + 1 / (reset * w) + rate * w / (1 + rate * w / 10)
             gains = pid.gain * factors[np.abs(pid.gain * factors / reset) > best]
@@ -57,7 +57,7 @@ def test_the_gains_match_a_plain_grid_search(name, derivative):
     pid = sysid.tune_pid(plant, derivative=derivative)
     assert loops.Loop(plant, None, None).peak(pid.to_tf()) == pytest.approx(1.6, abs=0.005)
     assert pid.margins.peak.value == pytest.approx(1.6, abs=0.005)
-    rates = np.unique(pid.derivative_time * 3 ** np.linspace(-1, 1, 15))
+    rates = np.unique(pid.derivative_time * 2 ** np.linspace(-1, 1, 15))
     assert 0.99 < abs(pid.gain / pid.integral_time) / best_on_a_grid(plant, pid, rates) < 1.08
 
 
@@ -86,6 +86,12 @@ def test_with_data_the_promise_holds_for_the_true_plant(make):
     assert loop.peak(pid.to_tf()) < 1.65
     assert pid.margins.peak.upper == pytest.approx(1.6, abs=0.01)
     assert (pid.gain / pid.integral_time) / (ideal.gain / ideal.integral_time) > 0.7
+
+
+def test_a_derivative_is_left_out_where_it_would_cost_gain():
+    plant, data = loops.logged(rng(), 1 / (5 * s + 1), 0, binary(rng(1), 1000, 1), 0.05)
+    pi, pid = (sysid.tune_pid(plant, derivative=x, data=data) for x in (False, True))
+    assert (pid.gain, pid.integral_time, pid.derivative_time) == (pi.gain, pi.integral_time, 0)
 
 
 def test_data_rescue_a_design_on_a_model_without_its_dead_time():
@@ -117,6 +123,38 @@ def test_a_model_of_the_wrong_sign_is_refused():
         sysid.tune_pid(-loop.plant, data=loop.data)
 
 
+def test_a_stable_model_of_an_unstable_plant_is_refused():
+    loop = loops.runaway(rng())
+    mirrored = delayed(-1 / (50 * s + 1) / (3 * s + 1), 1)
+    with pytest.raises(sysid.DataError, match=r"unstable pole at s = 0\.0[12]"):
+        sysid.tune_pid(mirrored, data=loop.data)
+    with pytest.warns(sysid.StabilityWarning), pytest.warns(sysid.PoorFitWarning):
+        assert sysid.margins(mirrored, 3, data=loop.data).stable == 1
+
+
+def test_a_sweep_is_not_taken_for_an_unstable_plant():
+    u = chirp(np.arange(8000), 0.0005, 8000, 0.25, "logarithmic", phi=-90)
+    loop = loops.Loop(*loops.logged(rng(), 1 / (50 * s + 1) / (s + 1), 1, u, 0.001, gain=2), None)
+    assert loop.peak(sysid.tune_pid(loop.plant, data=loop.data).to_tf()) < 1.65
+
+
+def test_a_continuous_model_is_tuned_at_the_rate_of_the_record():
+    plant = 2 / (5 * s + 1) / (2 * s + 1)
+    loop = loops.Loop(*loops.logged(rng(), plant, 0, binary(rng(1), 2000, 3), 0.01), None)
+    assert loop.peak(sysid.tune_pid(plant, derivative=True, data=loop.data).to_tf()) < 1.62
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_resonance_between_the_points_of_a_response(seed):
+    plant = 1 / (10 * s + 1) / (0.2 * s + 1) ** 2 / (s**2 / 9 + 0.02 * s / 3 + 1)
+    omega = np.geomspace(0.01, 30, 200 + seed)
+    true = plant(1j * omega)
+    noise = 0.014 * rng(seed).standard_normal((len(omega), 2)) @ [1, 1j]
+    data = sysid.FrequencyData(response=true * (1 + noise), omega=omega, std_err=0.02 * abs(true))
+    pid = quietly(sysid.tune_pid, 1 / (10 * s + 1) / (0.2 * s + 1) ** 2, data=data)
+    assert sysid.margins(plant, pid.to_tf()).peak.value < 1.65
+
+
 def test_a_record_of_noise_is_refused():
     y, u = rng().standard_normal((2, 1000))
     with pytest.raises(sysid.DataError, match="do not show the plant"):
@@ -129,6 +167,7 @@ def test_a_record_of_noise_is_refused():
         (delayed(0.01 / s**2, 1), "needs phase lead. Give derivative=True"),
         (delayed(1 / (10 * s - 1), 3), "force a higher peak"),
         (delayed(1 / (2 * s - 1), 8), "no PID controller stabilises"),
+        (s / (s + 1) ** 3, "no static gain"),
         (1 / (s + 1), "Nothing in this model limits the gain"),
         (fitted("two by two")[0], "one output and one input"),
         (fitted("ARMA")[0], "time series"),
@@ -139,7 +178,7 @@ def test_a_refusal_says_why(plant, message):
         sysid.tune_pid(plant)
 
 
-@pytest.mark.parametrize("peak", [1, 0.5, np.inf, np.nan, "2"])
+@pytest.mark.parametrize("peak", [1, 0.5, 11, np.nan, "2"])
 def test_a_peak_must_be_above_one(peak):
     with pytest.raises(ValueError, match="peak must be"):
         sysid.tune_pid(PLANTS["lags"], peak=peak)

@@ -251,7 +251,9 @@ class ContinuousSystem(System):
             return x.zeros, root[self.layout.places[0, 0]].T @ x.root_derivatives(of_zeros=True)
         if not dt:
             return self.at_rate(1 / self.layout.highest).zeros_in_s(root, 1 / self.layout.highest)
-        return super().zeros_in_s(root, dt)
+        zeros, changes = super().zeros_in_s(root, dt)
+        is_own = np.abs(zeros) * dt < np.pi  # the others come from the sampling
+        return zeros[is_own], changes[:, is_own]
 
     def poles(self) -> tuple[Array, Array]:
         values, derivatives = self.poles_in_s()
