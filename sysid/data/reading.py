@@ -2,6 +2,7 @@
 
 import csv
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
 
@@ -11,6 +12,7 @@ from sysid.data.readers.names import Key, Keys, as_keys
 from sysid.data.readers.table import Table
 from sysid.data.readers.text import decode, parse
 from sysid.data.record import Data
+from sysid.data.signals import Declared
 from sysid.errors import DataError
 
 
@@ -24,6 +26,8 @@ def read_data(
     decimal: Literal[".", ","] | None = None,
     sheet: str | int | None = None,
     regrid: bool = False,
+    reference: Keys | None = None,
+    loop: Declared | Iterable[Declared] = None,
 ) -> Data:
     """Read a record from a log file, as it was saved.
 
@@ -51,6 +55,10 @@ def read_data(
     regrid : bool
         Put uneven stamps, and signals that are logged only on change, on an even grid. Inputs
         are held. An output is interpolated between close samples, and is a gap elsewhere.
+    reference : str, int or a list of them, optional
+        The columns of setpoints, test signals or commands; see `Data`.
+    loop : "open", "closed", or a list with one for each input, optional
+        Whether a controller set the input; see `Data`.
 
     Raises
     ------
@@ -66,9 +74,10 @@ def read_data(
     outputs = as_keys(outputs)
     inputs = as_keys(inputs)
     time = as_keys(time)
+    reference = as_keys(reference)
     try:
-        table = _table(file, outputs + inputs + time, bool(time), decimal, sheet)
-        return Data(**table.record(outputs, inputs, time, dt, regrid))
+        table = _table(file, outputs + inputs + reference + time, bool(time), decimal, sheet)
+        return Data(**table.record(outputs, inputs, time, dt, regrid, reference), loop=loop)
     except csv.Error as error:
         raise DataError(f"{file.name} is not a table; export it again as CSV.") from error
     except DataError as error:

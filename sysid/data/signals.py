@@ -5,12 +5,15 @@ import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from sysid.arrays import Array
 from sysid.errors import DataError
+
+Declared = Literal["open", "closed"] | None
+"""What the user has said of the loop around one input."""
 
 
 def as_signals(values: Any, label: str, channels: int | None = None) -> Array:
@@ -87,6 +90,19 @@ def as_names(
     if len(given) != count or not all(isinstance(name, str) and name for name in given):
         raise DataError(f"{letter} has {count} channel(s) and needs as many names; got {given}.")
     return tuple(map(str, given))
+
+
+def as_loops(loop: Any, inputs: int) -> tuple[Declared, ...]:
+    """What is declared of each input, from one value for all or a list."""
+    is_list = isinstance(loop, Iterable) and not isinstance(loop, str)
+    loops = tuple(loop) if is_list else (loop,) * (inputs or loop is not None)
+    are_known = all(x is None or (isinstance(x, str) and x in ("open", "closed")) for x in loops)
+    if len(loops) != inputs or not are_known:
+        raise DataError(
+            f'loop must be "open", "closed" or None, or a list with one of those for each of the '
+            f"{inputs} input(s); got {loop!r}."
+        )
+    return cast(tuple[Declared, ...], tuple(x and str(x) for x in loops))
 
 
 def as_sample_time(dt: Any) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -10,12 +10,11 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import stdtrit
 
 from sysid.algebra.region import UNBOUNDED, Region
-from sysid.arrays import TINY, Array, runs_of
+from sysid.arrays import TINY, Array
 from sysid.data import Data
-from sysid.data.experiments import Experiment
 from sysid.data.frequency import FrequencyData, channels_of
 from sysid.data.moves import may_be_step_test
-from sysid.design.transfer import Transfer, log_spaced
+from sysid.design.transfer import Transfer
 from sysid.errors import DataError
 from sysid.estimation.kind import pose
 from sysid.estimation.scaling import Scaling
@@ -23,10 +22,10 @@ from sysid.model.base import kind_of
 from sysid.model.uncertainty import quantile
 from sysid.preprocess.feedback import Feedback, Loop, loops
 from sysid.structures.polynomial.structures import ARX
-from sysid.wnsf.long_memory import LongMemoryArx, memory_for
+from sysid.wnsf.indirect import IndirectArx
+from sysid.wnsf.record_arx import RecordArx
 
-_LONG_GAP = 20  # samples, and so many times the usual step; a line across it would show nothing
-_PER_LAG = 4  # frequencies, which resolve the ripple that so many lags can make
+_LEVEL, _REFUTED = 0.95, 0.25  # of a region, and the share outside it that chance does not give
 _NEIGHBOURS = 21  # points of a measured response, whose scatter gives their error to a sixth
 _CHANCE_BEND = 6  # standard errors of a point; noise bends a line more once in 400 points
 _WITHIN = 9  # frequencies that resolve a step between two points, where the lines bend
@@ -58,33 +57,42 @@ def region_of(evidence: Evidence, omega: Array, level: float) -> Region:
 class RecordEvidence:
     """The region of a high-order ARX model of some records.
 
+    If their references show that model to be biased, it is the region that the references give.
     The plant's `delays` only say where to place further lags.
     """
 
     def __init__(self, records: list[Data], delays: Array, at_rest: bool | None) -> None:
         problem, _ = pose(kind_of(ARX(1, 1), records[0]), records)
-        scaling = Scaling(problem, "estimate")
-        problem = scaling.apply(problem)
-        self._experiments = [x for part in problem.experiments for x in _between_long_gaps(part)]
-        if at_rest is None:
-            at_rest = may_be_step_test(self._experiments)
-        direct = [*map(_may_feed_through, loops(problem), (delays == 0).any(axis=0))]
-        memory, stage = memory_for(self._experiments, delays, direct, at_rest)
-        self._arx = LongMemoryArx(self._experiments, memory, at_rest)
-        self._dt = records[0].dt
+        found = loops(Scaling(problem, "estimate").apply(problem))
+        direct = [*map(_may_feed_through, found, (delays == 0).any(axis=0))]
+        at_rest = may_be_step_test(problem.experiments) if at_rest is None else at_rest
+        self._arx, self._dt = RecordArx(problem.experiments, delays, direct, at_rest), records[0].dt
         # A sweep or a wandering tone can pass for a growing oscillation, so only real ones count.
-        poles = stage.unstable_poles
+        poles = self._arx.plain.unstable_poles
         self.unstable_poles = np.log(poles[np.isreal(poles) & (poles.real > 0)].real) / self._dt
-        self.output_sizes, self.input_sizes = scaling.y_size, scaling.u_size
-        half_period = np.pi / max(x.y.shape[1] for x in self._experiments)
-        ripple = np.linspace(half_period, np.pi, _PER_LAG * len(memory.lags[0]))
-        self.omega = np.union1d(log_spaced(half_period, np.pi), ripple) / self._dt
+        self.output_sizes, self.input_sizes = self._arx.output_sizes, self._arx.input_sizes
+        self.omega = self._arx.angles / self._dt
+        self._indirect: IndirectArx | None = None
+        with suppress(DataError):  # there are no references to use
+            indirect = IndirectArx(records, delays, at_rest)
+            self._indirect = indirect if self._is_refuted_by(indirect) else None
+
+    def _is_refuted_by(self, indirect: IndirectArx) -> bool:
+        """Whether the response lies outside the references' region more often than by chance."""
+        own = self.region(self.omega, _LEVEL)
+        other = indirect.region(self._arx.angles, quantile(_LEVEL))
+        is_known = np.maximum(own.radii, other.radii) < np.abs(own.centre)
+        is_outside = (np.abs(own.centre - other.centre) > other.radii) & is_known
+        return bool((is_outside.sum(axis=0) > _REFUTED * is_known.sum(axis=0)).any())
 
     def region(self, omega: Array, level: float) -> Region:
-        angles = omega * self._dt
-        region = self._arx.region(angles, stdtrit(self._arx.freedom, (1 + level) / 2))
-        observed = np.hstack([x.mask for x in self._experiments])
-        return region if observed.all() else _widened_for_gaps(region, angles, observed)
+        angles, model = omega * self._dt, self._arx.model
+        if self._indirect:
+            return self._indirect.region(angles, quantile(level))
+        region = model.region(angles, stdtrit(model.freedom, (1 + level) / 2))
+        return (
+            region if self._arx.shares.min() == 1 else _widened_for_gaps(region, angles, self._arx)
+        )
 
 
 def _may_feed_through(loop: Loop, does_in_model: bool) -> bool:
@@ -94,37 +102,16 @@ def _may_feed_through(loop: Loop, does_in_model: bool) -> bool:
     return not loop.is_closed
 
 
-def _between_long_gaps(experiment: Experiment) -> Iterator[Experiment]:
-    is_lost = np.zeros(experiment.y.shape[1], bool)
-    for observed in experiment.mask:
-        steps = np.diff(np.flatnonzero(observed), append=len(observed))
-        usual = np.median(steps) if len(steps) else 0
-        for start, stop in zip(*runs_of(~observed), strict=True):
-            is_lost[start:stop] |= stop - start > _LONG_GAP * usual
-    for start, stop in zip(*runs_of(~is_lost), strict=True):
-        part = experiment.part(samples=slice(start, stop))
-        yield part._replace(resumed=experiment.resumed or start > 0)
-
-
-def _widened_for_gaps(region: Region, angles: Array, observed: Array) -> Region:
+def _widened_for_gaps(region: Region, angles: Array, arx: RecordArx) -> Region:
     """The region of the plant itself, from that of outputs with straight lines across their gaps.
 
     The lines add no information, and smooth each output by a gain that the gaps determine.
     """
-    share = observed.mean(axis=1)
-    gain = np.array([_gain_of_interpolation(x, angles) for x in observed]).T[..., None]
+    share, gain = arx.shares, arx.smoothing(angles)
     smoothed = (1 - gain) * np.abs(region.centre) / (region.radii + TINY)
     factor = (1 / np.sqrt(share) + smoothed.max(axis=2))[..., None] / gain
     factor[angles[:, None] > np.pi * share] = UNBOUNDED  # past the observations' Nyquist frequency
     return Region(region.centre / gain, factor * region.left, region.right)
-
-
-def _gain_of_interpolation(observed: Array, angles: Array) -> Array:
-    """The mean gain of linear interpolation between these instants, which is Fejér's kernel."""
-    steps, counts = np.unique(np.diff(np.flatnonzero(observed), prepend=-1), return_counts=True)
-    cycles = angles / (2 * np.pi)
-    gains = (np.sinc(np.outer(steps, cycles)) / np.sinc(cycles)) ** 2
-    return np.asarray(np.average(gains, axis=0, weights=steps * counts))
 
 
 class ResponseEvidence:

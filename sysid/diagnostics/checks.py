@@ -26,7 +26,13 @@ from sysid.model.base import FittedModel
 from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.pilot import resolution_of
-from sysid.preprocess.feedback import Loop, loops, unexcited_loops
+from sysid.preprocess.feedback import (
+    Loop,
+    algebraic_loops,
+    contradicted_loops,
+    loops,
+    unexcited_loops,
+)
 from sysid.progress import is_overdue
 
 if TYPE_CHECKING:
@@ -79,6 +85,9 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
         warnings += [*_missed_feedthrough(solution, chosen, feedback), *_misfit(solution, chosen)]
     if warnings:
         warnings += _level_without_offset(problem)
+    if any(problem.declared):
+        warnings += contradicted_loops(problem.input_names, feedback())
+        warnings += algebraic_loops(problem.input_names, problem.declared, problem.input_delays)
     warnings += _clean_outputs(problem, solution.statistics.covariance)
     warnings += _short_experiments(solution)
     warnings += solution.warnings
@@ -163,7 +172,7 @@ def _missed_feedthrough(
             yield PoorFitWarning(
                 f"The errors move with {problem.input_names[j]!r} at the same instant, so the "
                 "model lacks direct feedthrough. Give it that, by nk=0 or as many zeros as poles, "
-                "unless a controller made the input follow the outputs."
+                'unless a controller made the input follow the outputs; then give loop="closed".'
             )
 
 

@@ -20,6 +20,8 @@ def feedback_evidence(fit: RecordFit) -> float:
 
     This is Granger's test. The inputs' own past is allowed for, so a poor fit does not pass it.
     """
+    if set(fit.objective.declared) == {"open"}:
+        return 0.0
     layout, parts = fit.objective.layout, []
     for run, experiment in zip(fit.errors.runs, fit.objective.experiments, strict=True):
         e, u = run.whitened[0], experiment.u[:, -run.y.shape[1] :]

@@ -31,10 +31,19 @@ _NEW = 0.02  # of a power, that lower ones must leave; a signal of two levels ha
 
 
 class Residuals:
-    """A model's prediction errors on a record, with the signals scaled to unit size."""
+    """A model's prediction errors on a record, with the signals scaled to unit size.
+
+    With `references`, the errors are tested against those and not against the inputs.
+    """
 
     def __init__(
-        self, model: FittedModel, y: Array, u: Array, is_fresh: bool, lags: int | None = None
+        self,
+        model: FittedModel,
+        y: Array,
+        u: Array,
+        is_fresh: bool,
+        lags: int | None = None,
+        references: Array | None = None,
     ) -> None:
         estimate = estimate_of(model)
         self._dynamics = dynamics_of(model)
@@ -44,9 +53,9 @@ class Residuals:
         scales = system.layout.scales(y_size, u_size)
         self._theta = system.coefficients / scales
         self._whitener = whitener_of(estimate.noise_covariance / np.outer(y_size, y_size))
+        stretches, parts, _ = zip(*self._dynamics.experiments(y, u), strict=True)
         self._experiments = [
-            part._replace(y=part.y / y_size[:, None], u=part.u / u_size[:, None])
-            for _, part, _ in self._dynamics.experiments(y, u)
+            x._replace(y=x.y / y_size[:, None], u=x.u / u_size[:, None]) for x in parts
         ]
         nonlinear = self._dynamics.tested_predictor(y, u)
         self._unit = y_size[0] if nonlinear else 1  # of the errors
@@ -68,6 +77,16 @@ class Residuals:
         self.inputs = [x.u[:, -run.y.shape[1] :] for x, run in pairs]
         delays = (min((x for x in own if x >= 0), default=1) for own in system.delays.T.tolist())
         self.reach = [_input_lags(delay, lags) for delay in delays]
+        if references is not None:
+            r = (
+                np.ma.masked_invalid(references).anom(axis=1).filled(0)
+                / _sizes(references)[:, None]
+            )
+            self.inputs = [
+                r[:, x][:, -own.shape[1] :] for x, own in zip(stretches, self.inputs, strict=True)
+            ]
+            self.reach = [_input_lags(int(system.delays.max()), lags)] * len(r)
+            root = root[:, :0]  # a step along it would lead back to the direct fit
         self.test = ScoreTest(predictor, self.errors, root, is_fresh)
         self.are_noisy = bool((self.errors.covariance.diagonal() > _ROUNDING).any())
 

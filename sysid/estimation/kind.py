@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
 
 from sysid.algebra.feasible import Constraints
@@ -13,6 +14,7 @@ from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
 from sysid.data.experiments import Experiment, check_variation, experiments_of
 from sysid.data.frequency import FrequencyData
+from sysid.data.record import declared_loops
 from sysid.errors import DataWarning, StructureError
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
@@ -105,4 +107,5 @@ def pose(
     first, shortest = first_predictable(kind.layout), shortest_record(kind.layout)
     experiments, warnings = experiments_of(records, first, shortest, from_zero)
     check_variation(records[0], experiments, step_from_zero=from_zero and not kind.structure.offset)
-    return kind.problem(experiments, records[0]), warnings
+    problem = kind.problem(experiments, records[0])
+    return replace(problem, declared=declared_loops(records)), warnings

@@ -1,5 +1,6 @@
 """The one road from records to a model, which every kind of model takes."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -14,16 +15,19 @@ from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import Initial
 from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of, with_signals
+from sysid.data.references import has_references
 from sysid.diagnostics.checks import Chosen, check, remaining_curvature
-from sysid.errors import DataWarning, SysidWarning, warn
+from sysid.errors import DataError, DataWarning, PoorFitWarning, SysidWarning, warn
 from sysid.estimation.drift import allowing_for_drift
 from sysid.estimation.initial_state import from_initial_state
 from sysid.estimation.kind import Kind, pose
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
-from sysid.model.base import FittedModel, source_of, with_report
-from sysid.model.estimate import Estimate, Report
+from sysid.estimation.two_stage import TwoStage, bias_of_feedback
+from sysid.model.base import FittedModel, estimate_of, kind_of, source_of, with_report
+from sysid.model.estimate import TWO_STAGE, Estimate, Report
+from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
 from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
@@ -69,8 +73,59 @@ def fit_records(kind: Kind, records: list[Data], solver: Solver) -> Outcome:
     else:
         screened = screen(records, kind.layout.channel_delays, outliers)
     if isinstance(solver, PEM) and solver.initial == "auto" and _rested(solver.start, records):
-        return fit_screened(kind, screened, replace(solver, initial="steady"), Chosen(initial=True))
-    return fit_screened(kind, screened, solver)
+        outcome = fit_screened(
+            kind, screened, replace(solver, initial="steady"), Chosen(initial=True)
+        )
+    else:
+        outcome = fit_screened(kind, screened, solver)
+    return outcome if is_plain else guarded(outcome, screened.records)
+
+
+def guarded(
+    outcome: Outcome, records: list[Data], rivals: Callable[[], Iterable[Outcome]] = tuple
+) -> Outcome:
+    """The outcome once it is checked for the bias that feedback and noisy inputs can cause.
+
+    If that bias is there, the `rivals` are other structures that may suit the plant better.
+    """
+    with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
+        if has_references(records):
+            try:
+                return _on_references(outcome, records, rivals)
+            except _NoFirstStage as error:
+                outcome = outcome.with_notes(f"This is the direct fit, because {error}.")
+        return outcome.with_warnings([*outcome.warnings, *_on_noise_model(outcome, records)])
+
+
+class _NoFirstStage(DataError):
+    """The references cannot be used, for the reason that it gives."""
+
+
+def _on_references(
+    outcome: Outcome, records: list[Data], rivals: Callable[[], Iterable[Outcome]]
+) -> Outcome:
+    if not isinstance(outcome.model, Model):
+        raise _NoFirstStage("the two-stage fit is for linear models")
+    try:
+        first = TwoStage(records, estimate_of(outcome.model))
+    except DataError as error:
+        raise _NoFirstStage(error) from error
+    best = first.chosen(*outcome)
+    if best.model.report.method == TWO_STAGE:
+        best = min([best, *(first.chosen(*x, True) for x in rivals())], key=lambda x: x.score)
+    return Outcome(best.model, []).with_warnings(best.warnings)
+
+
+def _on_noise_model(outcome: Outcome, records: list[Data]) -> list[SysidWarning]:
+    """A warning if a closed-loop fit depends on a noise model that leaves coloured errors."""
+    model, warnings = outcome
+    is_known = any(isinstance(x, PoorFitWarning) for x in warnings)
+    if is_known or is_overdue() or not (isinstance(model, Model) and model.report.sandwich):
+        return []
+    problem, _ = pose(kind_of(model.structure, model), excerpt_of(records))
+    found = loops(Scaling(problem, "estimate").apply(problem)) if model.input_names else []
+    is_closed = any(x.is_closed for x in found)
+    return bias_of_feedback(estimate_of(model), problem.experiments) if is_closed else []
 
 
 def _rested(start: object, records: list[Data]) -> bool:

@@ -5,24 +5,29 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
+from scipy.optimize import linear_sum_assignment
+from scipy.signal import coherence
 
+from sysid.algebra.hermitian import adjoint
 from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
-from sysid.data.experiments import Experiment, as_records, check_variation, stretches
+from sysid.data.experiments import Experiment, as_records, check_variation, interpolated, stretches
 from sysid.data.frequency import FrequencyData
 from sysid.data.moves import SHORTEST_LEAD
-from sysid.data.record import signals_of
+from sysid.data.record import declared_loops, signals_of
+from sysid.data.references import instruments_of
 from sysid.data.signals import as_signals
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.frequency.broadband import broadband
 from sysid.frequency.lines import at_lines, excited_lines, periods_of
-from sysid.frequency.local import Points, Spectrum, adjoint, diagonal
+from sysid.frequency.local import Points, Spectrum, diagonal
 from sysid.preprocess.faults.screen import Outliers
 from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.wnsf.incomplete import refilled
 
 _SHORTEST = 16  # samples of a stretch; fewer hold little but its leakage
+_SEGMENT = 256  # samples, over which a reference's coherence with an input is taken
 _MANY_GAPS = 0.02  # of an output; filling more of it visibly smooths the response
 _TAIL = 16  # the last such part of a record shows whether it has come to rest
 _DIED_OUT, _QUIET = 0.003, 0.05  # of a signal's peak: what may still ring, and its noise
@@ -51,7 +56,7 @@ def estimate_frf(
     data : Data or list of Data
     reference : array_like, or a list with one for each experiment
         In closed loop, the setpoint or whatever else was added to excite it: one signal for each
-        input. Without it, feedback biases the result.
+        input. By default it is the records' own. Without any, feedback biases the result.
     outliers : {"set_aside", "keep"}
         As for `WNSF`.
     """
@@ -61,6 +66,7 @@ def estimate_frf(
     if not first.input_names:
         raise DataError("A frequency response needs an input, but the data have none. Give u=.")
     references = _references(reference, records, is_list=not isinstance(data, Data))
+    is_loop = bool(len(references[0]))
     screened = screened_blind(records, outliers)
     warnings: list[SysidWarning] = [*screened.warnings(), *_on_gaps(screened.records)]
     parts = [x for pair in zip(screened.records, references, strict=True) for x in _complete(*pair)]
@@ -71,8 +77,8 @@ def estimate_frf(
     inputs = len(first.input_names)
     pairs = [(x[-inputs:], x[:-inputs]) for x in signals]
     periodic = _periodic(pairs)  # a controller's answer to noise would not be
-    warnings += _on_feedback(screened.records) if reference is None and not periodic else []
-    points = periodic or broadband([_spectrum(*x) for x in pairs], is_loop=reference is not None)
+    warnings += _on_feedback(screened.records) if not (is_loop or periodic) else []
+    points = periodic or broadband([_spectrum(*x) for x in pairs], is_loop=is_loop)
     response, variance, is_known = _plant(points, outputs)
     if not is_known.any():
         raise DataError(
@@ -97,7 +103,7 @@ def estimate_frf(
 
 def _references(reference: object, records: list[Data], is_list: bool) -> list[Array]:
     if reference is None:
-        return [np.empty((0, len(x))) for x in records]
+        return _own_references(records)
     given = list(reference) if is_list and isinstance(reference, list | tuple) else [reference]
     if len(given) != len(records):
         raise DataError(
@@ -116,6 +122,19 @@ def _references(reference: object, records: list[Data], is_list: bool) -> list[A
             "The reference is constant, so it excites nothing. Move it during the test."
         )
     return signals
+
+
+def _own_references(records: list[Data]) -> list[Array]:
+    """For each input, the reference that moves it most; none if the records have too few."""
+    try:
+        signals = instruments_of(records).signals
+    except DataError:
+        return [np.empty((0, len(x))) for x in records]
+    both = np.hstack([signals_of(x)[1] for x in records]), np.hstack(signals)
+    u, r = (np.array([interpolated(x) for x in own]) for own in both)
+    shares = coherence(u[:, None], r, nperseg=min(_SEGMENT, u.shape[1] // _SHORTEST + 2))[1]
+    _, chosen = linear_sum_assignment(np.nan_to_num(shares).mean(axis=-1), maximize=True)
+    return [x[chosen] for x in signals]
 
 
 def _complete(record: Data, reference: Array) -> Iterator[Array]:
@@ -154,11 +173,12 @@ def _on_gaps(records: list[Data]) -> Iterator[DataWarning]:
 
 def _on_feedback(records: list[Data]) -> Iterator[DataWarning]:
     found = loops_in(problem_of(excerpt_of(records)))
-    if any(x.is_unexcited or x.strength > _FEEDBACK for x in found):
+    is_seen = any(x.is_unexcited or x.strength > _FEEDBACK for x in found)
+    if is_seen or "closed" in declared_loops(records):
         yield DataWarning(
             "The inputs seem to react to the outputs. If a controller was running, this response "
             "is biased: give its setpoint as reference=. For an input that is measured with "
-            "noise, give its command."
+            'noise, give its command. If neither applies, give the Data loop="open".'
         )
 
 

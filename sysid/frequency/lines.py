@@ -10,6 +10,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import percentile_filter
 
+from sysid.algebra.hermitian import adjoint
 from sysid.arrays import TINY, Array
 from sysid.frequency import local
 from sysid.frequency.local import POWERS, TERMS, Points, Spectrum
@@ -101,11 +102,11 @@ def _without_leakage(spectrum: Spectrum, is_line: Array) -> _Lines:
     index, places, at = _windows(angles[~is_line], angles[is_line], _NEIGHBOURS)
     basis = places[..., None] ** np.arange(TERMS)
     between = signals[~is_line][index]
-    solver = np.linalg.solve(local.adjoint(basis) @ basis, local.adjoint(basis))
+    solver = np.linalg.solve(adjoint(basis) @ basis, adjoint(basis))
     weights = (at[:, None] ** np.arange(TERMS))[:, None] @ solver
     left = between - basis @ (solver @ between)
-    noise = (local.adjoint(left) @ left).conj() / (_NEIGHBOURS - TERMS - 1)
-    noise *= 1 + weights @ local.adjoint(weights)
+    noise = (adjoint(left) @ left).conj() / (_NEIGHBOURS - TERMS - 1)
+    noise *= 1 + weights @ adjoint(weights)
     return _Lines(angles[is_line], signals[is_line] - (weights @ between)[:, 0], noise)
 
 
@@ -129,7 +130,7 @@ def _across_lines(
 def _of_errors(response: Array, noise: Array) -> Array:
     """The covariance of ``target - response · driver``, as a measured driver has noise too."""
     mixing = np.concatenate([-response, np.tile(np.eye(response.shape[1]), (len(noise), 1, 1))], 2)
-    return np.asarray(mixing @ noise @ local.adjoint(mixing))
+    return np.asarray(mixing @ noise @ adjoint(mixing))
 
 
 def _points(angles: Array, response: Array, spread: Array, noise: Array) -> Points:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import rfft
 
+from sysid.algebra.hermitian import adjoint
 from sysid.arrays import TINY, Array
 
 TERMS = 3
@@ -101,10 +102,6 @@ def solve(normal: Array, drivers: int, at: Array, terms: int = TERMS) -> Solutio
     reading = np.kron(np.eye(drivers), (at[:, None] ** np.arange(terms))[:, None])
     response = (reading @ coefficients).swapaxes(1, 2)
     return Solution(response, reading @ inverse @ adjoint(reading), squares.conj())
-
-
-def adjoint(matrices: Array) -> Array:
-    return np.asarray(matrices.conj().swapaxes(-1, -2))
 
 
 def diagonal(matrices: Array) -> Array:

@@ -240,6 +240,10 @@ def dynamics_of(model: FittedModel) -> Dynamics:
     return model._dynamics
 
 
+def with_estimate(model: M, estimate: Estimate) -> M:
+    return replace(model, _estimate=estimate)
+
+
 def with_report(model: M, **changes: Any) -> M:
     """The model with these fields of its report changed."""
     return replace(model, _estimate=model._estimate.with_report(**changes))

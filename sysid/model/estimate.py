@@ -10,6 +10,9 @@ from sysid.algebra.parametrisation import Parametrisation, System
 from sysid.arrays import Array
 from sysid.data.experiments import Initial
 
+TWO_STAGE = "Two-stage"
+"""The method of a fit whose plant comes from the references."""
+
 
 @dataclass(frozen=True)
 class Report:
@@ -18,7 +21,7 @@ class Report:
     Attributes
     ----------
     method
-        ``"WNSF"``, ``"WNSF + PEM"`` or ``"PEM"``.
+        ``"WNSF"``, ``"WNSF + PEM"``, ``"PEM"``, or ``"Two-stage"`` for a fit on the references.
     arx_order
         The order of the high-order ARX model behind the first estimate; None for `PEM`.
     iterations

@@ -18,6 +18,7 @@ from sysid.algebra.states import most_states
 from sysid.arrays import Array
 from sysid.data.excerpts import excites_as_much
 from sysid.data.experiments import Experiment, Initial
+from sysid.data.signals import Declared
 from sysid.errors import DataError, StructureError
 from sysid.pem.active_set import along_bounds
 from sysid.pem.fit import Fit
@@ -67,6 +68,7 @@ class Problem(Objective[PredictionErrors]):
     arx_orders: Sequence[int] = ()  # those that the user gave, in rising order
     weighted_steps: int = _ROUGH_STEPS  # the most that the user allows
     free_states: int = 0  # how many of the free parameters are initial states
+    declared: Sequence[Declared] = ()  # what the user has said of each input's loop
 
     @cached_property
     def feasible(self) -> FeasibleSet:

@@ -7,7 +7,7 @@ import numpy as np
 from control import ControlPlot
 
 from sysid.arrays import Array
-from sysid.data.record import Data, signals_of
+from sysid.data.record import Data, references_of, signals_of
 from sysid.plots.canvas import Canvas
 
 _MEASURED = "0.55"
@@ -34,15 +34,16 @@ def _dots(signal: Array) -> dict[str, Any]:
 
 def plot_record(data: Data, ax: Any) -> ControlPlot:
     y, u = signals_of(data)
-    names = data.output_names + data.input_names
+    r, of_references = references_of(data)
+    names = data.output_names + data.input_names + of_references
     canvas = Canvas(ax, len(names), 1, height=1.6)
-    for row, (name, signal) in enumerate(zip(names, [*y, *u], strict=True)):
+    for row, (name, signal) in enumerate(zip(names, [*y, *u, *r], strict=True)):
         held = row >= len(y)
         canvas.line(
             (row, 0),
             data.time,
             signal,
-            color=canvas.colour(held),
+            color=canvas.colour(held + (row >= len(y) + len(u))),
             linewidth=1,
             drawstyle="steps-post" if held else "default",
             **_dots(signal),

@@ -13,16 +13,17 @@ from scipy.special import chdtri
 
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
-from sysid.errors import IdentifiabilityWarning
+from sysid.data.signals import Declared
+from sysid.errors import DataWarning, IdentifiabilityWarning, PoorFitWarning
 from sysid.pem.problem import Problem
 
 _LAGS, _ROWS_PER_REGRESSOR = 12, 6  # these hold most plants and controllers; and keep the level
 _MOST_ROWS = 20_000  # feedback that more would be needed to show does no harm
 _INSTANT_LEVEL, _FEEDBACK_LEVEL = 1e-4, 1e-2  # in doubt, there is no feedthrough
 _RIDGE = 1e-9  # on signals of unit size; an input that is known this well has nothing left to tell
-_FAINT = 0.25  # nepers; a changing operating point or a coupled rig can pass for this much
+_CONTRADICTS = 1.0  # nepers; noise on a measured input can pass for this much
+_CLEAR = 0.5  # nepers; a changing operating point or a coupled rig can pass for this much
 _OUTWEIGHED = 0.1  # of the evidence from the instant; a controller leaves more in the past
-_SMOOTHER = 0.25  # of an input's squared changes; a lag of two samples leaves less in its output
 _SETPOINT = 10  # median changes; a larger move of the input is the operator's, not a controller's
 _UNEXCITED = 7.0  # nepers, or 99.9 %; what is left of the input is then little but rounding
 _DETERMINED = 3.0  # nepers of the input's innovation that the outputs explain, which is 95 %
@@ -43,6 +44,8 @@ class Loop(NamedTuple):
     is_doubtful: bool = False  # but it might be either
     is_unexcited: bool = False  # it follows the outputs so closely that no setpoint shows
     strength: float = 0.0  # of the feedback, in nepers; 0 for an input that is nearly all sines
+    is_held: bool = False  # it stays as it is on most samples
+    is_contradicted: bool = False  # the record clearly says otherwise than the user
 
     @property
     def is_closed(self) -> bool:
@@ -59,7 +62,33 @@ def loops(problem: Problem, rows: int = _MOST_ROWS) -> list[Loop]:
     table = np.concatenate(parts)[:rows]
     whole = _Regression(table, problem.layout.outputs)
     outputs = problem.layout.outputs
-    return [_loop(table, whole, c) for c in range(outputs, problem.channels)]
+    guesses = (_guess(table, whole, c) for c in range(outputs, problem.channels))
+    return [*map(_as_declared, guesses, problem.declared or [None] * problem.layout.inputs)]
+
+
+def contradicted_loops(inputs: Sequence[str], found: Sequence[Loop]) -> Iterator[DataWarning]:
+    for name, loop in zip(inputs, found, strict=True):
+        if loop.is_contradicted and loop.is_closed:
+            yield DataWarning(
+                f'The input {name!r} is declared with loop="closed", but it holds still while the '
+                "outputs move, and no move of it follows from them. Check loop=."
+            )
+        elif loop.is_contradicted:
+            yield DataWarning(
+                f'The input {name!r} is declared with loop="open", but it clearly follows the '
+                "outputs. If a controller was running, this model may be biased. Check loop=."
+            )
+
+
+def algebraic_loops(
+    inputs: Sequence[str], declared: Sequence[Declared], delays: Sequence[int]
+) -> Iterator[PoorFitWarning]:
+    for name, loop, delay in zip(inputs, declared, delays, strict=True):
+        if loop == "closed" and not delay:
+            yield PoorFitWarning(
+                f"A controller set {name!r}, and the model lets it act within the same sample. "
+                "That term may fit the controller and not the plant. Give nk of 1 or more."
+            )
 
 
 def unexcited_loops(
@@ -124,32 +153,42 @@ class _Regression:
         return bool(first @ (lagged[:, c] + lagged[:, :outputs] @ first) > 0)
 
 
-def _loop(table: Array, whole: _Regression, c: int) -> Loop:
-    instant = whole.from_instant(c)
-    past = whole.from_past(c)
+def _guess(table: Array, whole: _Regression, c: int) -> Loop:
+    """What the record alone says of input c."""
     changes = np.abs(table[:, 0, c] - table[:, 1, c])
-    if not np.median(changes):  # it moves in steps, as of all controllers only a relay does
-        return Loop(Feedback(bool(past)), bool(instant), bool(instant), strength=past)
-    is_unexcited = instant + past > _UNEXCITED
     is_calm = changes <= _SETPOINT * np.median(changes)
-    keeps_a_law = False
-    if not is_calm.all():
-        # A plant's law would hold through the steps as well as it does between them.
-        calm = _Regression(table[is_calm], int(whole.outputs.sum()))
-        keeps_a_law = calm.from_instant(c) > instant + _DETERMINED
-        past = max(past, calm.from_past(c))
+    is_held = not np.median(changes)
+    calm = whole if is_held or is_calm.all() else _Regression(table[is_calm], whole.outputs.sum())
+    instant, past = whole.from_instant(c), max(whole.from_past(c), calm.from_past(c))
     colour = whole.gain(c, np.zeros_like(whole.inputs), whole.past_inputs)
-    strength = max(past, instant) * (colour < _UNEXCITED)
     # A proportional controller leaves no trace in the past that its present outputs do not give.
-    beyond_outputs = whole.gain(c, whole.outputs, whole.past_inputs, _INSTANT_LEVEL)
-    is_proportional = colour and instant and not beyond_outputs
-    if past > _FAINT or keeps_a_law or is_proportional:
-        return Loop(Feedback.CLEAR, bool(instant), is_unexcited=is_unexcited, strength=strength)
-    if not (past or (instant > _DETERMINED and colour > _FAINT)):
-        return Loop(Feedback.NONE, bool(instant), bool(instant))
-    # A plant smooths its input, and its response goes on as it began.
-    steps = (table[:, 0] - table[:, 1]).var(axis=0)
-    smooths = steps[: np.count_nonzero(whole.outputs)].min() < _SMOOTHER * min(steps[c], 1)
-    feeds_through = bool(instant > past and smooths and whole.continues(c))
-    is_doubtful = feeds_through or past < _OUTWEIGHED * instant
-    return Loop(Feedback.FAINT, bool(instant), feeds_through, is_doubtful, is_unexcited, strength)
+    is_static = (
+        colour and instant and not whole.gain(c, whole.outputs, whole.past_inputs, _INSTANT_LEVEL)
+    )
+    if past > _CLEAR or is_static or calm.from_instant(c) > instant + _DETERMINED:
+        feedback, feeds_through = Feedback.CLEAR, False
+    elif past or (instant > _DETERMINED and colour and not is_held):
+        feedback, feeds_through = Feedback.FAINT, instant > past and whole.continues(c)
+    else:
+        return Loop(Feedback.NONE, bool(instant), bool(instant), is_held=is_held)
+    return Loop(
+        feedback,
+        bool(instant),
+        feeds_through,
+        is_doubtful=feedback is Feedback.FAINT and (feeds_through or past < _OUTWEIGHED * instant),
+        is_unexcited=instant + whole.from_past(c) > _UNEXCITED and not is_held,
+        strength=max(past, instant) * (colour < _UNEXCITED),
+    )
+
+
+def _as_declared(guess: Loop, declared: Declared) -> Loop:
+    """The user's word on an input, and whether the record clearly says otherwise."""
+    if declared == "open":
+        is_driven = guess.feedback is Feedback.CLEAR and guess.strength > _CONTRADICTS
+        moves = guess.moves_with_outputs
+        return Loop(Feedback.NONE, moves, feeds_through=moves, is_contradicted=is_driven)
+    if declared == "closed":
+        is_still = guess.feedback is Feedback.NONE and guess.is_held
+        settled = guess._replace(feedback=Feedback.CLEAR, feeds_through=False, is_doubtful=False)
+        return settled._replace(is_contradicted=is_still)
+    return guess

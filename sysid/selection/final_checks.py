@@ -84,12 +84,13 @@ class FinalChecks:
                 f"well{', with the opposite gain' * (sign < 0)}. The shortest was taken."
             )
         is_feedback = [
-            x.moves_with_outputs and not (x.feeds_through or x.is_doubtful) for x in self._loops
+            x.moves_with_outputs and not (x.feeds_through or x.is_doubtful or declared)
+            for x, declared in zip(self._loops, self._problem.declared, strict=True)
         ]
         if names := _listed(self._inputs, is_feedback):
             yield (
                 f"The outputs move with {names} in the same sample. That was taken for feedback, "
-                "and not for direct feedthrough."
+                'and not for direct feedthrough. If no controller ran, give the Data loop="open".'
             )
 
     def _season(self) -> Iterator[str]:
@@ -177,8 +178,8 @@ class FinalChecks:
             if names := _listed(self._inputs, inputs):
                 yield DataWarning(
                     f"The outputs move with {names} in the same sample. Feedthrough and feedback "
-                    f'look alike here, and it was taken for {cause}. Give focus="prediction" if a '
-                    'controller was running, and focus="simulation" if not.'
+                    f'look alike here, and it was taken for {cause}. Give the Data loop="closed" '
+                    'if a controller was running, and loop="open" if not.'
                 )
 
 

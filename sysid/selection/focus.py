@@ -201,7 +201,7 @@ def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) 
         return Choice(finalist, note)
     message = (
         "The inputs seem to react to the outputs. If a controller was running, a model that is "
-        'chosen for its simulation is biased: give focus="prediction".'
+        'chosen for its simulation is biased: give the Data loop="closed", or else loop="open".'
     )
     return Choice(finalist, note, DataWarning(message))
 

@@ -11,9 +11,10 @@ from typing import Any, cast, get_args
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
+from sysid.diagnostics.checks import Chosen
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
-from sysid.estimation.pipeline import Outcome, fit_screened
-from sysid.estimation.solvers import PEM
+from sysid.estimation.pipeline import Outcome, fit_screened, guarded
+from sysid.estimation.solvers import PEM, WNSF
 from sysid.model import Model
 from sysid.model.base import estimate_of, kind_of, with_report
 from sysid.pem.problem import Problem
@@ -23,6 +24,7 @@ from sysid.progress import is_overdue, timed
 from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose, is_complete
+from sysid.selection.projection import projected
 from sysid.selection.records import is_quiet, loops_in, problem_of, screened_blind, searched_part
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
@@ -33,6 +35,8 @@ from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
 from sysid.structures.polynomial.structures import BJ
 from sysid.structures.state_space.summary import ORDER_NOTE
+
+_CHOSEN = Chosen(structure=True, stability=True)
 
 
 def identify(
@@ -76,7 +80,27 @@ def identify(
     with timed(deadline):
         screened = screened_blind(records, outliers)
         outcome = _identified(screened, family, focus, executor, max_time)
+
+        def rivals() -> Iterator[Outcome]:
+            """The structure that the inputs' response to the references calls for."""
+            if not is_overdue():
+                clean = screened._replace(records=projected(screened.records))
+                found = _identified(clean, family, "prediction", executor, max_time).model
+                kind = kind_of(found.structure, found)
+                yield fit_screened(kind, screened, WNSF(), _CHOSEN).with_notes(
+                    found.report.notes[0]
+                )
+
+        outcome = _with_trust(guarded(outcome, screened.records, rivals), screened.records)
     return cast(Model, outcome.handed_over())
+
+
+def _with_trust(outcome: Outcome, records: list[Data]) -> Outcome:
+    """The outcome with limits for its dead times, and a note on its trusted band."""
+    if is_overdue() or not outcome.model.input_names:
+        return outcome
+    model = with_longest_dead_times(outcome.model, records)
+    return outcome._replace(model=model).with_notes(trusted_band(model, records))
 
 
 def _identified(
@@ -109,11 +133,7 @@ def _identified(
     checks = FinalChecks(space, winner, loops)
     warnings = [*checks.warnings(), *filter(None, doubts)]
     notes = [*filter(None, notes), *winner.model.report.notes, *checks.notes()]
-    model = winner.model
-    if model.input_names and not is_overdue():
-        model = with_longest_dead_times(model, screened.records)
-        notes.append(trusted_band(model, screened.records))
-    return Outcome(with_report(model, notes=tuple(notes)), []).with_warnings(warnings)
+    return Outcome(with_report(winner.model, notes=tuple(notes)), []).with_warnings(warnings)
 
 
 def _noise_hid_more(head: Problem, on_head: Finalist, screened: Screened, on_all: Finalist) -> bool:
@@ -224,7 +244,7 @@ def delays_in(screened: Screened) -> list[int]:
             message = (
                 f"The input {name!r} moves with the outputs of the same sample. That is "
                 "feedthrough, with nk=0, unless a controller was running. The data cannot tell; "
-                f"nk={delay} is the likelier."
+                f"nk={delay} is the likelier. To settle it, give the Data loop=."
             )
             warn(DataWarning(message))
     return [1 if delay is None else delay for delay in delays]

@@ -19,7 +19,7 @@ from sysid.diagnostics.checks import Chosen
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError, DataWarning, StructureError, warn
 from sysid.estimation.kind import pose
-from sysid.estimation.pipeline import Outcome, fit_screened
+from sysid.estimation.pipeline import Outcome, fit_screened, guarded
 from sysid.estimation.solvers import PEM, WNSF
 from sysid.model.base import FittedModel, estimate_of, kind_of
 from sysid.model.source import Source
@@ -171,7 +171,8 @@ def select(
     is_chosen = len(delays) > 1 or ("nk" in grid[0] and "nk" not in order_ranges)
     if is_chosen and best.model.input_names:
         best = best._replace(model=with_longest_dead_times(best.model, screened.records))
-    return Ranking(best.with_notes(note).handed_over(), (*candidates, *impossible), label)
+    best = guarded(best.with_notes(note), screened.records)
+    return Ranking(best.handed_over(), (*candidates, *impossible), label)
 
 
 def _rank_full_fits(

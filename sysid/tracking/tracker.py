@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sysid.algebra.layout import Layout
 from sysid.arrays import Array
 from sysid.data import Data
+from sysid.data.record import declared_loops
 from sysid.data.signals import as_sample_time, as_signals
-from sysid.errors import DataError, StructureError
+from sysid.errors import DataError, DataWarning, StructureError, warn
 from sysid.estimation.pipeline import Outcome
 from sysid.model import Model
 from sysid.model.source import Source
+from sysid.preprocess.feedback import algebraic_loops
 from sysid.structures.base import ModelStructure, constrained_layout
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.state_space.structure import SS
@@ -186,8 +189,21 @@ class Tracker:
             )
         source = Source(self._dt, example.output_names, example.input_names, 0, ())
         source.signals(example)
+        self._check_loop(example, layout)
         stream = Stream(layout.outputs, layout.input_delays, order, self._forgetting)
         return Run(specification, source, stream, least, memory)
+
+    def _check_loop(self, example: Data, layout: Layout) -> None:
+        """Warn of a structure that a declared controller would bias."""
+        declared = declared_loops([example])
+        for warning in algebraic_loops(example.input_names, declared, layout.input_delays):
+            warn(warning)
+        if "closed" in declared and not (layout.free_noise or layout.terms_of("ACD")):
+            message = (
+                f"The loop is closed and {self._structure!r} has no noise model, so coloured noise "
+                "will bias it. Use BJ or SemiParametric. The tracker does not use references."
+            )
+            warn(DataWarning(message))
 
 
 def _is_empty(values: object) -> bool:

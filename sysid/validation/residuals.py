@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +15,13 @@ from sysid.algebra.least_squares import row_norms
 from sysid.arrays import Array
 from sysid.data import Data
 from sysid.data.frequency import Measured
+from sysid.data.record import references_of
 from sysid.diagnostics.residuals import Residuals
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError
 from sysid.model import Model
 from sysid.model.base import FittedModel, estimate_of, sampled_for, source_of
+from sysid.model.estimate import TWO_STAGE
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import distrusted
 from sysid.model.uncertainty import quantile
@@ -97,7 +100,8 @@ def check_residuals(
     inputs as many again around the delay. The third regresses them on what the squares and cubes
     of the signals would add. Feedback makes only later inputs depend on the errors, so it
     disturbs none. All allow for the uncertainty of the parameters, on the data that the model was
-    fitted to and on fresh data. `outliers` is as for `compare`.
+    fitted to and on fresh data. The errors of a two-stage fit are tested against the
+    record's references in the place of its inputs. `outliers` is as for `compare`.
     """
     if not isinstance(model, FittedModel):
         raise TypeError("check_residuals takes the model first and then the Data.")
@@ -110,18 +114,28 @@ def check_residuals(
     source.signals(data)
     set_aside = distrusted(data, [(source, estimate.report)], estimate.system.delays, outliers)
     signals = source.signals(without(data, set_aside) if set_aside else data)
-    left = Residuals(model, *signals, not source.includes(data), lags)
+    references, names = references_of(data)
+    on_references = bool(names) and estimate.report.method == TWO_STAGE
+    names = names if on_references else model.input_names
+    is_fresh = not source.includes(data)
+    left = Residuals(model, *signals, is_fresh, lags, references if on_references else None)
     p_values = [1.0, 1.0, 1.0]
     if left.are_noisy:
         p_values = [left.test.whiteness(left.lags), left.independence(), left.linearity()[0]]
     residuals = np.hstack(left.errors.residuals())
     inputs = np.hstack(left.inputs)
-    correlations = _correlations(model, residuals, inputs, left.lags, left.reach, margin)
+    correlations = _correlations(model, names, residuals, inputs, left.lags, left.reach, margin)
     return ResidualCheck(p_values[0], p_values[1], level, correlations, p_values[2])
 
 
 def _correlations(
-    model: FittedModel, e: Array, u: Array, lags: int, reach: list[list[range]], margin: float
+    model: FittedModel,
+    names: Sequence[str],
+    e: Array,
+    u: Array,
+    lags: int,
+    reach: list[list[range]],
+    margin: float,
 ) -> list[list[Correlation]]:
     """Each output's correlations to draw, with the bounds that independence would give."""
     samples, rows = e.shape[1], []
@@ -130,7 +144,7 @@ def _correlations(
         auto = _correlation(own, own, near)
         bound = margin / math.sqrt(samples)
         row = [Correlation(name, None, near[lags + 1 :], auto[lags + 1 :], bound)]
-        for other, signal, ranges in zip(model.input_names, u, reach, strict=True):
+        for other, signal, ranges in zip(names, u, reach, strict=True):
             shown = np.arange(-lags, min(ranges[-1].stop, samples))
             variance = max(auto @ _correlation(signal, signal, near), _LEAST_VARIANCE) / samples
             values = _correlation(own, signal, shown)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from sysid.algebra.hermitian import adjoint, power
 from sysid.algebra.least_squares import covariance_root, triangular_factor
 from sysid.algebra.region import UNBOUNDED, Region
 from sysid.algebra.system import shifts
-from sysid.arrays import TINY, Array
+from sysid.arrays import Array
 from sysid.data.experiments import Experiment, Initial
 from sysid.errors import DataError
 from sysid.progress import advance
@@ -23,7 +24,7 @@ from sysid.wnsf.moments import moments_of
 
 _LEAST_ORDER = 20  # AIC stops where the bias is as large as the noise, and a bound needs less
 _REGRESSORS = 400  # plain lags in all; 20,000 samples of these take a tenth of a second
-_DETERMINED = 3.0  # standard errors of A; a loop with no excitation passes less by chance
+DETERMINED = 3.0  # standard errors of A; a loop with no excitation passes less by chance
 _ROWS_PER_TERM = 16  # of A; with fewer, it is seldom determined so well even in open loop
 _ROWS_PER_REGRESSOR = 4  # with fewer, the covariance is itself too uncertain
 _MEMORIES = 64  # of the slowest filter in a record; a slower one fits the few slow waves of noise
@@ -115,7 +116,7 @@ class LongMemoryArx:
         self._coefficients = self._root @ factor[:size, size:]
         errors = factor[size:, size:]
         self.freedom = rows - size
-        self._noise_root = covariance_root(errors.T @ errors / self.freedom)
+        self.noise_root = covariance_root(errors.T @ errors / self.freedom)
 
     def region(self, angles: Array, deviations: float) -> Region:
         """The responses G for which ``A G - B`` is within so many standard errors of zero.
@@ -123,39 +124,40 @@ class LongMemoryArx:
         That is Fieller's region for a ratio. Unlike a linearised one it holds where A is itself
         uncertain, as under feedback with little excitation, and it is then wide or unbounded.
         """
-        p = self.outputs
+        A, B, roots = self.polynomials(angles)
+        G = np.linalg.solve(A, B)
+        of_a = roots[..., : self.outputs]
+        of_g = of_a @ G + roots[..., self.outputs :]
+        whitened = np.linalg.solve(self.noise_root, A)
+        size, variance = adjoint(whitened) @ whitened, adjoint(of_a) @ of_a
+        lead = np.linalg.eigvalsh(size - max(deviations, DETERMINED) ** 2 * variance)
+        is_bounded = lead[:, :1, None] > 0
+        left = power(size - deviations**2 * variance, -1 / 2)
+        shift = deviations**2 * left @ (adjoint(of_a) @ of_g) * is_bounded
+        right = power(deviations**2 * adjoint(of_g) @ of_g + adjoint(shift) @ shift, 1 / 2)
+        unbounded = UNBOUNDED * np.eye(self.outputs)
+        return Region(G + left @ shift, np.where(is_bounded, left, unbounded), right)
+
+    def polynomials(self, angles: Array) -> tuple[Array, Array, Array]:
+        """A and B at each frequency, and the roots of their errors.
+
+        The error of ``[-A, B]`` is ``noise_root @ Z @ roots``, for one real, standard normal Z.
+        """
         responses = self.memory.responses(angles)
         stops = np.cumsum([len(x) for x in responses])[:-1]
         values = _by_channel(np.split(self._coefficients, stops), responses)
         roots = _by_channel(np.split(self._root, stops), responses)
-        A = np.eye(p) - values[..., :p]
-        G = np.linalg.solve(A, values[..., p:])
-        of_a, of_g = roots[..., :p], roots[..., :p] @ G + roots[..., p:]
-        whitened = np.linalg.solve(self._noise_root, A)
-        size, variance = _inner(whitened, whitened), _inner(of_a, of_a)
-        lead = np.linalg.eigvalsh(size - max(deviations, _DETERMINED) ** 2 * variance)
-        is_bounded = lead[:, :1, None] > 0
-        left = _power(size - deviations**2 * variance, -1 / 2)
-        shift = deviations**2 * left @ _inner(of_a, of_g) * is_bounded
-        right = _power(deviations**2 * _inner(of_g, of_g) + _inner(shift, shift), 1 / 2)
-        return Region(G + left @ shift, np.where(is_bounded, left, UNBOUNDED * np.eye(p)), right)
+        return (
+            np.eye(self.outputs) - values[..., : self.outputs],
+            values[..., self.outputs :],
+            roots,
+        )
 
 
 def _by_channel(coefficients: list[Array], responses: list[Array]) -> Array:
     """The response of each column of coefficients, as ``(frequency, column, channel)``."""
     pairs = zip(coefficients, responses, strict=True)
     return np.array([(x.T @ response.view(float)).view(complex) for x, response in pairs]).T
-
-
-def _inner(one: Array, other: Array) -> Array:
-    return np.asarray(one.conj().swapaxes(1, 2) @ other)
-
-
-def _power(hermitian: Array, exponent: float) -> Array:
-    sizes, axes = np.linalg.eigh(hermitian)
-    return np.asarray(
-        axes * (np.abs(sizes)[:, None] + TINY) ** exponent @ axes.conj().swapaxes(1, 2)
-    )
 
 
 class _Regression:

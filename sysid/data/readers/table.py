@@ -44,6 +44,7 @@ class Table:
         time: Keys | None,
         dt: float | None,
         regrid: bool = False,
+        reference: Keys | None = None,
     ) -> dict[str, Any]:
         """The arguments for a `Data` of the chosen columns, on an even grid of time."""
         import pandas as pd
@@ -52,9 +53,11 @@ class Table:
             raise DataError(f"regrid must be True or False; got {regrid!r}. The step is dt=.")
         y_keys = self._expanded(outputs)
         u_keys = self._expanded(inputs)
+        r_keys = self._expanded(reference)
         if not y_keys:
             raise DataError(f"Choose at least one column with outputs=. {self._listing()}")
-        keys, ny = y_keys + u_keys, len(y_keys)
+        ny, own = len(y_keys), len(y_keys) + len(u_keys)
+        keys = y_keys + u_keys + [x for x in r_keys if x not in u_keys]  # an input may be one too
         dt = None if dt is None else as_sample_time(dt)
         signals, times, stamps = self._rows(keys, as_keys(time), dt, regrid)
         names = [key.strip() if isinstance(key, str) else self.names[key] for key in keys]
@@ -67,14 +70,17 @@ class Table:
             blank = np.isnan(signals[ny:]).mean(axis=1)
             if stamps:
                 signals, dt = on_grid(signals, times, stamps, dt)
-            _warn_of_blank_inputs(u_keys, blank)
-        named = all(names) and len(set(names)) == len(names)
+            _warn_of_blank_inputs(keys[ny:], blank)
+        named = all(names[:own]) and len(set(names[:own])) == own
+        rows = [keys.index(x, ny) for x in r_keys]
+        references = pd.DataFrame(signals[rows].T, columns=[names[k] for k in rows])
         return {
             "y": pd.DataFrame(signals[:ny].T),
-            "u": pd.DataFrame(signals[ny:].T) if u_keys else None,
+            "u": pd.DataFrame(signals[ny:own].T) if u_keys else None,
             "dt": dt or self.dt or 1.0,
             "output_names": names[:ny] if named else None,
-            "input_names": names[ny:] if named else None,
+            "input_names": names[ny:own] if named else None,
+            "reference": references if r_keys else None,
         }
 
     def _rows(

@@ -33,6 +33,7 @@ from sysid.model.estimate import Estimate
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
+from sysid.preprocess.feedback import loops
 from sysid.structures.continuous.plant import ContinuousDynamics
 from sysid.structures.continuous.response import ContinuousResponse
 from sysid.structures.continuous.search import (
@@ -200,7 +201,7 @@ def approximation(records: Problem, predictor: ContinuousFit) -> Approximation |
     simulator = descend(white, start, *thresholds.TRIAL, wanted)
     if simulator.loss > wanted or not (richer := _richer(records, predictor)):
         return None  # the simulation gains little, or only by following the noise
-    if feedback_evidence(richer):
+    if any(x.is_closed for x in loops(records)) or feedback_evidence(richer):
         return Approximation(predictor, is_simulator=False)
     # Some of its dead time stands for lags, which begin to respond earlier.
     begins = richer.objective.plant.layout.system(richer.objective.of_plant(richer.theta)).delays[0]
