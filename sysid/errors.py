@@ -26,6 +26,10 @@ class DataWarning(SysidWarning):
     """The data were used, but not all of them or not quite as given."""
 
 
+class FeedbackWarning(DataWarning):
+    """A controller may have biased a fit that took the loop to be open."""
+
+
 class IdentifiabilityWarning(SysidWarning):
     """The data do not determine some of the parameters."""
 

@@ -17,7 +17,7 @@ from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of, with_signals
 from sysid.data.references import has_references
 from sysid.diagnostics.checks import Chosen, check, remaining_curvature
-from sysid.errors import DataError, DataWarning, PoorFitWarning, SysidWarning, warn
+from sysid.errors import DataError, DataWarning, FeedbackWarning, PoorFitWarning, SysidWarning, warn
 from sysid.estimation.drift import allowing_for_drift
 from sysid.estimation.initial_state import from_initial_state
 from sysid.estimation.kind import Kind, pose
@@ -26,7 +26,7 @@ from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
 from sysid.estimation.two_stage import TwoStage, bias_of_feedback
 from sysid.model.base import FittedModel, estimate_of, kind_of, source_of, with_report
-from sysid.model.estimate import TWO_STAGE, Estimate, Report
+from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
 from sysid.pem.fit import Stop
@@ -111,7 +111,7 @@ def _on_references(
     except DataError as error:
         raise _NoFirstStage(error) from error
     best = first.chosen(*outcome)
-    if best.model.report.method == TWO_STAGE:
+    if best.may_mislead:
         best = min([best, *(first.chosen(*x, True) for x in rivals())], key=lambda x: x.score)
     return Outcome(best.model, []).with_warnings(best.warnings)
 
@@ -119,7 +119,7 @@ def _on_references(
 def _on_noise_model(outcome: Outcome, records: list[Data]) -> list[SysidWarning]:
     """A warning if a closed-loop fit depends on a noise model that leaves coloured errors."""
     model, warnings = outcome
-    is_known = any(isinstance(x, PoorFitWarning) for x in warnings)
+    is_known = any(isinstance(x, PoorFitWarning | FeedbackWarning) for x in warnings)
     if is_known or is_overdue() or not (isinstance(model, Model) and model.report.sandwich):
         return []
     problem, _ = pose(kind_of(model.structure, model), excerpt_of(records))

@@ -27,6 +27,7 @@ from sysid.wnsf.indirect import IndirectArx
 from sysid.wnsf.record_arx import RecordArx
 from sysid.wnsf.relation import Misfit, Relation
 
+_MISLEADING = 0.03  # of the response; a search adds no term for a smaller change
 _MATERIAL = 0.1  # of the response: a bias that moves a phase margin by 6 degrees
 
 
@@ -36,6 +37,7 @@ class Checked(NamedTuple):
     model: Model
     warnings: list[SysidWarning]
     score: float
+    may_mislead: bool = False  # the bias was large enough to have chosen a wrong structure
 
 
 class TwoStage:
@@ -64,7 +66,9 @@ class TwoStage:
         )
         kept = [x for x in warnings if reduction.is_poor or not isinstance(x, PoorFitWarning)]
         model = _completed(model, reduction.estimate, self._records)
-        return Checked(with_note(model, note), kept, reduction.score)
+        return Checked(
+            with_note(model, note), kept, reduction.score, reduction.change > _MISLEADING
+        )
 
 
 def with_note(model: M, note: str) -> M:

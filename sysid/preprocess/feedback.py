@@ -21,7 +21,7 @@ _LAGS, _ROWS_PER_REGRESSOR = 12, 6  # these hold most plants and controllers; an
 _MOST_ROWS = 20_000  # feedback that more would be needed to show does no harm
 _INSTANT_LEVEL, _FEEDBACK_LEVEL = 1e-4, 1e-2  # in doubt, there is no feedthrough
 _RIDGE = 1e-9  # on signals of unit size; an input that is known this well has nothing left to tell
-_CONTRADICTS = 1.0  # nepers; noise on a measured input can pass for this much
+_BEYOND_NOISE = 1.0  # nepers; noise on a measured input can pass for this much
 _CLEAR = 0.5  # nepers; a changing operating point or a coupled rig can pass for this much
 _OUTWEIGHED = 0.1  # of the evidence from the instant; a controller leaves more in the past
 _SETPOINT = 10  # median changes; a larger move of the input is the operator's, not a controller's
@@ -165,7 +165,8 @@ def _guess(table: Array, whole: _Regression, c: int) -> Loop:
     is_static = (
         colour and instant and not whole.gain(c, whole.outputs, whole.past_inputs, _INSTANT_LEVEL)
     )
-    if past > _CLEAR or is_static or calm.from_instant(c) > instant + _DETERMINED:
+    law = calm.from_instant(c)
+    if past > _CLEAR or is_static or law > instant + _BEYOND_NOISE:
         feedback, feeds_through = Feedback.CLEAR, False
     elif past or (instant > _DETERMINED and colour and not is_held):
         feedback, feeds_through = Feedback.FAINT, instant > past and whole.continues(c)
@@ -177,14 +178,14 @@ def _guess(table: Array, whole: _Regression, c: int) -> Loop:
         feeds_through,
         is_doubtful=feedback is Feedback.FAINT and (feeds_through or past < _OUTWEIGHED * instant),
         is_unexcited=instant + whole.from_past(c) > _UNEXCITED and not is_held,
-        strength=max(past, instant) * (colour < _UNEXCITED),
+        strength=max(past, instant, law) * (colour < _UNEXCITED),
     )
 
 
 def _as_declared(guess: Loop, declared: Declared) -> Loop:
     """The user's word on an input, and whether the record clearly says otherwise."""
     if declared == "open":
-        is_driven = guess.feedback is Feedback.CLEAR and guess.strength > _CONTRADICTS
+        is_driven = guess.feedback is Feedback.CLEAR and guess.strength > _BEYOND_NOISE
         moves = guess.moves_with_outputs
         return Loop(Feedback.NONE, moves, feeds_through=moves, is_contradicted=is_driven)
     if declared == "closed":

@@ -17,7 +17,7 @@ from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.diagnostics.excess import excess_of
 from sysid.diagnostics.rest import trend_of
-from sysid.errors import DataWarning, PoorFitWarning, StabilityWarning, SysidWarning
+from sysid.errors import FeedbackWarning, PoorFitWarning, StabilityWarning, SysidWarning
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.thresholds import ADEQUATE_DEVIATIONS
 from sysid.model.base import dynamics_of, estimate_of
@@ -203,7 +203,7 @@ def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) 
         "The inputs seem to react to the outputs. If a controller was running, a model that is "
         'chosen for its simulation is biased: give the Data loop="closed", or else loop="open".'
     )
-    return Choice(finalist, note, DataWarning(message))
+    return Choice(finalist, note, FeedbackWarning(message))
 
 
 def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Choice:

@@ -83,9 +83,10 @@ def identify(
 
         def rivals() -> Iterator[Outcome]:
             """The structure that the inputs' response to the references calls for."""
-            if not is_overdue():
+            apart = family.separate()  # what the references leave of the inputs is noise there
+            if apart.classes and not is_overdue():
                 clean = screened._replace(records=projected(screened.records))
-                found = _identified(clean, family, "prediction", executor, max_time).model
+                found = _identified(clean, apart, "prediction", executor, max_time).model
                 kind = kind_of(found.structure, found)
                 yield fit_screened(kind, screened, WNSF(), _CHOSEN).with_notes(
                     found.report.notes[0]

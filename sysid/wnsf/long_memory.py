@@ -30,6 +30,7 @@ _ROWS_PER_REGRESSOR = 4  # with fewer, the covariance is itself too uncertain
 _MEMORIES = 64  # of the slowest filter in a record; a slower one fits the few slow waves of noise
 _BLOCK = 4096  # samples whose regressors are written out at once
 _DITHER = 1e-6  # of unit outputs: with less noise, their lags would be linearly dependent
+_SEED = 2**61 - 1  # of the dither; a simulated record's own noise may well have the seed 0
 _RIDGE = 1e-10  # of unit regressors: far below the dither, so what is not excited stays unknown
 
 
@@ -165,7 +166,7 @@ class _Regression:
 
     def __init__(self, experiment: Experiment, memory: Memory, at_rest: bool) -> None:
         y, first = experiment.y, memory.longest + 1
-        dither = _DITHER * np.random.default_rng(0).standard_normal(y.shape)
+        dither = _DITHER * np.random.default_rng(_SEED).standard_normal(y.shape)
         signals = np.vstack([y + dither, experiment.u])
         self._at_rest = at_rest and not experiment.resumed
         if self._at_rest:
