@@ -22,6 +22,7 @@ from sysid.estimation.drift import allowing_for_drift
 from sysid.estimation.initial_state import from_initial_state
 from sysid.estimation.kind import Kind, pose
 from sysid.estimation.scaling import Scaling
+from sysid.estimation.second_look import reconsidered
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
 from sysid.estimation.two_stage import TwoStage, bias_of_feedback
@@ -72,13 +73,20 @@ def fit_records(kind: Kind, records: list[Data], solver: Solver) -> Outcome:
         screened = screened_without_delays(kind, records, outliers)
     else:
         screened = screen(records, kind.layout.channel_delays, outliers)
-    if isinstance(solver, PEM) and solver.initial == "auto" and _rested(solver.start, records):
-        outcome = fit_screened(
-            kind, screened, replace(solver, initial="steady"), Chosen(initial=True)
-        )
-    else:
-        outcome = fit_screened(kind, screened, solver)
+    rested = isinstance(solver, PEM) and solver.initial == "auto" and _rested(solver.start, records)
+    solver = replace(solver, initial="steady") if rested else solver
+    outcome = fit_screened(kind, screened, solver, Chosen(initial=rested))
+    if restored := explained_by(outcome.model, screened):
+        screened, outcome = restored, fit_screened(kind, restored, solver, Chosen(initial=rested))
     return outcome if is_plain else guarded(outcome, screened.records)
+
+
+def explained_by(model: FittedModel, screened: Screened) -> Screened | None:
+    """The records with the samples back that a linear model explains; None if there are none."""
+    if not any(screened.findings) or not isinstance(model, Model) or is_overdue():
+        return None
+    with np.errstate(all="ignore"):  # a sentinel may be as large as floats get
+        return reconsidered(screened, model)
 
 
 def guarded(

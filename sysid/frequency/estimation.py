@@ -1,6 +1,8 @@
 """From records to a frequency response, with no model."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,12 +24,13 @@ from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.frequency.broadband import broadband
 from sysid.frequency.lines import at_lines, excited_lines, periods_of
 from sysid.frequency.local import Points, Spectrum, diagonal
-from sysid.preprocess.faults.screen import Outliers
+from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.selection.records import loops_in, problem_of, screened_blind
 from sysid.wnsf.incomplete import refilled
 
 _SHORTEST = 16  # samples of a stretch; fewer hold little but its leakage
 _SEGMENT = 256  # samples, over which a reference's coherence with an input is taken
+_EXPLAINED = 0.5  # of the errors; a fault only ever raises them, and chance never halves them
 _MANY_GAPS = 0.02  # of an output; filling more of it visibly smooths the response
 _TAIL = 16  # the last such part of a record shows whether it has come to rest
 _DIED_OUT, _QUIET = 0.003, 0.05  # of a signal's peak: what may still ring, and its noise
@@ -61,13 +64,33 @@ def estimate_frf(
         As for `WNSF`.
     """
     records = as_records(data)
-    first = records[0]
-    outputs = len(records[0].output_names)
-    if not first.input_names:
+    if not records[0].input_names:
         raise DataError("A frequency response needs an input, but the data have none. Give u=.")
     references = _references(reference, records, is_list=not isinstance(data, Data))
-    is_loop = bool(len(references[0]))
     screened = screened_blind(records, outliers)
+    found = _measured(screened, references)
+    if any(screened.findings):  # they stay out only if the response cannot explain them either
+        with suppress(DataError), np.errstate(all="ignore"):
+            whole = _measured(screened_blind(records, "keep"), references)
+            found = whole if whole.scatter < _EXPLAINED * found.scatter else found
+    for warning in found.warnings:
+        warn(warning)
+    return found.response
+
+
+class _Measured(NamedTuple):
+    response: FrequencyData
+    warnings: list[SysidWarning]
+
+    @property
+    def scatter(self) -> float:
+        """The typical relative error of a point."""
+        return float(np.nanmedian(self.response.std_err / np.abs(self.response.response)))
+
+
+def _measured(screened: Screened, references: list[Array]) -> _Measured:
+    first = screened.records[0]
+    outputs, is_loop = len(first.output_names), bool(len(references[0]))
     warnings: list[SysidWarning] = [*screened.warnings(), *_on_gaps(screened.records)]
     parts = [x for pair in zip(screened.records, references, strict=True) for x in _complete(*pair)]
     if not parts:
@@ -89,16 +112,15 @@ def estimate_frf(
     units = sizes[:outputs, None] / sizes[outputs : outputs + inputs]
     errors = np.sqrt(variance) + _ROUNDING * np.abs(response) + TINY
     response, errors = (np.where(is_known[:, None], x * units, np.nan) for x in (response, errors))
-    for warning in warnings:
-        warn(warning)
-    return FrequencyData(
+    found = FrequencyData(
         response=np.moveaxis(response, 0, -1),
         omega=points.angles / first.dt,
         std_err=np.moveaxis(errors, 0, -1),
         dt=first.dt,
         output_names=first.output_names,
         input_names=first.input_names,
-    )[is_known.any(axis=1)]
+    )
+    return _Measured(found[is_known.any(axis=1)], warnings)
 
 
 def _references(reference: object, records: list[Data], is_list: bool) -> list[Array]:

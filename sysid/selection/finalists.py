@@ -1,7 +1,8 @@
 """The few models that get a full fit, one from each kind of search."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -30,6 +31,7 @@ from sysid.selection.stepwise.search import StepwiseSearch
 from sysid.selection.stepwise.space import Scope, SearchSpace
 from sysid.selection.stepwise.stages import SearchResult, search_output
 from sysid.selection.workers import Tick, Workers
+from sysid.structures.polynomial.structures import ARX
 from sysid.structures.state_space.kind import StateSpaceKind
 from sysid.structures.state_space.structure import SS
 
@@ -85,6 +87,24 @@ class Finalists:
     def by_simulation(self, known: Sequence[SearchResult]) -> Finalist:
         results = self._results(self.initial, Scope.SIMULATION, known)
         return fitted(self._space, self.initial, results)
+
+    def plain(self, finalists: Sequence[Finalist]) -> Iterator[Finalist]:
+        """A high-order ARX model, and a state-space one if there is none yet, where allowed."""
+        space = self._space
+        delays = np.array([estimate_of(x.model).system.delays for x in finalists])
+        shortest = np.where(delays < 0, np.inf, delays).min(axis=(0, 1))
+        nk = np.maximum(np.nan_to_num(shortest, posinf=0) - thresholds.EARLIER_LAGS, space.earliest)
+        nk = nk.astype(int).tolist()
+        with suppress(DataError, StructureError):
+            if ARX in space.family.classes and not (space.family.constraints or is_overdue()):
+                problem = Scaling(space.problem, "estimate").apply(space.problem)
+                order = max(problem.arx(delays=nk).best_order(), 1)
+                yield _finalist(
+                    space, kind_of(ARX(order, order, nk), space.screened.records[0]), WNSF()
+                )
+            is_missing = not any(isinstance(x.model.structure, SS) for x in finalists)
+            if space.family.has_state_space and is_missing and not is_overdue():
+                yield from self._workers.map(in_state_space, [("auto", nk, self._most_states)])
 
     def _lags_suffice(self) -> bool:
         """Whether one lag in each channel explains most of every output."""
@@ -215,6 +235,8 @@ class Finalists:
         if not most or (results and is_overdue()):
             return []
         delays = [1 if x is None else x for x in self._delays(results or ())]
+        if not results or any(x.excess for x in results):  # a state can stand for a sample of delay
+            delays = [min(x, 1) if x <= thresholds.LOW_ORDER else x for x in delays]
         nk = delays if len(set(delays)) > 1 else max(delays, default=1)
         try:
             is_complete = results and not any(x.excess for x in results)

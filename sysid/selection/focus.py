@@ -4,9 +4,9 @@ If the structure holds the plant, they are the same but for chance, and the firs
 accurate. If it does not, one-step errors neglect the slow response that a controller depends on.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -38,7 +38,8 @@ _MARKED = 0.85  # of the errors; a fit to the simulation gains nearly this much 
 _BEYOND_CHANCE = 9.0  # chi-squared; with a gain and a lag to adjust, noise gives this once in 100
 _SAME_LOSS = 1.02  # models within this ratio of each other predict about as well
 _FEW_TIME_CONSTANTS = 5  # in the record; so slow a mode is too seldom seen to be told from drift
-_FAITHFUL = 1 / 3  # of an output, that a stable model may miss if it is to replace an unstable one
+_FAITHFUL = 1 / 4  # of an output; a prediction that misses more has reached its horizon
+_LONGER, _HORIZONS = 1.5, 10  # times the last horizon that is tried; and so many in a record
 
 
 class Choice(NamedTuple):
@@ -121,6 +122,25 @@ class _Simulation:
             is_better[i] = evidence(other.errors[i], self.errors[i]) > _BEYOND_CHANCE
         return np.asarray(is_better)
 
+    def sees_further_than(self, other: "_Simulation") -> bool:
+        """Whether it predicts clearly better, over the horizon at which its own errors grow large.
+
+        That judges an unstable plant, whose simulation says nothing.
+        """
+        horizon = 1
+        while (
+            own := self._size_ahead(horizon)
+        ) < _FAITHFUL and _HORIZONS * horizon < self._problem.longest:
+            horizon = math.ceil(_LONGER * horizon)
+        return other is not self and own < _MARKED * other._size_ahead(horizon)
+
+    def _size_ahead(self, horizon: int) -> float:
+        """The mean size of the errors in predicting so many samples ahead."""
+        x = max(self._problem.experiments, key=lambda x: x.y.shape[1])
+        y = np.where(x.mask, x.y, np.nan)
+        errors = y - dynamics_of(self.finalist.model).predictions(y, x.u, horizon)
+        return float(np.mean(np.nanstd(errors, axis=1) / self._scaling.y_size))
+
     def predicts_as_well(self, other: "_Simulation") -> bool:
         return self.estimate.loss < _SAME_LOSS * other.estimate.loss
 
@@ -156,28 +176,34 @@ def choose(
     predictor, *rivals = (_Simulation(space, x) for x in finalists)
     known = next((x.results for x in finalists if x.results), ())
 
-    def plants() -> Iterator[_Simulation]:
+    def simulator() -> Iterator[_Simulation]:
         """The plant that simulates best, if it is allowed and not yet among the finalists."""
         is_new = not known or any(x.best.letters - set("BF") for x in known)
         if is_new and space.family.without_noise().classes and not is_overdue():
             yield _Simulation(space, search.by_simulation(known))
 
     if focus == "simulation":
-        best = min([predictor, *rivals, *plants()], key=lambda x: x.sizes.mean())
-    elif feedback is not Feedback.CLEAR:
-        best = _best_of(predictor, rivals)
-        for plant in plants() if not is_overdue() and best.leaves_response(space.earliest) else ():
-            if not (plant.can_follow_drift and best.is_complete and not best.is_unstable):
-                best = _best_of(best, [plant])
-    elif predictor.is_unstable and not predictor.is_complete:
-        return _stable_instead(predictor, chain(rivals, plants()))
-    else:
+        best = min([predictor, *rivals, *simulator()], key=lambda x: x.sizes.mean())
+        return _explained(best, predictor, feedback)
+    # Feedback biases a fit to the simulation, which then counts only against a doubtful model.
+    is_doubtful = predictor.is_unstable and not predictor.is_complete
+    if feedback is Feedback.CLEAR and not is_doubtful:
         best = _best_of(predictor, [x for x in rivals if x.predicts_as_well(predictor)])
+        return _explained(best, predictor, feedback)
+    best = _best_of(predictor, rivals)
+    if not is_overdue() and (is_doubtful or best.leaves_response(space.earliest)):
+        is_sound = best.is_complete and not best.is_unstable
+        plain = () if is_sound or feedback is Feedback.CLEAR else search.plain(finalists)
+        rivals += [_Simulation(space, x) for x in plain]
+        rivals += [x for x in simulator() if not (is_sound and x.can_follow_drift)]
+        best = _best_of(predictor if predictor.is_unstable else best, rivals)
+    if predictor.is_unstable and predictor.sees_further_than(best):
+        best = predictor
     return _explained(best, predictor, feedback)
 
 
 def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:
-    for rival in rivals:
+    for rival in sorted(rivals, key=lambda x: x.sizes.mean()):
         is_better = rival.sizes.mean() < best.sizes.mean()
         if is_better and (best.is_unstable or rival.is_clearly_better(best).any()):
             best = rival
@@ -199,22 +225,15 @@ def _explained(winner: _Simulation, predictor: _Simulation, feedback: Feedback) 
     )
     if not feedback or winner.predicts_as_well(predictor):
         return Choice(finalist, note)
+    if feedback is Feedback.CLEAR and predictor.is_unstable:
+        message = (
+            "The best predictor of this closed loop is unstable, but leaves some of the record "
+            "unexplained. This stable model was taken, and feedback may have biased it. If the "
+            'plant is unstable or integrates, give focus="prediction".'
+        )
+        return Choice(finalist, note, StabilityWarning(message))
     message = (
         "The inputs seem to react to the outputs. If a controller was running, a model that is "
         'chosen for its simulation is biased: give the Data loop="closed", or else loop="open".'
     )
     return Choice(finalist, note, FeedbackWarning(message))
-
-
-def _stable_instead(unstable: _Simulation, rivals: Iterable[_Simulation]) -> Choice:
-    """An unstable model that is only an approximation is no evidence of an unstable plant."""
-    for rival in sorted(rivals, key=lambda x: x.sizes.mean()):
-        if (rival.sizes < _FAITHFUL).all():
-            message = (
-                "The best predictor of this closed loop is unstable, but leaves some of the record "
-                f"unexplained. This stable model was taken, whose simulation fits {rival.fit}. "
-                "Feedback may have biased it. If the plant is unstable or integrates, give "
-                'focus="prediction".'
-            )
-            return Choice(rival.finalist, warning=StabilityWarning(message))
-    return Choice(unstable.finalist)

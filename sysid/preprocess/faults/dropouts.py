@@ -64,7 +64,9 @@ def _gains_after_head(channel: Channel, marks: Array, limit: float, head: int) -
     channel = channel.without(untested) if channel.without(untested).lags else channel
     smoothed = np.array([interpolated(x) for x in np.where(marks, np.nan, channel.u)])
     believing, doubting = (spikes(x)[1] for x in (channel, channel._replace(u=smoothed)))
-    is_better = _deviance(doubting, limit) < _deviance(believing, limit) - limit
+    # Each move that a pilot doubts costs it as much as an output that it sets aside.
+    doubted = sum(len(runs_of(own)[0]) for own in marks)
+    is_better = _deviance(doubting, limit) + doubted * limit < _deviance(believing, limit)
     pilot = doubting if is_better else believing
     noise = pilot.noise(pilot.surprise())
     gains = np.zeros(marks.shape)

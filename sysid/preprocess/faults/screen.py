@@ -17,6 +17,9 @@ from sysid.preprocess.faults.spikes import sentinels, spikes
 Outliers = Literal["set_aside", "keep"]
 SetAside = dict[str, list[int]]
 
+SPIKES, UNANSWERED = "spikes", "moves that no output answered"
+"""The kinds of fault that are judged by a model's errors."""
+
 
 class Finding(NamedTuple):
     signal: str
@@ -157,7 +160,7 @@ class _Screen:
 
     def _find_sentinels(self) -> None:
         for i, channel, _ in self._channels(modelled=False):
-            self._set_output_aside(i, "spikes", sentinels(channel._replace(y=self._y[i])))
+            self._set_output_aside(i, SPIKES, sentinels(channel._replace(y=self._y[i])))
 
     def _find_repeats(self, is_alone: bool) -> None:
         for i, channel, _ in self._channels():
@@ -192,15 +195,14 @@ class _Screen:
         faults = unanswered([x[1:] for x in self._channels()], marks) & ~np.isnan(self._u)
         for name, own in zip(self._inputs, faults, strict=True):
             if own.any():
-                kind = "moves that no output answered"
-                self.findings.append(Finding(name, kind, np.flatnonzero(own)))
+                self.findings.append(Finding(name, UNANSWERED, np.flatnonzero(own)))
         self._u = np.where(faults, np.nan, self._u)
         self._prepare_inputs()
 
     def _find_spikes(self) -> None:
         for i, channel, inputs in self._channels():
             excused = None if self._unknown is None else self._after_holes(channel, inputs)
-            self._set_output_aside(i, "spikes", spikes(channel, excused)[0])
+            self._set_output_aside(i, SPIKES, spikes(channel, excused)[0])
 
     def _tolerances(self) -> Array:
         """The squared error of each input at which a bridge does as much harm as a split."""

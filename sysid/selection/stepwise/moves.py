@@ -103,6 +103,9 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
         for share in thresholds.PARALLEL_LAGS:
             factor = np.array([1, -math.exp(-1 / min(share * max(memory, 1), samples / 2))])
             yield [changed(np.convolve(B, factor), np.convolve(F, factor))]
+        if not integrators and _drifts(model, channel[0], samples):  # the input may explain that
+            with_ramp = changed(np.convolve(B, _DIFFERENCE), np.convolve(F, _DIFFERENCE))
+            yield [replace(with_ramp, integrators=model.integrators | {entry})]
     for pole in _least_needed(poles, B):
         factor = from_roots(np.array([pole, pole.conjugate()] if pole.imag else [pole]))
         fewer = np.polydiv(F, factor)[0]
@@ -112,6 +115,12 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
         if len(B) >= len(factor):
             yield [changed(np.polydiv(B, factor)[0], fewer)]
     yield from of_integrator(model, entry, samples)
+
+
+def _drifts(model: PolynomialModel, output: int, samples: int) -> bool:
+    """Whether this output's noise model has a pole that hardly decays within the record."""
+    decay = 1 - radius(model.polynomial(("D", output, output)))
+    return decay * samples < thresholds.SLOW
 
 
 def _least_needed(poles: Array, B: Array) -> set[complex]:

@@ -1,0 +1,84 @@
+"""Give back the samples that were set aside, but that the fitted model explains.
+
+The search for bad samples knows only a rough model. A real but rare event, such as a controller's
+kick or the answer to it, can surprise that one and not a better one.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sysid.arrays import Array, runs_of
+from sysid.data import Data
+from sysid.data.experiments import interpolated
+from sysid.data.record import signals_of, with_signals
+from sysid.model.base import FittedModel, estimate_of
+from sysid.preprocess.faults import thresholds
+from sysid.preprocess.faults.screen import SPIKES, UNANSWERED, Finding, Screened
+
+
+def reconsidered(screened: Screened, model: FittedModel) -> Screened | None:
+    """The records with the samples that this model explains put back; None if there are none."""
+    records, findings = [], []
+    for original, record, own in zip(
+        screened.originals, screened.records, screened.findings, strict=True
+    ):
+        explained = [*_explained(model, original, record, own)]
+        records.append(_restored(original, record, explained))
+        left = (
+            x._replace(samples=np.setdiff1d(x.samples, y.samples))
+            for x, y in zip(own, explained, strict=True)
+        )
+        findings.append([x for x in left if len(x.samples)])
+    count, before = (
+        sum(len(x.samples) for own in lists for x in own) for lists in (findings, screened.findings)
+    )
+    return screened._replace(records=records, findings=findings) if count < before else None
+
+
+def _restored(original: Data, record: Data, findings: list[Finding]) -> Data:
+    names = record.output_names + record.input_names
+    logged, signals = (np.vstack(signals_of(x)) for x in (original, record))
+    for name, _, samples in findings:
+        signals[names.index(name), samples] = logged[names.index(name), samples]
+    return with_signals(record, *np.split(signals, [len(record.output_names)]))
+
+
+def _explained(
+    model: FittedModel, original: Data, record: Data, findings: list[Finding]
+) -> Iterator[Finding]:
+    """Each finding, with only those of its runs of samples that the model explains."""
+    doubtful = [x for x in findings if x.kind in (SPIKES, UNANSWERED)]
+    whole = _restored(original, record, doubtful)
+    squares = _squares(model, whole) if doubtful else np.empty(0)
+    limit = thresholds.beyond_noise(len(record)) ** 2
+    reach = estimate_of(model).system.delays.max(initial=0) + thresholds.LAGS
+    for finding in findings:
+        marks = np.isin(np.arange(len(record)), finding.samples)
+        runs = [*map(slice, *runs_of(marks))]
+        if finding.kind == SPIKES:
+            own = squares[record.output_names.index(finding.signal)]
+            verdicts = [own[x].max() < limit for x in runs]
+        elif finding.kind == UNANSWERED:
+            gains = np.nan_to_num(
+                _squares(model, _smoothed(whole, finding.signal, marks)) - squares, nan=0
+            )
+            verdicts = [gains[:, x.start : x.stop + reach].sum() > limit for x in runs]
+        else:
+            verdicts = [False] * len(runs)
+        lengths = [x.stop - x.start for x in runs]
+        yield finding._replace(samples=finding.samples[np.repeat(verdicts, lengths)])
+
+
+def _squares(model: FittedModel, record: Data) -> Array:
+    """The squared one-step errors, in units of each output's noise variance."""
+    variances = estimate_of(model).noise_covariance.diagonal()
+    return np.asarray(np.atleast_2d(model.residuals(record)) ** 2 / variances[:, None])
+
+
+def _smoothed(record: Data, name: str, marks: Array) -> Data:
+    """The record with straight lines across these samples of one input."""
+    y, u = (x.copy() for x in signals_of(record))
+    row = record.input_names.index(name)
+    u[row, marks] = interpolated(np.where(marks, np.nan, u[row]))[marks]
+    return with_signals(record, y, u)
