@@ -30,6 +30,11 @@ class Displayed(ABC):
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
+def percent(share: float) -> str:
+    """A share in percent, to two digits or to the whole number."""
+    return f"{100 * share:.2g} %" if share < 1 / 2 else f"{100 * share:.0f} %"
+
+
 def _text(section: Section) -> str:
     if isinstance(section, str):
         return section

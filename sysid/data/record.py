@@ -60,7 +60,9 @@ class Data:
         self._y = as_signals(y, "y")
         self._u, self._r = self._beside_y(u, "u"), self._beside_y(reference, "reference")
         if len(self._r) and not len(self._u):
-            raise DataError("A reference drives the inputs, and there are none. Give u=.")
+            raise DataError(
+                "A reference drives the inputs, and there are none. Give the inputs too."
+            )
         self._r_names = as_names(None, reference, "r", len(self._r))
         self._loops = as_loops(loop, len(self._u))
         self._dt = as_sample_time(dt)

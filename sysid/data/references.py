@@ -30,7 +30,7 @@ def instruments_of(records: Sequence[Data]) -> Instruments:
         raise DataError("the experiments do not all have the same references")
     moving = _moving(np.hstack(references)) if len(references[0]) else np.empty(0, int)
     if not len(moving):
-        raise DataError("the reference never moves")
+        raise DataError("the reference is missing or never moves")
     is_open = np.array([x == "open" for x in declared_loops(records)])
     is_own = is_open & (len(moving) < len(is_open))
     if len(moving) < (needed := np.count_nonzero(~is_own)):

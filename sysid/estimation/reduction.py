@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
@@ -28,6 +28,7 @@ class Reduction(NamedTuple):
     estimate: Estimate
     p_value: float  # of the difference between the two, if both are unbiased
     change: float  # of the response, relative to its size where it is known best
+    resolution: float  # the least such change that the relation would show
     is_poor: bool  # the plant's structure cannot meet the relation
     score: float  # its misfit with BIC's penalty, by which structures compare
 
@@ -41,7 +42,7 @@ def reduced(estimate: Estimate, misfit: Misfit) -> Reduction:
     """The estimate with the plant that meets the relation best, and the same noise model."""
     search = _Search(estimate, misfit)
     if not search.basis.any():  # the constraints leave nothing of the plant free
-        return Reduction(estimate, 1.0, 0.0, False, search.cost(estimate.theta))
+        return Reduction(estimate, 1.0, 0.0, 0.0, False, search.cost(estimate.theta))
     theta, cost = search.minimum()
     response, derivative = search.linearised(theta)
     axes, sizes, _ = _principal(misfit.linearised(response, derivative)[1])
@@ -53,6 +54,7 @@ def reduced(estimate: Estimate, misfit: Misfit) -> Reduction:
         replace(estimate, theta=theta, root=_square(np.hstack([of_plant, of_noise]))),
         _hausman(search.cost(estimate.theta) - cost, sizes**2),
         float(np.linalg.norm(moved) / (np.linalg.norm(whole) + TINY)),
+        float(ndtri(1 - _LEVEL / 2) / (np.linalg.norm(whole) + TINY)),
         cost > _POOR * misfit.expected,
         cost + np.log(estimate.report.samples) * len(sizes),
     )
@@ -61,9 +63,10 @@ def reduced(estimate: Estimate, misfit: Misfit) -> Reduction:
 def _hausman(lead: float, precisions: Array) -> float:
     """The p-value of a lead in chi-squared, by a fit with these `precisions` beside the other's.
 
-    The variance of the difference of two fits is the difference of their variances.
+    The variance of the difference of two fits is the difference of their variances. Where this fit
+    is far the more precise, its own variance is used, since nothing is lost by taking it.
     """
-    shares = np.abs(1 - precisions).clip(_LEAST_SHARE)
+    shares = np.abs(1 - precisions).clip(_LEAST_SHARE, 1)
     scale = np.sum(shares**2) / (shares.sum() + TINY)
     return float(chdtrc(shares.sum() / scale, max(lead, 0) / scale)) if len(shares) else 1.0
 

@@ -48,9 +48,9 @@ def _explained(
     model: FittedModel, original: Data, record: Data, findings: list[Finding]
 ) -> Iterator[Finding]:
     """Each finding, with only those of its runs of samples that the model explains."""
-    doubtful = [x for x in findings if x.kind in (SPIKES, UNANSWERED)]
-    whole = _restored(original, record, doubtful)
-    squares = _squares(model, whole) if doubtful else np.empty(0)
+    believed = _restored(original, record, [x for x in findings if x.kind == UNANSWERED])
+    y, predictions = signals_of(original)[0], np.atleast_2d(model.predict(believed))
+    squares = _squares(model, y - predictions)
     limit = thresholds.beyond_noise(len(record)) ** 2
     reach = estimate_of(model).system.delays.max(initial=0) + thresholds.LAGS
     for finding in findings:
@@ -60,9 +60,8 @@ def _explained(
             own = squares[record.output_names.index(finding.signal)]
             verdicts = [own[x].max() < limit for x in runs]
         elif finding.kind == UNANSWERED:
-            gains = np.nan_to_num(
-                _squares(model, _smoothed(whole, finding.signal, marks)) - squares, nan=0
-            )
+            doubted = model.residuals(_smoothed(believed, finding.signal, marks))
+            gains = np.nan_to_num(_squares(model, np.atleast_2d(doubted)) - squares, nan=0)
             verdicts = [gains[:, x.start : x.stop + reach].sum() > limit for x in runs]
         else:
             verdicts = [False] * len(runs)
@@ -70,10 +69,9 @@ def _explained(
         yield finding._replace(samples=finding.samples[np.repeat(verdicts, lengths)])
 
 
-def _squares(model: FittedModel, record: Data) -> Array:
-    """The squared one-step errors, in units of each output's noise variance."""
-    variances = estimate_of(model).noise_covariance.diagonal()
-    return np.asarray(np.atleast_2d(model.residuals(record)) ** 2 / variances[:, None])
+def _squares(model: FittedModel, errors: Array) -> Array:
+    """The squared errors, in units of each output's noise variance."""
+    return np.asarray(errors**2 / estimate_of(model).noise_covariance.diagonal()[:, None])
 
 
 def _smoothed(record: Data, name: str, marks: Array) -> Data:

@@ -22,6 +22,7 @@ from sysid.errors import DataError, PoorFitWarning, SysidWarning
 from sysid.estimation.reduction import reduced
 from sysid.model.base import M, estimate_of, with_estimate, with_report
 from sysid.model.estimate import TWO_STAGE, Estimate
+from sysid.display import percent
 from sysid.model.linear import Model
 from sysid.wnsf.indirect import IndirectArx
 from sysid.wnsf.record_arx import RecordArx
@@ -57,12 +58,16 @@ class TwoStage:
         """
         reduction = reduced(estimate_of(model), self._misfit)
         if not (is_biased or reduction.differs):
-            note = "This is the direct fit. The two-stage fit on the references agrees with it."
+            note = (
+                "This is the direct fit. The two-stage fit on the references agrees with it, and "
+                f"would show a bias in its gain of {percent(reduction.resolution)}."
+            )
             return Checked(with_note(model, note), warnings, reduction.score)
         note = (
             "This is the two-stage fit on the references. The direct fit differs from it by "
-            f"{100 * reduction.change:.2g} %, which is beyond chance, so feedback or noise on the "
-            "inputs has biased that. The noise model is still the direct fit's."
+            f"{percent(reduction.change)}, which is beyond chance, so feedback or noise on the "
+            "inputs has biased that. Only the plant was fitted again, so trust the simulations of "
+            "this model more than its forecasts."
         )
         kept = [x for x in warnings if reduction.is_poor or not isinstance(x, PoorFitWarning)]
         model = _completed(model, reduction.estimate, self._records)

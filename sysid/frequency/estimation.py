@@ -195,8 +195,12 @@ def _on_gaps(records: list[Data]) -> Iterator[DataWarning]:
 
 def _on_feedback(records: list[Data]) -> Iterator[DataWarning]:
     found = loops_in(problem_of(excerpt_of(records)))
-    is_seen = any(x.is_unexcited or x.strength > _FEEDBACK for x in found)
-    if is_seen or "closed" in declared_loops(records):
+    if "closed" in declared_loops(records):
+        yield DataWarning(
+            "The loop is closed, so this response is biased. Give a reference= that moves, one for "
+            "each input that a controller set."
+        )
+    elif any(x.is_unexcited or x.strength > _FEEDBACK for x in found):
         yield DataWarning(
             "The inputs seem to react to the outputs. If a controller was running, this response "
             "is biased: give its setpoint as reference=. For an input that is measured with "

@@ -48,6 +48,7 @@ class ResidualCheck(Displayed):
     level: float
     _correlations: list[list[Correlation]]
     linear_pvalue: float = 1.0
+    _drivers: str = "inputs"
 
     @property
     def white(self) -> bool:
@@ -72,7 +73,7 @@ class ResidualCheck(Displayed):
         tests = [
             ("white", self.white, self.white_pvalue, "the noise model misses something"),
             (
-                "independent of past inputs",
+                f"independent of past {self._drivers}",
                 self.independent,
                 self.independent_pvalue,
                 "the plant model misses something",
@@ -117,15 +118,17 @@ def check_residuals(
     references, names = references_of(data)
     on_references = bool(names) and estimate.report.method == TWO_STAGE
     names = names if on_references else model.input_names
+    drivers = "references" if on_references else "inputs"
     is_fresh = not source.includes(data)
     left = Residuals(model, *signals, is_fresh, lags, references if on_references else None)
     p_values = [1.0, 1.0, 1.0]
     if left.are_noisy:
-        p_values = [left.test.whiteness(left.lags), left.independence(), left.linearity()[0]]
+        p_values = [left.test.whiteness(left.lags), left.independence(), 1.0]
+        p_values[2] = 1.0 if on_references else left.linearity()[0]  # input noise would pass for it
     residuals = np.hstack(left.errors.residuals())
     inputs = np.hstack(left.inputs)
     correlations = _correlations(model, names, residuals, inputs, left.lags, left.reach, margin)
-    return ResidualCheck(p_values[0], p_values[1], level, correlations, p_values[2])
+    return ResidualCheck(p_values[0], p_values[1], level, correlations, p_values[2], drivers)
 
 
 def _correlations(

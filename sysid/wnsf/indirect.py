@@ -38,6 +38,9 @@ class IndirectArx:
             )
         except DataError as error:
             raise DataError("the record is too short for a high-order model") from error
+        region = self.region(self.arx.angles, DETERMINED)
+        if not (region.size < np.linalg.norm(region.centre, axis=(1, 2))).any():
+            raise DataError("the references do not explain the inputs and outputs at any frequency")
 
     def relation(self, angles: Array) -> Relation:
         """The equations at these frequencies."""

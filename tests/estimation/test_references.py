@@ -211,6 +211,12 @@ def test_too_small_a_noise_model_in_closed_loop():
     assert abs(gain - 2) < 3 * error < 0.8
 
 
+def test_a_direct_fit_that_is_the_less_precise_gives_way():
+    _, r = loaded_loop()
+    model = quietly(sysid.ARX(3, 2, nk=4).fit, loaded_loop(reference=r)[0])
+    assert model.report.method == "Two-stage"
+
+
 def test_coloured_errors_that_do_not_bias_the_plant_draw_no_warning():
     r, e = rng().standard_normal((2, 3000))
     data = System(B, F, [1, 0.3]).record(5 * r, 0.02 * e, gain=2)
@@ -261,6 +267,7 @@ def test_a_reference_that_cannot_be_used_leaves_the_direct_fit_and_says_why():
             sysid.OE(1, 1),
             sysid.Data(y=data.y, u=two, reference=[r, 2 * r]),
         ),
+        "do not explain": (sysid.OE(1, 1), noisy_input(reference=binary(rng(9), 2000, 100))),
         "same references": (sysid.OE(1, 1), [data, sysid.Data(y=data.y, u=data.u)]),
         "too short": (sysid.OE(1, 1), data[:25]),
         "linear models": (

@@ -103,9 +103,6 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
         for share in thresholds.PARALLEL_LAGS:
             factor = np.array([1, -math.exp(-1 / min(share * max(memory, 1), samples / 2))])
             yield [changed(np.convolve(B, factor), np.convolve(F, factor))]
-        if not integrators and _drifts(model, channel[0], samples):  # the input may explain that
-            with_ramp = changed(np.convolve(B, _DIFFERENCE), np.convolve(F, _DIFFERENCE))
-            yield [replace(with_ramp, integrators=model.integrators | {entry})]
     for pole in _least_needed(poles, B):
         factor = from_roots(np.array([pole, pole.conjugate()] if pole.imag else [pole]))
         fewer = np.polydiv(F, factor)[0]
@@ -117,10 +114,15 @@ def of_poles(model: PolynomialModel, channel: Channel, samples: int) -> Iterator
     yield from of_integrator(model, entry, samples)
 
 
-def _drifts(model: PolynomialModel, output: int, samples: int) -> bool:
-    """Whether this output's noise model has a pole that hardly decays within the record."""
-    decay = 1 - radius(model.polynomial(("D", output, output)))
-    return decay * samples < thresholds.SLOW
+def from_drift(model: PolynomialModel, channel: Channel, samples: int) -> Iterator[Move]:
+    """An integrator beside the channel, if the noise drifts: the input may explain that."""
+    entries = ("B", *channel), ("F", *channel)
+    F, D = (model.polynomial(x) for x in (entries[1], ("D", channel[0], channel[0])))
+    drifts = (1 - radius(D)) * samples < thresholds.SLOW
+    if drifts and not integrates(F) and len(F) <= thresholds.MAX_ORDER:
+        polynomials = {x: np.convolve(model.polynomial(x), _DIFFERENCE) for x in entries}
+        held = model.integrators | {entries[1]}
+        yield [replace(model.with_polynomials(polynomials), integrators=held)]
 
 
 def _least_needed(poles: Array, B: Array) -> set[complex]:

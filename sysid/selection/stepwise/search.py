@@ -9,6 +9,7 @@ import numpy as np
 from sysid.algebra.filters import filtered
 from sysid.algebra.polynomials import roots
 from sysid.arrays import Array
+from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.excess import Excess, excess
 from sysid.estimation.poles import likely_resonances
 from sysid.pem.objective import EXACT
@@ -32,6 +33,10 @@ class StepwiseSearch:
     def _correlations(self) -> Array:
         """The correlation matrix of the inputs."""
         return np.atleast_2d(np.corrcoef(np.hstack([x.u for x in self.cache.problem.experiments])))
+
+    @cached_property
+    def _is_step_test(self) -> bool:
+        return may_be_step_test(self.cache.problem.experiments)
 
     def climb(self, best: FittedCandidate, is_low: bool = False) -> FittedCandidate:
         """Take the best move of each part in turn, until none helps. `is_low` keeps orders low."""
@@ -61,6 +66,8 @@ class StepwiseSearch:
                 options += moves.to_other_inputs(best.model, channel, self._correlations)
                 if "F" in letters:
                     options += moves.of_poles(best.model, channel, self._samples)
+                if "F" in letters and not self._is_step_test:  # there, any drift would pass
+                    options += moves.from_drift(best.model, channel, self._samples)
                 better = best_allowed(best, options)
                 best, settled[channel] = better, best.loss if better is best else np.inf
             if not self._has_moved(best, before):
