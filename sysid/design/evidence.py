@@ -20,7 +20,7 @@ from sysid.estimation.kind import pose
 from sysid.estimation.scaling import Scaling
 from sysid.model.base import kind_of
 from sysid.model.uncertainty import quantile
-from sysid.preprocess.feedback import Feedback, Loop, loops
+from sysid.preprocess.feedback import Loop, loops
 from sysid.structures.polynomial.structures import ARX
 from sysid.wnsf.indirect import IndirectArx
 from sysid.wnsf.record_arx import RecordArx
@@ -64,7 +64,7 @@ class RecordEvidence:
     def __init__(self, records: list[Data], delays: Array, at_rest: bool | None) -> None:
         problem, _ = pose(kind_of(ARX(1, 1), records[0]), records)
         found = loops(Scaling(problem, "estimate").apply(problem))
-        direct = [*map(_may_feed_through, found, (delays == 0).any(axis=0))]
+        direct = [*map(Loop.may_feed_through, found, (delays == 0).any(axis=0))]
         at_rest = may_be_step_test(problem.experiments) if at_rest is None else at_rest
         self._arx, self._dt = RecordArx(problem.experiments, delays, direct, at_rest), records[0].dt
         # A sweep or a wandering tone can pass for a growing oscillation, so only real ones count.
@@ -86,32 +86,9 @@ class RecordEvidence:
         return bool((is_outside.sum(axis=0) > _REFUTED * is_known.sum(axis=0)).any())
 
     def region(self, omega: Array, level: float) -> Region:
-        angles, model = omega * self._dt, self._arx.model
         if self._indirect:
-            return self._indirect.region(angles, quantile(level))
-        region = model.region(angles, stdtrit(model.freedom, (1 + level) / 2))
-        return (
-            region if self._arx.shares.min() == 1 else _widened_for_gaps(region, angles, self._arx)
-        )
-
-
-def _may_feed_through(loop: Loop, does_in_model: bool) -> bool:
-    """Whether the present input is a regressor. Under feedback it would fit the controller."""
-    if loop.feedback is Feedback.FAINT:
-        return does_in_model
-    return not loop.is_closed
-
-
-def _widened_for_gaps(region: Region, angles: Array, arx: RecordArx) -> Region:
-    """The region of the plant itself, from that of outputs with straight lines across their gaps.
-
-    The lines add no information, and smooth each output by a gain that the gaps determine.
-    """
-    share, gain = arx.shares, arx.smoothing(angles)
-    smoothed = (1 - gain) * np.abs(region.centre) / (region.radii + TINY)
-    factor = (1 / np.sqrt(share) + smoothed.max(axis=2))[..., None] / gain
-    factor[angles[:, None] > np.pi * share] = UNBOUNDED  # past the observations' Nyquist frequency
-    return Region(region.centre / gain, factor * region.left, region.right)
+            return self._indirect.region(omega * self._dt, quantile(level))
+        return self._arx.region(omega * self._dt, stdtrit(self._arx.model.freedom, (1 + level) / 2))
 
 
 class ResponseEvidence:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,6 +18,7 @@ from sysid.diagnostics.residuals import curvature
 from sysid.diagnostics.rest import differing_levels, doubts_about_rest
 from sysid.errors import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
     PoorFitWarning,
     StabilityWarning,
@@ -34,6 +36,7 @@ from sysid.preprocess.feedback import (
     unexcited_loops,
 )
 from sysid.progress import is_overdue
+from sysid.wnsf.record_arx import RecordArx
 
 if TYPE_CHECKING:
     from sysid.estimation.solution import Solution
@@ -111,7 +114,15 @@ def _unexcited_loops(solution: Solution, feedback: Callable[[], list[Loop]]) -> 
     is_dependent = solution.arx.model(solution.arx.order).factor.diagonal().min() < _DEPENDENT
     if solution.minimum.exact or not is_dependent:
         return []
-    return [*unexcited_loops(solution.problem.input_names, feedback())]
+    problem = solution.problem
+    warnings: list[SysidWarning] = [*unexcited_loops(problem.input_names, feedback())]
+    if warnings:  # but a sweep, or a few moves of the setpoint, leave as little to predict
+        delays = np.tile(problem.input_delays, (problem.layout.outputs, 1))
+        direct = [False] * problem.layout.inputs
+        with suppress(DataError):
+            if RecordArx(problem.experiments, delays, direct, False).shows_the_plant:
+                return []
+    return warnings
 
 
 def _unfinished(solution: Solution, chosen: Chosen) -> list[SysidWarning]:

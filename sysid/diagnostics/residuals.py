@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _CURVED_LEVEL, _CURVED = 1e-4, 0.05  # of the response; its slope then varies by
 Whiten = Callable[[Sequence[Experiment]], list[Array]]
 """The whitened errors of a linear model on each of these experiments."""
 
+_PLAYS = 0.1, 0.25, 0.5  # of an input's spread; a valve that sticks by more would hardly move
+_STICKY = 0.03  # of the response; a limit cycle then passes for a resonance
 _POWERS = (2, 3)  # a bend, and a limit or a dead zone on both sides
 _NEW = 0.02  # of a power, that lower ones must leave; a signal of two levels has no curve to show
 
@@ -98,6 +101,23 @@ class Residuals:
         found = distortions(self._whitened, self._experiments, self.errors) if self.reach else [[]]
         if not found[0]:
             return 1.0, 0.0
+        return self._explained_by(found)
+
+    def has_play(self, column: int) -> bool:
+        """Whether backlash on this input would explain some errors, as it does under stiction."""
+        if not self.are_noisy or may_be_step_test(self._experiments):
+            return False
+        found = []
+        for width in _PLAYS:
+            plays = (
+                on_channel(column, len(x.u), _play(x.u[column], width)) for x in self._experiments
+            )
+            pairs = zip(self._experiments, plays, strict=True)
+            found.append(self._whitened([x._replace(y=0 * x.y, u=u) for x, u in pairs]))
+        p_value, size = self._explained_by([*map(list, zip(*found, strict=True))])
+        return p_value < _CURVED_LEVEL and size > _STICKY
+
+    def _explained_by(self, found: list[list[Array]]) -> tuple[float, float]:
         p_value, squares = self.test.linearity(found, self.inputs, self.reach)
         colour = self.errors.colour
         prefilter = colour.models.model(colour.whitening_order).A
@@ -126,6 +146,12 @@ def curvature(model: FittedModel, records: list[Data]) -> str:
         return Residuals(model, *signals_of(max(records, key=len)), is_fresh=False).curvature
     except DataError:
         return ""
+
+
+def _play(signal: Array, width: float) -> Array:
+    """How far a part with so much backlash to either side trails behind the signal."""
+    trailing = accumulate(signal.tolist(), lambda x, u: min(max(x, u - width), u + width))
+    return np.asarray(np.array([*trailing]) - signal)
 
 
 def _sizes(signals: Array) -> Array:

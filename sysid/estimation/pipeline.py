@@ -17,16 +17,17 @@ from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of, with_signals
 from sysid.data.references import has_references
 from sysid.diagnostics.checks import Chosen, check, remaining_curvature
-from sysid.errors import DataError, DataWarning, FeedbackWarning, PoorFitWarning, SysidWarning, warn
+from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.estimation.drift import allowing_for_drift
 from sysid.estimation.initial_state import from_initial_state
 from sysid.estimation.kind import Kind, pose
+from sysid.estimation.last_check import last_check
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.second_look import reconsidered
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
-from sysid.estimation.two_stage import TwoStage, bias_of_feedback
-from sysid.model.base import FittedModel, estimate_of, kind_of, source_of, with_report
+from sysid.estimation.two_stage import TwoStage
+from sysid.model.base import FittedModel, estimate_of, source_of, with_report
 from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
@@ -40,6 +41,7 @@ from sysid.preprocess.onset import Onset, onsets
 from sysid.progress import is_overdue
 
 _NOTHING = Chosen()
+_DIRECT = "This is the direct fit, because {}."
 _EXPLAINED = 1.5  # times the loss; if suspect samples cost less, a nonlinear model explains them
 
 
@@ -90,50 +92,36 @@ def explained_by(model: FittedModel, screened: Screened) -> Screened | None:
 
 
 def guarded(
-    outcome: Outcome, records: list[Data], rivals: Callable[[], Iterable[Outcome]] = tuple
+    outcome: Outcome, records: list[Data], rivals: Callable[[], Iterable[Outcome]] | None = None
 ) -> Outcome:
-    """The outcome once it is checked for the bias that feedback and noisy inputs can cause.
+    """The outcome once it is checked against the references and against a high-order model.
 
-    If that bias is there, the `rivals` are other structures that may suit the plant better.
+    A search gives `rivals`: the structures that it would choose on the references alone.
     """
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
         if has_references(records):
-            try:
-                return _on_references(outcome, records, rivals)
-            except _NoFirstStage as error:
-                outcome = outcome.with_notes(f"This is the direct fit, because {error}.")
-        return outcome.with_warnings([*outcome.warnings, *_on_noise_model(outcome, records)])
-
-
-class _NoFirstStage(DataError):
-    """The references cannot be used, for the reason that it gives."""
+            outcome = _on_references(outcome, records, rivals or tuple)
+        model, warnings = outcome
+        if not isinstance(model, Model):
+            return outcome
+        return outcome.with_warnings(
+            [*warnings, *last_check(model, records, warnings, bool(rivals))]
+        )
 
 
 def _on_references(
     outcome: Outcome, records: list[Data], rivals: Callable[[], Iterable[Outcome]]
 ) -> Outcome:
     if not isinstance(outcome.model, Model):
-        raise _NoFirstStage("the two-stage fit is for linear models")
+        return outcome.with_notes(_DIRECT.format("the two-stage fit is for linear models"))
     try:
         first = TwoStage(records, estimate_of(outcome.model))
     except DataError as error:
-        raise _NoFirstStage(error) from error
+        return outcome.with_notes(_DIRECT.format(error))
     best = first.chosen(*outcome)
     if best.may_mislead:
         best = min([best, *(first.chosen(*x, True) for x in rivals())], key=lambda x: x.score)
-    return Outcome(best.model, []).with_warnings(best.warnings)
-
-
-def _on_noise_model(outcome: Outcome, records: list[Data]) -> list[SysidWarning]:
-    """A warning if a closed-loop fit depends on a noise model that leaves coloured errors."""
-    model, warnings = outcome
-    is_known = any(isinstance(x, PoorFitWarning | FeedbackWarning) for x in warnings)
-    if is_known or is_overdue() or not (isinstance(model, Model) and model.report.sandwich):
-        return []
-    problem, _ = pose(kind_of(model.structure, model), excerpt_of(records))
-    found = loops(Scaling(problem, "estimate").apply(problem)) if model.input_names else []
-    is_closed = any(x.is_closed for x in found)
-    return bias_of_feedback(estimate_of(model), problem.experiments) if is_closed else []
+    return Outcome(best.model, best.warnings)
 
 
 def _rested(start: object, records: list[Data]) -> bool:

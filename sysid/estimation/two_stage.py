@@ -6,9 +6,7 @@ two-stage fit uses only what the references explain of both, and needs neither.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,20 +14,17 @@ import numpy as np
 from sysid.algebra.least_squares import loss_of
 from sysid.arrays import Array
 from sysid.data import Data
-from sysid.data.experiments import Experiment
 from sysid.data.record import signals_of
-from sysid.errors import DataError, PoorFitWarning, SysidWarning
+from sysid.display import percent
+from sysid.errors import PoorFitWarning, SysidWarning
 from sysid.estimation.reduction import reduced
 from sysid.model.base import M, estimate_of, with_estimate, with_report
 from sysid.model.estimate import TWO_STAGE, Estimate
-from sysid.display import percent
 from sysid.model.linear import Model
 from sysid.wnsf.indirect import IndirectArx
-from sysid.wnsf.record_arx import RecordArx
-from sysid.wnsf.relation import Misfit, Relation
+from sysid.wnsf.relation import Misfit
 
 _MISLEADING = 0.03  # of the response; a search adds no term for a smaller change
-_MATERIAL = 0.1  # of the response: a bias that moves a phase margin by 6 degrees
 
 
 class Checked(NamedTuple):
@@ -106,24 +101,3 @@ def _completed(model: Model, found: Estimate, records: list[Data]) -> Model:
 def _covariance(model: Model, records: list[Data]) -> Array:
     errors = np.nan_to_num(np.hstack([np.atleast_2d(model.residuals(x)) for x in records]))
     return np.asarray(errors @ errors.T)
-
-
-def bias_of_feedback(estimate: Estimate, experiments: Sequence[Experiment]) -> list[SysidWarning]:
-    """A warning if a closed-loop fit would change much with a noise model of high order."""
-    delays = estimate.system.delays
-    try:
-        arx = RecordArx(
-            experiments, delays, (delays == 0).any(axis=0).tolist(), _is_at_rest(estimate)
-        )
-    except DataError:
-        return []
-    reduction = reduced(estimate, Misfit(arx, partial(Relation.direct, arx)))
-    if not (reduction.differs and reduction.change > _MATERIAL):
-        return []
-    message = (
-        "The loop was closed, and the record rejects this noise model. With one of high order the "
-        f"plant's response changes by {100 * reduction.change:.0f} %, so this fit is biased and "
-        "its standard errors are too small. Raise the orders of the noise model, or give the "
-        "setpoint to the Data as reference=."
-    )
-    return [PoorFitWarning(message)]

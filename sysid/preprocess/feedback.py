@@ -24,7 +24,8 @@ _RIDGE = 1e-9  # on signals of unit size; an input that is known this well has n
 _BEYOND_NOISE = 1.0  # nepers; noise on a measured input can pass for this much
 _CLEAR = 0.5  # nepers; a changing operating point or a coupled rig can pass for this much
 _OUTWEIGHED = 0.1  # of the evidence from the instant; a controller leaves more in the past
-_SETPOINT = 10  # median changes; a larger move of the input is the operator's, not a controller's
+_SETPOINT = 10  # median errors; a larger surprise in the input is the operator's doing
+_TRIMMINGS = 2  # the jumps bend the first regression, and hide their own echoes from it
 _UNEXCITED = 7.0  # nepers, or 99.9 %; what is left of the input is then little but rounding
 _DETERMINED = 3.0  # nepers of the input's innovation that the outputs explain, which is 95 %
 
@@ -52,6 +53,10 @@ class Loop(NamedTuple):
         """Whether a controller sets this input, as far as can be told."""
         reacts = self.moves_with_outputs and not self.feeds_through
         return self.feedback is Feedback.CLEAR or reacts
+
+    def may_feed_through(self, does_in_model: bool) -> bool:
+        """Whether a high-order model should see the present input. A controller would fit that."""
+        return does_in_model if self.feedback is Feedback.FAINT else not self.is_closed
 
 
 def loops(problem: Problem, rows: int = _MOST_ROWS) -> list[Loop]:
@@ -142,6 +147,12 @@ class _Regression:
         index = np.append(np.setdiff1d(np.flatnonzero(known), c), c)
         return float(np.linalg.cholesky(self._covariance[np.ix_(index, index)])[-1, -1] ** 2)
 
+    def errors(self, table: Array, c: int) -> Array:
+        """What all the other columns of a table leave of input c."""
+        weights = np.linalg.solve(self._covariance, np.arange(len(self._covariance)) == c)
+        errors = table.reshape(len(table), -1) @ weights
+        return np.asarray(errors - np.median(errors))
+
     def continues(self, c: int) -> bool:
         """Whether the response to input c goes on as it began. A controller's would turn back."""
         others = ~self.outputs
@@ -155,10 +166,8 @@ class _Regression:
 
 def _guess(table: Array, whole: _Regression, c: int) -> Loop:
     """What the record alone says of input c."""
-    changes = np.abs(table[:, 0, c] - table[:, 1, c])
-    is_calm = changes <= _SETPOINT * np.median(changes)
-    is_held = not np.median(changes)
-    calm = whole if is_held or is_calm.all() else _Regression(table[is_calm], whole.outputs.sum())
+    is_held = not np.median(np.abs(table[:, 0, c] - table[:, 1, c]))
+    calm = whole if is_held else _between_jumps(table, whole, c)
     instant, past = whole.from_instant(c), max(whole.from_past(c), calm.from_past(c))
     colour = whole.gain(c, np.zeros_like(whole.inputs), whole.past_inputs)
     # A proportional controller leaves no trace in the past that its present outputs do not give.
@@ -180,6 +189,18 @@ def _guess(table: Array, whole: _Regression, c: int) -> Loop:
         is_unexcited=instant + whole.from_past(c) > _UNEXCITED and not is_held,
         strength=max(past, instant, law) * (colour < _UNEXCITED),
     )
+
+
+def _between_jumps(table: Array, whole: _Regression, c: int) -> _Regression:
+    """The regressions without the samples at which input c jumps, as at a change of setpoint."""
+    calm = whole
+    for _ in range(_TRIMMINGS):
+        surprises = np.abs(calm.errors(table, c))
+        is_calm = surprises <= _SETPOINT * np.median(surprises)
+        if is_calm.sum() == calm.rows:
+            break
+        calm = _Regression(table[is_calm], whole.outputs.sum())
+    return calm
 
 
 def _as_declared(guess: Loop, declared: Declared) -> Loop:

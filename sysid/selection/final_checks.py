@@ -10,8 +10,10 @@ from scipy.fft import irfft, next_fast_len, rfft
 from sysid.algebra.filters import on_channel
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.arrays import TINY, Array
-from sysid.diagnostics.residuals import curvature
+from sysid.data.record import signals_of
+from sysid.diagnostics.residuals import Residuals
 from sysid.errors import (
+    DataError,
     DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
@@ -62,11 +64,24 @@ class FinalChecks:
         return found
 
     def _nonlinearity(self) -> Iterator[SysidWarning]:
-        if curved := curvature(self._winner.model, self._space.screened.records):
+        record = max(self._space.screened.records, key=len)
+        try:
+            residuals = Residuals(self._winner.model, *signals_of(record), is_fresh=False)
+        except DataError:  # too few samples
+            return
+        if curved := residuals.curvature:
             yield PoorFitWarning(
                 f"The plant seems nonlinear: {curved}, so this model's gain is only an average "
                 "over the record. Fit HammersteinWiener with a map on the input or the output, or "
                 "use smaller moves."
+            )
+        elif names := _listed(
+            self._inputs, (x.is_closed and residuals.has_play(j) for j, x in enumerate(self._loops))
+        ):
+            yield PoorFitWarning(
+                f"The response to {names} depends on the direction of its last move, as with a "
+                "sticky valve, backlash or friction. A linear model takes that for lags, or for a "
+                "resonance. Use moves that are large beside the play, or log the actuator's position."
             )
 
     def notes(self) -> Iterator[str]:

@@ -199,10 +199,11 @@ def _refitted(space: SearchSpace, winner: Finalist, screened: Screened) -> Final
 
 def _explanation(space: SearchSpace, winner: Finalist, models: int) -> Iterator[str]:
     yield f"Chosen among {models} fitted candidates by an information criterion close to BIC."
-    if len(winner.results) != 1 or not winner.results[0].rivals:
+    rivals = winner.results[0].rivals if len(winner.results) == 1 else []
+    others = ((space.family.structure(x), margin) for x, margin in rivals)
+    rival, margin = next((x for x in others if x[0] != winner.model.structure), (None, 0))
+    if rival is None:
         return
-    polynomial, margin = winner.results[0].rivals[0]
-    rival = space.family.structure(polynomial)
     if margin < 0:
         yield (
             f"{rival!r} scores better, but its response differs by less than "

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sysid.algebra.region import UNBOUNDED, Region
 from sysid.arrays import TINY, Array, runs_of
 from sysid.data.experiments import Experiment
-from sysid.wnsf.long_memory import LongMemoryArx, memory_for
+from sysid.wnsf.long_memory import DETERMINED, LongMemoryArx, memory_for
 
 _LONG_GAP = 20  # times the usual step between observations; a line across it would show nothing
 _PER_LAG = 4  # frequencies, which resolve the ripple that so many lags can make
@@ -52,6 +53,26 @@ class RecordArx:
     def smoothing(self, angles: Array) -> Array:
         """The mean gain of the lines across each output's gaps, as ``(frequency, output, 1)``."""
         return np.array([_gain_of_interpolation(x, angles) for x in self._observed]).T[..., None]
+
+    def region(self, angles: Array, deviations: float) -> Region:
+        """The confidence region of the plant's response, for signals of unit size.
+
+        The lines across gaps add no information, and smooth each output by a known gain.
+        """
+        region = self.model.region(angles, deviations)
+        if self._observed.all():
+            return region
+        shares, gain = self.shares, self.smoothing(angles)
+        smoothed = (1 - gain) * np.abs(region.centre) / (region.radii + TINY)
+        factor = (1 / np.sqrt(shares) + smoothed.max(axis=2))[..., None] / gain
+        factor[angles[:, None] > np.pi * shares] = UNBOUNDED  # past the observations' Nyquist
+        return Region(region.centre / gain, factor * region.left, region.right)
+
+    @property
+    def shows_the_plant(self) -> bool:
+        """Whether the response clearly differs from zero at some frequency."""
+        region = self.region(self.angles, DETERMINED)
+        return bool((region.size < np.linalg.norm(region.centre, axis=(1, 2))).any())
 
 
 def _between_long_gaps(experiment: Experiment) -> Iterator[Experiment]:

@@ -68,7 +68,9 @@ class ContinuousSolution(Solution):
                 f"A plant with more poles and zeros fits {name!r} clearly better, so this one is "
                 "an approximation. It was fitted to follow the whole response, with no noise model."
             )
-        yield from ChannelChecks(self.minimum, self.root).notes()
+        yield from ChannelChecks(self.minimum, self.root).notes(
+            is_too_simple=bool(self.approximations)
+        )
 
     def of_input(self, j: int) -> tuple[Array, int]:
         layout = self.parametrisation
@@ -134,11 +136,11 @@ class ChannelChecks:
         """The warnings, of which each channel has at most one."""
         return [x for channel in self._channels() for x in self._undetermined(channel)]
 
-    def notes(self) -> Iterator[str]:
+    def notes(self, is_too_simple: bool) -> Iterator[str]:
         """What is only worth pointing out."""
         for channel in self._channels():
             x, errors = channel.held.channel, channel.errors
-            error = errors[x.of_f][-1] if len(x.poles) > 1 else 0
+            error = errors[x.of_f][-1] if len(x.poles) > 1 and not is_too_simple else 0
             if error and (-x.poles[-1].real * _AT_BOUND > FASTEST or x.F[-1] < _DEVIATIONS * error):
                 yield (
                     f"The record hardly shows the fastest pole {channel.named}. One pole fewer "
