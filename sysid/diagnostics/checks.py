@@ -245,10 +245,10 @@ def convergence(stop: Stop) -> Iterator[SysidWarning]:
 def _is_poor_fit(problem: Problem, covariance: Array, above: Excess) -> bool:
     """Whether errors of this covariance, so far `above` a high-order model's, deserve a warning."""
     is_noisy = above.is_large and loss_of(covariance) > _NOISELESS
-    return is_noisy and not _is_within_resolution(problem, covariance)
+    return is_noisy and not is_within_resolution(problem, covariance)
 
 
-def _is_within_resolution(problem: Problem, covariance: Array) -> bool:
+def is_within_resolution(problem: Problem, covariance: Array) -> bool:
     """Whether the errors are only a coarse sensor's steps, which an ARX model predicts."""
     y = np.hstack([np.where(x.mask, x.y, np.nan) for x in problem.experiments])
     steps = np.array([resolution_of(signal) for signal in y])

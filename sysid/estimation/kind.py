@@ -92,6 +92,10 @@ class Kind(ABC):
         """What simulates and predicts with an estimate."""
         return Dynamics.of(estimate)
 
+    def unstable(self, records: list[Data], stable: Estimate) -> Estimate | None:
+        """A better estimate with unstable poles, for a kind whose search finds only stable ones."""
+        return None
+
     def response_objective(self, data: FrequencyData) -> ResponseObjective:
         """The distance to a frequency response, for a kind that can be fitted to one."""
         raise StructureError(

@@ -11,6 +11,7 @@ from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.record import signals_of
+from sysid.diagnostics.checks import is_within_resolution
 from sysid.display import percent
 from sysid.errors import (
     DataError,
@@ -37,7 +38,8 @@ _CLEAR = 0.1  # of a response; where its uncertainty is larger, the region's own
 _AUDIBLE = 0.01  # of the largest gain; no loop crosses over where the plant has less
 _WRONG = 0.25  # of the response, beyond its uncertainty; it is worth 15 degrees of phase margin
 _BIASED = 0.1  # of the response where it is known best, which is worth 6 degrees
-_UNKNOWN = 0.1  # a standard error; a 95 % band of ±20 % is too wide to design on
+# A standard error: too wide to invert for orders that the user gave, and to design on for ours.
+_UNKNOWN = {False: 0.25, True: 0.1}
 _ILL_CONDITIONED = 3.0  # times the error of the gains; a well-conditioned plant has up to twice
 _POINTS = 20  # frequencies, at which the directions are looked at
 
@@ -51,8 +53,8 @@ def last_check(
     """
     if not model.input_names or is_overdue():
         return
-    if not any(isinstance(x, IdentifiabilityWarning) for x in warnings):
-        yield from _weak_direction(estimate_of(model), records)
+    if not any(isinstance(x, IdentifiabilityWarning | PoorFitWarning) for x in warnings):
+        yield from _weak_direction(estimate_of(model), records, _UNKNOWN[is_thorough])
     is_known = any(isinstance(x, PoorFitWarning | FeedbackWarning) for x in warnings)
     if (is_thorough or model.report.sandwich) and not (
         is_known or model.report.method == TWO_STAGE
@@ -61,7 +63,9 @@ def last_check(
             yield from _against_high_order(model, excerpt_of(records, _EXCERPT))
 
 
-def _weak_direction(estimate: Estimate, records: list[Data]) -> Iterator[SysidWarning]:
+def _weak_direction(
+    estimate: Estimate, records: list[Data], limit: float
+) -> Iterator[SysidWarning]:
     """A warning if the gains nearly cancel, so that the weakest is unknown at every frequency."""
     if min(estimate.system.shape) == 1:
         return
@@ -78,7 +82,7 @@ def _weak_direction(estimate: Estimate, records: list[Data]) -> Iterator[SysidWa
     spread = deviation(estimate.system_root, derivative @ axes.conj().swapaxes(1, 2))
     by_direction = np.linalg.norm(spread, axis=1) / (gains + np.sqrt(TINY))
     worst, of_strongest = by_direction.max(axis=1).min(), by_direction[:, 0].min()
-    if worst > max(_UNKNOWN, _ILL_CONDITIONED * of_strongest):
+    if worst > max(limit, _ILL_CONDITIONED * of_strongest):
         amount = f"known only to {percent(worst)}" if worst < 1 else "not known even in its sign"
         yield IdentifiabilityWarning(
             f"The gains nearly cancel for one combination of the inputs, and the gain there is "
@@ -90,6 +94,8 @@ def _weak_direction(estimate: Estimate, records: list[Data]) -> Iterator[SysidWa
 def _against_high_order(model: Model, records: list[Data]) -> Iterator[SysidWarning]:
     estimate = estimate_of(model)
     problem, _ = pose(kind_of(model.structure, model), records)
+    if is_within_resolution(problem, estimate.noise_covariance):
+        return  # a high-order model would follow the sensor's steps
     found = loops(Scaling(problem, "estimate").apply(problem))
     delays = estimate.system.delays
     direct = [

@@ -1,6 +1,7 @@
 """The one road from records to a model, which every kind of model takes."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -87,8 +88,10 @@ def explained_by(model: FittedModel, screened: Screened) -> Screened | None:
     """The records with the samples back that a linear model explains; None if there are none."""
     if not any(screened.findings) or not isinstance(model, Model) or is_overdue():
         return None
-    with np.errstate(all="ignore"):  # a sentinel may be as large as floats get
+    # A sentinel may be as large as floats get, and a record may be too broken up to predict.
+    with np.errstate(all="ignore"), suppress(DataError):
         return reconsidered(screened, model)
+    return None
 
 
 def guarded(
@@ -156,6 +159,8 @@ def _fitted(kind: Kind, screened: Screened, solver: Solver, chosen: Chosen) -> O
         estimate = _estimate(solution, root, kind.constraints, report)
         model = kind.model(allowing_for_drift(estimate, kind, problem), source)
         on_fit += [] if kind.is_linear else remaining_curvature(model, screened.records)
+        if solution.starts and (unstable := kind.unstable(screened.records, estimate)):
+            model, on_fit, on_start = kind.model(unstable, source), [], []
     on_data = _on_data(screened, on_stretches, report.samples, problem.observations)
     return Outcome(model, []).with_warnings([*on_data, *on_fit, *on_start])
 

@@ -48,6 +48,9 @@ def _explained(
     model: FittedModel, original: Data, record: Data, findings: list[Finding]
 ) -> Iterator[Finding]:
     """Each finding, with only those of its runs of samples that the model explains."""
+    if not any(x.kind in (SPIKES, UNANSWERED) for x in findings):
+        yield from (x._replace(samples=x.samples[:0]) for x in findings)
+        return
     believed = _restored(original, record, [x for x in findings if x.kind == UNANSWERED])
     y, predictions = signals_of(original)[0], np.atleast_2d(model.predict(believed))
     squares = _squares(model, y - predictions)

@@ -80,8 +80,8 @@ class FinalChecks:
         ):
             yield PoorFitWarning(
                 f"The response to {names} depends on the direction of its last move, as with a "
-                "sticky valve, backlash or friction. A linear model takes that for lags, or for a "
-                "resonance. Use moves that are large beside the play, or log the actuator's position."
+                "sticky valve, backlash or friction. A linear model takes that for lags or a "
+                "resonance. Use moves that are large beside the play, or log the valve's position."
             )
 
     def notes(self) -> Iterator[str]:

@@ -21,6 +21,7 @@ from sysid.pem.problem import Problem
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.preprocess.feedback import Feedback, Loop
 from sysid.progress import is_overdue, timed
+from sysid.selection.continuous import best_continuous
 from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose, is_complete
@@ -33,6 +34,7 @@ from sysid.selection.trust import trusted_band, with_longest_dead_times
 from sysid.selection.workers import Workers
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, as_constraints
+from sysid.structures.continuous.structure import Continuous
 from sysid.structures.polynomial.structures import BJ
 from sysid.structures.state_space.summary import ORDER_NOTE
 
@@ -62,7 +64,8 @@ def identify(
         model simulates clearly better and the loop was open. ``"simulation"`` takes the loop to
         have been open.
     structures : list of classes, optional
-        To choose among. By default `OE`, `BJ`, `ARX`, `ARMAX`, `ARMA` and `SS`.
+        To choose among. By default `OE`, `BJ`, `ARX`, `ARMAX`, `ARMA` and `SS`. `Continuous` may be
+        among them.
     constraints : sequence of Constraint
         For every candidate, which then has at least the coefficients that they name.
     max_time : float, optional
@@ -79,9 +82,9 @@ def identify(
     family = Family.of(structures, as_constraints(constraints), len(records[0].input_names))
     with timed(deadline):
         screened = screened_blind(records, outliers)
-        outcome = _identified(screened, family, focus, executor, max_time)
+        outcome = _best(screened, family, focus, executor, max_time)
         if restored := explained_by(outcome.model, screened):
-            screened, outcome = restored, _identified(restored, family, focus, executor, max_time)
+            screened, outcome = restored, _best(restored, family, focus, executor, max_time)
 
         def rivals() -> Iterator[Outcome]:
             """The structure that the inputs' response to the references calls for."""
@@ -102,8 +105,24 @@ def _with_trust(outcome: Outcome, records: list[Data]) -> Outcome:
     """The outcome with limits for its dead times, and a note on its trusted band."""
     if is_overdue() or not outcome.model.input_names:
         return outcome
-    model = with_longest_dead_times(outcome.model, records)
+    model = outcome.model
+    if not isinstance(model.structure, Continuous):  # whose dead times have standard errors
+        model = with_longest_dead_times(model, records)
     return outcome._replace(model=model).with_notes(trusted_band(model, records))
+
+
+def _best(
+    screened: Screened,
+    family: Family,
+    focus: Focus | None,
+    executor: Executor | None,
+    max_time: float | None,
+) -> Outcome:
+    """The best sampled model or the best continuous one, whichever is allowed and lower in BIC."""
+    found = [best_continuous(screened, family.constraints)] if family.has_continuous else []
+    if family.classes or family.has_state_space:
+        found.append(_identified(screened, family, focus, executor, max_time))
+    return min(found, key=lambda x: x.model.bic)
 
 
 def _identified(

@@ -20,6 +20,7 @@ from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
+from sysid.structures.continuous.system import ContinuousLayout
 from sysid.structures.hammerstein.curves import IDENTITY
 from sysid.structures.hammerstein.kind import MapKind
 from sysid.structures.hammerstein.layout import MapLayout
@@ -42,7 +43,8 @@ _KINDS = {
 def document_of(model: Model) -> dict[str, Any]:
     structure = model.structure
     estimate = estimate_of(model)
-    noise = dynamics_of(model).noise.layout
+    own = estimate.parametrisation
+    noise = own.noise if isinstance(own, ContinuousLayout) else dynamics_of(model).noise.layout
     return {
         "format": FORMAT,
         "version": VERSION,

@@ -89,7 +89,8 @@ def test_the_intervals_of_the_directions_cover():
 
 
 def test_a_determinant_of_unknown_sign_is_named():
-    found = mixed(np.array([[1, 1], [1, 1.001]])).directions()
+    with pytest.warns(sysid.IdentifiabilityWarning, match="gains nearly cancel"):
+        found = mixed(np.array([[1, 1], [1, 1.001]])).directions()
     assert found.singular_values.lower[-1] == 0
     assert "do not invert" in str(found)
 

@@ -40,6 +40,7 @@ class Family:
     constraints: tuple[Constraint, ...]
     alike: float = thresholds.ALIKE  # responses that differ by less are not worth a higher order
     noise_letters: str = "ACD"  # without them, the plant is fitted to its simulation errors
+    has_continuous: bool = False
 
     @staticmethod
     def of(
@@ -54,11 +55,10 @@ class Family:
                 f"structures must be a list of classes, such as [sysid.BJ]; got {given!r}. To fit "
                 "orders that you know, call the structure's own fit."
             )
-        if any(issubclass(x, Continuous) for x in classes):
-            raise StructureError(
-                "identify chooses among sampled structures. For continuous ones, use "
-                "select(data, Continuous)."
-            )
+        has_continuous = any(issubclass(x, Continuous) for x in classes)
+        classes = [x for x in classes if not issubclass(x, Continuous)]
+        if has_continuous and not classes:
+            return Family((), False, constraints, has_continuous=True)
         suited = [x for x in classes if issubclass(x, SS) or ("B" in letters_of(x)) == bool(inputs)]
         if not suited:
             need = "a structure with inputs, such as ARMAX" if inputs else "ARMA or SS"
@@ -67,7 +67,9 @@ class Family:
         if not polynomial:
             SS(constraints=constraints)  # which says why it refuses them
         has_state_space = len(polynomial) < len(suited) and not constraints
-        return Family(tuple(polynomial), has_state_space, constraints)
+        return Family(
+            tuple(polynomial), has_state_space, constraints, has_continuous=has_continuous
+        )
 
     def letters(self, shared_poles: bool) -> frozenset[str]:
         """The polynomials of the classes whose plant and noise share poles, or of the others."""

@@ -17,6 +17,7 @@ from sysid.algebra.least_squares import whitener_of
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.system import PolynomialSystem
 from sysid.arrays import TINY, Array
+from sysid.data import Data
 from sysid.data.frequency import FrequencyData
 from sysid.diagnostics.feedback import feedback_evidence
 from sysid.errors import DataError
@@ -45,6 +46,7 @@ from sysid.structures.continuous.search import (
 from sysid.structures.continuous.solution import ContinuousSolution
 from sysid.structures.continuous.summary import continuous_summary
 from sysid.structures.continuous.system import ContinuousLayout, ContinuousSystem
+from sysid.structures.continuous.unstable import unstable_estimate
 
 if TYPE_CHECKING:
     from sysid.structures.base import ModelStructure
@@ -96,7 +98,11 @@ class ContinuousKind(Kind):
         return replace(self._plant, noise=noise, highest=highest)
 
     def dynamics(self, estimate: Estimate) -> Dynamics:
-        return ContinuousDynamics.of(estimate)
+        is_shared = isinstance(estimate.system, ContinuousSystem) and estimate.system.shares_poles
+        return (Dynamics if is_shared else ContinuousDynamics).of(estimate)
+
+    def unstable(self, records: list[Data], stable: Estimate) -> Estimate | None:
+        return unstable_estimate(self, records, stable)
 
     def response_objective(self, data: FrequencyData) -> ResponseObjective:
         layout = replace(self._plant, highest=float(data.omega[-1]))

@@ -183,7 +183,7 @@ class ChannelChecks:
             remedy = "Give integrators=1 if the plant integrates" if is_real else "Lower its poles"
             yield StabilityWarning(
                 f"The response {channel.named} does not settle within the record. {remedy}, or "
-                "use SS if it is unstable."
+                "use SS if it has several channels and is unstable."
             )
         elif errors[0] > LOOSE * abs(x.gain):
             yield IdentifiabilityWarning(

@@ -12,6 +12,7 @@ import numpy as np
 from sysid.algebra.filters import ONE, delayed, impulse
 from sysid.algebra.layout import Layout, output_error_system
 from sysid.algebra.parametrisation import System
+from sysid.algebra.polynomials import from_roots
 from sysid.algebra.rational import Matrices, Ratio, balanced, observer_form, parallel, series
 from sysid.algebra.roots import Roots, on_branch, phase_guide
 from sysid.algebra.system import NEARLY_ZERO, PolynomialSystem
@@ -19,6 +20,7 @@ from sysid.algebra.unsampling import Unsampled
 from sysid.arrays import Array
 from sysid.structures.continuous.laplace import HeldChannel, LaplaceChannel, pade
 
+_STEP = 1e-4  # standard errors, over which the polynomials change in a straight line
 _CROWDED = 1e-13  # F(1) beside the sizes of its coefficients, which are rounded to 1e-16
 _LOST_POLES = (
     "The poles are so close to z = 1 that a sampled transfer function loses them to rounding. "
@@ -312,6 +314,8 @@ class ContinuousSystem(System):
     def matrices(self, noise: bool = False) -> Matrices:
         if not self.layout.dt:
             return balanced(self.in_polynomials().matrices(noise))
+        if self.shares_poles:
+            return self.in_polynomials().matrices(noise)
         outputs, inputs = self.shape
         rows = np.eye(outputs)
         columns = np.eye(inputs + noise * outputs)
@@ -323,15 +327,48 @@ class ContinuousSystem(System):
         return parallel(parts + [(rows, observer_form(D, C), columns[inputs:])] * noise)
 
     def kalman_gain(self) -> Array:
-        """The noise never reaches the plant's states."""
+        """The noise reaches only those states of the plant that grow."""
+        if self.shares_poles:
+            return self.in_polynomials().kalman_gain()
         return np.zeros((len(self.matrices()[0]), self.shape[0]))
 
+    @property
+    def shares_poles(self) -> bool:
+        """Whether the plant is unstable, and the noise model holds its growing poles too."""
+        return bool(self.layout.noise.size and self.shape == (1, 1) and self.radius() > 1)
+
+    def predictor_root(self, root: Array) -> Array:
+        if not self.shares_poles:
+            return root
+        own = self.in_polynomials().coefficients
+        moved = [self.moved(_STEP * x).in_polynomials().coefficients for x in root.T]
+        columns = [(x - own) / _STEP for x in moved if x.shape == own.shape]
+        return np.reshape(columns, (len(columns), len(own))).T
+
+    def _in_armax(self) -> PolynomialSystem:
+        """The form ``A y = B u + C e``, whose predictor is stable whatever the plant."""
+        (((num, den),),), growing = self.ratios(), growing_part(self)
+        _, _, C, D, _ = (x[0, 0] for x in self.noise.polynomials)
+        own, fading = (np.polydiv(P, growing)[0] for P in (D, den))
+        A, B, C = (np.convolve(*x)[None, None] for x in ((den, own), (num, own), (C, fading)))
+        plant = output_error_system([[Ratio(B[0, 0], ONE)]])
+        layout = plant.layout.changed(A=np.full((1, 1), A.size - 1), C=np.full((1, 1), C.size - 1))
+        return layout.system(layout.parameters(plant.polynomials._replace(A=A, C=C)))
+
     def in_polynomials(self) -> PolynomialSystem:
+        if self.shares_poles:
+            return self._in_armax()
         plant = output_error_system(self.ratios())
         noise = self.noise
         layout = plant.layout.changed(C=noise.layout.orders["C"], D=noise.layout.orders["D"])
         _, _, C, D, _ = noise.polynomials
         return layout.system(layout.parameters(plant.polynomials._replace(C=C, D=D)))
+
+
+def growing_part(system: ContinuousSystem) -> Array:
+    """The sampled polynomial of one channel's unstable poles and integrators."""
+    poles = system.held[0, 0].poles
+    return from_roots(poles[np.abs(poles) >= 1])
 
 
 def _delay_line(samples: int) -> Matrices:
