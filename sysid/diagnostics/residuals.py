@@ -105,7 +105,7 @@ class Residuals:
 
     def has_play(self, column: int) -> bool:
         """Whether backlash on this input would explain some errors, as it does under stiction."""
-        if not self.are_noisy or may_be_step_test(self._experiments):
+        if not self.are_noisy:
             return False
         found = []
         for width in _PLAYS:

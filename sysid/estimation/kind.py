@@ -40,6 +40,7 @@ class Kind(ABC):
     """
 
     is_linear: ClassVar[bool] = True
+    is_quick: ClassVar[bool] = True  # a fit takes about as long as one of a high-order model
 
     seeks_delays = False
     """The fit finds its own delays, so those of `layout` are only the shortest."""

@@ -33,7 +33,8 @@ from sysid.wnsf.record_arx import RecordArx
 from sysid.wnsf.relation import Misfit, Relation
 
 _LEVEL = 0.95  # of the high-order model's region
-_EXCERPT = 5000  # samples, which show an error as large as those below
+# Samples. The fewer show a large error, and the more show one of a slow plant's static gain too.
+_QUICK_EXCERPT, _EXCERPT = 5000, 20_000
 _CLEAR = 0.1  # of a response; where its uncertainty is larger, the region's own bias may be too
 _AUDIBLE = 0.01  # of the largest gain; no loop crosses over where the plant has less
 _WRONG = 0.25  # of the response, beyond its uncertainty; it is worth 15 degrees of phase margin
@@ -49,18 +50,19 @@ def last_check(
 ) -> Iterator[SysidWarning]:
     """The warnings that those given so far leave to be said.
 
-    Unless it `is_thorough`, a high-order model is fitted only if the errors are coloured.
+    After a quick fit with given orders, a high-order model is fitted only for coloured errors.
     """
     if not model.input_names or is_overdue():
         return
     if not any(isinstance(x, IdentifiabilityWarning | PoorFitWarning) for x in warnings):
         yield from _weak_direction(estimate_of(model), records, _UNKNOWN[is_thorough])
     is_known = any(isinstance(x, PoorFitWarning | FeedbackWarning) for x in warnings)
-    if (is_thorough or model.report.sandwich) and not (
-        is_known or model.report.method == TWO_STAGE
-    ):
-        with suppress(DataError):  # the record is too short for a high-order model
-            yield from _against_high_order(model, excerpt_of(records, _EXCERPT))
+    is_quick = kind_of(model.structure, model).is_quick and not is_thorough
+    if is_known or model.report.method == TWO_STAGE or (is_quick and not model.report.sandwich):
+        return
+    excerpt = excerpt_of(records, _QUICK_EXCERPT if is_quick else _EXCERPT)
+    with suppress(DataError):  # the record is too short for a high-order model
+        yield from _against_high_order(model, excerpt)
 
 
 def _weak_direction(

@@ -30,7 +30,7 @@ from sysid.wnsf.incomplete import refilled
 
 _SHORTEST = 16  # samples of a stretch; fewer hold little but its leakage
 _SEGMENT = 256  # samples, over which a reference's coherence with an input is taken
-_EXPLAINED = 0.5  # of the errors; a fault only ever raises them, and chance never halves them
+_EXPLAINED = 10  # standard errors; faults act as noise, and move a response by a few at most
 _MANY_GAPS = 0.02  # of an output; filling more of it visibly smooths the response
 _TAIL = 16  # the last such part of a record shows whether it has come to rest
 _DIED_OUT, _QUIET = 0.003, 0.05  # of a signal's peak: what may still ring, and its noise
@@ -72,7 +72,7 @@ def estimate_frf(
     if any(screened.findings):  # they stay out only if the response cannot explain them either
         with suppress(DataError), np.errstate(all="ignore"):
             whole = _measured(screened_blind(records, "keep"), references)
-            found = whole if whole.scatter < _EXPLAINED * found.scatter else found
+            found = whole if _differs(whole.response, found.response) else found
     for warning in found.warnings:
         warn(warning)
     return found.response
@@ -82,10 +82,13 @@ class _Measured(NamedTuple):
     response: FrequencyData
     warnings: list[SysidWarning]
 
-    @property
-    def scatter(self) -> float:
-        """The typical relative error of a point."""
-        return float(np.nanmedian(self.response.std_err / np.abs(self.response.response)))
+
+def _differs(whole: FrequencyData, screened: FrequencyData) -> bool:
+    """Whether setting samples aside changed the response by far more than their noise could."""
+    nearest = np.searchsorted(screened.omega[:-1], whole.omega)
+    own, other = whole.response, screened.response[..., nearest]
+    change = np.abs(own - other) / np.maximum(np.abs(own), np.abs(other))
+    return bool(np.nanmedian(change) > _EXPLAINED * np.nanmedian(whole.std_err / np.abs(own)))
 
 
 def _measured(screened: Screened, references: list[Array]) -> _Measured:

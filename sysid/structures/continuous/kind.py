@@ -60,6 +60,8 @@ class ContinuousKind(Kind):
 
     summary = staticmethod(continuous_summary)
 
+    is_quick = False
+
     def __init__(
         self,
         structure: ModelStructure,
