@@ -46,7 +46,7 @@ _POINTS = 20  # frequencies, at which the directions are looked at
 
 
 def last_check(
-    model: Model, records: list[Data], warnings: Sequence[SysidWarning], is_thorough: bool
+    model: Model, records: list[Data], warnings: Sequence[SysidWarning], is_chosen: bool
 ) -> Iterator[SysidWarning]:
     """The warnings that those given so far leave to be said.
 
@@ -55,14 +55,14 @@ def last_check(
     if not model.input_names or is_overdue():
         return
     if not any(isinstance(x, IdentifiabilityWarning | PoorFitWarning) for x in warnings):
-        yield from _weak_direction(estimate_of(model), records, _UNKNOWN[is_thorough])
+        yield from _weak_direction(estimate_of(model), records, _UNKNOWN[is_chosen])
     is_known = any(isinstance(x, PoorFitWarning | FeedbackWarning) for x in warnings)
-    is_quick = kind_of(model.structure, model).is_quick and not is_thorough
+    is_quick = kind_of(model.structure, model).is_quick and not is_chosen
     if is_known or model.report.method == TWO_STAGE or (is_quick and not model.report.sandwich):
         return
     excerpt = excerpt_of(records, _QUICK_EXCERPT if is_quick else _EXCERPT)
     with suppress(DataError):  # the record is too short for a high-order model
-        yield from _against_high_order(model, excerpt)
+        yield from _against_high_order(model, excerpt, is_chosen)
 
 
 def _weak_direction(
@@ -93,7 +93,10 @@ def _weak_direction(
         )
 
 
-def _against_high_order(model: Model, records: list[Data]) -> Iterator[SysidWarning]:
+def _against_high_order(
+    model: Model, records: list[Data], is_chosen: bool
+) -> Iterator[SysidWarning]:
+    """A warning of bias or of error. A model that `is_chosen` has beaten richer noise models."""
     estimate = estimate_of(model)
     problem, _ = pose(kind_of(model.structure, model), records)
     if is_within_resolution(problem, estimate.noise_covariance):
@@ -104,7 +107,7 @@ def _against_high_order(model: Model, records: list[Data]) -> Iterator[SysidWarn
         x.may_feed_through(own) for x, own in zip(found, (delays == 0).any(axis=0), strict=True)
     ]
     arx = RecordArx(problem.experiments, delays, direct, model.report.initial == "steady")
-    if model.report.sandwich and any(x.is_closed for x in found):
+    if model.report.sandwich and not is_chosen and any(x.is_closed for x in found):
         reduction = reduced(estimate, Misfit(arx, partial(Relation.direct, arx)))
         if reduction.differs and reduction.change > _BIASED:
             yield PoorFitWarning(

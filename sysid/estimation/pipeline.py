@@ -28,7 +28,7 @@ from sysid.estimation.second_look import reconsidered
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
 from sysid.estimation.two_stage import TwoStage
-from sysid.model.base import FittedModel, estimate_of, source_of, with_report
+from sysid.model.base import FittedModel, estimate_of, kind_of, source_of, with_report
 from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
@@ -90,7 +90,8 @@ def explained_by(model: FittedModel, screened: Screened) -> Screened | None:
         return None
     # A sentinel may be as large as floats get, and a record may be too broken up to predict.
     with np.errstate(all="ignore"), suppress(DataError):
-        return reconsidered(screened, model)
+        kind = kind_of(model.structure, model)
+        return reconsidered(screened, model, lambda x: fit_screened(kind, x, WNSF()).model)
     return None
 
 

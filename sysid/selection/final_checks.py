@@ -154,7 +154,7 @@ class FinalChecks:
     def _instability(self) -> Iterator[SysidWarning]:
         if (modulus := self._system.radius()) > 1 + ROOT_ROUNDING:
             yield StabilityWarning(
-                f"The model is unstable, with a pole of modulus {modulus:.4g}, because no stable "
+                f"The model is unstable, with a pole of modulus {modulus:.6g}, because no stable "
                 "one fits as well. If you know the plant to be stable, give "
                 "structures=[sysid.OE, sysid.BJ]."
             )
