@@ -24,11 +24,11 @@ from sysid.estimation.initial_state import from_initial_state
 from sysid.estimation.kind import Kind, pose
 from sysid.estimation.last_check import last_check
 from sysid.estimation.scaling import Scaling
-from sysid.estimation.second_look import reconsidered
+from sysid.estimation.second_look import believed, reconsidered
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import PEM, WNSF, Solver, Start, arx_orders, method_of
 from sysid.estimation.two_stage import TwoStage
-from sysid.model.base import FittedModel, estimate_of, kind_of, source_of, with_report
+from sysid.model.base import FittedModel, estimate_of, source_of, with_report
 from sysid.model.estimate import Estimate, Report
 from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
@@ -78,21 +78,27 @@ def fit_records(kind: Kind, records: list[Data], solver: Solver) -> Outcome:
         screened = screen(records, kind.layout.channel_delays, outliers)
     rested = isinstance(solver, PEM) and solver.initial == "auto" and _rested(solver.start, records)
     solver = replace(solver, initial="steady") if rested else solver
-    outcome = fit_screened(kind, screened, solver, Chosen(initial=rested))
-    if restored := explained_by(outcome.model, screened):
-        screened, outcome = restored, fit_screened(kind, restored, solver, Chosen(initial=rested))
+    fit = partial(fit_screened, kind, solver=solver, chosen=Chosen(initial=rested))
+    screened, outcome = with_second_look(screened, fit)
     return outcome if is_plain else guarded(outcome, screened.records)
 
 
-def explained_by(model: FittedModel, screened: Screened) -> Screened | None:
-    """The records with the samples back that a linear model explains; None if there are none."""
-    if not any(screened.findings) or not isinstance(model, Model) or is_overdue():
-        return None
+def with_second_look(
+    screened: Screened, fit: Callable[[Screened], Outcome]
+) -> tuple[Screened, Outcome]:
+    """The records with the samples back that a linear model explains, and the fit to those."""
+    outcome = fit(screened)
+    if not any(screened.findings) or not isinstance(outcome.model, Model) or is_overdue():
+        return screened, outcome
     # A sentinel may be as large as floats get, and a record may be too broken up to predict.
     with np.errstate(all="ignore"), suppress(DataError):
-        kind = kind_of(model.structure, model)
-        return reconsidered(screened, model, lambda x: fit_screened(kind, x, WNSF()).model)
-    return None
+        # A model that was fitted without some moves has learnt to do without them, so fit again.
+        logged, allowed = believed(screened)
+        if allowed > 1 and (other := fit(logged)).model.loss < allowed * outcome.model.loss:
+            screened, outcome = logged, other
+        if not is_overdue() and (restored := reconsidered(screened, outcome.model)):
+            return restored, fit(restored)
+    return screened, outcome
 
 
 def guarded(

@@ -4,7 +4,7 @@ The search for bad samples knows only a rough model. A real but rare event, such
 kick or the answer to it, can surprise that one and not a better one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,18 +17,34 @@ from sysid.preprocess.faults import thresholds
 from sysid.preprocess.faults.screen import SPIKES, UNANSWERED, Finding, Screened
 
 
-def reconsidered(
-    screened: Screened, model: FittedModel, refit: Callable[[Screened], FittedModel]
-) -> Screened | None:
+def believed(screened: Screened) -> tuple[Screened, float]:
+    """The records with the inputs' moves as logged, and the factor that this may add to a loss.
+
+    Each move may cost as much as chance allows a sample to.
+    """
+    pairs = [*zip(screened.records, screened.findings, strict=True)]
+    moves = [[x for x in own if _is_testable(x, record)] for record, own in pairs]
+    records = [*map(_restored, screened.originals, screened.records, moves)]
+    findings = [[x for x in own if not _is_testable(x, record)] for record, own in pairs]
+    runs = sum(1 + np.count_nonzero(np.diff(x.samples) > 1) for own in moves for x in own)
+    samples = sum(map(len, records))
+    allowed = np.exp(runs * thresholds.beyond_noise(samples) ** 2 / samples)
+    return screened._replace(records=records, findings=findings), float(allowed)
+
+
+def _is_testable(finding: Finding, record: Data) -> bool:
+    """Whether it holds moves of an input, after which some output is known."""
+    later = signals_of(record)[0][:, finding.samples[0] + 1 :]
+    return finding.kind == UNANSWERED and bool(np.isfinite(later).any())
+
+
+def reconsidered(screened: Screened, model: FittedModel) -> Screened | None:
     """The records with the samples that this model explains put back; None if there are none."""
-    each = [*zip(screened.originals, screened.records, screened.findings, strict=True)]
-    # A model that was fitted without some moves has learnt to do without them.
-    has_moves = any(x.kind == UNANSWERED for own in screened.findings for x in own)
-    believed = screened._replace(records=[_believed(*x) for x in each])
-    believer = refit(believed) if has_moves else model
     records, findings = [], []
-    for original, record, own in each:
-        explained = [*_explained(model, believer, original, record, own)]
+    for original, record, own in zip(
+        screened.originals, screened.records, screened.findings, strict=True
+    ):
+        explained = [*_explained(model, original, record, own)]
         records.append(_restored(original, record, explained))
         left = (
             x._replace(samples=np.setdiff1d(x.samples, y.samples))
@@ -49,34 +65,27 @@ def _restored(original: Data, record: Data, findings: list[Finding]) -> Data:
     return with_signals(record, *np.split(signals, [len(record.output_names)]))
 
 
-def _believed(original: Data, record: Data, findings: list[Finding]) -> Data:
-    """The record with its inputs' moves as they were logged."""
-    return _restored(original, record, [x for x in findings if x.kind == UNANSWERED])
-
-
 def _explained(
-    model: FittedModel, believer: FittedModel, original: Data, record: Data, findings: list[Finding]
+    model: FittedModel, original: Data, record: Data, findings: list[Finding]
 ) -> Iterator[Finding]:
-    """Each finding, with only those of its runs of samples that are explained.
-
-    The `believer` was fitted with the inputs' moves as they were logged, and judges those.
-    """
+    """Each finding, with only those of its runs of samples that the model explains."""
     if not any(x.kind in (SPIKES, UNANSWERED) for x in findings):
         yield from (x._replace(samples=x.samples[:0]) for x in findings)
         return
-    believed, y = _believed(original, record, findings), signals_of(original)[0]
+    logged = _restored(original, record, [x for x in findings if x.kind == UNANSWERED])
+    y, predictions = signals_of(original)[0], np.atleast_2d(model.predict(logged))
+    squares = _squares(model, y - predictions)
     limit = thresholds.beyond_noise(len(record)) ** 2
     reach = estimate_of(model).system.delays.max(initial=0) + thresholds.LAGS
     for finding in findings:
         marks = np.isin(np.arange(len(record)), finding.samples)
         runs = [*map(slice, *runs_of(marks))]
         if finding.kind == SPIKES:
-            own = _squares(model, y, believed)[record.output_names.index(finding.signal)]
+            own = squares[record.output_names.index(finding.signal)]
             verdicts = [own[x].max() < limit for x in runs]
         elif finding.kind == UNANSWERED:
-            doubted, sound = _smoothed(believed, finding.signal, marks), signals_of(record)[0]
-            gains = _squares(believer, sound, doubted) - _squares(believer, sound, believed)
-            gains = np.nan_to_num(gains, nan=0)
+            doubted = model.residuals(_smoothed(logged, finding.signal, marks))
+            gains = np.nan_to_num(_squares(model, np.atleast_2d(doubted)) - squares, nan=0)
             verdicts = [gains[:, x.start : x.stop + reach].sum() > limit for x in runs]
         else:
             verdicts = [False] * len(runs)
@@ -84,9 +93,8 @@ def _explained(
         yield finding._replace(samples=finding.samples[np.repeat(verdicts, lengths)])
 
 
-def _squares(model: FittedModel, y: Array, record: Data) -> Array:
-    """The squared errors in predicting `y` from a record, in units of the noise's variance."""
-    errors = y - model.predict(record)
+def _squares(model: FittedModel, errors: Array) -> Array:
+    """The squared errors, in units of each output's noise variance."""
     return np.asarray(errors**2 / estimate_of(model).noise_covariance.diagonal()[:, None])
 
 

@@ -13,7 +13,7 @@ from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.diagnostics.checks import Chosen
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
-from sysid.estimation.pipeline import Outcome, explained_by, fit_screened, guarded
+from sysid.estimation.pipeline import Outcome, fit_screened, guarded, with_second_look
 from sysid.estimation.solvers import PEM, WNSF
 from sysid.model import Model
 from sysid.model.base import estimate_of, kind_of, with_report
@@ -81,10 +81,9 @@ def identify(
     records = as_records(data)
     family = Family.of(structures, as_constraints(constraints), len(records[0].input_names))
     with timed(deadline):
-        screened = screened_blind(records, outliers)
-        outcome = _best(screened, family, focus, executor, max_time)
-        if restored := explained_by(outcome.model, screened):
-            screened, outcome = restored, _best(restored, family, focus, executor, max_time)
+        screened, outcome = with_second_look(
+            screened_blind(records, outliers), lambda x: _best(x, family, focus, executor, max_time)
+        )
 
         def rivals() -> Iterator[Outcome]:
             """The structure that the inputs' response to the references calls for."""

@@ -41,7 +41,7 @@ def test_a_controllers_kicks_are_not_bad_samples():
     data = looped(B, F, pid(1.5, 0.04, 10), r, rng().normal(0, 0.02, len(r)))
     model = quietly(sysid.identify, data)
     assert not model.report.set_aside
-    assert model.static_gain == pytest.approx(2, rel=0.05)
+    assert model.static_gain.value == pytest.approx(2, rel=0.05)
 
 
 @pytest.mark.parametrize("lead", [0, 8])

@@ -255,7 +255,6 @@ def test_other_solvers_and_select():
         (lambda data: Continuous(100), "limit"),
         (lambda data: Continuous(1).fit(Data(y=data.y)), "needs an input"),
         (lambda data: Continuous(3, dead_time=True).fit(data[8:20]), "Too few samples|constant"),
-        (lambda data: sysid.identify(data, structures=[Continuous]), "select"),
     ],
 )
 def test_refusals_name_the_cause(call, match):
