@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import svd
 from scipy.special import chdtrc, ndtri
 
 from sysid.algebra.polynomials import ROOT_ROUNDING
@@ -120,6 +121,7 @@ class _Search:
 
 def _principal(slopes: Array) -> tuple[Array, Array, Array]:
     """The singular vectors and values of the slopes, without those that change nothing."""
-    axes, sizes, rows = np.linalg.svd(slopes, full_matrices=False)
+    # The default driver can fail to converge when many directions change next to nothing.
+    axes, sizes, rows = svd(slopes, full_matrices=False, lapack_driver="gesvd")
     kept = sizes > _RANK * sizes[:1]
     return axes[:, kept], sizes[kept], rows[kept]

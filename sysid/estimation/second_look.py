@@ -16,19 +16,20 @@ from sysid.model.base import FittedModel, estimate_of
 from sysid.preprocess.faults import thresholds
 from sysid.preprocess.faults.screen import SPIKES, UNANSWERED, Finding, Screened
 
+# Times what chance lets a sample cost. A real move that is left out does far more harm than a
+# slight fault that is kept.
+_DOUBT = 2
+
 
 def believed(screened: Screened) -> tuple[Screened, float]:
-    """The records with the inputs' moves as logged, and the factor that this may add to a loss.
-
-    Each move may cost as much as chance allows a sample to.
-    """
+    """The records with the inputs' moves as logged, and the factor that this may add to a loss."""
     pairs = [*zip(screened.records, screened.findings, strict=True)]
     moves = [[x for x in own if _is_testable(x, record)] for record, own in pairs]
     records = [*map(_restored, screened.originals, screened.records, moves)]
     findings = [[x for x in own if not _is_testable(x, record)] for record, own in pairs]
     runs = sum(1 + np.count_nonzero(np.diff(x.samples) > 1) for own in moves for x in own)
     samples = sum(map(len, records))
-    allowed = np.exp(runs * thresholds.beyond_noise(samples) ** 2 / samples)
+    allowed = np.exp(_DOUBT * runs * thresholds.beyond_noise(samples) ** 2 / samples)
     return screened._replace(records=records, findings=findings), float(allowed)
 
 
