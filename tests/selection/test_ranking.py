@@ -43,15 +43,21 @@ def test_aic_and_a_validation_record(data):
         assert best.structure == PAPER.structure
 
 
+def assert_same(candidates, others):
+    for found, expected in zip(candidates, others, strict=True):
+        # The linear algebra of another process may round the last digit otherwise.
+        assert found.score == pytest.approx(expected.score, rel=1e-12)
+        assert found._replace(score=expected.score) == expected
+
+
 @pytest.mark.parametrize(
     "pool",
     [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, multiprocessing.get_context("spawn"))],
 )
 def test_an_executor_gives_the_same_ranking(ranking, data, pool):
     with pool(2) as executor:
-        assert (
-            sysid.select(data, sysid.BJ, executor=executor, **GRID).candidates == ranking.candidates
-        )
+        shared = sysid.select(data, sysid.BJ, executor=executor, **GRID).candidates
+    assert_same(shared, ranking.candidates)
 
 
 def test_failures_are_rows(data):
@@ -128,7 +134,9 @@ class Client:
 def test_a_dask_client_gives_the_same_ranking(data, structure, ranges):
     with ThreadPoolExecutor(1) as executor:
         shared = quietly(sysid.select, data, structure, executor=Client(executor), nk=1, **ranges)
-    assert shared.candidates == quietly(sysid.select, data, structure, nk=1, **ranges).candidates
+    assert_same(
+        shared.candidates, quietly(sysid.select, data, structure, nk=1, **ranges).candidates
+    )
 
 
 def test_a_step_in_mid_transient_is_ranked_with_its_state_estimated():

@@ -29,7 +29,9 @@ class SlowModes:
     def __init__(self, system: StateSpaceSystem, root: Array, radius: float, samples: int) -> None:
         self._layout, self._samples = system.layout, samples
         A = self._layout.matrices(system.coefficients)[0]
-        sides = (schur(A / radius, sort=side) for side in ("iuc", "ouc"))
+        # Older SciPy sorts by the real part alone when it is asked for "iuc" or "ouc".
+        tests = (lambda x, y: np.hypot(x, y) <= radius), (lambda x, y: np.hypot(x, y) > radius)
+        sides = (schur(A, sort=test) for test in tests)
         bases = [vectors[:, :count] for _, vectors, count in sides]
         self.count = bases[1].shape[1]
         nearby = system.coefficients + _STEP * np.pad(root.T, [(1, 0), (0, 0)])
