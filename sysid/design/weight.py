@@ -1,8 +1,10 @@
 """A stable, minimum-phase system whose magnitude lies just above a curve."""
 
+import warnings
+
 import control
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import minimize
 
 from sysid.arrays import Array
 
@@ -34,17 +36,18 @@ def weight_above(omega: Array, curve: Array, order: int) -> control.TransferFunc
 
     is_frequency = np.arange(order) % 2 == 0
     reach = np.log(_REACH) + x[-1]
-    low, high = np.transpose(
-        [(-reach, reach) if k else np.log(_DAMPINGS) for k in is_frequency] * 2
-    )
-    # Not as bounds, which older SciPy oversteps by a rounding error and then warns of.
-    within = LinearConstraint(np.eye(2 * order + 1)[1:], low, high)
-    constraints = [{"type": "ineq", "fun": excess}, within]
+    bounds = [
+        (None, None),
+        *[(-reach, reach) if k else np.log(_DAMPINGS) for k in is_frequency] * 2,
+    ]
+    above = {"type": "ineq", "fun": excess}
     found = []
     for share in _STARTS:
         roots = np.outer([x[0] + share * np.ptp(x), x[-1]], is_frequency).ravel()
         start = lifted(np.append(0, roots))
-        best = minimize(mean_excess, start, method="SLSQP", constraints=constraints).x
+        with warnings.catch_warnings():  # older SciPy oversteps a bound by a rounding error
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            best = minimize(mean_excess, start, method="SLSQP", bounds=bounds, constraints=above).x
         found += [start, lifted(best)]
     p = min(found, key=mean_excess)
     num, den = (_monic(own) * centre ** np.arange(order + 1) for own in np.split(p[1:], 2))
