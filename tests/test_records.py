@@ -127,3 +127,11 @@ def test_the_tanks_with_a_static_map(records):
     )
     model = sysid.HammersteinWiener(sysid.OE(2, 2), output=sysid.maps.Polynomial(3)).fit(train)
     assert np.sqrt(np.mean((quietly(model.simulate, test) - test.y) ** 2)) < 0.50
+
+
+@pytest.mark.parametrize("rows", [160, 180])
+def test_identify_does_not_lose_to_a_plain_model_on_a_short_record(records, rows):
+    whole = sysid.read_data(records / "armadillo.csv", outputs=4, inputs=[1, 2])[:-1]
+    plain = quietly(sysid.ARX(4, 4, nk=0).fit, whole[:rows])
+    chosen = quietly(sysid.identify, whole[:rows])
+    assert sysid.compare(whole, chosen).fit > sysid.compare(whole, plain).fit

@@ -70,7 +70,8 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
     """The root of the covariance, widened where nothing is determined, and the warnings."""
     problem = solution.problem
     feedback = cache(partial(loops, problem, _LOOP_ROWS))
-    open_ends = _poor_inputs(solution) or solution.undetermined()
+    # A search has already tried a chosen structure without each of its poles.
+    open_ends = _poor_inputs(solution) or ([] if chosen.structure else solution.undetermined())
     root = np.hstack([solution.root, *(x.root for x in open_ends if x.root is not None)])
     if solution.minimum.exact:  # there was no noise to learn its model from
         root = np.hstack([root, solution.unknown(solution.of_noise)])

@@ -84,17 +84,22 @@ class Finalists:
             finalists = self._from_shared_poles()
         return sorted(finalists, key=lambda x: x.score)
 
-    def by_simulation(self, known: Sequence[SearchResult]) -> Finalist:
-        results = self._results(self.initial, Scope.SIMULATION, known)
-        return fitted(self._space, self.initial, results)
+    def by_simulation(self, finalists: Sequence[Finalist]) -> Iterator[Finalist]:
+        """The plant that simulates best, if it is allowed and not yet among the finalists."""
+        known = next((x.results for x in finalists if x.results), ())
+        is_new = not known or any(x.best.letters - set("BF") for x in known)
+        if is_new and self._space.family.without_noise().classes and not is_overdue():
+            results = self._results(self.initial, Scope.SIMULATION, known)
+            yield fitted(self._space, self.initial, results)
 
     def plain(self, finalists: Sequence[Finalist]) -> Iterator[Finalist]:
         """A high-order ARX model, and a state-space one if there is none yet, where allowed."""
         space = self._space
         delays = np.array([estimate_of(x.model).system.delays for x in finalists])
         shortest = np.where(delays < 0, np.inf, delays).min(axis=(0, 1))
-        nk = np.maximum(np.nan_to_num(shortest, posinf=0) - thresholds.EARLIER_LAGS, space.earliest)
-        nk = nk.astype(int).tolist()
+        # A finalist in doubt may have its delays wrong too.
+        shortest = np.minimum(shortest, [x or 0 for x in self._delays(())])
+        nk = np.maximum(shortest - thresholds.EARLIER_LAGS, space.earliest).astype(int).tolist()
         with suppress(DataError, StructureError):
             if ARX in space.family.classes and not (space.family.constraints or is_overdue()):
                 problem = Scaling(space.problem, "estimate").apply(space.problem)

@@ -5,7 +5,7 @@ accurate. If it does not, one-step errors neglect the slow response that a contr
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -36,6 +36,7 @@ Focus = Literal["simulation", "prediction"]
 _POINT = 0.01  # of an output's size: one point of fit, below which nothing is worth a change
 _MARKED = 0.85  # of the errors; a fit to the simulation gains nearly this much from drift alone
 _BEYOND_CHANCE = 9.0  # chi-squared; with a gain and a lag to adjust, noise gives this once in 100
+_CLEAR_LEAD = 10.0  # in score, beyond which the smaller model of the search is implausible
 _SAME_LOSS = 1.02  # models within this ratio of each other predict about as well
 _FEW_TIME_CONSTANTS = 5  # in the record; so slow a mode is too seldom seen to be told from drift
 _FAITHFUL = 1 / 4  # of an output; a prediction that misses more has reached its horizon
@@ -55,7 +56,7 @@ class _Simulation:
     """
 
     def __init__(self, space: SearchSpace, finalist: Finalist) -> None:
-        self.finalist, self._problem = finalist, space.problem
+        self.finalist, self._problem, self._earliest = finalist, space.problem, space.earliest
         self.estimate = estimate_of(finalist.model)
         self._scaling = Scaling(space.problem, "estimate")
 
@@ -85,9 +86,14 @@ class _Simulation:
         return Steps(self._problem, self.estimate)
 
     @property
+    def size(self) -> float:
+        return float(self.sizes.mean())
+
+    @property
     def fit(self) -> str:
-        size = self.sizes.mean()
-        return f"{100 * (1 - size):.1f} %" if np.isfinite(size) else "a simulation that diverges"
+        return (
+            f"{100 * (1 - self.size):.1f} %" if self.size < np.inf else "a simulation that diverges"
+        )
 
     @property
     def is_unstable(self) -> bool:
@@ -98,14 +104,15 @@ class _Simulation:
         decay = 1 - self.estimate.system.radius()
         return bool(decay * self._problem.longest < _FEW_TIME_CONSTANTS)
 
-    def leaves_response(self, earliest: Sequence[int]) -> bool:
+    @cached_property
+    def leaves_response(self) -> bool:
         """Whether lags of the inputs explain a visible part of the errors."""
         if self.is_unstable:
             return True
         for i in np.flatnonzero(self.sizes > _POINT):
             pairs = zip(self.parts, self._scaling.experiments, strict=True)
             parts = [Experiment.of(e[[i]], x.u) for e, x in pairs]
-            (estimate,) = first_order_estimates(parts, earliest, "estimate", whiten=False)
+            (estimate,) = first_order_estimates(parts, self._earliest, "estimate", whiten=False)
             visible = min(self.sizes[i] - _POINT / 2, (1 + _MARKED) / 2 * self.sizes[i])
             is_visible = estimate.rest.std() < visible
             whole = estimate.explained + estimate.rest
@@ -144,10 +151,14 @@ class _Simulation:
     def predicts_as_well(self, other: "_Simulation") -> bool:
         return self.estimate.loss < _SAME_LOSS * other.estimate.loss
 
-    @property
+    @cached_property
     def is_complete(self) -> bool:
         """A high-order model predicts no better."""
         return is_complete(self._problem, self.estimate)
+
+    @property
+    def is_sound(self) -> bool:
+        return self.is_complete and not self.is_unstable
 
 
 def is_complete(problem: Problem, estimate: Estimate) -> bool:
@@ -170,42 +181,36 @@ def _detrended(errors: Array) -> Array:
 def choose(
     space: SearchSpace, search: Finalists, focus: Focus | None, feedback: Feedback
 ) -> Choice:
+    """The best predictor, unless another finalist follows the plant clearly better."""
     finalists = search.by_prediction()
-    if focus == "prediction" or not space.earliest:
+    if not space.earliest:
         return Choice(finalists[0])
+    is_closed = feedback is Feedback.CLEAR and focus != "simulation"
     predictor, *rivals = (_Simulation(space, x) for x in finalists)
-    known = next((x.results for x in finalists if x.results), ())
-
-    def simulator() -> Iterator[_Simulation]:
-        """The plant that simulates best, if it is allowed and not yet among the finalists."""
-        is_new = not known or any(x.best.letters - set("BF") for x in known)
-        if is_new and space.family.without_noise().classes and not is_overdue():
-            yield _Simulation(space, search.by_simulation(known))
-
-    if focus == "simulation":
-        best = min([predictor, *rivals, *simulator()], key=lambda x: x.sizes.mean())
-        return _explained(best, predictor, feedback)
+    if not (is_overdue() or (is_closed and predictor.is_complete)) and predictor.leaves_response:
+        plain = (_Simulation(space, x) for x in search.plain(finalists))
+        stable = sorted((x for x in plain if not x.is_unstable), key=lambda x: x.finalist.score)
+        if stable and stable[0].finalist.score < predictor.finalist.score - _CLEAR_LEAD:
+            predictor, stable[0] = stable[0], predictor
+        rivals += [] if predictor.is_sound else stable  # against a sound one they only fit drift
+    if focus == "prediction":
+        return Choice(predictor.finalist)
     # Feedback biases a fit to the simulation, which then counts only against a doubtful model.
-    is_doubtful = predictor.is_unstable and not predictor.is_complete
-    if feedback is Feedback.CLEAR and not is_doubtful:
-        best = _best_of(predictor, [x for x in rivals if x.predicts_as_well(predictor)])
-        return _explained(best, predictor, feedback)
+    if is_closed and (predictor.is_complete or not predictor.is_unstable):
+        rivals = [x for x in rivals if x.predicts_as_well(predictor)]
+    elif focus or predictor.is_unstable or _best_of(predictor, rivals).leaves_response:
+        found = (_Simulation(space, x) for x in search.by_simulation(finalists))
+        rivals += [x for x in found if focus or not (predictor.is_sound and x.can_follow_drift)]
+    if focus:
+        return _explained(min([predictor, *rivals], key=lambda x: x.size), predictor, feedback)
     best = _best_of(predictor, rivals)
-    if not is_overdue() and (is_doubtful or best.leaves_response(space.earliest)):
-        is_sound = best.is_complete and not best.is_unstable
-        plain = () if is_sound or feedback is Feedback.CLEAR else search.plain(finalists)
-        rivals += [_Simulation(space, x) for x in plain]
-        rivals += [x for x in simulator() if not (is_sound and x.can_follow_drift)]
-        best = _best_of(predictor if predictor.is_unstable else best, rivals)
-    if predictor.is_unstable and predictor.sees_further_than(best):
-        best = predictor
-    return _explained(best, predictor, feedback)
+    is_kept = predictor.is_unstable and predictor.sees_further_than(best)
+    return _explained(predictor if is_kept else best, predictor, feedback)
 
 
 def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:
-    for rival in sorted(rivals, key=lambda x: x.sizes.mean()):
-        is_better = rival.sizes.mean() < best.sizes.mean()
-        if is_better and (best.is_unstable or rival.is_clearly_better(best).any()):
+    for rival in sorted(rivals, key=lambda x: x.size):
+        if rival.size < best.size and (best.is_unstable or rival.is_clearly_better(best).any()):
             best = rival
     return best
 

@@ -16,6 +16,7 @@ UNDETERMINED = 0.3
 """The `uncertainty` at which a response may as well be nothing."""
 
 _SETTLING = 4  # time constants that are judged, or one if it grows; at most half the record
+_WEAK = 1 / 3  # of an output's responses; a weaker one need not be known as well as the rest
 _FEWEST, _MOST = 5, 5000  # samples
 
 
@@ -33,10 +34,11 @@ class Steps:
 
     @cached_property
     def uncertainty(self) -> Array:
-        """The standard error of each output's responses, relative to their size."""
+        """For each output, the largest standard error of a response, relative to its size."""
         system, root = self._estimate.system, self._estimate.system_root
         errors = [deviation(root, system.simulation_derivative(u)) for u in self._inputs()]
-        return np.asarray((_sizes(np.stack(errors, axis=1)) + TINY) / (_sizes(self._own) + TINY))
+        sizes = np.maximum(np.linalg.norm(self._own, axis=2).T, _WEAK * _sizes(self._own))
+        return np.asarray(np.max((np.linalg.norm(errors, axis=2) + TINY) / (sizes + TINY), axis=0))
 
     def gap(self, other: System, rows: slice) -> Array:
         """The relative distance from the responses of a system that has only these outputs."""

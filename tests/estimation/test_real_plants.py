@@ -138,3 +138,23 @@ def test_identify_chooses_continuous_orders():
     data = sysid.Data(y=y + generator.normal(0, 0.01, len(u)), u=u)
     model = sysid.identify(data, structures=[sysid.Continuous])
     assert model.structure == sysid.Continuous(2, dead_time=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_sensors_rest_before_a_step_sets_the_level(seed):
+    u = np.r_[0, np.full(999, 5.0)]
+    speed = lfilter(np.r_[np.zeros(17), 3 * 0.25], [1, -0.75], u)
+    speed += rng(seed).normal(0, 0.02, 1000) * (speed > 0)
+    averaged = lfilter(np.ones(16) / 16, 1, speed)
+    data = sysid.Data(y=np.repeat(averaged[::4], 4), u=u)
+    model = quietly(sysid.Continuous(1, dead_time=True).fit, data)
+    assert model.static_gain.value == pytest.approx(3, rel=0.03)
+
+
+def test_a_well_known_input_does_not_hide_an_uncertain_one():
+    u = np.array([binary(rng(1), 3000, 3), binary(rng(2), 3000, 40)])
+    slow = lfilter([0, 0.02], [1, -0.99], u[1])
+    drift = lfilter([0.09], [1, -0.99], rng(3).normal(size=3000))
+    y = lfilter([0, 3], [1, -0.5], u[0]) + slow + drift + rng(4).normal(0, 0.3, 3000)
+    with pytest.warns(sysid.IdentifiabilityWarning, match="step response"):
+        sysid.identify(sysid.Data(y=y, u=u))

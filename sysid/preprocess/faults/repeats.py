@@ -66,6 +66,10 @@ def repeats(channel: Channel) -> Repeats:
             run = slice(repeated_at[starts[k]], repeated_at[stops[k] - 1] + 1)
             stuck[k] = _misses_a_move(pilot, run, resolution)
         frozen = samples_of(stuck)
+    # A record that begins at rest keeps its level until the last reading before it moves.
+    interval = int(np.median(np.diff(changed_at))) if held.any() else 0
+    if changed_at[0] - instants[0] >= 2 * interval:
+        held[: changed_at[0] - interval + 1] = False
     return Repeats(held, frozen)
 
 
