@@ -153,8 +153,8 @@ def test_a_slow_sensors_rest_before_a_step_sets_the_level(seed):
 
 def test_a_well_known_input_does_not_hide_an_uncertain_one():
     u = np.array([binary(rng(1), 3000, 3), binary(rng(2), 3000, 40)])
-    slow = lfilter([0, 0.02], [1, -0.99], u[1])
-    drift = lfilter([0.09], [1, -0.99], rng(3).normal(size=3000))
+    slow = lfilter([0, 0.03], [1, -0.99], u[1])
+    drift = lfilter([0.12], [1, -0.99], rng(3).normal(size=3000))
     y = lfilter([0, 3], [1, -0.5], u[0]) + slow + drift + rng(4).normal(0, 0.3, 3000)
     with pytest.warns(sysid.IdentifiabilityWarning, match="step response"):
         sysid.identify(sysid.Data(y=y, u=u))
