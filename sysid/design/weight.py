@@ -1,10 +1,8 @@
 """A stable, minimum-phase system whose magnitude lies just above a curve."""
 
-import warnings
-
 import control
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from sysid.arrays import Array
 
@@ -23,9 +21,16 @@ def weight_above(omega: Array, curve: Array, order: int) -> control.TransferFunc
     firsts = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], _BINS)))
     places = [k + part.argmax() for k, part in zip(firsts, np.split(y, firsts[1:]), strict=True)]
     weights = np.where(y[places] > 0, _USELESS, 1)
+    is_frequency = np.arange(order) % 2 == 0
+    reach = np.log(_REACH) + x[-1]
+    limits = [(-reach, reach) if k else np.log(_DAMPINGS) for k in is_frequency]
+    low, high = np.transpose(limits * 2)
+
+    def fraction(p: Array) -> list[Array]:
+        return [_monic(own) for own in np.split(p[1:].clip(low, high), 2)]
 
     def excess(p: Array, at: list[int] | slice = places) -> Array:
-        num, den = (np.polyval(_monic(own), 1j * np.exp(x[at])) for own in np.split(p[1:], 2))
+        num, den = (np.polyval(own, 1j * np.exp(x[at])) for own in fraction(p))
         return np.asarray(p[0] + np.log(np.abs(num / den)) - y[at])
 
     def mean_excess(p: Array) -> float:
@@ -34,23 +39,17 @@ def weight_above(omega: Array, curve: Array, order: int) -> control.TransferFunc
     def lifted(p: Array) -> Array:
         return np.append(p[0] - excess(p, slice(None)).min(), p[1:])
 
-    is_frequency = np.arange(order) % 2 == 0
-    reach = np.log(_REACH) + x[-1]
-    bounds = [
-        (None, None),
-        *[(-reach, reach) if k else np.log(_DAMPINGS) for k in is_frequency] * 2,
-    ]
-    above = {"type": "ineq", "fun": excess}
+    # As constraints and not as bounds, which older SciPy oversteps by rounding and then warns of.
+    within = LinearConstraint(np.eye(2 * order + 1)[1:], low, high)
+    constraints = [{"type": "ineq", "fun": excess}, within]
     found = []
     for share in _STARTS:
         roots = np.outer([x[0] + share * np.ptp(x), x[-1]], is_frequency).ravel()
         start = lifted(np.append(0, roots))
-        with warnings.catch_warnings():  # older SciPy oversteps a bound by a rounding error
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            best = minimize(mean_excess, start, method="SLSQP", bounds=bounds, constraints=above).x
+        best = minimize(mean_excess, start, method="SLSQP", constraints=constraints).x
         found += [start, lifted(best)]
     p = min(found, key=mean_excess)
-    num, den = (_monic(own) * centre ** np.arange(order + 1) for own in np.split(p[1:], 2))
+    num, den = (own * centre ** np.arange(order + 1) for own in fraction(p))
     return control.tf(_ALLOWANCE * np.exp(p[0]) * num, den, name="weight")
 
 

@@ -5,7 +5,7 @@ accurate. If it does not, one-step errors neglect the slow response that a contr
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -188,7 +188,7 @@ def choose(
     is_closed = feedback is Feedback.CLEAR and focus != "simulation"
     predictor, *rivals = (_Simulation(space, x) for x in finalists)
     if not (is_overdue() or (is_closed and predictor.is_complete)) and predictor.leaves_response:
-        plain = (_Simulation(space, x) for x in search.plain(finalists))
+        plain = _challengers(predictor, (_Simulation(space, x) for x in search.plain(finalists)))
         stable = sorted((x for x in plain if not x.is_unstable), key=lambda x: x.finalist.score)
         if stable and stable[0].finalist.score < predictor.finalist.score - _CLEAR_LEAD:
             predictor, stable[0] = stable[0], predictor
@@ -206,6 +206,14 @@ def choose(
     best = _best_of(predictor, rivals)
     is_kept = predictor.is_unstable and predictor.sees_further_than(best)
     return _explained(predictor if is_kept else best, predictor, feedback)
+
+
+def _challengers(predictor: _Simulation, plain: Iterable[_Simulation]) -> Iterator[_Simulation]:
+    """The plain models from the cheapest up, until one shows that the predictor lacks nothing."""
+    for model in plain:
+        yield model
+        if predictor.is_sound and model.size > _MARKED * predictor.size:
+            return
 
 
 def _best_of(best: _Simulation, rivals: Iterable[_Simulation]) -> _Simulation:

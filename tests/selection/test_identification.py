@@ -94,11 +94,12 @@ def test_each_channel_gets_its_own_model(name):
 
 def test_outputs_that_share_their_poles_get_a_state_space_model():
     structure, truth, data = problem("coupled", samples=3000)
-    model = identify(data)
+    with pytest.warns(sysid.IdentifiabilityWarning, match="'y2' is uncertain"):  # a gain of 0.86 ± 0.17
+        model = identify(data)
     assert model.structure == sysid.SS(2)
     poles = np.linalg.eigvals(-truth[:4].reshape(2, 2))
     assert np.sort_complex(model.to_ss().poles()) == pytest.approx(np.sort_complex(poles), abs=0.03)
-    assert identify(data, structures=[sysid.ARMAX]).structure == structure
+    assert quietly(identify, data, structures=[sysid.ARMAX]).structure == structure
 
 
 @pytest.mark.parametrize("period", [200, 140])
