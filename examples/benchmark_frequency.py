@@ -1,9 +1,11 @@
 """Measured frequency responses, and the models that are fitted to them."""
 
 import argparse
+import importlib.util
 import time
 from collections.abc import Callable
 
+import control
 import numpy as np
 from scipy.signal import csd, freqz, lfilter, welch
 
@@ -110,6 +112,73 @@ def modes(args: argparse.Namespace) -> None:
     print_table(header, [("1,500 points", *row)])
 
 
+def shared_modes(args: argparse.Namespace) -> None:
+    """Six outputs and eight modes, with 1 % noise and the order chosen."""
+    results = []
+    omega = np.linspace(5, 750, 800)
+    for rng in seeded_runs(args, "shared modes"):
+        truth = np.geomspace(20, 600, 8) * rng.uniform(0.88, 1.12, 8)
+        damping = rng.uniform(0.005, 0.03, 8)
+        s = 1j * omega[:, None]
+        response = rng.normal(size=(6, 8)) @ (1 / (s**2 + 2 * damping * truth * s + truth**2)).T
+        noisy = [[processes.measured(rng, x, omega, 0.01).response] for x in response]
+        start = time.process_time()
+        found = sysid.SS().fit(sysid.FrequencyData(response=noisy, omega=omega)).modes()
+        seconds = time.process_time() - start
+        nearest = found.iloc[np.abs(found["frequency"].to_numpy() - truth[:, None]).argmin(axis=1)]
+        errors = np.abs(nearest[["frequency", "damping"]].T.to_numpy() / [truth, damping] - 1)
+        results.append((len(found) == len(truth), *100 * errors.max(axis=1), seconds))
+    is_right, *columns = np.transpose(results)
+    row = [f"{is_right.sum():.0f} of {len(results)}", *(f"{x.max():.2g}" for x in columns)]
+    print_table(["order right", "worst frequency, %", "worst damping, %", "longest, s"], [row])
+
+
+def by_vector_fitting(frf: sysid.FrequencyData, poles: int) -> control.FrequencyResponseData:
+    import skrf
+
+    hertz = frf.omega / (2 * np.pi)
+    network = skrf.Network(f=hertz, f_unit="Hz", s=frf.response.reshape(-1, 1, 1))
+    fitter = skrf.vectorFitting.VectorFitting(network)
+    fitter.vector_fit(n_poles_real=0, n_poles_cmplx=poles // 2)
+    return control.frd(fitter.get_model_response(0, 0, hertz), frf.omega)
+
+
+def high_orders(args: argparse.Namespace) -> None:
+    """Stable fits of 10 to 40 poles, beside scikit-rf's vector fitting if that is installed."""
+    stable = {"constraints": [sysid.Stable()]}
+    fitters = {
+        "Continuous": lambda frf, n: sysid.Continuous(n, n, **stable).fit(frf),
+        "SS": lambda frf, n: sysid.SS(n, nk=0, **stable).fit(frf),
+    }
+    if importlib.util.find_spec("skrf"):
+        fitters["scikit-rf"] = by_vector_fitting
+    cases = [("simulated", n, crowded_modes(args.seed, n // 2)) for n in (10, 20, 30, 40)]
+    if args.tool:
+        frf = sysid.read_frf(args.tool, unit="Hz", form="complex")[101:3501]
+        cases += [("machine tool", n, frf) for n in (10, 20, 30, 40)]
+    rows = []
+    for name, poles, frf in cases:
+        rows.append([name, poles])
+        for fit in fitters.values():
+            start = time.process_time()
+            model = fit(frf, poles)
+            seconds = time.process_time() - start
+            own = model.to_ss() if isinstance(model, sysid.Model) else model
+            errors = np.abs(own.frequency_response(frf.omega).complex - frf.response)
+            score = 100 * (1 - np.sqrt(np.mean(errors**2)) / frf.response.std())
+            relative = 100 * np.median(errors / np.abs(frf.response))
+            rows[-1].append(f"{score:.1f}, {relative:.1f} %, {seconds:.2f} s")
+    print_table(["fit, median error, time", "poles", *fitters], rows)
+
+
+def crowded_modes(seed: int, count: int) -> sysid.FrequencyData:
+    """So many light modes within one decade, at gigahertz, with 0.5 % noise."""
+    rng, omega = np.random.default_rng(seed), np.linspace(1, 9, 1000)
+    s = 1j * omega[:, None] / np.linspace(1.5, 8.5, count)
+    response = 0.5 + (rng.uniform(-0.05, 0.05, count) / (1 + 0.012 * s + s**2)).sum(axis=1)
+    return processes.measured(rng, response, 2e9 * np.pi * omega, 0.005)
+
+
 def long_record(args: argparse.Namespace) -> None:
     data = systems.open_loop(np.random.default_rng(args.seed), 10**6).data
     start = time.process_time()
@@ -118,4 +187,6 @@ def long_record(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_studies(command_line(__doc__, runs=200), errors, resonance, fits, modes, long_record)
+    parser = command_line(__doc__, runs=200)
+    parser.add_argument("--tool", help="the path of tool_frf.txt, a measured response")
+    run_studies(parser, errors, resonance, fits, modes, shared_modes, high_orders, long_record)

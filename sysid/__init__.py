@@ -7,6 +7,7 @@ from sysid import maps
 from sysid.algebra.polynomials import Polynomials
 from sysid.data import Data, read_data
 from sysid.data.frequency import FrequencyData
+from sysid.data.reading_responses import read_frf
 from sysid.design import PID, Margins, ModelError, margins, model_error, tune_pid
 from sysid.errors import (
     ConvergenceWarning,
@@ -27,7 +28,7 @@ from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
 from sysid.selection import Candidate, Ranking, estimate_delay, identify, select
 from sysid.storage import load, save
 from sysid.structures.base import ModelStructure
-from sysid.structures.constraints import Fixed, Integrator, Linear, StaticGain
+from sysid.structures.constraints import Fixed, Integrator, Linear, Stable, StaticGain
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
@@ -78,6 +79,7 @@ __all__ = [
     "ResidualCheck",
     "SemiParametric",
     "StabilityWarning",
+    "Stable",
     "StaticGain",
     "StructureError",
     "SysidWarning",
@@ -96,6 +98,7 @@ __all__ = [
     "pole_zero_plot",
     "prbs",
     "read_data",
+    "read_frf",
     "save",
     "select",
     "step_plot",

@@ -2,7 +2,8 @@
 
 import csv
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -68,16 +69,28 @@ def read_data(
     ImportError
         If the format needs an optional package, which the message names.
     """
-    if decimal not in (None, ".", ","):
-        raise DataError(f'decimal must be "." or ","; got {decimal!r}.')
-    file = Path(path).expanduser()
     outputs = as_keys(outputs)
     inputs = as_keys(inputs)
     time = as_keys(time)
     reference = as_keys(reference)
-    try:
-        table = _table(file, outputs + inputs + reference + time, bool(time), decimal, sheet)
+    with opened(path, outputs + inputs + reference + time, bool(time), decimal, sheet) as table:
         return Data(**table.record(outputs, inputs, time, dt, regrid, reference), loop=loop)
+
+
+@contextmanager
+def opened(
+    path: str | os.PathLike[str],
+    keys: list[Key],
+    timed: bool,
+    decimal: str | None,
+    sheet: str | int | None,
+) -> Iterator[Table]:
+    """The table in a file. An error in reading or in using it is given the file's name."""
+    if decimal not in (None, ".", ","):
+        raise DataError(f'decimal must be "." or ","; got {decimal!r}.')
+    file = Path(path).expanduser()
+    try:
+        yield _table(file, keys, timed, decimal, sheet)
     except csv.Error as error:
         raise DataError(f"{file.name} is not a table; export it again as CSV.") from error
     except DataError as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
@@ -16,7 +16,7 @@ from sysid.data.experiments import Experiment, check_variation, experiments_of
 from sysid.data.frequency import FrequencyData
 from sysid.data.record import declared_loops
 from sysid.errors import DataWarning, StructureError
-from sysid.estimation.response_objective import ResponseObjective
+from sysid.estimation.response_objective import Misfit, ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import WNSF, Start
@@ -26,7 +26,9 @@ from sysid.model.estimate import Estimate
 from sysid.model.linear import Model
 from sysid.model.source import Channels, Source
 from sysid.model.summary import Body
+from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
+from sysid.structures.constraints import Stable
 
 if TYPE_CHECKING:
     from sysid.structures.base import ModelStructure
@@ -54,6 +56,7 @@ class Kind(ABC):
         self.structure = structure
         self.layout = layout
         self.constraints = constraints
+        self.is_stable = any(isinstance(x, Stable) for x in structure.constraints)
 
     def problem(self, experiments: Sequence[Experiment], channels: Channels) -> Problem:
         """The problem of fitting `layout` to these experiments, without constraints."""
@@ -101,8 +104,14 @@ class Kind(ABC):
         """The distance to a frequency response, for a kind that can be fitted to one."""
         raise StructureError(
             f"{type(self.structure).__name__} has a noise model, of which a frequency response "
-            "says nothing. Fit Continuous or OE to it."
+            "says nothing. Fit Continuous, SS or OE to it."
         )
+
+    def shared_poles(
+        self, objective: Any, data: FrequencyData, start: Start | None, max_iter: int
+    ) -> tuple[Fit[Any, Misfit], int]:
+        """The fit to a response, and its count of starts, for a kind whose channels share poles."""
+        raise NotImplementedError
 
 
 def pose(

@@ -161,6 +161,8 @@ def _fitted(kind: Kind, screened: Screened, solver: Solver, chosen: Chosen) -> O
         solution, is_guess, on_start = from_initial_state(problem, solver, solve)
         if solution.starts:
             solution = solution.corrected()
+        if kind.is_stable:
+            solution = solution.stabilised()
         root, on_fit = check(solution, chosen._replace(initial=chosen.initial or is_guess))
         report = _report(solution, solver, screened)
         estimate = _estimate(solution, root, kind.constraints, report)

@@ -1,18 +1,19 @@
 """Fit a structure to a measured frequency response, and check each channel's fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d, median_filter
-from scipy.special import chdtri
 
 from sysid.algebra.feasible import as_constrained
+from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE
 from sysid.algebra.polynomials import ROOT_ROUNDING
-from sysid.arrays import TINY, Array
-from sysid.data.frequency import FrequencyData
+from sysid.arrays import Array
+from sysid.data.frequency import FrequencyData, channels_of
 from sysid.diagnostics.checks import convergence
 from sysid.diagnostics.excitation import LOOSE, doubtful_modes
+from sysid.display import percent
 from sysid.errors import (
     DataError,
     IdentifiabilityWarning,
@@ -20,125 +21,119 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
+from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
 from sysid.estimation.pipeline import Outcome
 from sysid.estimation.response_objective import (
-    Misfit,
+    Cell,
+    ChannelObjective,
+    ResponseFit,
     ResponseObjective,
-    correlation_of,
-    magnitudes,
 )
-from sysid.estimation.response_search import ResponseFit, ResponseSearch
+from sysid.estimation.response_search import ResponseSearch
+from sysid.estimation.response_stepwise import under
+from sysid.estimation.response_weights import VISIBLE, Points
 from sysid.estimation.solvers import PEM, Solver, Start, method_of
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
-from sysid.pem.descent import MAX_STEPS, descend
+from sysid.pem.descent import MAX_STEPS, TOLERANCE, descend
 from sysid.pem.fit import Fit, Stop
 
-_OUTLYING = 3.0  # times the errors around it; a point that is stated to be worse really is
-_SMOOTHED = 5  # points; their median size owes little to any one's noise
-_FLOORS, _HIGHEST_FLOOR = 30, 10.0  # that are tried, up to so many times the largest response
-_FLOOR_LEAD = 60.0  # chi-squared; neighbouring differences share errors, so chance gives up to 20
-_POOR_RATIO = 2.0  # of the squared errors to what noise explains; stated errors are seldom that low
-_LEVEL = 1e-4  # of that test
-_APART = 8, 40  # points, beyond which windows share little; but at most one such part of them all
-_VISIBLE = 0.02  # a smaller relative error does not show in a Bode plot
+_LEAST_SIZE = 1e-10  # of weighted errors; a channel without noise must not outweigh rounding
+
+
+class Found(NamedTuple):
+    """A fit to some channels, and their points beside its response."""
+
+    fit: ResponseFit
+    points: Mapping[Cell, Points]
+    starts: int
 
 
 def fit_response(kind: Kind, data: FrequencyData, solver: Solver) -> Outcome:
-    """Fit each channel on its own, and then take the covariance of all together."""
+    """Fit the channels that share poles together, and then take the covariance of all."""
+    check_response(data)
     whole = kind.response_objective(data)
     max_iter = solver.max_iter if isinstance(solver, PEM) else MAX_STEPS if solver.refine else 0
-    theta = np.zeros(whole.layout.size)
-    weights = np.zeros(whole.weights.shape)
-    fits = []
-    warnings = []
-    starts = 0
+    start = Start(solver.start, data) if isinstance(solver, PEM) else None
     with np.errstate(all="ignore"):  # wild trial parameters overflow, and are dropped
-        start = _start_of(solver, whole, data)
-        for (i, j), mask, part in _channels(whole, data):
-            fit, count = _fitted(part, None if start is None else start[mask], max_iter)
-            if whole.std_err is None and start is None and (floor := _noise_floor(fit)):
-                smooth = median_filter(np.abs(part.measured), (_SMOOTHED, 1, 1), mode="nearest")
-                part = replace(part, weights=(part.weights > 0) / np.hypot(smooth, floor))
-                fit, count = _fitted(part, None, max_iter)
-            better = _relative(fit) if whole.std_err is None else _apart(fit)
-            fit = _reweighed(fit, better, max_iter)
-            named = f"from {data.input_names[j]!r} to {data.output_names[i]!r}"
-            warnings += response_warnings(fit, named, has_errors=whole.std_err is not None)
-            # Each channel's errors are as large as its own residuals say.
-            weights[:, i, j] = fit.objective.weights[:, 0, 0] / np.sqrt(fit.loss * fit.inflation)
-            theta[mask] = fit.theta
-            fits.append(fit)
-            starts += count
-        joint = _joined(replace(whole, weights=weights), theta, max_iter)
-        root = joint.root
-    stop = min((x.stop for x in fits), key=lambda x: (x.is_solution, x is Stop.EXACT))
-    report = Report(
-        method=method_of(solver),
-        arx_order=None,
-        iterations=0,
-        refinements=sum(x.steps for x in fits),
-        starts=starts,
-        initial="zero",
-        converged=stop.has_converged,
-        stop_reason=stop.value,
-        samples=len(data),
-        sandwich=joint.objective.sandwich(joint.errors) is not None,
-    )
-    outputs = len(data.output_names)
-    misfit = whole.at(joint.theta)
-    estimate = Estimate(
-        parametrisation=whole.layout,
-        theta=as_constrained(joint.theta, whole.layout, kind.constraints),
-        root=root,
-        free=whole.basis.shape[1],
-        offset=np.zeros(outputs),
-        drift=np.zeros((outputs, 0)),
-        noise_covariance=np.eye(outputs),
-        loss=2 * misfit.loss if misfit else joint.loss,
-        report=report,
-    )
-    return Outcome(kind.model(estimate, Source.of_response(data)), []).with_warnings(warnings)
+        if isinstance(whole, ChannelObjective):
+            parts, theta = _by_channel(whole, data, start, max_iter)
+        else:
+            fit, starts = kind.shared_poles(whole.weighted(whole.points()), data, start, max_iter)
+            parts, theta = {(0, 0): _reweighed(fit, starts, max_iter)}, None
+        return _outcome(kind, data, solver, whole, parts, theta, max_iter)
 
 
-def matched(objective: ResponseObjective) -> Array:
+def check_response(data: FrequencyData) -> None:
+    response = channels_of(data)[0][..., data.omega > 0]
+    if not np.nan_to_num(response).any():
+        raise DataError(
+            "The response is 0 or missing at every frequency above 0; check its columns."
+        )
+
+
+def _by_channel(
+    whole: ChannelObjective, data: FrequencyData, start: Start | None, max_iter: int
+) -> tuple[dict[Cell, Found], Array]:
+    """The fit of each channel that has parameters, and the parameters of all."""
+    theta = np.zeros(whole.layout.size) if start is None else _start_of(start, whole, data)
+    parts = {}
+    for i, j in np.ndindex(whole.measured.shape[1:]):
+        part, mask = whole.of_channel(i, j)
+        if not mask.any():
+            continue
+        if part.values <= part.layout.size:
+            raise DataError(
+                f"Too few frequencies {_named(data, i, j)}: {part.values // 2} above 0, for "
+                f"{part.layout.size} parameters. Lower the orders."
+            )
+        parts[i, j] = _of_channel(part, None if start is None else theta[mask], max_iter)
+        theta[mask] = parts[i, j].fit.theta
+    return parts, theta
+
+
+def _start_of(start: Start, whole: ChannelObjective, data: FrequencyData) -> Array:
+    values = start.values_of(whole.layout.names)
+    if values is not None:
+        return np.array(values, float)
+    own = replace(whole, measured=start.response(data.omega), std_err=None)
+    return matched(own.weighted(own.points()))
+
+
+def matched(objective: ChannelObjective) -> Array:
     """The parameters that come closest to a response without noise, such as another model's."""
     theta = np.zeros(objective.layout.size)
     for i, j in np.ndindex(objective.measured.shape[1:]):
-        part, mask = objective.of_channel(i, j)
+        part, mask = replace(objective, is_clear=None, shared=None).of_channel(i, j)
         if mask.any():
             theta[mask] = ResponseSearch(part).run().theta
     return theta
 
 
-def _start_of(solver: Solver, whole: ResponseObjective, data: FrequencyData) -> Array | None:
-    if not isinstance(solver, PEM):
-        return None
-    start = Start(solver.start, data)
-    values = start.values_of(whole.layout.names)
-    if values is not None:
-        return values
-    return matched(replace(whole, measured=start.response(data.omega)))
+def _of_channel(objective: ChannelObjective, start: Array | None, max_iter: int) -> Found:
+    """One channel's fit. If it is poor anyway, a dead time may not cost its largest values."""
 
+    def found(own: ChannelObjective) -> Found:
+        fit, starts = _fitted(own.weighted(points), start, max_iter)
+        return _reweighed(fit, starts, max_iter)
 
-def _channels(
-    whole: ResponseObjective, data: FrequencyData
-) -> Iterator[tuple[tuple[int, int], Array, ResponseObjective]]:
-    """Each channel that has parameters, with their mask and its own objective."""
-    for i, j in np.ndindex(whole.measured.shape[1:]):
-        part, mask = whole.of_channel(i, j)
-        if mask.any() and part.values <= part.layout.size:
-            raise DataError(
-                f"Too few frequencies from {data.input_names[j]!r} to {data.output_names[i]!r}: "
-                f"{part.values // 2} above 0, for {part.layout.size} parameters. Lower the orders."
-            )
-        if mask.any():
-            yield (i, j), mask, part
+    points = objective.points()
+    best = found(objective)
+    is_poor = start is None and best.points[0, 0].misfit > LOOSE
+    if not (is_poor and (held := objective.without_dead_time())):
+        return best
+    other = found(held)
+    freed = replace(other.fit.objective, allowed=objective.allowed)
+    other = other._replace(fit=replace(other.fit, objective=freed, factor=None))
+    errors = (
+        objective.weights * (objective.measured - x.fit.errors.response) for x in (best, other)
+    )
+    return (best, other)[np.argmin([np.linalg.norm(x) for x in errors])]
 
 
 def _fitted(
-    objective: ResponseObjective, start: Array | None, max_iter: int
+    objective: ChannelObjective, start: Array | None, max_iter: int
 ) -> tuple[ResponseFit, int]:
     """One channel's fit, and how many starts it took."""
     search = ResponseSearch(objective)
@@ -151,50 +146,88 @@ def _fitted(
     return search.run(), search.starts
 
 
-def _relative(fit: ResponseFit) -> Array:
-    """Weights relative to the model's response. The measured one would favour small points."""
-    if np.sqrt(2 * fit.loss) > LOOSE:  # the model is no better guide
-        return fit.objective.weights
-    sizes = np.hypot(magnitudes(fit.errors.response), _noise_floor(fit))
-    return np.asarray((fit.objective.weights > 0) / sizes)
+def _reweighed(fit: ResponseFit, starts: int, max_iter: int) -> Found:
+    """The fit again, under the weights that its own errors call for."""
+    start = under(fit, fit)
+    is_rough = start.objective.shared.any()  # a model that is not the plant has no exact minimum
+    tolerance = thresholds.ROUGH_GAIN * start.objective.values if is_rough else TOLERANCE
+    better = descend(start.objective, start.errors, max_iter, tolerance)
+    stop = fit.stop if fit.stop.is_solution or not max_iter else better.stop
+    stop = Stop.EXACT if better.objective.is_exact(better.errors) else stop
+    fit = replace(better, steps=fit.steps + better.steps, stop=stop)
+    return Found(fit, fit.objective.beside(fit.errors), starts)
 
 
-def _noise_floor(fit: ResponseFit) -> float:
-    """The magnitude below which the scatter of the points no longer shrinks with them; else 0."""
-    known = fit.objective.weights > 0
-    scatter = np.abs(np.diff((fit.objective.measured - fit.errors.response)[known])) ** 2
-    sizes = median_filter(magnitudes(fit.objective.measured)[known], _SMOOTHED, mode="nearest")
-    floors = np.r_[0, np.geomspace(sizes.min(), _HIGHEST_FLOOR * sizes.max(), _FLOORS)]
-    variances = sizes[1:] ** 2 + sizes[:-1] ** 2 + 2 * floors[:, None] ** 2
-    log_scatter = np.log(np.mean(scatter / variances, axis=1))
-    deviances = 2 * (len(scatter) * log_scatter + np.log(variances).sum(axis=1))
-    is_clear = not fit.exact and deviances[0] - deviances.min() > _FLOOR_LEAD
-    return float(floors[deviances.argmin()]) if is_clear else 0.0
+def _outcome(
+    kind: Kind,
+    data: FrequencyData,
+    solver: Solver,
+    whole: ResponseObjective,
+    parts: Mapping[Cell, Found],
+    theta: Array | None,
+    max_iter: int,
+) -> Outcome:
+    """The model of these `parts`. Without a `theta`, there is one for all the channels."""
+    fits = [x.fit for x in parts.values()]
+    if theta is None:
+        whole, theta = fits[0].objective, fits[0].theta
+    weights, shared = np.zeros((2, *whole.weights.shape))
+    warnings = []
+    std_err = None if whole.std_err is None else whole.std_err.copy()
+    for (row, column), (fit, points, _) in parts.items():
+        names = {(i, j): _named(data, row + i, column + j) for i, j in points}
+        warnings += _warnings(fit, points, names, data.dt or 1)
+        for (i, j), known in fit.objective.known.items():
+            # Each channel's errors are as large as its own residuals say.
+            size = np.sqrt(np.mean(np.abs(fit.errors.errors[known, i, j]) ** 2) / 2 * fit.inflation)
+            cell = known, row + i, column + j
+            weights[cell] = fit.objective.weights[known, i, j] / max(size, _LEAST_SIZE)
+            shared[cell] = fit.objective.shared[known, i, j]
+            if std_err is not None and points[i, j].misfit:
+                std_err[cell] = 1 / weights[cell]
+    joint = _joined(
+        replace(whole, weights=weights, std_err=std_err, shared=shared), theta, max_iter
+    )
+    stop = min((x.stop for x in fits), key=lambda x: (x.is_solution, x is Stop.EXACT))
+    report = Report(
+        method=method_of(solver),
+        arx_order=None,
+        iterations=0,
+        refinements=sum(x.steps for x in fits),
+        starts=sum(x.starts for x in parts.values()),
+        initial="zero",
+        converged=stop.has_converged,
+        stop_reason=stop.value,
+        samples=len(data),
+        sandwich=joint.objective.sandwich(joint.errors) is not None,
+    )
+    layout, theta, root = whole.published(joint.theta, joint.root)
+    outputs = len(data.output_names)
+    estimate = Estimate(
+        parametrisation=layout,
+        theta=as_constrained(theta, layout, kind.constraints),
+        root=root,
+        free=whole.basis.shape[1],
+        offset=np.zeros(outputs),
+        drift=np.zeros((outputs, 0)),
+        noise_covariance=np.eye(outputs),
+        loss=_loss(whole, joint.errors.response),
+        report=report,
+    )
+    return Outcome(kind.model(estimate, Source.of_response(data)), []).with_warnings(warnings)
 
 
-def _apart(fit: ResponseFit) -> Array:
-    """Weights that owe nothing to a point's own error, if the points come from windows.
+def _loss(whole: ResponseObjective, response: Array) -> float:
+    """The mean squared error under weights that the data alone set, so that models compare.
 
-    In closed loop, an error towards the controller's inverse also makes a point look precise.
+    Without stated errors, it is relative to the response at a point of usual noise.
     """
-    weights = fit.objective.weights.copy()
-    known = weights > 0
-    own = weights[known]
-    reach = len(correlation_of(fit.errors.errors[known])) // 2
-    if reach:
-        ring = np.r_[np.ones(reach // 2 + 1), np.zeros(2 * reach - 1), np.ones(reach // 2 + 1)]
-        around = np.exp(convolve1d(np.log(own), ring / ring.sum(), mode="reflect"))
-        weights[known] = np.minimum(around, _OUTLYING * own)
-    return weights
-
-
-def _reweighed(fit: ResponseFit, weights: Array, max_iter: int) -> ResponseFit:
-    objective = replace(fit.objective, weights=weights)
-    if not (max_iter and fit.errors.response.any() and (errors := objective.at(fit.theta))):
-        return fit
-    better = descend(objective, errors, max_iter)
-    stop = fit.stop if fit.stop.is_solution else better.stop
-    return replace(better, steps=fit.steps + better.steps, stop=stop)
+    weights = {
+        cell: (1 if x.std_err is not None else np.median(x.noise / x.size)) / x.noise
+        for cell, x in whole.points().items()
+    }
+    errors = whole.spread(weights) * np.abs(whole.measured - response)
+    return 2 * (float(np.sum(errors**2)) / whole.values + NEGLIGIBLE_VARIANCE)
 
 
 def _joined(objective: ResponseObjective, theta: Array, max_iter: int) -> ResponseFit:
@@ -206,50 +239,49 @@ def _joined(objective: ResponseObjective, theta: Array, max_iter: int) -> Respon
     return descend(objective, errors, max_iter * is_tied)
 
 
-def response_warnings(
-    fit: Fit[ResponseObjective, Misfit], named: str, has_errors: bool
+def _named(data: FrequencyData, i: int, j: int) -> str:
+    return f"from {data.input_names[j]!r} to {data.output_names[i]!r}"
+
+
+def _warnings(
+    fit: ResponseFit, points: Mapping[Cell, Points], names: Mapping[Cell, str], dt: float
 ) -> list[SysidWarning]:
-    poles, derivative = fit.objective.layout.system(fit.theta).poles_in_s()
-    is_unstable = poles.real > ROOT_ROUNDING * np.abs(poles)
-    found: list[SysidWarning] = [*_poor_fit(fit, named, has_errors)] or [*_no_response(fit, named)]
+    worst = max(points, key=lambda x: (points[x].missed is not None, points[x].misfit))
+    named = names[worst] if len(names) == 1 else "of the plant"
+    poles, derivative = fit.objective.poles_in_s(fit.theta)
+    found: list[SysidWarning] = [*_poor_fit(points[worst], names[worst], dt)]
+    found = found or [*_no_response(fit, named)]
     found = found or [*doubtful_modes(poles, fit.root.T @ derivative, named)]
-    found = found or [*convergence(fit.stop)]
-    if is_unstable.any():
+    is_held = fit.objective.is_stable and fit.stop is Stop.STALLED
+    found = found or ([] if is_held else [*convergence(fit.stop)])
+    if unstable := np.count_nonzero(poles.real > ROOT_ROUNDING * np.abs(poles)):
         message = (
-            f"The response {named} has {np.count_nonzero(is_unstable)} unstable pole(s). If the "
-            "plant is stable, the cause may be too many poles, a missing dead time, or a phase of "
-            "the wrong sign."
+            f"The response {named} has {unstable} unstable pole(s). If the plant is stable, give "
+            "constraints=[Stable()]. The cause may be too many poles, a missing integrator or dead "
+            "time, or a phase of the wrong sign."
         )
         found.append(StabilityWarning(message))
     return found
 
 
-def _no_response(fit: Fit[ResponseObjective, Misfit], named: str) -> Iterator[SysidWarning]:
-    error = np.linalg.norm(np.tensordot(fit.root.T, fit.errors.derivative, 1))
-    if error > LOOSE * np.linalg.norm(fit.objective.weights * fit.errors.response):
+def _no_response(fit: ResponseFit, named: str) -> Iterator[SysidWarning]:
+    slopes = (fit.objective.slopes(fit.errors, *cell) for cell in fit.objective.known)
+    errors = [np.linalg.norm(np.linalg.qr(fit.root[k].T, mode="r") @ x) for k, x in slopes]
+    if np.linalg.norm(errors) > LOOSE * np.linalg.norm(fit.objective.weights * fit.errors.response):
         yield IdentifiabilityWarning(
             f"The data do not determine the response {named}, or show none."
         )
 
 
-def _poor_fit(
-    fit: Fit[ResponseObjective, Misfit], named: str, has_errors: bool
-) -> Iterator[SysidWarning]:
-    """A warning if the errors exceed the stated ones, or else the scatter of nearby points."""
-    known = fit.objective.weights > 0
-    errors = fit.errors.errors[known]
-    response = (fit.objective.weights * fit.objective.measured)[known]
-    squares, count = np.abs(errors) ** 2, len(errors)
-    apart = min(count // _APART[1] + 1, _APART[0])
-    changes = np.abs(errors[apart:] - errors[:-apart])
-    noise = 1 if has_errors else np.sum(changes**2) / 2 / (count - apart)
-    ratio = squares.mean() / (noise + TINY)
-    freedom = 2 * count / correlation_of(errors).sum()
-    is_visible = np.mean(squares / (np.abs(response) ** 2 + squares + TINY)) > _VISIBLE**2
-    if is_visible and ratio > max(_POOR_RATIO, chdtri(freedom, _LEVEL) / freedom):
-        basis = "their standard errors" if has_errors else "the scatter between nearby points"
-        yield PoorFitWarning(
-            f"The errors {named} are {np.sqrt(ratio):.3g} times {basis}, so the model misses "
-            "something; bode_plot(model, data) shows where. Check the poles, zeros and dead time, "
-            "or fit a narrower band."
-        )
+def _poor_fit(points: Points, named: str, dt: float) -> Iterator[SysidWarning]:
+    """A warning if the errors are visible, and exceed the noise."""
+    if points.missed is None and points.misfit <= VISIBLE:
+        return
+    basis = "the scatter of the points" if points.std_err is None else "their standard errors"
+    amount = f"about {percent(points.misfit)}" if points.misfit > VISIBLE else "a feature"
+    where = "" if points.missed is None else f", most near the frequency {points.missed / dt:.3g}"
+    yield PoorFitWarning(
+        f"The model misses {amount} of the response {named}{where}. Its errors are "
+        f"{np.sqrt(points.ratio):.3g} times {basis}; bode_plot(model, data) shows where. Check the "
+        "poles, zeros and dead time, or fit a narrower band."
+    )

@@ -14,13 +14,14 @@ from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.excitation import Finding
-from sysid.errors import SysidWarning
+from sysid.errors import StabilityWarning, SysidWarning
 from sysid.estimation.feedback_gaps import without_feedback_bias
 from sysid.estimation.scaling import Scaling
 from sysid.pem.covariance import UNDETERMINED
 from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem, RecordFit
 from sysid.pem.restricted import restricted_step
+from sysid.pem.stability import stabilised
 from sysid.wnsf.arx import ArxStage
 
 _TRUSTED_STEP = 4.0  # chi-squared; a correction that costs more has left the quadratic region
@@ -55,6 +56,22 @@ class Solution(ABC):
         """The solution without the biases of gaps under feedback, and of drifting noise."""
         fit, warnings = without_feedback_bias(self.fit)
         return replace(self, minimum=_restricted(fit), warnings=(*self.warnings, *warnings))
+
+    def stabilised(self) -> Self:
+        """The solution with a stable plant, and with a warning if that had to be imposed."""
+        fit = stabilised(self.minimum, self.free_poles, self.problem.samples)
+        if fit is self.minimum:
+            return self
+        message = (
+            "The best fit is unstable, so Stable() holds a pole at a time constant about as long "
+            "as the record. The static gain then means little. If the plant integrates, use "
+            "Integrator()."
+        )
+        return replace(self, minimum=fit, warnings=(*self.warnings, StabilityWarning(message)))
+
+    def free_poles(self, errors: Any) -> tuple[Array, Array]:
+        """The poles that a stable predictor leaves free to grow, and their derivatives by θ."""
+        return np.empty(0), np.empty((len(errors.theta), 0))
 
     # The estimate
 

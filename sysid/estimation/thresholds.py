@@ -131,7 +131,11 @@ KINK_DEVIATIONS = 4.0  # standard errors; a second minimum beyond a kink so far 
 
 # Frequency responses
 
-ROUGH_POINTS = 3000  # that a start is fitted to; more would only slow it
+ROUGH_POINTS = 2000  # that a start is fitted to; more would only slow it
+FEW_POLES = 6  # that are also picked among four more; a plant may have several modes too many
+UNSTABLE_GAIN = 0.7  # of the loss with stable poles; a start that gains less only follows noise
+ROUGH_DESCENT, ROUGH_GAIN = 8, 1e-3  # steps and share of the loss, enough to compare two orders
+RESPONSE_ORDERS = 1, 2, 4, 8, 12, 18, 26, 38, 54  # tried in turn, until one has the main modes
 RESPONSE_STEPS, SCANNING_STEPS = 20, 5  # weighted ones; a few are enough to rank dead times
 DELAY_BAND = 0.9  # of the well-measured frequencies, over which a dead time's phase is followed
 DELAY_TURN = 0.7  # radians there between the dead times that are tried, which a descent makes up

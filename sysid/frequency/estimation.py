@@ -36,6 +36,7 @@ _TAIL = 16  # the last such part of a record shows whether it has come to rest
 _DIED_OUT, _QUIET = 0.003, 0.05  # of a signal's peak: what may still ring, and its noise
 _FEEDBACK = 0.02  # nepers of an input that the outputs' past explains; less gives little bias
 _EXCITED = 1e-4  # of a driver's strongest power; below it, a point must earn its place
+_EXCITED_LINE = 1e-2  # the same for a line, as ripple on a logged input may be a tenth as large
 _NO_POWER = 1e-11  # of the same; this is rounding
 _CLEAR, _NEARBY = 3.0, 27  # standard errors, that the median of so many points must lie from zero
 _AROUND = 81  # points, or six windows; a chance island of good ones is shorter than half of them
@@ -105,7 +106,7 @@ def _measured(screened: Screened, references: list[Array]) -> _Measured:
     periodic = _periodic(pairs)  # a controller's answer to noise would not be
     warnings += _on_feedback(screened.records) if not (is_loop or periodic) else []
     points = periodic or broadband([_spectrum(*x) for x in pairs], is_loop=is_loop)
-    response, variance, is_known = _plant(points, outputs)
+    response, variance, is_known = _plant(points, outputs, are_lines=bool(periodic))
     if not is_known.any():
         raise DataError(
             "No frequency is excited well enough. Sines must repeat within the record, the "
@@ -248,7 +249,7 @@ def _line_spectrum(drivers: Array, targets: Array) -> tuple[Spectrum, Array] | N
     return None
 
 
-def _plant(points: Points, outputs: int) -> tuple[Array, Array, Array]:
+def _plant(points: Points, outputs: int, are_lines: bool) -> tuple[Array, Array, Array]:
     """The plant's response and variance, and where each input's are worth having."""
     is_known = diagonal(points.spread) < 1 / _NO_POWER
     if points.response.shape[1] > outputs:
@@ -256,8 +257,10 @@ def _plant(points: Points, outputs: int) -> tuple[Array, Array, Array]:
         is_known = is_known.all(axis=1, keepdims=True) & (looseness < _DIVISOR**-2)
     _, response, spread, noise, power = points
     variance = np.abs(diagonal(noise)[:, :, None] * diagonal(spread)[:, None])
-    is_clear = _nearby((np.abs(response) ** 2 / (variance + TINY)).max(axis=1)) > _CLEAR**2
-    return response, variance, is_known & ((power > _EXCITED) | (is_clear & (power > _NO_POWER)))
+    clarity = (np.abs(response) ** 2 / (variance + TINY)).max(axis=1)
+    is_clear = (_nearby(clarity) > _CLEAR**2) & (clarity > _CLEAR**2 * are_lines)
+    excited = _EXCITED_LINE if are_lines else _EXCITED
+    return response, variance, is_known & ((power > excited) | (is_clear & (power > _NO_POWER)))
 
 
 def _divided(points: Points, outputs: int) -> tuple[Points, Array]:

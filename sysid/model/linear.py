@@ -162,7 +162,7 @@ class Model(FittedModel):
     @property
     def drift(self) -> Any:
         """How fast the output of an integrating plant moves at zero input; otherwise 0."""
-        return plain(estimate_of(self).drift[:, :1].sum(axis=1) / self.dt)
+        return plain(estimate_of(self).drift[:, :1].sum(axis=1) / (self.dt or 1))
 
     # Uncertainty
 

@@ -8,10 +8,13 @@ from sysid.arrays import Array
 UNDETERMINED = 1e3
 """The standard error, in scaled units, given to what the data say nothing about."""
 
-_SINGULAR = 1e-11  # below this, a singular value of ψ with unit columns is rounding
+SINGULAR = 1e-11
+"""Below this, a singular value of a record's ψ with unit columns is rounding."""
 
 
-def inverse_root(factor: Array, basis: Array, least: Array | float = 0) -> tuple[Array, Array]:
+def inverse_root(
+    factor: Array, basis: Array, least: Array | float = 0, singular: float = SINGULAR
+) -> tuple[Array, Array]:
     """A root of ``(ψᵀψ)⁻¹`` within the basis, and the directions in which there is none.
 
     Among those is any column of the basis that changes the errors by less than `least`.
@@ -20,7 +23,7 @@ def inverse_root(factor: Array, basis: Array, least: Array | float = 0) -> tuple
     J = J * (np.linalg.norm(J, axis=0) >= least)
     norms = row_norms(J.T)
     _, values, right = np.linalg.svd(J / norms, full_matrices=False)
-    known, directions = values > _SINGULAR, basis @ (right / norms).T
+    known, directions = values > singular, basis @ (right / norms).T
     return directions[:, known] / values[known], directions[:, ~known]
 
 

@@ -77,7 +77,7 @@ class Fit(Generic[Objective_co, E]):
         noise = math.sqrt(self.loss * self.inflation)
         sizes = objective.sizes(self.errors)[:, None]
         least = noise / covariance.UNDETERMINED * np.abs(basis / sizes).max(axis=0)
-        root, unknown = covariance.inverse_root(factor, basis, least)
+        root, unknown = covariance.inverse_root(factor, basis, least, objective.singular)
         if sandwich and root.size:
             root = sandwich.around(root)
         return sizes * covariance.with_undetermined(root * noise / sizes, unknown / sizes)

@@ -1,11 +1,12 @@
 """The seam between a kind of data and the one descent and the one covariance."""
 
 from abc import ABC, abstractmethod
-from typing import Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from sysid.arrays import Array
+from sysid.pem.covariance import SINGULAR
 
 EXACT = 1e-13
 """A loss this small, on signals of unit size, means data without noise."""
@@ -40,6 +41,8 @@ E = TypeVar("E", bound=Evaluation)
 
 class Objective(ABC, Generic[E]):
     """A sum of squared errors e(θ), with ``ψ = -∂e/∂θ``."""
+
+    singular: ClassVar[float] = SINGULAR
 
     @property
     @abstractmethod

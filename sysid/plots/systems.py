@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -27,6 +28,7 @@ from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source, check_channels
 from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.state_space.continuous import ContinuousStates
 from sysid.structures.state_space.system import StateSpaceLayout
 
 ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
@@ -109,10 +111,10 @@ class LabelledSystem:
         return bool(self.given.dt == 0)
 
     @property
-    def in_s(self) -> ContinuousSystem | None:
-        """The plant of a `Continuous` model."""
+    def in_s(self) -> ContinuousSystem | ContinuousStates | None:
+        """The plant of a model that is in continuous time before it is sampled."""
         system = estimate_of(self.given).system if self.is_model and not self.shows_noise else None
-        return system if isinstance(system, ContinuousSystem) else None
+        return system if isinstance(system, ContinuousSystem | ContinuousStates) else None
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -207,8 +209,16 @@ def labelled_systems(
     if len(labels) != len(systems):
         raise ValueError(f"There are {len(systems)} systems and {len(labels)} labels.")
     systems = [as_frequency_data(x) if isinstance(x, Measured) else x for x in systems]
+    if not (dt or any(x.dt for x in systems)):  # python-control then takes None for continuous
+        systems = [x if x.dt == 0 else _in_continuous_time(x) for x in systems]
     common = dt or min((x.dt for x in systems if _is_timed(x)), default=0) or _own_step(systems)
     return [_subject(x, label, common) for x, label in zip(systems, labels, strict=True)]
+
+
+def _in_continuous_time(given: control.LTI) -> control.LTI:
+    own = copy(given)
+    own.dt = 0
+    return own
 
 
 def default_labels(systems: Sequence[Any]) -> list[str]:
@@ -233,10 +243,11 @@ def _is_timed(given: ModelOrSystem) -> bool:
 
 def _own_step(systems: list[Any]) -> float:
     """The time step where no system has a sample time. python-control takes ``dt=True`` as 1."""
-    plants = [x.to_continuous()[0] if isinstance(x, Model) else x for x in systems]
-    poles = [
-        abs(p) for x in plants if x.dt == 0 and not isinstance(x, FrequencyData) for p in x.poles()
-    ]
+    plants = (x for x in systems if x.dt == 0 and not isinstance(x, FrequencyData))
+    each = (
+        estimate_of(x).system.poles_in_s()[0] if isinstance(x, Model) else x.poles() for x in plants
+    )
+    poles = [abs(p) for own in each for p in own]
     is_continuous = any(poles) and not any(x.dt is True for x in systems)
     return float(_FINE_STEP / max(poles)) if is_continuous else 1.0
 

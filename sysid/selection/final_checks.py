@@ -156,7 +156,7 @@ class FinalChecks:
             yield StabilityWarning(
                 f"The model is unstable, with a pole of modulus {modulus:.6g}, because no stable "
                 "one fits as well. If you know the plant to be stable, give "
-                "structures=[sysid.OE, sysid.BJ]."
+                "structures=[sysid.OE, sysid.BJ], or constraints=[sysid.Stable()]."
             )
 
     # The inputs

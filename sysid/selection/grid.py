@@ -32,12 +32,17 @@ _DEFAULT_RANGES = {
     "dead_time": (False, True),
     "integrators": 0,
 }
+RESPONSE_RANGES = {"poles": range(1, 5), "zeros": range(3), "integrators": (0, 1)}
+"""The wider defaults of `Continuous` on a frequency response, where a fit is quick."""
+
 # Each of these takes a whole nonlinear fit, so the ranges are short.
 _USUAL_MAPS = (None, Saturation(), Polynomial(3))
 _BLOCK_RANGES = {"nb": (1, 2), "nc": 0, "nd": 0, "nf": (1, 2), "nk": 1}
 
 
-def grid_of(structure: type, ranges: dict[str, Any], screened: Screened) -> list[dict[str, Any]]:
+def grid_of(
+    structure: type, ranges: dict[str, Any], screened: Screened | None
+) -> list[dict[str, Any]]:
     """Every combination of the ranges. Those that are not given have their defaults."""
     defaults = _defaults(structure, ranges)
     if unknown := sorted(set(ranges) - set(defaults)):
@@ -49,7 +54,7 @@ def grid_of(structure: type, ranges: dict[str, Any], screened: Screened) -> list
         raise StructureError(
             f"These ranges give {count} candidates; the limit is {MAX_CANDIDATES}."
         )
-    if "nk" in defaults and "nk" not in ranges and screened.records[0].input_names:
+    if "nk" in defaults and "nk" not in ranges and screened and screened.records[0].input_names:
         delays = delays_in(screened)
         values["nk"] = [checked("nk", delays[0] if len(delays) == 1 else delays)]
     grid = [dict(zip(values, x, strict=True)) for x in itertools.product(*values.values())]

@@ -8,9 +8,11 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, cast, get_args
 
+from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
+from sysid.data.frequency import Measured, as_frequency_data
 from sysid.diagnostics.checks import Chosen
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.estimation.pipeline import Outcome, fit_screened, guarded, with_second_look
@@ -27,13 +29,14 @@ from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose, is_complete
 from sysid.selection.projection import projected
 from sysid.selection.records import is_quiet, loops_in, problem_of, screened_blind, searched_part
+from sysid.selection.responses import identify_response
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.trust import trusted_band, with_longest_dead_times
 from sysid.selection.workers import Workers
 from sysid.structures.base import ModelStructure
-from sysid.structures.constraints import Constraint, as_constraints
+from sysid.structures.constraints import Constraint, Stable, as_constraints
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.polynomial.structures import BJ
 from sysid.structures.state_space.summary import ORDER_NOTE
@@ -42,7 +45,7 @@ _CHOSEN = Chosen(structure=True, stability=True)
 
 
 def identify(
-    data: Data | Iterable[Data],
+    data: Data | Iterable[Data] | Measured,
     *,
     focus: Focus | None = None,
     structures: Iterable[type[ModelStructure]] | None = None,
@@ -58,7 +61,8 @@ def identify(
 
     Parameters
     ----------
-    data : Data or list of Data
+    data : Data, list of Data, or a frequency response
+        A response gets a `Continuous` or an `SS` model; `focus` and `outliers` do not apply to it.
     focus : {"simulation", "prediction"}, optional
         What the model should be best at. By default it is the best predictor, unless another
         model simulates clearly better and the loop was open. ``"simulation"`` takes the loop to
@@ -78,12 +82,21 @@ def identify(
     deadline = _deadline(max_time)
     if focus not in (None, *get_args(Focus)):
         raise ValueError(f"focus must be one of {get_args(Focus)} or None; got {focus!r}.")
+    if isinstance(data, Measured):
+        with timed(deadline):
+            found = identify_response(
+                as_frequency_data(data), structures, as_constraints(constraints)
+            )
+        return cast(Model, found.handed_over())
     records = as_records(data)
-    family = Family.of(structures, as_constraints(constraints), len(records[0].input_names))
+    equations = tuple(x for x in as_constraints(constraints) if not isinstance(x, Stable))
+    family = Family.of(structures, equations, len(records[0].input_names))
     with timed(deadline):
         screened, outcome = with_second_look(
             screened_blind(records, outliers), lambda x: _best(x, family, focus, executor, max_time)
         )
+        if len(equations) < len(as_constraints(constraints)):
+            outcome = _made_stable(outcome, screened)
 
         def rivals() -> Iterator[Outcome]:
             """The structure that the inputs' response to the references calls for."""
@@ -98,6 +111,16 @@ def identify(
 
         outcome = _with_trust(guarded(outcome, screened.records, rivals), screened.records)
     return cast(Model, outcome.handed_over())
+
+
+def _made_stable(outcome: Outcome, screened: Screened) -> Outcome:
+    """The outcome, fitted again under `Stable` if it is not stable."""
+    model = outcome.model
+    if estimate_of(model).system.radius() <= 1 + ROOT_ROUNDING:
+        return outcome
+    structure = replace(model.structure, constraints=(*model.structure.constraints, Stable()))
+    stable = fit_screened(kind_of(structure, screened.records[0]), screened, WNSF())
+    return stable.with_notes(model.report.notes[0])
 
 
 def _with_trust(outcome: Outcome, records: list[Data]) -> Outcome:

@@ -14,12 +14,14 @@ from control import ControlPlot
 from sysid.algebra.least_squares import loss_of, row_norms
 from sysid.data import Data
 from sysid.data.experiments import Initial, as_records
+from sysid.data.frequency import FrequencyData, Measured, as_frequency_data
 from sysid.data.moves import may_be_step_test
 from sysid.diagnostics.checks import Chosen
 from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError, DataWarning, StructureError, warn
 from sysid.estimation.kind import pose
 from sysid.estimation.pipeline import Outcome, fit_screened, guarded
+from sysid.estimation.response import fit_response
 from sysid.estimation.solvers import PEM, WNSF
 from sysid.model.base import FittedModel, estimate_of, kind_of
 from sysid.model.source import Source
@@ -27,7 +29,7 @@ from sysid.pem.problem import Problem
 from sysid.plots.scores import plot_ranking
 from sysid.preprocess.faults.screen import Outliers, Screened
 from sysid.progress import timed
-from sysid.selection.grid import grid_of, structure_with
+from sysid.selection.grid import RESPONSE_RANGES, grid_of, structure_with
 from sysid.selection.grid_fits import Effort, GridFit, GridRecord, grid_fits
 from sysid.selection.records import screened_blind
 from sysid.selection.trust import with_longest_dead_times
@@ -107,7 +109,7 @@ class Ranking(Displayed):
 
 @timed()
 def select(
-    data: Data | Iterable[Data],
+    data: Data | Iterable[Data] | Measured,
     structure: type[ModelStructure | HammersteinWiener],
     *,
     criterion: Literal["bic", "aic"] | Data = "bic",
@@ -123,7 +125,7 @@ def select(
 
     Parameters
     ----------
-    data : Data or list of Data
+    data : Data, list of Data, or a frequency response
     structure : class
         Such as ``sysid.BJ``.
     criterion : "bic", "aic" or Data
@@ -138,11 +140,15 @@ def select(
         One value, or the values to try: ``nb=range(1, 5)``, or by input ``nk=[[3, 0], [4, 0]]``.
         By default na, nb and nf go from 1 to 4, nc and nd from 0 to 2, nx from 1 to 10, and nk is
         `estimate_delay`'s. `Continuous` gets 1 to 3 poles, with and without a dead time.
+        On a frequency response it gets up to 4 poles, 2 zeros and an integrator, and nk is 1.
         `HammersteinWiener` takes the maps to try as ``input=`` and ``output=``, and either the
         orders of its linear block or whole structures as ``linear=``.
         At most 20,000 combinations.
     """
-    screened = screened_blind(as_records(data), outliers)
+    response = as_frequency_data(data) if isinstance(data, Measured) else None
+    screened = None if isinstance(data, Measured) else screened_blind(as_records(data), outliers)
+    if response and structure is Continuous:
+        order_ranges = RESPONSE_RANGES | order_ranges
     grid = grid_of(structure, order_ranges, screened)
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
@@ -156,6 +162,12 @@ def select(
             impossible.append(Candidate(name, None, math.inf, 0, False, str(error)))
     if not structures:
         raise StructureError(str(impossible[0].error))
+    if not screened:
+        if isinstance(criterion, Data):
+            raise ValueError('On a frequency response, criterion must be "bic" or "aic".')
+        best, candidates = _rank_full_fits(response, structures, criterion, executor)
+        best = best.with_notes(f"Chosen by {criterion.upper()} among {len(grid)} candidates.")
+        return Ranking(best.handed_over(), (*candidates, *impossible), criterion.upper())
     if isinstance(criterion, Data):
         validation = screened_blind([criterion], outliers)
         for warning in validation.warnings():
@@ -176,7 +188,10 @@ def select(
 
 
 def _rank_full_fits(
-    screened: Screened, structures: list[Any], criterion: str | Data, executor: Executor | None
+    screened: Screened | FrequencyData | None,
+    structures: list[Any],
+    criterion: str | Data,
+    executor: Executor | None,
 ) -> tuple[Outcome, list[Candidate]]:
     """The best model and the ranking of structures that are so few that each gets a full fit."""
     with Workers((screened, criterion), executor) as workers:
@@ -188,18 +203,23 @@ def _rank_full_fits(
 
 
 def _full_fit(
-    shared: tuple[Screened, str | Data], tick: Tick, structure: Any
+    shared: tuple[Screened | FrequencyData, str | Data], tick: Tick, structure: Any
 ) -> tuple[Outcome | None, Candidate]:
     screened, criterion = shared
     try:
-        kind = kind_of(structure, screened.records[0])
-        outcome = fit_screened(kind, screened, WNSF())
+        if isinstance(screened, FrequencyData):
+            kind = kind_of(structure, screened)
+            outcome = fit_response(kind, screened, WNSF())
+        else:
+            kind = kind_of(structure, screened.records[0])
+            outcome = fit_screened(kind, screened, WNSF())
     except (DataError, StructureError) as error:
         return None, _failed(structure, error)
     tick()
     model = outcome.model
     score = getattr(model, criterion) if isinstance(criterion, str) else _deviance(model, criterion)
-    parameters = estimate_of(model).free - kind.structure.offset * len(model.output_names)
+    offsets = kind.structure.offset * isinstance(screened, Screened) * len(model.output_names)
+    parameters = estimate_of(model).free - offsets
     return outcome, Candidate(repr(structure), structure, score, parameters, True)
 
 

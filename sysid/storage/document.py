@@ -19,7 +19,7 @@ from sysid.model.estimate import Estimate, Report
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source
 from sysid.structures.base import ModelStructure
-from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, StaticGain
+from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, Stable, StaticGain
 from sysid.structures.continuous.system import ContinuousLayout
 from sysid.structures.hammerstein.curves import IDENTITY
 from sysid.structures.hammerstein.kind import MapKind
@@ -34,6 +34,7 @@ _CONSTRAINTS: dict[str, Any] = {
     "Linear": lambda coefficients, value: Linear(dict(coefficients), value),
     "StaticGain": StaticGain,
     "Integrator": Integrator,
+    "Stable": Stable,
 }
 _KINDS = {
     x.__name__: x for x in (maps.Polynomial, maps.PiecewiseLinear, maps.Saturation, maps.DeadZone)
@@ -57,6 +58,7 @@ def document_of(model: Model) -> dict[str, Any]:
         "source": source_of(model)._asdict(),
         "noise_orders": noise.orders["D"].tolist(),
         "noise_zeros": noise.orders["C"].tolist(),
+        "frequency_scale": getattr(own, "scale", 1.0),
         "names": estimate.parametrisation.names,
         "values": estimate.theta.tolist(),
         "covariance_root": estimate.root.tolist(),
@@ -110,7 +112,12 @@ def _parametrisation(
     nd = np.reshape(checked("nd", document["noise_orders"]), (outputs, outputs))
     nc = np.reshape(checked("nc", document.get("noise_zeros", 0 * nd)), nd.shape)
     noise = Layout.of_noise(outputs, len(source.input_names)).changed(C=nc, D=nd)
-    return kind_of(structure, source).parametrisation(noise, max(source.band, default=0))
+    own = kind_of(structure, source).parametrisation(noise, max(source.band, default=0))
+    if not isinstance(own, ContinuousLayout) or "frequency_scale" not in document:
+        return own
+    if (scale := float(numbers(document, "frequency_scale"))) <= 0:
+        raise KeyError("frequency_scale")
+    return replace(own, scale=scale)
 
 
 def _check_version(version: object) -> None:

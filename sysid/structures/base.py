@@ -45,7 +45,7 @@ class ModelStructure(ABC):
     offset : bool
         Estimate a constant on each output, so that the data need no detrending.
     constraints : sequence of Constraint
-        `Fixed`, `Linear`, `StaticGain` or `Integrator`.
+        `Fixed`, `Linear`, `StaticGain`, `Integrator` or `Stable`.
     """
 
     offset: bool = field(default=True, kw_only=True)
@@ -102,7 +102,7 @@ class ModelStructure(ABC):
         """Estimate a model from one record, or from a list of experiments on one plant.
 
         The default solver is ``WNSF()``. Missing outputs (NaN) are allowed for exactly, and
-        bad samples are set aside with a warning. `Continuous` and `OE` also take a frequency
+        bad samples are set aside with a warning. `Continuous`, `SS` and `OE` also take a frequency
         response: a `FrequencyData`, or python-control's.
         """
         return cast(Model, fitted(self, data, solver))

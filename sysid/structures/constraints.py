@@ -21,7 +21,7 @@ _ROUNDING = 1e-12  # of F(1) or A(1), where the constraints make it zero
 
 
 class Constraint(ABC):
-    """Base class of `Fixed`, `Linear`, `StaticGain` and `Integrator`."""
+    """Base class of `Fixed`, `Linear`, `StaticGain`, `Integrator` and `Stable`."""
 
     @abstractmethod
     def _equations(self, layout: Layout) -> Iterator[Equation]:
@@ -149,6 +149,17 @@ class Integrator(Constraint):
             yield row, -float(power == 0 and (term.letter == "F" or term.row == term.column))
 
 
+@dataclass(frozen=True)
+class Stable(Constraint):
+    """Keep the plant's poles stable, apart from any integrators that are asked for.
+
+    If the best fit is stable anyway, this changes nothing.
+    """
+
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        return iter(())
+
+
 def gains_by_channel(constraint: StaticGain, shape: tuple[int, ...]) -> Array:
     """NaN where a channel is free."""
     if not shape[1] or np.shape(np.array(constraint.gain, object)) not in ((), shape[1:], shape):
@@ -163,7 +174,7 @@ def as_constraints(given: Constraint | Iterable[Constraint]) -> tuple[Constraint
     constraints = tuple(given) if isinstance(given, Iterable) else (given,)
     if not all(isinstance(constraint, Constraint) for constraint in constraints):
         raise StructureError(
-            f"constraints must be Fixed, Linear, StaticGain or Integrator; got {given!r}."
+            f"constraints must be Fixed, Linear, StaticGain, Integrator or Stable; got {given!r}."
         )
     return constraints
 

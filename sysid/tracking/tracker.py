@@ -20,6 +20,7 @@ from sysid.model import Model
 from sysid.model.source import Source
 from sysid.preprocess.feedback import algebraic_loops
 from sysid.structures.base import ModelStructure, constrained_layout
+from sysid.structures.constraints import Stable
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.state_space.structure import SS
 from sysid.tracking.estimator import Specification
@@ -70,6 +71,10 @@ class Tracker:
         if not isinstance(structure, ModelStructure) or isinstance(structure, SS | Continuous):
             raise StructureError(
                 f"Tracker needs a polynomial structure, such as BJ(2, 1, 1, 2); got {structure!r}."
+            )
+        if any(isinstance(x, Stable) for x in structure.constraints):
+            raise StructureError(
+                "Tracker cannot impose Stable(). Track BJ or OE, which are stable."
             )
         if not (isinstance(forgetting, Real) and 0 < float(forgetting) <= 1):
             raise ValueError(

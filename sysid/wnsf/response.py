@@ -11,6 +11,9 @@ import numpy as np
 
 from sysid.arrays import TINY, Array
 
+FIRST_DAMPING = 0.01
+"""That of a start's modes, which then act on their own frequencies alone."""
+
 _SETTLED = 1e-4  # of the cost; a smaller change is far within what a polish removes
 
 
@@ -20,12 +23,26 @@ class Denominator(NamedTuple):
 
 
 def denominator(
-    points: Array, response: Array, weights: Array, degrees: tuple[int, int], steps: int
+    points: Array,
+    response: Array,
+    weights: Array,
+    degrees: tuple[int, int],
+    steps: int,
+    modes: Array | None = None,
 ) -> Denominator:
-    """The denominator of the best iterate of ``B/F``, of these `degrees` in the `points`."""
+    """The denominator of the best iterate of ``B/F``, of these `degrees` in the `points`.
+
+    The first weight is that of an F with light `modes` at some of the points, or else of F = 1.
+    """
     reach = np.abs(points).max()
     response = np.where(response == 0, math.sqrt(TINY), response)
     (zeros, poles), points, weight = degrees, points / reach, weights
+    if modes is not None:
+        roots = np.r_[modes, modes.conj()][:, None] / reach
+        distances = np.log(np.hypot(np.abs(points - roots), FIRST_DAMPING * np.abs(roots))).sum(
+            axis=0
+        )
+        weight = weights * np.exp(distances.min() - distances)
     best = Denominator(np.full(poles, -reach), math.inf)
     last = math.inf
     for _ in range(steps):
@@ -47,6 +64,13 @@ def denominator(
         last = cost
         weight = weight / weight.max()
     return best._replace(roots=best.roots.astype(complex))
+
+
+def spread_modes(weighted: Array, count: int) -> Array:
+    """The places among the points of so many modes, which share their information equally."""
+    information = np.cumsum(np.abs(weighted) ** 2)
+    shares = (np.arange(count) + 1 / 2) / max(count, 1)
+    return np.asarray(np.interp(shares * information[-1], information, np.arange(len(weighted))))
 
 
 def _arnoldi(points: Array, first: Array, degree: int) -> tuple[Array, Array]:

@@ -172,9 +172,12 @@ def test_warnings(structure, frf, category, match):
 @pytest.mark.parametrize(
     ("call", "match"),
     [
-        (sysid.BJ(1, 1, 1, 1).fit, "Continuous or OE"),
-        (sysid.SS().fit, "Continuous or OE"),
-        (sysid.identify, "Continuous or OE"),
+        (sysid.BJ(1, 1, 1, 1).fit, "Continuous, SS or OE"),
+        (sysid.SS(nk=3).fit, "no samples of delay"),
+        (lambda frf: sysid.SS(8).fit(frf[:6]), "Too few frequencies"),
+        (lambda frf: sysid.identify(frf, structures=[sysid.BJ]), "Continuous and SS"),
+        (lambda frf: sysid.identify(frf[:2]), "Too few frequencies"),
+        (lambda frf: sysid.identify(FrequencyData(response=0 * OMEGA, omega=OMEGA)), "is 0"),
         (OE(1, 1).fit, "give the response its dt"),
         (lambda frf: Continuous(5).fit(frf[:2]), "Too few frequencies"),
         (lambda frf: sysid.compare(frf, control.tf(1, [1, 0], 5)), "sample time 5"),

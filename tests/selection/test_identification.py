@@ -94,7 +94,9 @@ def test_each_channel_gets_its_own_model(name):
 
 def test_outputs_that_share_their_poles_get_a_state_space_model():
     structure, truth, data = problem("coupled", samples=3000)
-    with pytest.warns(sysid.IdentifiabilityWarning, match="'y2' is uncertain"):  # a gain of 0.86 ± 0.17
+    with pytest.warns(
+        sysid.IdentifiabilityWarning, match="'y2' is uncertain"
+    ):  # a gain of 0.86 ± 0.17
         model = identify(data)
     assert model.structure == sysid.SS(2)
     poles = np.linalg.eigvals(-truth[:4].reshape(2, 2))

@@ -3,9 +3,10 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
+from typing import NamedTuple
 
 from sysid.data.readers.cells import Kind, kind_of, marks_of
 from sysid.data.readers.names import matches
@@ -15,6 +16,7 @@ BLANKS = " "
 # Spreadsheet errors such as #N/A and #DIV/0! start like comments.
 COMMENT = r"[ \t]*(?:#(?!\d|N/?A\b|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)"
 
+_SEVERAL = 3  # different labels make a header, even if each trace repeats them
 _INCREMENT = "Increment"  # an oscilloscope writes the sample time under this name
 _STEP = re.compile(r"\+?\d+(?:[.,]\d*)?(?:e[+-]?\d+)?", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
@@ -134,10 +136,16 @@ class Shape:
         return next((cells for cells in cuts if len(cells) == self.width), [])
 
 
-def find_header(
-    rows: list[Row], shape: Shape, wanted: list[str]
-) -> tuple[list[str], int, float | None]:
-    """The names of the columns, the index of the first row of data, and any stated sample time."""
+class Header(NamedTuple):
+    """What stands above the numbers."""
+
+    names: list[str]
+    start: int  # the index of the first row of data
+    dt: float | None = None
+    units: Sequence[str] = ()
+
+
+def find_header(rows: list[Row], shape: Shape, wanted: list[str]) -> Header:
     first = next(i for i, row in enumerate(rows) if shape.is_full(row))
     header = _named_row(rows, shape, wanted, first)
     if header is None:
@@ -147,12 +155,13 @@ def find_header(
         for i, row in enumerate(rows[:start]):
             if len(row.cells) >= shape.width:
                 warn_left_out(row, i + 1)
-        return [], start, None
+        return Header([], start)
     names = shape.names(rows[header])
     below = list(takewhile(lambda row: _is_annotation(row, shape), rows[header + 1 :]))
     stated = [row.cells[i] for row in below for i in matches(_INCREMENT, names) if i in row.values]
     step = float(stated[0].replace(",", ".")) if stated and _STEP.fullmatch(stated[0]) else None
-    return names, header + 1 + len(below), step
+    units = [" ".join(x) for x in zip(*filter(None, map(shape.names, below)), strict=False)]
+    return Header(names, header + 1 + len(below), step, units)
 
 
 def warn_left_out(row: Row, number: int) -> None:
@@ -189,7 +198,8 @@ def _likely_row(above: list[Row], shape: Shape) -> int | None:
     for i, row in reversed(list(enumerate(above))):
         names = shape.names(row)
         labels = {names[j] for j in shape.values if names and kind_of(names[j]) == Kind.TEXT}
-        if 2 * len(labels) > len(shape.values) and not names[0].endswith(":"):
+        is_telling = 2 * len(labels) > len(shape.values) or len(labels) >= _SEVERAL
+        if is_telling and not names[0].endswith(":"):
             ranks[i] = not row.is_comment, len(labels), i if row.is_comment else -i
         elif ranks:
             break

@@ -36,6 +36,7 @@ class Table:
     # What the source says of time: a sample time, or the column that stamps each other column.
     dt: float | None = None
     clocks: Mapping[int, int] = field(default_factory=dict)
+    units: Sequence[str] = ()  # from any rows between the names and the numbers
 
     def record(
         self,
@@ -55,7 +56,7 @@ class Table:
         u_keys = self._expanded(inputs)
         r_keys = self._expanded(reference)
         if not y_keys:
-            raise DataError(f"Choose at least one column with outputs=. {self._listing()}")
+            raise DataError(f"Choose at least one column with outputs=. {self.listing()}")
         ny, own = len(y_keys), len(y_keys) + len(u_keys)
         keys = y_keys + u_keys + [x for x in r_keys if x not in u_keys]  # an input may be one too
         dt = None if dt is None else as_sample_time(dt)
@@ -87,16 +88,16 @@ class Table:
         self, keys: list[Key], time: list[Key], dt: float | None, regrid: bool
     ) -> tuple[Array, Array, Column | None]:
         """The chosen signals, the time of each row, and its stamp. Without stamps, its number."""
-        timing = [self._position(key) for key in time]
+        timing = [self.position(key) for key in time]
         if not all(map(self._found, keys)) and (long := self._long(keys, timing)):
             tags, stamps = long
             return tags.side_by_side(keys, stamps, dt, regrid)
-        positions = [self._position(key) for key in keys]
+        positions = [self.position(key) for key in keys]
         if not timing and (dt is None or regrid):
             timing = self._clock(positions)
         self._check_choice(positions, timing)
         read = Column.marked_signal if regrid else Column.signal
-        signals = np.array([read(self._column(i)) for i in positions])
+        signals = np.array([read(self.column(i)) for i in positions])
         if not timing:
             return signals, np.arange(signals.shape[1], dtype=float), None
         return stamped(signals, self._stamps(timing), dt)
@@ -108,16 +109,16 @@ class Table:
         named = [i for name in _TIME_NAMES for i in matches(name, self.names)]
         timing = timing or self._clock([0]) or (named if len(named) == 1 else [])
         others = [i for i in range(len(self.names)) if i not in timing]
-        tags = Tags.find(keys, [self.names[i] for i in others], list(map(self._column, others)))
+        tags = Tags.find(keys, [self.names[i] for i in others], list(map(self.column, others)))
         if tags is None:
             return None
         if unknown := [key for key in keys if not tags.found(key)]:
             key = next((key for key in unknown if not self._found(key)), unknown[0])
             raise DataError(
-                f"There is no column {key!r}, nor such a tag. {self._listing()} {tags.listing()}"
+                f"There is no column {key!r}, nor such a tag. {self.listing()} {tags.listing()}"
             )
         if not timing:
-            raise DataError(f"Tagged rows need their stamps; give time=. {self._listing()}")
+            raise DataError(f"Tagged rows need their stamps; give time=. {self.listing()}")
         return tags, self._stamps(timing)
 
     def _clock(self, positions: list[int]) -> list[int]:
@@ -131,10 +132,10 @@ class Table:
         return clocks[:1]
 
     def _check_choice(self, signals: list[int], timing: list[int]) -> None:
-        first = self._column(signals[0])
+        first = self.column(signals[0])
         check_rows(len(first.cells))
         for position in signals + timing:
-            column = self._column(position)
+            column = self.column(position)
             if signals.count(position) > 1:
                 raise DataError(f"Column {column.title} is chosen twice; choose each only once.")
             if len(column.cells) != len(first.cells):
@@ -146,12 +147,12 @@ class Table:
     def _stamps(self, timing: list[int]) -> Column:
         """One column of stamps from one, or from a date and a clock."""
         if len(timing) == 1:
-            return self._column(timing[0])
+            return self.column(timing[0])
         if len(timing) > 2:
             raise DataError("time= takes one column, or two: the date and the clock.")
         date, clock = (self.columns[i] for i in timing)
         stamps = date.astype(str).str.removesuffix(" 00:00:00") + " " + clock.astype(str)
-        return Column(stamps.where(date.notna() & clock.notna()), self._column(timing[1]).title)
+        return Column(stamps.where(date.notna() & clock.notna()), self.column(timing[1]).title)
 
     def _found(self, key: Key) -> list[list[int]]:
         """The columns of each name or alias that the key could mean."""
@@ -169,19 +170,19 @@ class Table:
             expanded += found[0] if len(found) == 1 and len(found[0]) > 1 else [key]
         return expanded
 
-    def _position(self, key: Key) -> int:
+    def position(self, key: Key) -> int:
         found = [i for columns in self._found(key) for i in columns]
         if not found:
-            raise DataError(f"There is no column {key!r}. {self._listing()}")
+            raise DataError(f"There is no column {key!r}. {self.listing()}")
         if len(found) > 1:
             raise DataError(f"{key!r} names columns {found}; choose one by its position.")
         return found[0]
 
-    def _column(self, position: int) -> Column:
+    def column(self, position: int) -> Column:
         title = repr(self.names[position]) if self.names[position] else str(position)
         return Column(self.columns[position], title, self.decimal)
 
-    def _listing(self) -> str:
+    def listing(self) -> str:
         if not any(self.names):
             return (
                 f"No row names the {len(self.names)} column(s) one by one; "

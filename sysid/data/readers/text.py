@@ -78,7 +78,7 @@ def parse(
     separator = separator or find_separator(lines, decimal)
     shape = Shape.of(lines, separator)
     rows = [shape.row(line) for line in lines]
-    names, start, dt = find_header(rows, shape, wanted)
+    names, start, dt, units = find_header(rows, shape, wanted)
     if wanted and not names and separator == BLANKS:
         # One name may stand over a date and a clock.
         joined = re.sub(rf"({DATE}) +(?={CLOCK})", r"\1T", text)
@@ -89,7 +89,7 @@ def parse(
     mark = decimal or _decimal_mark(rows[start:], separator)
     frame = read_rows(body, start, separator, len(names), mark)
     frame = _without_blank_lines(frame, body, shape, timed)
-    return Table(names, [frame[label] for label in frame], mark, dt=dt)
+    return Table(names, [frame[label] for label in frame], mark, dt=dt, units=units)
 
 
 def _head(text: str) -> list[str]:

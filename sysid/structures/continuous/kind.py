@@ -104,11 +104,11 @@ class ContinuousKind(Kind):
         return (Dynamics if is_shared else ContinuousDynamics).of(estimate)
 
     def unstable(self, records: list[Data], stable: Estimate) -> Estimate | None:
-        return unstable_estimate(self, records, stable)
+        return None if self.is_stable else unstable_estimate(self, records, stable)
 
     def response_objective(self, data: FrequencyData) -> ResponseObjective:
-        layout = replace(self._plant, highest=float(data.omega[-1]))
-        return ContinuousResponse.of(layout, self.constraints, data)
+        layout = self._plant.for_band(*data.omega[data.omega > 0][[0, -1]].tolist())
+        return ContinuousResponse.of(layout, self.constraints, data, self.is_stable)
 
     def _matched(self, start: Start, samples: int) -> Array:
         """The parameters that follow another model over the frequencies that the record holds."""

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.polynomial import polyder, polyval, polyvander
 from scipy.linalg import expm
 
 from sysid.algebra.polynomials import from_roots, roots
@@ -15,6 +15,7 @@ from sysid.algebra.rational import Matrices, Ratio
 from sysid.algebra.recursion import observability, responses
 from sysid.algebra.roots import Roots, channel_roots
 from sysid.arrays import TINY, Array
+from sysid.errors import StructureError
 
 _PADE_ERROR = 1e-3  # radians; far less than any measurement shows
 _MOST_PADE = 30  # the order, which holds for seven turns of the phase; rounding spoils higher ones
@@ -24,7 +25,7 @@ _DECAY = 40  # time constants until a free response is below rounding
 
 @dataclass(frozen=True, eq=False)
 class LaplaceChannel:
-    """One channel in s, whose B and F are in ascending powers and begin with 1.
+    """One channel, whose B and F are in ascending powers of ``s / scale`` and begin with 1.
 
     Its parameters are the gain, the rest of B, the rest of F, and the dead time if it has one.
     Derivatives have those on their first axis.
@@ -36,6 +37,7 @@ class LaplaceChannel:
     integrators: int = 0
     dead_time: float = 0.0
     has_dead_time: bool = False
+    scale: float = 1.0
 
     @property
     def parameters(self) -> Array:
@@ -69,20 +71,35 @@ class LaplaceChannel:
         B, F = (np.concatenate([[1], values[part]]) for part in (self.of_b, self.of_f))
         dead_time = float(values[-1]) if self.has_dead_time else 0.0
         gain = float(values[0])
-        return LaplaceChannel(gain, B, F, self.integrators, dead_time, self.has_dead_time)
+        return LaplaceChannel(
+            gain, B, F, self.integrators, dead_time, self.has_dead_time, self.scale
+        )
+
+    def with_poles(self, poles: Array) -> LaplaceChannel:
+        return replace(self, F=from_roots_in_s(poles / self.scale))
+
+    def with_scale(self, scale: float) -> LaplaceChannel:
+        B, F = (x * (scale / self.scale) ** np.arange(len(x)) for x in (self.B, self.F))
+        return replace(self, B=B, F=F, scale=scale)
 
     def in_unit(self, time: float) -> LaplaceChannel:
         """The channel with this much time as its unit."""
-        return self.with_parameters(self.parameters / time**self.time_powers)
+        return replace(self.with_parameters(self.parameters / self.units(time)), scale=1.0)
+
+    def units(self, time: float) -> Array:
+        """What each parameter is divided by when this much time becomes the unit."""
+        times = np.full(self.size, float(time))
+        times[1 : self.of_f.stop] *= self.scale
+        return np.asarray(times**self.time_powers)
 
     @cached_property
     def poles(self) -> Array:
         """The roots of F, from the slowest up."""
-        return roots_in_s(self.F)
+        return self.scale * roots_in_s(self.F)
 
     @cached_property
     def zeros(self) -> Array:
-        return roots_in_s(self.B)
+        return self.scale * roots_in_s(self.B)
 
     def root_derivatives(self, of_zeros: bool = False) -> Array:
         """The derivatives of the poles, or of the zeros, as ``(parameter, root)``."""
@@ -90,21 +107,22 @@ class LaplaceChannel:
             (self.zeros, self.B, self.of_b) if of_zeros else (self.poles, self.F, self.of_f)
         )
         derivative = np.zeros((self.size, len(values)), complex)
-        slope = polyval(values, polyder(P))
+        values = values / self.scale
+        slope = polyval(values, polyder(P)) / self.scale
         derivative[part] = -(values ** np.arange(1, len(P))[:, None]) / np.where(slope, slope, TINY)
         return derivative
 
     def natural_sizes(self, shortest: float) -> Array:
         """How large each parameter would be if its roots were real, on signals of unit size."""
         lags = np.maximum(np.r_[1 / np.abs(self.poles), [shortest] * self.size], shortest)
-        products = np.cumprod(lags)
+        products = np.cumprod(lags * self.scale)
         gain = max(abs(self.gain), lags[0] ** -self.integrators)
         b = np.maximum(products[: len(self.B) - 1], np.abs(self.B[1:]))
         return np.concatenate([[gain], b, products[: len(self.F) - 1], lags[: self.has_dead_time]])
 
     def response(self, s: Array) -> tuple[Array, Array]:
         """The transfer function at these points, and its derivative."""
-        powers = s ** np.arange(max(len(self.B), len(self.F)))[:, None]
+        powers = polyvander(s / self.scale, max(len(self.B), len(self.F)) - 1).T
         F = self.F @ powers[: len(self.F)]
         lagging = np.exp(-self.dead_time * s) / (F * s**self.integrators)
         shape = self.B @ powers[: len(self.B)] * lagging
@@ -115,8 +133,18 @@ class LaplaceChannel:
 
     def fraction(self) -> tuple[Array, Array]:
         """Numerator and monic denominator, in descending powers of s."""
-        den = np.concatenate([np.trim_zeros(self.F, "b")[::-1], np.zeros(self.integrators)])
-        return self.gain * self.B[::-1] / den[0], den / den[0]
+        F = np.trim_zeros(self.F, "b")
+        with np.errstate(over="ignore", invalid="ignore"):
+            B, F = (
+                x / F[-1] * self.scale ** (len(F) - 1.0 - np.arange(len(x))) for x in (self.B, F)
+            )
+            num, den = self.gain * B[::-1], np.append(F[::-1], np.zeros(self.integrators))
+        if not np.isfinite(np.r_[num, den]).all():
+            raise StructureError(
+                "In this unit of time the coefficients of a transfer function are too large for "
+                "floats. Use to_ss() or modes(), or give omega in a larger unit."
+            )
+        return num, den
 
     def ratio(self, highest: float) -> Ratio:
         """The channel in powers of 1/s, with a Padé factor that holds up to `highest`."""
@@ -126,7 +154,16 @@ class LaplaceChannel:
         lagging = lagging[::-1] / lagging[-1] / self.dead_time ** powers[::-1]
         num = np.convolve(num, lagging * (-1.0) ** powers)
         den = np.convolve(den, lagging)
-        return Ratio(np.pad(num, (len(den) - len(num), 0)), den)
+        length = max(len(num), len(den))
+        return Ratio(*(np.pad(x, (length - len(x), 0)) for x in (num, den)))
+
+    def check_is_proper(self) -> None:
+        if len(self.B) > self.order + 1:
+            raise StructureError(
+                "This model has more zeros than poles and integrators, so it differentiates its "
+                "input. It has no step response, no state-space form and no response to a record. "
+                "Use G, to_continuous() or bode_plot, or fit as many poles as zeros."
+            )
 
     def resting(self) -> Array:
         """What a constant input of 1 sustains, as coefficients of 1, t, ..."""
@@ -146,7 +183,10 @@ def pade(turn: float) -> tuple[Array, bool]:
 
 def roots_in_s(P: Array) -> Array:
     """The roots of ``1 + p1 s + ...``, from the smallest up. Their inverses are those in q⁻¹."""
-    inverses = roots(P)
+    P = np.trim_zeros(P, "b")
+    # Eigenvalues lose the roots of a high degree unless their mean size is about 1.
+    time = 2.0 ** np.round(np.log2(np.abs(P[-1])) / max(len(P) - 1, 1))
+    inverses = time * roots(P / time ** np.arange(len(P)))
     inverses = inverses[inverses != 0]
     return np.asarray(1 / inverses[np.argsort(-np.abs(inverses), kind="stable")])
 
@@ -164,8 +204,9 @@ class HeldChannel:
     """
 
     def __init__(self, channel: LaplaceChannel, dt: float) -> None:
+        channel.check_is_proper()
         self.channel = channel.in_unit(dt)
-        self._per_sample = dt**-channel.time_powers
+        self._per_sample = 1 / channel.units(dt)
         self.states = channel.order
         dead_time = max(self.channel.dead_time, 0)
         if len(channel.B) > self.states:  # the output jumps with the input

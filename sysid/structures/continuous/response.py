@@ -5,19 +5,22 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from sysid.algebra.feasible import in_natural_units
 from sysid.arrays import TINY, Array
 from sysid.estimation import thresholds
-from sysid.estimation.response_objective import Misfit, Rational, ResponseObjective
+from sysid.estimation.response_objective import ChannelObjective, Misfit, Rational
 from sysid.pem.active_set import unblocked
 from sysid.pem.fit import Fit
 from sysid.structures.continuous.kinks import Sides
-from sysid.structures.continuous.laplace import LaplaceChannel, from_roots_in_s
+from sysid.structures.continuous.laplace import LaplaceChannel
 from sysid.structures.continuous.system import ContinuousLayout
 
+_NEIGHBOURS = 9  # points, whose spacing a point beside a gap stands for
 
-class ContinuousResponse(ResponseObjective):
+
+class ContinuousResponse(ChannelObjective):
     """The objective of a plant whose poles are in s, and whose dead times are never negative."""
 
     layout: ContinuousLayout
@@ -25,6 +28,9 @@ class ContinuousResponse(ResponseObjective):
     def admissible(self, theta: Array) -> Array:
         theta = theta.copy()
         theta[self._dead_times] = np.maximum(theta[self._dead_times], 0)
+        for cell, x in self.layout.system(theta).channels.items() if self.is_stable else ():
+            if len(x.poles) == len(x.F) - 1 and (x.poles.real > 0).any():
+                theta[self.layout.places[cell]] = x.with_poles(self.mirrored(x.poles)).parameters
         return theta
 
     def evaluate(self, theta: Array, previous: Misfit) -> Misfit | None:
@@ -60,6 +66,10 @@ class ContinuousResponse(ResponseObjective):
         factor = s**form.integrators * np.exp(s * dead_time) / hold
         return Rational(s, factor, (len(form.B) - 1, len(form.F) - 1))
 
+    def without_dead_time(self) -> Self | None:
+        is_free = self._form.has_dead_time and self.basis[-1].any()
+        return self.holding({self._dead_times[0]: 0}) if is_free else None
+
     def dead_times(self, angles: Array, response: Array, weights: Array) -> list[float]:
         """Dead times around the one that best explains the phase, to which poles and zeros add."""
         layout, form = self.layout, self._form
@@ -70,7 +80,8 @@ class ContinuousResponse(ResponseObjective):
         omega = angles / (layout.dt or 1)
         clarity = np.abs(response * weights) ** 2
         clipped = np.minimum(clarity, np.median(clarity))
-        shares = np.gradient(omega) * clipped if len(omega) > 1 else omega
+        gaps = np.gradient(omega) if len(omega) > 1 else omega
+        shares = np.minimum(gaps, median_filter(gaps, _NEIGHBOURS, mode="nearest")) * clipped
         reach = omega[np.searchsorted(shares.cumsum(), thresholds.DELAY_BAND * shares.sum())]
         turned = shares * np.exp(1j * np.angle(response))
         apparent = 0.0
@@ -89,7 +100,7 @@ class ContinuousResponse(ResponseObjective):
     def with_poles(self, poles: Array, dead_time: float) -> Array | None:
         if not np.isfinite(1 / poles).all():
             return None
-        return replace(self._form, gain=1, F=from_roots_in_s(poles), dead_time=dead_time).parameters
+        return replace(self._form.with_poles(poles), gain=1, dead_time=dead_time).parameters
 
     def with_best_numerator(self, start: Misfit) -> Array:
         theta = start.theta.copy()

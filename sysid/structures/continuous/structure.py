@@ -40,7 +40,7 @@ class Continuous(OutputErrorStructure):
     Parameters
     ----------
     poles, zeros, integrators : int, list by input, or nested list [output][input]
-        `poles` does not count the integrators.
+        `poles` does not count the integrators. Only a frequency response may have more zeros.
     dead_time : bool, or lists of them
         Whether to estimate one. It need not be a whole number of samples.
     offset, constraints
@@ -79,8 +79,8 @@ class Continuous(OutputErrorStructure):
         return _as_tuples(switches.astype(bool).tolist())
 
     def _check_is_a_model(self) -> None:
-        if np.max(self.poles) + np.max(self.integrators) > MOST_POLES:
-            raise StructureError(f"{self!r} is past the limit of {MOST_POLES} poles.")
+        if max(np.max(self.poles) + np.max(self.integrators), np.max(self.zeros)) > MOST_POLES:
+            raise StructureError(f"{self!r} is past the limit of {MOST_POLES} poles or zeros.")
 
     def _layout(self, outputs: int, inputs: int) -> Layout:
         """The least that the records must suffice for."""
@@ -103,9 +103,10 @@ def _continuous_layout(
     """The layout of the plant, with white noise."""
     spread_out = {x: by_input(x, order, outputs, inputs) for x, order in structure.orders.items()}
     orders = ContinuousOrders(**spread_out)
-    if (orders.zeros > orders.poles + orders.integrators).any():
+    if dt and (orders.zeros > orders.poles + orders.integrators).any():
         raise StructureError(
-            f"{structure!r} has more zeros than poles and integrators, and so no step response."
+            f"{structure!r} has more zeros than poles and integrators, and so no step response. "
+            "It can only be fitted to a frequency response with dt=0."
         )
     return ContinuousLayout.with_white_noise(orders, dt)
 

@@ -36,7 +36,9 @@ def _equation(estimate: Estimate, system: ContinuousSystem) -> str:
     left = "y - offset" if estimate.offset.any() else "y"
     orders = (", ".join(map(str, noise.orders[x].diagonal())) for x in "CD")
     of_noise = "C/D e, where the data chose nc = {} and nd = {}".format(*orders)
-    return f"{left} = G u + {of_noise if noise.size else 'e'}"
+    scale = system.layout.scale
+    of_scale = f"; the coefficients are those of powers of s/{scale:g}" * (scale != 1)
+    return f"{left} = G u + {of_noise if noise.size else 'e'}{of_scale}"
 
 
 def _formula(system: ContinuousSystem, root: Array, cell: Cell) -> str:

@@ -22,6 +22,7 @@ from sysid.structures.continuous.laplace import HeldChannel, LaplaceChannel, pad
 
 _STEP = 1e-4  # standard errors, over which the polynomials change in a straight line
 _CROWDED = 1e-13  # F(1) beside the sizes of its coefficients, which are rounded to 1e-16
+_DECADE, _MOST_DECADES = 10.0, 140  # of a power of s, whose square must be a float
 _LOST_POLES = (
     "The poles are so close to z = 1 that a sampled transfer function loses them to rounding. "
     "Use to_ss() or to_continuous(), which are exact."
@@ -56,6 +57,14 @@ class ContinuousLayout:
     dt: float
     noise: Layout  # of C and D alone
     highest: float = 0.0  # the frequency up to which Padé factors must hold, if nothing is sampled
+    scale: float = 1.0  # the frequency in whose unit the coefficients of B and F are
+
+    def for_band(self, lowest: float, highest: float) -> ContinuousLayout:
+        """The layout for a response, scaled if its coefficients' squares would not be floats."""
+        centre = np.log10(lowest * highest) / 2
+        degree = max(self.orders.poles.max(), self.orders.zeros.max())
+        is_extreme = degree * max(abs(np.log10([lowest, highest]))) > _MOST_DECADES
+        return replace(self, highest=highest, scale=_DECADE ** round(centre) if is_extreme else 1.0)
 
     @staticmethod
     def with_white_noise(orders: ContinuousOrders, dt: float) -> ContinuousLayout:
@@ -72,6 +81,7 @@ class ContinuousLayout:
                 impulse(int(poles[i, j]) + 1),
                 int(integrators[i, j]),
                 has_dead_time=bool(dead_time[i, j]),
+                scale=self.scale,
             )
             for i, j in np.ndindex(poles.shape)
         }
@@ -125,7 +135,7 @@ class ContinuousLayout:
         orders = ContinuousOrders(*(x[row : row + 1, column : column + 1] for x in self.orders))
         mask = np.zeros(self.size, bool)
         mask[self.places[row, column]] = True
-        return ContinuousLayout.with_white_noise(orders, self.dt), mask
+        return replace(self, orders=orders, noise=Layout.of_noise(1, 1)), mask
 
     def of_output(self, row: int) -> ContinuousLayout:
         orders = ContinuousOrders(*(x[[row]] for x in self.orders))
@@ -174,6 +184,8 @@ class ContinuousSystem(System):
         return ContinuousSystem(self.layout, np.append(noise, plant_parameters(drawn)))
 
     def at_rate(self, dt: float) -> ContinuousSystem:
+        for channel in self.channels.values() if dt else ():
+            channel.check_is_proper()
         return ContinuousSystem(replace(self.layout, dt=dt), self.coefficients)
 
     @property
@@ -313,7 +325,7 @@ class ContinuousSystem(System):
 
     def matrices(self, noise: bool = False) -> Matrices:
         if not self.layout.dt:
-            return balanced(self.in_polynomials().matrices(noise))
+            return self._in_s(noise)
         if self.shares_poles:
             return self.in_polynomials().matrices(noise)
         outputs, inputs = self.shape
@@ -325,6 +337,15 @@ class ContinuousSystem(System):
         ]
         _, _, C, D, _ = self.noise.polynomials
         return parallel(parts + [(rows, observer_form(D, C), columns[inputs:])] * noise)
+
+    def _in_s(self, noise: bool) -> Matrices:
+        """The continuous matrices, by way of a unit of time that suits the coefficients."""
+        scale = self.layout.scale
+        layout = replace(self.layout, highest=self.layout.highest / scale, scale=1.0)
+        channels = {cell: x.in_unit(1 / scale) for cell, x in self.channels.items()}
+        scaled = layout.system(plant_parameters(channels))
+        A, B, C, D = balanced(scaled.in_polynomials().matrices(noise))
+        return A * scale, B * scale, C, D
 
     def kalman_gain(self) -> Array:
         """The noise reaches only those states of the plant that grow."""
@@ -356,6 +377,8 @@ class ContinuousSystem(System):
         return layout.system(layout.parameters(plant.polynomials._replace(A=A, C=C)))
 
     def in_polynomials(self) -> PolynomialSystem:
+        for channel in self.channels.values():
+            channel.check_is_proper()
         if self.shares_poles:
             return self._in_armax()
         plant = output_error_system(self.ratios())

@@ -7,7 +7,7 @@ import numpy as np
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
-from sysid.algebra.polynomials import from_roots
+from sysid.algebra.polynomials import ROOT_ROUNDING, from_roots
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
 from sysid.data.frequency import FrequencyData
@@ -16,7 +16,13 @@ from sysid.diagnostics.excitation import Finding
 from sysid.errors import StructureError, SysidWarning
 from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
-from sysid.estimation.response_objective import Misfit, Rational, ResponseObjective
+from sysid.estimation.poles import roots_of, with_roots
+from sysid.estimation.response_objective import (
+    ChannelObjective,
+    Misfit,
+    Rational,
+    ResponseObjective,
+)
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import WNSF, Start, completed
@@ -24,6 +30,7 @@ from sysid.model.base import estimate_of
 from sysid.model.source import Channels
 from sysid.pem.descent import MAX_STEPS
 from sysid.pem.fit import Fit, Stop
+from sysid.pem.predictor import PredictionErrors
 from sysid.pem.problem import Problem
 from sysid.structures.polynomial.checks import instability, undetermined
 from sysid.structures.polynomial.free_noise import couple_noise, with_noise_order
@@ -81,7 +88,7 @@ class OutputErrorKind(PolynomialKind):
                 "OE is a sampled model, and this response is in continuous time. Fit Continuous, "
                 "or give the response its dt."
             )
-        return SampledResponse.of(self.layout, self.constraints, data)
+        return SampledResponse.of(self.layout, self.constraints, data, self.is_stable)
 
 
 def _three_steps(
@@ -148,6 +155,11 @@ class PolynomialSolution(Solution):
     def parametrisation(self) -> Layout:
         return self.problem.layout
 
+    def free_poles(self, errors: PredictionErrors) -> tuple[Array, Array]:
+        poles, derivative = self.problem.layout.system(errors.theta).poles()
+        is_free = np.abs(poles - 1) > ROOT_ROUNDING  # the others are integrators
+        return poles[is_free], derivative[:, is_free]
+
     def of_input(self, j: int) -> tuple[Array, int]:
         return self.problem.layout.of_input(j)
 
@@ -168,10 +180,16 @@ class PolynomialSolution(Solution):
         )
 
 
-class SampledResponse(ResponseObjective):
+class SampledResponse(ChannelObjective):
     """The objective of a plant whose poles are in z."""
 
     layout: Layout
+
+    def admissible(self, theta: Array) -> Array:
+        for term in self.layout.terms_of("F") if self.is_stable else ():
+            if (np.abs(poles := roots_of(theta, term)) > 1 + ROOT_ROUNDING).any():
+                theta = with_roots(theta, term, self.mirrored(poles))
+        return theta
 
     def sizes_at(self, theta: Array) -> Array:
         typical = np.abs(self.measured).max(axis=0) + TINY

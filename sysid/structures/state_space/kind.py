@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sysid.algebra.feasible import Constraints
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import whitener_of
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import Array
+from sysid.data.frequency import FrequencyData
 from sysid.errors import DataError, DataWarning, StructureError, SysidWarning
 from sysid.estimation import thresholds
 from sysid.estimation.feedback_gaps import unaffected_by_feedback
 from sysid.estimation.kind import Kind
+from sysid.estimation.response_objective import Misfit, ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
 from sysid.estimation.solvers import WNSF, Start
@@ -30,9 +33,12 @@ from sysid.pem.descent import MAX_STEPS, TOLERANCE, descend
 from sysid.pem.fit import Fit, Stop
 from sysid.pem.problem import Problem
 from sysid.progress import is_overdue
+from sysid.structures.state_space.continuous import ContinuousStates, ContinuousStatesLayout
 from sysid.structures.state_space.dynamics import StateSpaceDynamics
 from sysid.structures.state_space.echelon import EchelonFit
 from sysid.structures.state_space.gaps import GappyFit, ThroughArmax, with_predictions
+from sysid.structures.state_space.modal import ModalLayout, ModalResponse
+from sysid.structures.state_space.modal_search import ModalSearch
 from sysid.structures.state_space.predictor_form import PredictorForm
 from sysid.structures.state_space.search import (
     OrderScore,
@@ -60,6 +66,9 @@ class StateSpaceKind(Kind):
 
     most_states = thresholds.MOST_STATES
     """The highest order that is tried, where the data choose it."""
+
+    is_continuous = False
+    """The channels have no sample time, so neither have the matrices."""
 
     def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
         """The weighted step with the lowest loss, among those at every ARX order."""
@@ -114,16 +123,42 @@ class StateSpaceKind(Kind):
         solution = replace(solution, starts=1, expected_drift=drifting)
         return on_exact_likelihood(solution, {}, max_iter)
 
+    def response_objective(self, data: FrequencyData) -> ResponseObjective:
+        if not data.dt and max(self.layout.input_delays) > 1:
+            raise StructureError(
+                "A response in continuous time has no samples of delay. Give nk=1, or nk=0 for a "
+                "direct term. For a dead time, fit Continuous."
+            )
+        layout = ModalLayout(0, 0, self.layout.outputs, tuple(self.layout.input_delays), data.dt)
+        return ModalResponse.of(layout, Constraints.none(0), data, self.is_stable)
+
+    def shared_poles(
+        self, objective: ModalResponse, data: FrequencyData, start: Start | None, max_iter: int
+    ) -> tuple[Fit[Any, Misfit], int]:
+        search = ModalSearch(objective, max_iter)
+        if start is None:
+            return search.given(self.structure.nx) if self.structure.nx else search.chosen(), 1
+        if not start.model:
+            raise StructureError("On a frequency response, SS needs a model as the start of PEM.")
+        poles = start.system.poles_in_s(data.dt)[0]
+        return search.from_poles(poles * (data.dt or 1), self.structure.nx or len(poles)), 1
+
     def parametrisation(self, noise: Layout, highest: float) -> Parametrisation:
         if not self.structure.nx:
             raise KeyError("nx")
-        return self._layout_of(self.structure.nx)
+        layout = self._layout_of(self.structure.nx)
+        return ContinuousStatesLayout(layout, 0) if self.is_continuous else layout
 
     def model(self, estimate: Estimate, source: Source) -> Model:
-        assert isinstance(estimate.parametrisation, StateSpaceLayout)
+        assert isinstance(estimate.parametrisation, StateSpaceLayout | ContinuousStatesLayout)
         return Model(replace(self.structure, nx=estimate.parametrisation.states), estimate, source)
 
     def dynamics(self, estimate: Estimate) -> Dynamics:
+        system = estimate.system
+        if isinstance(system, ContinuousStates):
+            estimate = replace(
+                estimate, parametrisation=system.layout.matrices, theta=system.own.coefficients
+            )
         return StateSpaceDynamics.of(estimate)
 
     def _layout_of(self, states: int) -> StateSpaceLayout:

@@ -11,6 +11,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from sysid.algebra.least_squares import loss_of
+from sysid.algebra.roots import eigenvalue_derivatives
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.excitation import Finding
@@ -32,6 +33,7 @@ from sysid.structures.state_space.summary import on_drift, on_order, on_predicto
 from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
 from sysid.wnsf.arx import ArxStage
 
+_NUDGE = 1e-7  # of a coordinate, over which A changes in a straight line
 _DRIFT_COST = 40.0  # chi-squared; a larger loss shows that the test's linearisation did not hold
 _ANGLES = np.geomspace(0.01, 3, 8)  # rad/sample, at which the response's errors are looked at
 _BY_CHANCE = 2.5  # chi-squared for each parameter, which a state that fits noise seldom exceeds
@@ -86,6 +88,21 @@ class StateSpaceSolution(Solution):
                     apart, drift_radius=radius_of_drift, warnings=(*self.warnings, *slow.doubts())
                 )
         return self
+
+    def stabilised(self) -> Self:
+        stable = super().stabilised()
+        if stable is self:
+            return self
+        filled: Any = self.filled if self._is_exact else stable.minimum
+        return replace(stable, filled=filled, drift_radius=None)
+
+    def free_poles(self, errors: Any) -> tuple[Array, Array]:
+        coordinates = errors.coordinates
+        A = coordinates.form.innovation_form()[0]
+        steps = _NUDGE * np.eye(len(errors.theta))
+        changes = np.array([coordinates.moved(x).innovation_form()[0] - A for x in steps]) / _NUDGE
+        poles, by_entry = eigenvalue_derivatives(A)
+        return poles, np.tensordot(changes, by_entry, 2)
 
     # The estimate
 

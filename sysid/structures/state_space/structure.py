@@ -9,7 +9,7 @@ from sysid.errors import StructureError
 from sysid.estimation.thresholds import MOST_STATES
 from sysid.model.source import Channels
 from sysid.structures.base import constrained_layout
-from sysid.structures.constraints import as_constraints
+from sysid.structures.constraints import Stable, as_constraints
 from sysid.structures.orders import MAX_PARAMETERS, Order, spread
 from sysid.structures.polynomial.structures import EquationErrorStructure
 from sysid.structures.state_space.kind import StateSpaceKind
@@ -22,6 +22,7 @@ class SS(EquationErrorStructure):
 
     The plant may be unstable, and without inputs this is a time series. The model's `to_ss` and
     `kalman_gain` give the matrices; its `A`, `B` and `C` are the equivalent ARMAX polynomials.
+    A fit to a frequency response has no K, and is in continuous time if the response is.
 
     Parameters
     ----------
@@ -32,17 +33,18 @@ class SS(EquationErrorStructure):
     offset
         See `ModelStructure`.
     constraints
-        Must be empty.
+        Only `Stable`.
     """
 
     nx: int | None = None
     nk: Order = 1
 
     def __post_init__(self) -> None:
-        if as_constraints(self.constraints):
+        if not all(isinstance(x, Stable) for x in as_constraints(self.constraints)):
             raise StructureError(
-                "SS cannot hold constraints, because its matrices change with the basis of the "
-                "state. Use ARMAX or BJ, whose coefficients, gains and integrators can be fixed."
+                "SS cannot hold constraints other than Stable(), because its matrices change with "
+                "the basis of the state. Use ARMAX or BJ, whose coefficients, gains and "
+                "integrators can be fixed."
             )
         is_count = isinstance(self.nx, int | np.integer) and not isinstance(self.nx, bool)
         if self.nx is not None and not (is_count and 1 <= self.nx <= MOST_STATES):
@@ -74,4 +76,6 @@ class SS(EquationErrorStructure):
         return spread(orders, outputs, inputs, coupled=True, free_noise=False)
 
     def _kind(self, channels: Channels) -> StateSpaceKind:
-        return StateSpaceKind(self, *constrained_layout(self, channels))
+        kind = StateSpaceKind(self, *constrained_layout(self, channels))
+        kind.is_continuous = not channels.dt
+        return kind

@@ -25,7 +25,10 @@ def state_space_summary(estimate: Estimate, source: Source) -> Body:
     driven = " + B u" * bool(source.input_names)
     direct = " + D u" * (0 in estimate.system.delays)
     left = "y - offset" if estimate.offset.any() else "y"
-    return Body(_overview(estimate, source), [f"x⁺ = A x{driven} + K e\n{left} = C x{direct} + e"])
+    state = "x⁺" if source.dt else "dx/dt"
+    noise = ("", "") if source.band else (" + K e", " + e")
+    equations = f"{state} = A x{driven}{noise[0]}\n{left} = C x{direct}{noise[1]}"
+    return Body(_overview(estimate, source), [equations])
 
 
 def _overview(estimate: Estimate, source: Source) -> Iterator[Section]:
@@ -43,7 +46,7 @@ def _overview(estimate: Estimate, source: Source) -> Iterator[Section]:
     rows = [(str(k), *row) for k, row in enumerate(zip(lags, *others, strict=True), 1)]
     header = "mode", "time constant", "frequency, rad per unit of time", "damping"
     yield Table(header, rows, "<<<<")
-    if source.input_names:
+    if source.input_names and source.dt:
         dead_times = np.maximum(system.delays.max(axis=0) - 1, 0) * source.dt
         longest = np.min(estimate.report.longest_dead_times or 0 * system.delays, axis=0)
         inputs = zip(dead_times, longest, source.input_names, strict=True)

@@ -154,35 +154,44 @@ class StateSpaceSystem(System):
         return np.asarray(steps - changes @ np.linalg.solve(products, own.T @ steps[plant]))
 
     def frequency_response(self, angles: Array) -> Array:
+        return np.asarray(self.values_at(shifts([-1], angles)[0]) * self._lags(angles))
+
+    def _lags(self, angles: Array) -> Array:
+        return shifts(self.layout.shifts, angles).T[:, None]
+
+    def values_at(self, z: Array) -> Array:
+        """The plant without its delays, at these points of the complex plane."""
         A, B, C, D = self._plant
         triangle, basis = schur(A, output="complex") if len(A) else (A, A)
-        z = shifts([-1], angles)[0]
         x = np.zeros((len(A), len(z), B.shape[1]), complex)
         for k, b in reversed([*enumerate(basis.conj().T @ B)]):
             coupled = np.tensordot(triangle[k, k + 1 :], x[k + 1 :], 1)
             x[k] = (b + coupled) / (z - triangle[k, k] + TINY)[:, None]
-        G = np.tensordot(C @ basis, x, 1).swapaxes(0, 1) + D
-        return np.asarray(G * shifts(self.layout.shifts, angles).T[:, None])
+        return np.asarray(np.tensordot(C @ basis, x, 1).swapaxes(0, 1) + D)
 
     def plant_response(self, angles: Array) -> tuple[Array, Array]:
+        G, derivative = self.response_at(shifts([-1], angles)[0])
+        return G * self._lags(angles), derivative * self._lags(angles)
+
+    def response_at(self, z: Array) -> tuple[Array, Array]:
+        """The `values_at` these points, and their derivative."""
         _, B, _, D, K = self._own
-        G, (by_a, by_b, by_c) = self._response(angles, B)
+        G, (by_a, by_b, by_c) = self._response(z, B)
         p, m = D.shape
-        by_d = np.einsum("ai,bj,w->abwij", np.eye(p), np.eye(m), np.ones(len(angles)))
+        by_d = np.einsum("ai,bj,w->abwij", np.eye(p), np.eye(m), np.ones(len(z)))
         derivative = self.layout.parameters([by_a, by_b, by_c, by_d, np.zeros(K.shape + G.shape)])
-        lags = shifts(self.layout.shifts, angles).T[:, None]
-        return (G + D) * lags, derivative * lags
+        return G + D, derivative
 
     def noise_response(self, angles: Array) -> tuple[Array, Array]:
         _, B, _, D, K = self._own
-        H, (by_a, by_k, by_c) = self._response(angles, K)
+        H, (by_a, by_k, by_c) = self._response(shifts([-1], angles)[0], K)
         by_b, by_d = (np.zeros(x.shape + H.shape) for x in (B, D))
         return H + np.eye(len(D)), self.layout.parameters([by_a, by_b, by_c, by_d, by_k])
 
-    def _response(self, angles: Array, B: Array) -> tuple[Array, list[Array]]:
+    def _response(self, z: Array, B: Array) -> tuple[Array, list[Array]]:
         """The response ``C (zI - A)⁻¹ B``, and its derivatives by these three matrices."""
         A, _, C, _, _ = self._own
-        resolvent = np.linalg.inv(np.eye(len(A)) * shifts([-1], angles).T[..., None] - A)
+        resolvent = np.linalg.inv(np.eye(len(A)) * z[:, None, None] - A)
         left, right = C @ resolvent, resolvent @ B
         return left @ B, [
             np.einsum("wia,wbj->abwij", left, right),
