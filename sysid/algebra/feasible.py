@@ -38,6 +38,10 @@ class Constraints(NamedTuple):
         return Constraints(self.matrix[kept][:, mask], self.values[kept])
 
 
+class StablePoles:
+    """Marks a constraint that is no equation, and keeps the plant's poles stable."""
+
+
 def eliminate(constraints: Constraints) -> tuple[Array, Array]:
     """θ₀ and Z of ``θ = θ₀ + Z β``.
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from sysid.algebra.feasible import Constraints
+from sysid.algebra.feasible import Constraints, StablePoles
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.states import first_predictable, shortest_record
@@ -28,7 +28,6 @@ from sysid.model.source import Channels, Source
 from sysid.model.summary import Body
 from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
-from sysid.structures.constraints import Stable
 
 if TYPE_CHECKING:
     from sysid.structures.base import ModelStructure
@@ -56,7 +55,7 @@ class Kind(ABC):
         self.structure = structure
         self.layout = layout
         self.constraints = constraints
-        self.is_stable = any(isinstance(x, Stable) for x in structure.constraints)
+        self.is_stable = any(isinstance(x, StablePoles) for x in structure.constraints)
 
     def problem(self, experiments: Sequence[Experiment], channels: Channels) -> Problem:
         """The problem of fitting `layout` to these experiments, without constraints."""

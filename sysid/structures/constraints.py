@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sysid.algebra.feasible import Constraints, eliminate
+from sysid.algebra.feasible import Constraints, StablePoles, eliminate
 from sysid.algebra.layout import Entry, Layout
 from sysid.arrays import Array
 from sysid.errors import StructureError
@@ -150,7 +150,7 @@ class Integrator(Constraint):
 
 
 @dataclass(frozen=True)
-class Stable(Constraint):
+class Stable(Constraint, StablePoles):
     """Keep the plant's poles stable, apart from any integrators that are asked for.
 
     If the best fit is stable anyway, this changes nothing.
