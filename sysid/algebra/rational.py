@@ -12,6 +12,9 @@ from sysid.algebra.filters import ONE, is_diagonal, product
 from sysid.algebra.polynomials import Polynomials, from_roots, with_exact_integrators
 from sysid.algebra.roots import Roots, connected_part
 from sysid.arrays import Array
+from sysid.errors import StructureError
+
+_MOST_STATES = 8000  # whose matrix takes 512 MB, and is copied on its way to python-control
 
 Matrices = tuple[Array, Array, Array, Array]
 
@@ -122,10 +125,21 @@ def _row_degrees(rows: Array) -> list[int]:
     return [len(polytrim(np.abs(row).sum(axis=0))) - 1 for row in rows]
 
 
+def check_states(count: int) -> None:
+    """Refuse a state-space form that would not fit in memory."""
+    if count > _MOST_STATES:
+        raise StructureError(
+            f"With a state for each sample of delay, this model would have {count:,} states; the "
+            f"limit is {_MOST_STATES:,}. Use to_continuous(), which gives the dead time apart, or "
+            "fit a resampled record."
+        )
+
+
 def observer_form(den: Array, num: Array) -> Matrices:
     """A state-space form of ``den y = num u``, with a state for each lag of each row."""
     rows = np.concatenate(padded([den, num], max(den.shape[-1], num.shape[-1])), axis=1)
     degrees = _row_degrees(rows)
+    check_states(sum(degrees))
     lagged = np.concatenate([row.T[1 : n + 1] for row, n in zip(rows, degrees, strict=True)])
     on_y, on_u = np.split(lagged, [len(den)], axis=1)
     shift = block_diag(*(np.eye(n, k=1) for n in degrees))
@@ -135,6 +149,7 @@ def observer_form(den: Array, num: Array) -> Matrices:
 
 def parallel(parts: list[tuple[Array, Matrices, Array]]) -> Matrices:
     """The sum of ``left @ system @ right`` over the parts."""
+    check_states(sum(len(system[0]) for _, system, _ in parts))
     return (
         block_diag(*(system[0] for _, system, _ in parts)),
         np.vstack([system[1] @ right for _, system, right in parts]),

@@ -148,7 +148,10 @@ def _plain(values: Array) -> Array:
 
 
 def _numbers(values: ArrayLike, name: str, kind: type) -> Array:
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise DataError(f"The rows of {name} differ in length; they must be equal.") from None
     if array.dtype.kind not in ("iufc" if kind is complex else "iuf"):
         raise DataError(f"{name} must hold {'' if kind is complex else 'real '}numbers.")
     return np.asarray(np.ma.filled(np.ma.array(values, kind, copy=True), np.nan))

@@ -39,7 +39,8 @@ def read_data(
     ----------
     path : str or path
         Text separated by commas, semicolons, tabs, bars or blanks; ``.lvm``; ``.xlsx``; ``.mat``;
-        or Parquet. It may be packed with gzip, bzip2, xz or zip.
+        or Parquet, also a folder of its parts. A file may be packed with gzip, bzip2, xz
+        or zip.
     outputs, inputs : str, int or a list of them
         Columns by name, whatever its case, or by 0-based position. In a ``.mat`` file, variables
         or the labels of signals. In a long export of time, tag and value, tags.
@@ -101,6 +102,8 @@ def _table(
     file: Path, keys: list[Key], timed: bool, decimal: str | None, sheet: str | int | None
 ) -> Table:
     """The table in a file, whose first bytes tell its format."""
+    if file.is_dir():
+        return parquet.folder(file, keys)
     packed = file.stat().st_size
     check_size(packed, packed)
     raw = packing.unpacked(file.read_bytes())

@@ -65,12 +65,14 @@ def read_frf(
         frequencies, *others = _chosen(table, keys)
         omega = in_radians(frequencies, unit)
         pairs = [*zip(others[::2], others[1::2], strict=True)]
-        responses = np.array([as_complex(*pair, form) for pair in pairs])[:, ~np.isnan(omega)]
+        # A run of rows at 0 is the rest before the sweep.
+        is_used = ~np.isnan(omega) & ((omega != 0) | (np.count_nonzero(omega == 0) == 1))
+        responses = np.array([as_complex(*pair, form) for pair in pairs])[:, is_used]
         kept = [k for k, x in enumerate(responses) if keys or not _repeats(x, responses[:k])]
         names = [pairs[k][0].heading.trace for k in kept]
         return FrequencyData(
             response=responses[kept, None],
-            omega=omega[~np.isnan(omega)],
+            omega=omega[is_used],
             dt=dt,
             output_names=names if all(names) and len(set(names)) == len(names) > 1 else None,
         )

@@ -16,6 +16,7 @@ from sysid.diagnostics.excitation import LOOSE, doubtful_modes
 from sysid.display import percent
 from sysid.errors import (
     DataError,
+    DataWarning,
     IdentifiabilityWarning,
     PoorFitWarning,
     StabilityWarning,
@@ -32,13 +33,15 @@ from sysid.estimation.response_objective import (
 )
 from sysid.estimation.response_search import ResponseSearch
 from sysid.estimation.response_stepwise import under
-from sysid.estimation.response_weights import VISIBLE, Points
+from sysid.estimation.response_weights import VISIBLE, Points, lone_points
 from sysid.estimation.solvers import PEM, Solver, Start, method_of
 from sysid.model.estimate import Estimate, Report
 from sysid.model.source import Source
 from sysid.pem.descent import MAX_STEPS, TOLERANCE, descend
 from sysid.pem.fit import Fit, Stop
+from sysid.preprocess.faults.screen import Outliers, check_outliers
 
+_MOSTLY_NOISE = 1 / 3  # of the decades; a sound measurement with a noisy tail is clear in more
 _LEAST_SIZE = 1e-10  # of weighted errors; a channel without noise must not outweigh rounding
 
 
@@ -52,7 +55,7 @@ class Found(NamedTuple):
 
 def fit_response(kind: Kind, data: FrequencyData, solver: Solver) -> Outcome:
     """Fit the channels that share poles together, and then take the covariance of all."""
-    check_response(data)
+    data, on_points = screened_response(data, solver.outliers)
     whole = kind.response_objective(data)
     max_iter = solver.max_iter if isinstance(solver, PEM) else MAX_STEPS if solver.refine else 0
     start = Start(solver.start, data) if isinstance(solver, PEM) else None
@@ -62,15 +65,38 @@ def fit_response(kind: Kind, data: FrequencyData, solver: Solver) -> Outcome:
         else:
             fit, starts = kind.shared_poles(whole.weighted(whole.points()), data, start, max_iter)
             parts, theta = {(0, 0): _reweighed(fit, starts, max_iter)}, None
-        return _outcome(kind, data, solver, whole, parts, theta, max_iter)
+        outcome = _outcome(kind, data, solver, whole, parts, theta, max_iter)
+    return outcome.with_warnings([*on_points, *outcome.warnings])
 
 
-def check_response(data: FrequencyData) -> None:
-    response = channels_of(data)[0][..., data.omega > 0]
-    if not np.nan_to_num(response).any():
+def screened_response(
+    data: FrequencyData, outliers: Outliers
+) -> tuple[FrequencyData, list[SysidWarning]]:
+    """The response without its lone false points, and a warning if it had any."""
+    check_outliers(outliers)
+    response, std_err = channels_of(data)
+    response, is_false = response.copy(), np.zeros(len(data), bool)
+    if not np.nan_to_num(response[..., data.omega > 0]).any():
         raise DataError(
             "The response is 0 or missing at every frequency above 0; check its columns."
         )
+    for channel in (
+        response.reshape(-1, len(data)) if outliers != "keep" and std_err is None else ()
+    ):
+        known = np.flatnonzero(~np.isnan(channel) & (data.omega > 0))
+        lone = known[lone_points(data.omega[known], channel[known])] if known.size else known
+        channel[lone], is_false[lone] = np.nan, True
+    if not is_false.any():
+        return data, []
+    message = (
+        f"{is_false.sum()} lone point(s) lie far from their neighbours and were set aside, the "
+        f"first at the frequency {data.omega[is_false][0]:.4g}. Mains hum does that. If they are "
+        'real, give outliers="keep".'
+    )
+    names = {"output_names": data.output_names, "input_names": data.input_names}
+    return FrequencyData(response=response, omega=data.omega, dt=data.dt, **names), [
+        DataWarning(message)
+    ]
 
 
 def _by_channel(
@@ -151,6 +177,11 @@ def _reweighed(fit: ResponseFit, starts: int, max_iter: int) -> Found:
     start = under(fit, fit)
     is_rough = start.objective.shared.any()  # a model that is not the plant has no exact minimum
     tolerance = thresholds.ROUGH_GAIN * start.objective.values if is_rough else TOLERANCE
+    if not is_rough and (std_err := fit.objective.std_err) is not None:
+        # The first fit's own error would look like noise that the points share.
+        stated = replace(start.objective, weights=np.where(start.objective.weights, 1 / std_err, 0))
+        plain = descend(stated, stated.at(fit.theta) or start.errors, max_iter)
+        start = under(plain, plain)
     better = descend(start.objective, start.errors, max_iter, tolerance)
     stop = fit.stop if fit.stop.is_solution or not max_iter else better.stop
     stop = Stop.EXACT if better.objective.is_exact(better.errors) else stop
@@ -251,6 +282,13 @@ def _warnings(
     poles, derivative = fit.objective.poles_in_s(fit.theta)
     found: list[SysidWarning] = [*_poor_fit(points[worst], names[worst], dt)]
     found = found or [*_no_response(fit, named)]
+    is_guessed = fit.objective.std_err is None  # and so is how the noise varies
+    if is_guessed and not found and max(x.clear_share for x in points.values()) < _MOSTLY_NOISE:
+        message = (
+            f"The response {named} is mostly noise, so this model is only rough. Measure with a "
+            "larger signal or more averages."
+        )
+        found.append(IdentifiabilityWarning(message))
     found = found or [*doubtful_modes(poles, fit.root.T @ derivative, named)]
     is_held = fit.objective.is_stable and fit.stop is Stop.STALLED
     found = found or ([] if is_held else [*convergence(fit.stop)])

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import convolve1d, median_filter
+from scipy.ndimage import convolve1d, maximum_filter1d, median_filter
 from scipy.signal import correlate, savgol_coeffs
 from scipy.special import chdtri
 
@@ -37,6 +37,8 @@ _BY_CHANCE = 2.5  # this factor
 _APART = 8, 40  # points, beyond which windows share little; but at most one such part of them all
 _WINDOWED = 3.0  # an analyser's window hides at most this factor of the noise from the neighbours
 _OUTLYING = 3.0  # times the errors around it; a point that is stated to be worse really is
+
+_LONE = 8.0, 3.0  # times the usual scatter: of a point that is false, and at most of the next
 
 _POOR_RATIO = 2.0  # of the squared errors to what noise explains; stated errors are seldom that low
 _LEVEL = 1e-4  # of that test
@@ -104,6 +106,11 @@ class Points:
         noise = self._roughness if self.std_err is None else self.std_err
         return np.asarray(_median(noise / self.size, _WINDOW) < _CLEAR)
 
+    @property
+    def clear_share(self) -> float:
+        """The share of the decades in which the points show more than noise."""
+        return float(np.average(self.is_clear, weights=1 / self._crowds))
+
     @cached_property
     def misfit(self) -> float:
         """The model's relative error beyond the noise, with each decade counting alike."""
@@ -119,8 +126,7 @@ class Points:
     @cached_property
     def missed(self) -> float | None:
         """The frequency at which the model most clearly misses a feature; None if at none."""
-        noise = self.noise if self.std_err is None else np.maximum(self.noise, self.std_err)
-        allowed = np.hypot(_MISSED[0] * noise, _MISSED[1] * self.size)
+        allowed = np.hypot(_MISSED[0] * self._allowed, _MISSED[1] * self.size)
         is_missed = _median(np.abs(self._errors) / allowed, _SMOOTHED - 2) > 1
         if not is_missed.any():
             return None
@@ -130,12 +136,17 @@ class Points:
     @property
     def ratio(self) -> float:
         """The mean square of the errors over that of the noise."""
-        return float(np.mean(np.abs(self._errors / self.noise) ** 2))
+        return float(np.mean(np.abs(self._errors / self._allowed) ** 2))
 
     @property
     def _exceeds_noise(self) -> bool:
         freedom = 2 * len(self.omega) / correlation_of(self._errors / self.noise).sum()
         return bool(self.ratio > max(_POOR_RATIO, chdtri(freedom, _LEVEL) / freedom))
+
+    @property
+    def _allowed(self) -> Array:
+        """The noise, but never less than was stated."""
+        return self.noise if self.std_err is None else np.maximum(self.noise, self.std_err)
 
     @cached_property
     def _roughness(self) -> Array:
@@ -174,6 +185,24 @@ def _relative_roughness(omega: Array, measured: Array) -> Array:
         t = (spacing[:-1] + TINY) / (spacing[:-1] + spacing[1:] + 2 * TINY)
         squares += ((1 - t) * step[:-1] - t * step[1:]) ** 2 / (1 + t**2 + (1 - t) ** 2)
     return np.pad(np.sqrt(squares), 1, mode="edge")
+
+
+def lone_points(omega: Array, measured: Array) -> Array:
+    """The positions of points that lie far off, while their neighbours show nothing.
+
+    A resonance is not among them, because it also moves the points beside it.
+    """
+    rough = _relative_roughness(omega, measured)
+    usual = _median(rough, _WINDOW) + _ROUNDING
+    peaks = np.flatnonzero(
+        (rough > _LONE[0] * usual) & (rough == maximum_filter1d(rough, _SMOOTHED))
+    )
+    peaks = peaks[(peaks > 1) & (peaks < len(omega) - 2) & (rough[peaks] > VISIBLE)]
+    others = np.delete(np.arange(len(omega)), peaks)
+    rough[others] = _relative_roughness(omega[others], measured[others])
+    return np.asarray(
+        peaks[np.maximum(rough[peaks - 1], rough[peaks + 1]) < _LONE[1] * usual[peaks]]
+    )
 
 
 def _changes(errors: Array, apart: int) -> Array:

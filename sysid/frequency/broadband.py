@@ -28,22 +28,24 @@ _FALSE_ALARM = 1e-4  # for each window, whose failure also keeps all wider ones 
 _ABOVE_ZERO = 2  # windows below one that is widened, so that the noise is about even across it
 _SEPARABLE = 1e-3  # of a driver's power; one that looks more like leakage magnifies any misfit
 _AT_ONCE = 2_000_000  # complex values
+_ROOM, _ROOM_PER_VALUE = 15_000_000, 5  # complex moments: 240 MB, or five times the spectra
+_NARROWEST = 3  # blocks in a window
 
 
 class _Level:
     """The moments ``(block, power, channel, channel)`` of the leakage, drivers and targets."""
 
-    def __init__(self, moments: list[Array], leaks: Array, drivers: int) -> None:
+    def __init__(self, moments: list[Array], leaks: Array, drivers: int, width: int) -> None:
         self._moments, self._leaks, self._drivers = moments, leaks, drivers
         self.blocks = len(moments[0])
-        self.width = (TERMS * (drivers + 1) + _FREEDOM) | 1
+        self.width = width
 
     def wider(self) -> _Level:
         blocks = self.blocks // _MERGED
         groups = (
             x[: blocks * _MERGED].reshape(blocks, _MERGED, *x.shape[1:]) for x in self._moments
         )
-        return _Level([_merged(x, _MERGED) for x in groups], self._leaks, self._drivers)
+        return _Level([_merged(x, _MERGED) for x in groups], self._leaks, self._drivers, self.width)
 
     def fit(self, centres: Array) -> tuple[local.Solution, Array, Array]:
         """The local fits at these centres, with each window's degrees of freedom and bins."""
@@ -87,12 +89,19 @@ def _merged(groups: Array, unit: int) -> Array:
 
 def broadband(spectra: Sequence[Spectrum], is_loop: bool) -> Points:
     longest = max(spectra, key=lambda x: len(x.angles)).angles
+    drivers = spectra[0].drivers.shape[1]
+    channels = 1 + drivers + spectra[0].targets.shape[1]
     bins = math.ceil(len(longest) / _MOST_BLOCKS)
+    # The moments grow with the square of the channels, so many channels get fewer, larger blocks.
+    room = max(_ROOM, _ROOM_PER_VALUE * channels * sum(len(x.angles) for x in spectra))
+    coarser = math.ceil(len(spectra) * len(longest) / bins * POWERS * channels**2 / room)
+    width = max(math.ceil((TERMS * (drivers + 1) + _FREEDOM) / coarser), _NARROWEST) | 1
+    bins *= coarser
     step = bins * longest[0]
     blocks = len(longest) // bins
     top = longest[-1] + longest[0] / 2
     moments = [_in_blocks(x, (top - x.angles) / step, blocks) for x in spectra]
-    levels = [_Level(moments, np.array([x.leaks for x in spectra]), spectra[0].drivers.shape[1])]
+    levels = [_Level(moments, np.array([x.leaks for x in spectra]), drivers, width)]
     if blocks < levels[0].width:
         raise DataError(f"Too few samples: a response needs over {2 * levels[0].width} in a row.")
     fewest = _FEWEST_IN_LOOP if is_loop else _FEWEST_BLOCKS
@@ -124,13 +133,16 @@ def _in_blocks(spectrum: Spectrum, places: Array, blocks: int) -> Array:
     kept = (places >= 0) & (places < blocks)
     signals = np.c_[np.ones(len(places)), spectrum.drivers, spectrum.targets][kept]
     block = places[kept].astype(int)
-    terms = local.products(signals)
     offsets = (places[kept] - block - 1 / 2)[:, None, None]
-    starts = np.flatnonzero(np.diff(block, prepend=-1))
-    moments = np.zeros((blocks, POWERS, *terms.shape[1:]), complex)
-    for power in range(POWERS * bool(len(starts))):
-        moments[block[starts], power] = np.add.reduceat(terms, starts)
-        terms *= offsets
+    channels = signals.shape[1]
+    moments = np.zeros((blocks, POWERS, channels, channels), complex)
+    at_once = _AT_ONCE // channels**2 + 1
+    for part in (slice(k, k + at_once) for k in range(0, len(block), at_once)):
+        terms = local.products(signals[part])
+        starts = np.flatnonzero(np.diff(block[part], prepend=-1))
+        for power in range(POWERS):
+            moments[block[part][starts], power] += np.add.reduceat(terms, starts)
+            terms *= offsets[part]
     return moments
 
 

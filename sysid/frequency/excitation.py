@@ -12,6 +12,7 @@ from sysid.arrays import Array, squeezed
 from sysid.data.signals import as_sample_time
 
 MOST_VALUES = 10**8  # of a signal, which then takes 800 MB
+_MOST_SINES = 3 * 10**7  # values of a multisine, whose transforms take ten times their room
 _INTO_SEQUENCE = 0.382  # of its period; a register's first outputs hold long runs
 _CLIPPINGS = 20, 300  # at least and at most; the crest factor gains little beyond them
 _CLIPPED_VALUES = 10**7  # in all rounds together, which takes a fraction of a second
@@ -35,14 +36,16 @@ def prbs(n: int, *, hold: int = 1, levels: ArrayLike = (-1, 1), channels: int = 
     channels : int
         They are shifts of one sequence, and uncorrelated at lags below ``n / channels``.
     """
-    _check_counts(n=n, hold=hold, channels=channels)
-    values = np.asarray(levels, float)
+    _check_counts(MOST_VALUES, n=n, hold=hold, channels=channels)
+    values = _as_numbers(levels, "levels")
     is_misshapen = values.shape not in ((2,), (channels, 2))
     if is_misshapen or not np.isfinite(values).all() or not np.diff(values).all():
         raise ValueError(
             f"levels must be two different numbers, or two for each channel; got {levels!r}."
         )
     switches = -(-n // hold)
+    if switches == 1 < n:
+        raise ValueError(f"With hold={hold}, a signal of {n} samples would never move.")
     sequence = max_len_seq(max(int(max(switches, channels)).bit_length(), 2))[0]
     starts = (len(sequence) * (_INTO_SEQUENCE + np.arange(channels) / channels)).astype(int)
     bits = sequence.take(starts[:, None] + np.arange(n) // hold, mode="wrap")
@@ -69,9 +72,8 @@ def multisine(
     channels : int
         They take turns at the sines, so they are uncorrelated at every lag.
     """
-    _check_counts(n=n, channels=channels)
-    limits = np.asarray(band, float)
-    peaks = np.asarray(amplitude, float)
+    _check_counts(_MOST_SINES, n=n, channels=channels)
+    limits, peaks = _as_numbers(band, "band"), _as_numbers(amplitude, "amplitude")
     spacing = 2 * np.pi / (n * as_sample_time(dt))
     if limits.shape != (2,) or not 0 <= limits[0] <= limits[1] <= spacing * (n / 2 + _ROUNDING):
         raise ValueError(
@@ -109,9 +111,18 @@ def _flattened(n: int, lines: Array) -> Array:
     return np.asarray(best / np.abs(best).max())
 
 
-def _check_counts(**counts: int) -> None:
+def _as_numbers(values: ArrayLike, name: str) -> Array:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold numbers, in rows of one length; got {values!r}."
+        ) from None
+
+
+def _check_counts(most: int, **counts: int) -> None:
     for name, value in counts.items():
         if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
             raise ValueError(f"{name} must be a whole number from 1; got {value!r}.")
-    if (values := int(counts["n"]) * int(counts["channels"])) > MOST_VALUES:
-        raise ValueError(f"The signal would have {values} values; the limit is {MOST_VALUES}.")
+    if (values := int(counts["n"]) * int(counts["channels"])) > most:
+        raise ValueError(f"The signal would have {values} values; the limit is {most}.")

@@ -12,10 +12,13 @@ from sysid.algebra.least_squares import deviation
 from sysid.algebra.parametrisation import System
 from sysid.algebra.roots import unwrapped_phases
 from sysid.arrays import Array
+from sysid.errors import StructureError
 from sysid.model.estimate import Estimate
 
 _ON_SAMPLE = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
 _AT_ONCE = 10**7  # derivatives, which then take a few hundred megabytes
+_SETTLED = 100  # time constants, after which even a multiple pole leaves only rounding
+_MOST_VALUES = 5 * 10**7  # of a response and its derivatives, which take a few times 400 MB
 _WIDEST = 50.0  # in nepers: keeps the band of an undetermined model finite
 
 
@@ -104,6 +107,10 @@ def bands_around(
 def step_band(system: System, root: Array, samples: Array, level: float) -> Band:
     """The response to a unit step on each input, at these sample numbers."""
     outputs, inputs = system.shape
+    if (decay := 1 - system.radius()) > 0:  # later samples are all alike
+        settled = system.delays.max() + len(system.coefficients) + _SETTLED / decay
+        samples = np.minimum(samples, min(settled, samples.max(initial=0))).astype(int)
+    check_horizon(samples.max(initial=0), _MOST_VALUES // (outputs * (len(root) + inputs + 1)))
     centre, spread = np.zeros((2, outputs, inputs, len(samples)))
     for j, unit in enumerate(np.eye(inputs)):
         u = np.outer(unit, np.ones(samples.max(initial=0) + 1))
@@ -111,6 +118,14 @@ def step_band(system: System, root: Array, samples: Array, level: float) -> Band
         if root.size:
             spread[:, j] = deviation(root, system.simulation_derivative(u)[..., samples])
     return Band(centre, centre - quantile(level) * spread, centre + quantile(level) * spread)
+
+
+def check_horizon(samples: float, most: int = _MOST_VALUES) -> None:
+    if samples > most:
+        raise StructureError(
+            f"That time is {samples:,.0f} samples ahead, past the limit of {most:,} for a response "
+            "of this model. Give a shorter one, in the unit of the data's dt."
+        )
 
 
 def continuous_step_band(system: System, root: Array, times: Array, level: float) -> Band:

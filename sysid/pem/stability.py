@@ -16,7 +16,7 @@ Poles = Callable[[Any], tuple[Array, Array]]
 """The plant's poles at some errors, and their derivatives as ``(parameter, pole)``."""
 
 _FIRST, _GROWTH, _ROUNDS = 0.1, 10.0, 30  # of the penalty, in shares of the loss at the start
-_STEPS = 20  # in each round, which begins close to its minimum
+_STEPS = 60  # in each round, which begins close to its minimum
 
 
 class _Penalised(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _LONGEST = 50_000  # samples of a step response, unless the user asks for more
 _SMOOTH = 1000  # points of a continuous step response, at least
 _TURN = 0.2  # radians that its fastest oscillation may turn between two of them
 _STILL = 1e-6  # per sample: a pole slower than this counts as an integrator
+_MOST_STEPS = 10_000  # of a continuous response, which is several to each pixel
 _CLEAR_PHASE = 0.2  # radians of error; noisier points would make the unwrapped phase wander
 _NEIGHBOURS = 15  # points; among noisy ones, one may look clear by chance
 _STEP = 1e-5  # standard errors, over which a root moves in a straight line
@@ -191,6 +193,9 @@ def step_band(labelled: LabelledSystem, horizon: float, level: float) -> tuple[A
         fastest = np.abs(roots_in_s([labelled]).imag).max(initial=0)
         points = min(max(round(horizon * fastest / _TURN), _SMOOTH), _LONGEST)
         labelled = replace(labelled, dt=horizon / points)
+    if labelled.is_continuous and horizon > _MOST_STEPS * labelled.dt:
+        labelled = replace(labelled, dt=horizon / _MOST_STEPS)
+    uncertainty.check_horizon(horizon / labelled.dt)
     samples = np.arange(int(uncertainty.samples_at(np.asarray(horizon), labelled.dt)) + 1)
     band = uncertainty.step_band(labelled.system, labelled.root, samples, level)
     return samples * labelled.dt, band

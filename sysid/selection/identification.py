@@ -62,7 +62,7 @@ def identify(
     Parameters
     ----------
     data : Data, list of Data, or a frequency response
-        A response gets a `Continuous` or an `SS` model; `focus` and `outliers` do not apply to it.
+        A response gets a `Continuous` or an `SS` model; `focus` does not apply to it.
     focus : {"simulation", "prediction"}, optional
         What the model should be best at. By default it is the best predictor, unless another
         model simulates clearly better and the loop was open. ``"simulation"`` takes the loop to
@@ -85,7 +85,7 @@ def identify(
     if isinstance(data, Measured):
         with timed(deadline):
             found = identify_response(
-                as_frequency_data(data), structures, as_constraints(constraints)
+                as_frequency_data(data), structures, as_constraints(constraints), outliers
             )
         return cast(Model, found.handed_over())
     records = as_records(data)

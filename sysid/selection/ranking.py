@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from control import ControlPlot
@@ -21,7 +21,7 @@ from sysid.display import Displayed, Section, Table
 from sysid.errors import DataError, DataWarning, StructureError, warn
 from sysid.estimation.kind import pose
 from sysid.estimation.pipeline import Outcome, fit_screened, guarded
-from sysid.estimation.response import fit_response
+from sysid.estimation.response import fit_response, screened_response
 from sysid.estimation.solvers import PEM, WNSF
 from sysid.model.base import FittedModel, estimate_of, kind_of
 from sysid.model.source import Source
@@ -165,7 +165,9 @@ def select(
     if not screened:
         if isinstance(criterion, Data):
             raise ValueError('On a frequency response, criterion must be "bic" or "aic".')
+        response, on_points = screened_response(cast(FrequencyData, response), outliers)
         best, candidates = _rank_full_fits(response, structures, criterion, executor)
+        best = best.with_warnings([*on_points, *best.warnings])
         best = best.with_notes(f"Chosen by {criterion.upper()} among {len(grid)} candidates.")
         return Ranking(best.handed_over(), (*candidates, *impossible), criterion.upper())
     if isinstance(criterion, Data):
@@ -188,7 +190,7 @@ def select(
 
 
 def _rank_full_fits(
-    screened: Screened | FrequencyData | None,
+    screened: Screened | FrequencyData,
     structures: list[Any],
     criterion: str | Data,
     executor: Executor | None,
@@ -209,7 +211,7 @@ def _full_fit(
     try:
         if isinstance(screened, FrequencyData):
             kind = kind_of(structure, screened)
-            outcome = fit_response(kind, screened, WNSF())
+            outcome = fit_response(kind, screened, WNSF(outliers="keep"))
         else:
             kind = kind_of(structure, screened.records[0])
             outcome = fit_screened(kind, screened, WNSF())

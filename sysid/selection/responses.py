@@ -7,16 +7,17 @@ import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.frequency import FrequencyData, channels_of
-from sysid.errors import DataError, PoorFitWarning, StructureError
+from sysid.errors import DataError, PoorFitWarning, StabilityWarning, StructureError
 from sysid.estimation import thresholds
 from sysid.estimation.pipeline import Outcome
-from sysid.estimation.response import check_response, fit_response
+from sysid.estimation.response import fit_response, screened_response
 from sysid.estimation.response_objective import ChannelObjective, ResponseFit
 from sysid.estimation.response_search import ResponseSearch, rough_points
 from sysid.estimation.response_stepwise import stepwise
 from sysid.estimation.response_weights import VISIBLE
 from sysid.estimation.solvers import PEM, WNSF
 from sysid.model.base import estimate_of, kind_of
+from sysid.preprocess.faults.screen import Outliers
 from sysid.progress import is_overdue
 from sysid.structures.constraints import Constraint, Stable
 from sysid.structures.continuous.structure import MOST_POLES, Continuous
@@ -42,10 +43,22 @@ class _Orders(NamedTuple):
 
 
 def identify_response(
-    data: FrequencyData, structures: Any, constraints: Sequence[Constraint]
+    data: FrequencyData, structures: Any, constraints: Sequence[Constraint], outliers: Outliers
 ) -> Outcome:
+    """The best model. If that is unstable, a stable one that is no larger and no poorer wins."""
+    data, on_points = screened_response(data, outliers)
+    equations = [x for x in constraints if not isinstance(x, Stable)]
+    best = _best(data, structures, equations)
+    if any(isinstance(x, StabilityWarning) for x in best.warnings):
+        stable = _best(data, structures, [*equations, Stable()])
+        best = stable if len(equations) < len(constraints) else min(stable, best, key=_rank)
+    stopped = " The search stopped at max_time, so this is the best so far." * is_overdue()
+    note = f"The orders were chosen stepwise, by a criterion close to BIC.{stopped}"
+    return best.with_notes(note).with_warnings([*on_points, *best.warnings])
+
+
+def _best(data: FrequencyData, structures: Any, constraints: Sequence[Constraint]) -> Outcome:
     """A model with its own orders in each channel, or one with shared poles if that is better."""
-    check_response(data)
     allowed = [Continuous, SS] if structures is None else structures
     allowed = [*allowed] if isinstance(allowed, Iterable) else [allowed]
     if not allowed or any(x not in (Continuous, SS) for x in allowed):
@@ -61,11 +74,7 @@ def identify_response(
     if Continuous in allowed and not (found and is_overdue()):
         is_poor, size = _rank(found[0]) if found else (True, 0)
         found += _by_channel(data, constraints, np.inf if is_poor else size)
-    best = min(found, key=_rank)
-    stopped = " The search stopped at max_time, so this is the best so far." * is_overdue()
-    return best.with_notes(
-        f"The orders were chosen stepwise, by a criterion close to BIC.{stopped}"
-    )
+    return min(found, key=_rank)
 
 
 def _rank(outcome: Outcome) -> tuple[bool, float]:
@@ -76,11 +85,13 @@ def _rank(outcome: Outcome) -> tuple[bool, float]:
 
 def _with_shared_poles(data: FrequencyData, constraints: Sequence[Constraint]) -> Outcome:
     """The better of the state-space models with a direct term and without."""
-    plain = fit_response(kind_of(SS(constraints=constraints), data), data, WNSF())
+    plain = fit_response(kind_of(SS(constraints=constraints), data), data, WNSF(outliers="keep"))
     is_within_band = plain.model.modes()["frequency"].max() < data.omega[-1]
     if is_overdue() or (is_within_band and not _rank(plain)[0]):  # no pole stands for such a term
         return plain
-    direct = fit_response(kind_of(SS(nk=0, constraints=constraints), data), data, WNSF())
+    direct = fit_response(
+        kind_of(SS(nk=0, constraints=constraints), data), data, WNSF(outliers="keep")
+    )
     return min(plain, direct, key=_rank)
 
 
@@ -113,7 +124,7 @@ def _by_channel(
     scale = kind.response_objective(data).layout.scale
     channels = (x.objective.layout.system(x.theta).channels[0, 0] for x in fits)
     start = np.concatenate([x.with_scale(scale).parameters for x in channels])
-    yield fit_response(kind, data, PEM(start=start))
+    yield fit_response(kind, data, PEM(start=start, outliers="keep"))
 
 
 def _orders_of(fit: ResponseFit) -> _Orders:

@@ -12,6 +12,9 @@ from sysid.model.nonlinear import NonlinearModel
 from sysid.storage.document import FORMAT, whole_document, whole_model
 
 _HEAD = 80  # bytes; `save` writes the format's name on the second line
+_UNMARKED = (
+    50_000_000  # bytes that are searched for it, in case another program has sorted the keys
+)
 
 
 def save(model: Model | NonlinearModel, path: str | os.PathLike[str]) -> None:
@@ -50,7 +53,13 @@ def load(path: str | os.PathLike[str]) -> Model | NonlinearModel:
 
     The class of a structure of your own must have been defined or imported first.
     """
-    content = Path(path).expanduser().read_bytes()
+    with Path(path).expanduser().open("rb") as file:
+        content = file.read(_UNMARKED)
+        if len(content) == _UNMARKED and FORMAT.encode() not in content:
+            raise DataError(
+                f"{path} is not a sysid model: it lacks the mark that sysid.save writes."
+            )
+        content += file.read()
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:

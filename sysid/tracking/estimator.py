@@ -64,7 +64,7 @@ class Snapshot:
     def __init__(self, stream: Stream, origin: Array, has_offset: bool) -> None:
         self._stream, self._origin, self._has_offset = stream, origin, has_offset
         self.order = supported_order(stream)
-        self.samples = stream.effective
+        self.samples, self.delays = stream.effective, stream.delays
         moments, self.sizes = stream.moments(self.order, None if has_offset else -origin)
         self._stage = ArxStage(moments)
         floored = _floored(moments, float(self._stage.losses[-1]))
@@ -90,7 +90,7 @@ class Snapshot:
         covariance, sizes = self._stage.covariances[self.order], self.sizes[: self._stream.outputs]
         return np.asarray(covariance * self.loss / loss_of(covariance) * np.outer(sizes, sizes))
 
-    def levels(self, polynomials: Polynomials, delays: list[int]) -> tuple[Array, Array]:
+    def levels(self, polynomials: Polynomials) -> tuple[Array, Array]:
         """A model's offset and drift, from the means of the lagged signals."""
         outputs, (A, B, _, _, F) = self._stream.outputs, polynomials
         offset = np.zeros(outputs)
@@ -102,7 +102,7 @@ class Snapshot:
         left = np.einsum("ijk,kj->i", A, means[: A.shape[-1], :outputs])
         left[grows] = (means[0] - means[1])[:outputs][grows]  # then it is the changes that balance
         for i, j in np.ndindex(B.shape[:2]):
-            num = np.append(B[i, j, delays[j] :], 0)
+            num = np.append(B[i, j, self.delays[j] :], 0)
             den = F[i, j]
             if grows[i]:
                 num, den = (
@@ -128,6 +128,26 @@ class Specification(NamedTuple):
     layout: Layout
     constraints: Constraints
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether there are several outputs, each of which can be fitted on its own."""
+        if self.layout.outputs == 1 or self.layout.couples_outputs:
+            return False
+        own = (self.of_output(row).constraints.values for row in range(self.layout.outputs))
+        return sum(map(len, own)) == len(self.constraints.values)
+
+    def of_output(self, row: int) -> "Specification":
+        constraints = self.constraints.within(of_output(self.layout, row))
+        return Specification(self.structure, self.layout.of_output(row), constraints)
+
+
+def of_output(layout: Layout, row: int) -> Array:
+    """A mask of the parameters of one output."""
+    mask = np.zeros(layout.size, bool)
+    for term in layout.terms.values():
+        mask[term.place] = term.row == row
+    return mask
+
 
 class _Steps:
     """One null-space fit, on signals of unit size."""
@@ -142,7 +162,7 @@ class _Steps:
     ) -> None:
         feasible = FeasibleSet(layout, constraints, 1)
         self.layout, self.basis, self._snapshot = layout, feasible.basis, snapshot
-        self._fit = NullSpaceFit(equations, feasible, snapshot.arx, layout.input_delays)
+        self._fit = NullSpaceFit(equations, feasible, snapshot.arx, snapshot.delays)
         thetas = self._fit.iterates(steps, _TOLERANCE)
         if snapshot.is_narrow_band and not self._is_sound(thetas):
             again = self._fit.iterates(steps, _TOLERANCE, start=feasible.origin)
@@ -174,7 +194,7 @@ class _Steps:
         factor = np.linalg.qr(rows.T, mode="r")
         return np.pad(factor, [(0, max(len(rows) - len(rows.T), 0)), (0, 0)])
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """A square root of the covariance ``σ² (QᵀWQ)⁻¹ / N``."""
         if not self.basis.size:
@@ -256,6 +276,15 @@ class StreamFit:
     @cached_property
     def root(self) -> Array:
         return np.asarray(self._scaled_root * self.layout.scales(*self._sizes)[:, None])
+
+    @property
+    def plant_root(self) -> Array:
+        """The root for the parameters that users see, which is cheaper without those of C and D."""
+        if not self._plant:
+            return self.root[self.layout.reported]
+        root = np.zeros((self.layout.size, self._plant.root.shape[1]))
+        root[self.layout.mask("BF")] = self._plant.root[self._plant.layout.mask("BF")]
+        return np.asarray(root * self.layout.scales(*self._sizes)[:, None])
 
     @cached_property
     def _scaled_root(self) -> Array:

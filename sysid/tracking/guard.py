@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.arrays import Array
+from sysid.arrays import Array, runs_of
 from sysid.tracking.stream import Stream
 
 _SPIKE = 6.0  # standard deviations of the prediction errors, which noise does not reach
 _LONGEST_FILL = 3  # samples; a longer run of large errors is the plant's own change
 _WILD = 15.0  # times a signal's usual spread
-_CODE = 1000.0  # the same, for an input that stays there; an operator's step is never so large
+_CODE = 1000.0  # times an input's level, if it stays there; an operator's step is never so large
 CODES = (-999, -9999, 9999, -99999, 99999, -32768, 32767)
 """What loggers write for a missing value. Before there is a model, nothing else shows them."""
 
@@ -26,21 +26,38 @@ class Forecaster(NamedTuple):
     spreads: Array
 
 
-def wild_values(block: Array, outputs: int, known: Forecaster | None) -> Array:
-    """The values that are far from the rest of their block, or stay at one absurd level."""
+def wild_values(block: Array, origin: Array, outputs: int, known: Forecaster | None) -> Array:
+    """The values that are briefly far from the rest of their block, or stay at one absurd level.
+
+    `origin` has been taken off the signals. An input that is 0 is simply off.
+    """
     is_wild = np.zeros(block.shape, bool)
     if known:
-        distance = np.abs(block - known.centres) / known.spreads
-        if not (distance > _WILD).any():
+        distance = np.abs(block - known.centres)
+        if not (distance > _WILD * known.spreads).any():
             return is_wild
     for k, signal in enumerate(block.T):
-        if known and (is_far := distance[:, k] > (_WILD if k < outputs else _CODE)).any():
-            is_wild[:, k] = is_far & (np.ptp(signal[is_far]) == 0)
+        if known:
+            level = max(known.spreads[k], abs(known.centres[k] + origin[k]))
+            is_far = distance[:, k] > (_WILD * known.spreads[k] if k < outputs else _CODE * level)
+            is_wild[:, k] = is_far & (is_far.any() and np.ptp(signal[is_far]) == 0)
         if (rest := signal[~(np.isnan(signal) | is_wild[:, k])]).size:
             low, middle, high = np.percentile(rest, _USUAL)
             spread = max(high - low, known.spreads[k] if known else 0)
-            is_wild[:, k] |= (np.abs(signal - middle) > _WILD * spread) & (spread > 0)
+            is_apart = (np.abs(signal - middle) > _WILD * spread) & (spread > 0)
+            is_off = (signal + origin[k] == 0) & (k >= outputs)
+            is_wild[:, k] |= is_apart & ~is_off & ~_lasts(is_apart, signal + origin[k])
     return is_wild
+
+
+def _lasts(is_apart: Array, signal: Array) -> Array:
+    """Where a signal has moved to a level that a plant could have, and stayed away."""
+    lasts = np.zeros(len(signal), bool)
+    usual = np.nanmax(np.abs(signal[~is_apart]), initial=0)
+    for start, stop in zip(*runs_of(is_apart), strict=True):
+        is_long = stop - start > _LONGEST_FILL or stop == len(signal)
+        lasts[start:stop] |= is_long and np.abs(signal[start:stop]).max() < _CODE * usual
+    return lasts
 
 
 def repair(signals: Array, stream: Stream, known: Forecaster | None) -> tuple[Array, int]:

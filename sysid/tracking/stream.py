@@ -30,6 +30,7 @@ class Stream:
         self.outputs = outputs
         self.channels = outputs + len(delays)
         self.order = order
+        self.delays = list(delays)
         shifts = np.array([0] * outputs + [x - 1 for x in delays])
         lags = np.maximum(np.arange(order + 1)[:, None] + shifts, 0)
         self.reach = int(lags.max())
@@ -38,6 +39,24 @@ class Stream:
         self._sums = np.zeros((lags.size + 1,) * 2)
         self._weights = np.zeros(2)  # their sum, and that of their squares
         self._changes, self._rested = np.zeros((2, len(delays)))
+
+    def of_output(self, row: int) -> Stream:
+        """The stream as if it had only ever held this output and the inputs."""
+        own = Stream(1, self.delays, self.order, self._forgetting)
+        channels = np.r_[row, self.outputs : self.channels]
+        kept = np.append(np.add.outer(np.arange(self.order + 1) * self.channels, channels), -1)
+        own._sums, own._weights = self._sums[np.ix_(kept, kept)], self._weights
+        own._changes, own._rested = self._changes, self._rested
+        return own
+
+    @property
+    def memory(self) -> float:
+        return 1 / (1 - self._forgetting + TINY)
+
+    @property
+    def rested(self) -> float:
+        """The samples since any input last moved."""
+        return float(self._rested.min()) if self._rested.size else 0.0
 
     def rows(self, signals: Array) -> Array:
         """The lagged signals and a 1, for each sample after the first `reach`."""

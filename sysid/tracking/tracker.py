@@ -17,13 +17,14 @@ from sysid.data.signals import as_sample_time, as_signals
 from sysid.errors import DataError, DataWarning, StructureError, warn
 from sysid.estimation.pipeline import Outcome
 from sysid.model import Model
-from sysid.model.source import Source
+from sysid.model.source import Source, check_channels
 from sysid.preprocess.feedback import algebraic_loops
 from sysid.structures.base import ModelStructure, constrained_layout
 from sysid.structures.constraints import Stable
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.state_space.structure import SS
 from sysid.tracking.estimator import Specification
+from sysid.tracking.history import figure_names
 from sysid.tracking.run import Run
 from sysid.tracking.stream import Stream
 from sysid.wnsf.arx import least_order
@@ -35,6 +36,7 @@ _USUAL_ORDER = 50  # of the high-order model, as in the paper
 _MEMORY_PER_REGRESSOR = 3  # samples; a shorter memory gets a shorter high-order model
 _MOST_REGRESSORS = 2000  # their moments take 32 MB
 _FEW_CHANNELS = 20  # a first column with fewer rows is one sample of so many channels
+_MOST_CHANNELS = 200  # beside one number for y; more values of u are a block that lacks its y
 _LARGEST = 1e100  # the products of larger values could overflow
 
 
@@ -88,10 +90,7 @@ class Tracker:
         self._dt: float = as_sample_time(dt)
         self._forgetting: float = float(forgetting)
         self._arx_order: int | None = arx_order
-        self._names: list[list[str] | None] = [
-            x if x is None else [x] if isinstance(x, str) else list(x)
-            for x in (output_names, input_names)
-        ]
+        self._names: list[list[str] | None] = [_as_names(x) for x in (output_names, input_names)]
         self._run: Run | None = None
 
     @property
@@ -115,7 +114,12 @@ class Tracker:
             signals = np.vstack(run.source.signals(y))
         else:
             outputs, inputs = self._as_blocks(y, u)
-            run = run or self._begun(self._example(outputs, inputs))
+            labels = [_labels(y, len(outputs)), _labels(u, len(inputs))]
+            names = [own or x for own, x in zip(self._names, labels, strict=True)]
+            run = run or self._begun(self._example(outputs, inputs, names))
+            known = run.source.output_names, run.source.input_names
+            for kind, own, given in zip(("outputs", "inputs"), known, labels, strict=True):
+                check_channels(kind, own, given or own)
             signals = np.vstack([outputs, inputs])
         self._run = run
         return run.take(np.where(np.abs(signals) > _LARGEST, np.nan, signals).T)
@@ -128,12 +132,16 @@ class Tracker:
         return cast(Model, Outcome(*self._run.model()).handed_over())
 
     def history(self) -> pd.DataFrame:
-        """The parameters so far, by time. The rows are spread further as the stream grows."""
+        """The parameters so far, and then the static gains and time constants with their errors.
+
+        The rows are by time, and are spread further as the stream grows.
+        """
         import pandas as pd
 
-        names = self._run.specification.layout.names if self._run else []
+        names = figure_names(self._run.specification.layout) if self._run else []
         nothing = np.empty(0), np.empty((0, 0))
         samples, values = self._run.history_so_far() if self._run else nothing
+        values = values * [self._dt if x.startswith("time_constant") else 1 for x in names]
         return pd.DataFrame(values, pd.Index((samples - 1) * self._dt, name="time"), names)
 
     def __repr__(self) -> str:
@@ -141,6 +149,12 @@ class Tracker:
 
     def _as_blocks(self, y: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         counts = list(self._run.shape) if self._run else [x and len(x) for x in self._names]
+        try:
+            np.shape(y), np.shape(0 if u is None else u)
+        except ValueError:
+            raise DataError(
+                "The channels of an update differ in length; they must be equal."
+            ) from None
         if (
             not self._run
             and u is not None
@@ -148,7 +162,9 @@ class Tracker:
             and np.ndim(u) < 2
             and np.size(y) != np.size(u)
         ):
-            is_sample = np.ndim(y) == 0 or max(np.size(y), np.size(u)) < _FEW_CHANNELS
+            is_sample = max(np.size(y), np.size(u)) < (
+                _FEW_CHANNELS if np.ndim(y) else _MOST_CHANNELS
+            )
             counts = [np.size(y), np.size(u)] if is_sample and not any(counts) else counts
         outputs = _as_block(y, "y", counts[0] or None)
         none = np.empty((0, outputs.shape[1]))
@@ -165,15 +181,15 @@ class Tracker:
             )
         return outputs, inputs
 
-    def _example(self, y: Array, u: Array) -> Data:
+    def _example(self, y: Array, u: Array, names: list[list[str] | None]) -> Data:
         """A record with these channels."""
         length = len(y) + len(u)
         return Data(
             y=np.zeros((len(y), length)),
             u=np.zeros((len(u), length)) if len(u) else None,
             dt=self._dt,
-            output_names=self._names[0],
-            input_names=self._names[1],
+            output_names=names[0],
+            input_names=names[1],
         )
 
     def _begun(self, example: Data) -> Run:
@@ -209,6 +225,22 @@ class Tracker:
                 "will bias it. Use BJ or SemiParametric. The tracker does not use references."
             )
             warn(DataWarning(message))
+
+
+def _as_names(given: Any) -> list[str] | None:
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(x, str) for x in names):
+        raise DataError(f"The names of channels must be text; got {given!r}.")
+    return names
+
+
+def _labels(values: Any, channels: int) -> list[str] | None:
+    """The names of a frame's columns, or of the entries in one of its rows."""
+    own = getattr(values, "columns", values.index if hasattr(values, "iloc") else [])
+    is_named = len(own) == channels and all(isinstance(x, str) and x for x in own)
+    return list(own) if is_named and channels else None
 
 
 def _is_empty(values: object) -> bool:

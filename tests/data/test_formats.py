@@ -98,7 +98,7 @@ def test_long_exports_in_any_order_and_among_other_columns():
     numbered = long.assign(tag=np.tile([7, 8], 240))
     assert_plant(Data.from_frame(numbered, outputs="8", inputs="7", time="time"), 1)
     with pytest.raises(DataError, match="Name that column 'value'"):
-        Data.from_frame(long.rename(columns={"value": "x"}), **TAGS, time="time")
+        Data.from_frame(long.rename(columns={"value": "x"}).assign(limit=9), **TAGS, time="time")
     with pytest.raises(DataError, match=r"The tags are 'FC12\.OP', 'FC12\.PV'"):
         read_data(FILES / "long.csv", outputs="FC13.PV", time="time")
 

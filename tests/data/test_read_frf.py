@@ -69,7 +69,20 @@ TABLES = {
     "the phase first": table(
         "Phase (deg),Frequency (Hz),|Z| magnitude (Ω)", polar(G)[1], HERTZ, np.abs(G)
     ),
-    "falling": table("f/Hz,Re,Im".replace("/", " / "), HERTZ[::-1], G.real[::-1], G.imag[::-1]),
+    "a negated part beside the admittance": table(
+        "freq/Hz,Re(Z)/Ohm,-Im(Z)/Ohm,Re(Y)/Ohm-1,Im(Y)/Ohm-1",
+        HERTZ,
+        G.real,
+        -G.imag,
+        (1 / G).real,
+        (1 / G).imag,
+    ),
+    "primes": table("Freq/Hz, Z'/ohm, Z\"/ohm", HERTZ, G.real, G.imag),
+    "parts in ohms": table("Freq,Zreal,Zimag\nHz,ohm,ohm", HERTZ, G.real, G.imag),
+    "a rest before the sweep": table(
+        "f (Hz),Zre (ohms),Zim (ohms)\n0,0,0\n0,0,0", HERTZ, G.real, G.imag
+    ),
+    "falling": table("f/Hz,Re,Im", HERTZ[::-1], G.real[::-1], G.imag[::-1]),
 }
 
 

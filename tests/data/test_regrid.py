@@ -10,6 +10,9 @@ from scipy.signal import lfilter
 
 from sysid import Data, DataError, DataWarning, read_data
 
+# test_plant_logs.py checks this warning, which most of these logs draw.
+pytestmark = pytest.mark.filterwarnings("ignore:On the grid of dt")
+
 FILES = Path(__file__).parent / "files"
 _, VALVE, FLOW = np.loadtxt(FILES / "coarse_clock.csv", delimiter=",", skiprows=1).T
 TAGS = {"outputs": "FC12.PV", "inputs": "FC12.OP", "time": "time"}

@@ -233,3 +233,26 @@ def test_the_measured_machine_tool(records):
     frf = sysid.read_frf(records / "tool_frf.txt", unit="Hz", form="complex")[101:3501]
     model = quietly(sysid.identify, frf)
     assert all(has_mode(model, 2 * np.pi * x, 0.02) for x in (1074, 1961, 2617))
+
+
+def test_a_lone_false_point_is_set_aside_and_a_sharp_mode_is_not():
+    omega = np.geomspace(1, 1e4, 200)
+    plant = 5 / (1 + 1j * omega / 40) / (1 + 1j * omega / 900)
+    hum = measured(plant * np.where(np.arange(200) == 120, 1.3j, 1), omega, 0.004)
+    with pytest.warns(sysid.DataWarning, match=f"{omega[120]:.4g}"):
+        assert sysid.identify(hum).structure == Continuous(2)
+    sharp = plant * pair(1j * omega, 0.99 * omega[120], 0.002) / pair(1j * omega, omega[120], 0.002)
+    assert has_mode(quietly(sysid.identify, measured(sharp, omega, 0.004)), omega[120], 0.01)
+
+
+def test_a_response_that_is_mostly_noise_says_so():
+    omega = np.geomspace(0.1, 100, 300)
+    with pytest.warns(sysid.IdentifiabilityWarning, match="mostly noise"):
+        Continuous(1).fit(measured(1 / (1 + 1j * omega), omega, 0.35))
+
+
+def test_identify_keeps_an_unstable_plant_and_prefers_a_stable_one_that_is_as_small():
+    omega = np.geomspace(0.05, 20, 100)
+    frf = measured(1 / (1j * omega - 1) / (1 + 0.2j * omega), omega)
+    assert quietly(sysid.identify, frf).modes()["damping"][0] == -1
+    assert (quietly(sysid.identify, frf, constraints=[Stable()]).modes()["damping"] > 0).all()

@@ -48,7 +48,12 @@ def _values(item, data):
             own = {"params": item.params, "cov": item.cov, "slope": item.linearize(0.3).params}
             return {k: x[-3:] for k, x in signals.items()} | block | own | _fit(item)
         case sysid.Tracker():
-            past = {"history": item.history().to_numpy()[:2], "samples": item.samples}
+            past = {
+                "history": item.history()
+                .filter(regex="^(?!static_gain|time_constant)")
+                .to_numpy()[:2],
+                "samples": item.samples,
+            }
             item.update(data)
             return past | {"params": item.model.params}
         case sysid.Data():

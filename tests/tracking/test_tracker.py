@@ -46,7 +46,9 @@ def test_blocks_questions_and_pickles_change_nothing():
         pieces.update(list(y[part]), data.u[part])
     np.testing.assert_array_equal(pieces.model.cov, whole.model.cov)
     assert pieces.history().equals(whole.history())
-    np.testing.assert_array_equal(whole.history().iloc[-1], whole.model.params)
+    np.testing.assert_array_equal(
+        whole.history()[whole.model.param_names].iloc[-1], whole.model.params
+    )
 
 
 def test_it_follows_a_change_and_then_holds():

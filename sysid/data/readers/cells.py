@@ -34,10 +34,15 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_WORDS = {word.lower(): np.nan for word in MISSING} | {"true": 1, "false": 0, "on": 1, "off": 0}
+_STATES = {"true": 1, "false": 0, "on": 1, "off": 0, "yes": 1, "no": 0}
+_WORDS = {word.lower(): np.nan for word in MISSING} | _STATES
 # What spreadsheets and plant historians write where they have no value.
 _FAULT = re.compile(
-    r"#[\w/]+[!?]|#nv|#+|[-–—?.]{1,4}|bad(?: input)?|err(?:or)?|no data|i/o timeout"
+    r"#[\w/]+[!?]|#nv|#+|[-–—?.]{1,4}|err(?:or)?|unavailable|unknown"
+    r"|(?:bad|uncertain)(?:[ _:(-].*|[a-z]{4,})?"  # the names of OPC's statuses
+    r"|no (?:data|good data|sample|result|value)|i/o timeout|comm fail(?:ure)?|(?:calc )?failed"
+    r"|shutdown|intf shut|pt created|scan off|scan timeout|configure|out of serv(?:ice)?|unit down"
+    r"|(?:over|under) range|not connect(?:ed)?|arc off-line|invalid data|equip fail"
 )
 # Accountants and their programs write -3.5 as (3.5) or as 3.5-.
 _NEGATIVE = re.compile(r"\(\s*([.,]?\d[\d.,']*)\s*\)|([.,]?\d[\d.,']*)-")
@@ -58,7 +63,7 @@ def kind_of(cell: str) -> Kind:
     plain = _plain(cell)
     if not plain:
         return Kind.BLANK
-    if marks_of(plain) or _STAMP.fullmatch(plain):
+    if marks_of(plain) or _STAMP.fullmatch(plain) or plain in _STATES:
         return Kind.VALUE
     # A dash is as likely to stand in a row of units.
     is_fault = len(plain) > 1 and _FAULT.fullmatch(plain)
@@ -132,7 +137,10 @@ class Column:
         return values
 
     def _parsed(self) -> Array:
-        codes, distinct = self.cells.factorize()
+        try:
+            codes, distinct = self.cells.factorize()
+        except (TypeError, NotImplementedError):
+            raise DataError(f"{self.place(0)}, which is not one number. Choose another.") from None
         texts = [_plain(str(cell)) for cell in distinct]
         cells = (x for x in distinct if isinstance(x, str))
         mark = self.decimal or next(iter(evident_marks(cells)), None)

@@ -1,5 +1,7 @@
 """The sample time behind time stamps, also where a coarse clock has rounded them."""
 
+import math
+
 import numpy as np
 
 from sysid.arrays import Array
@@ -9,7 +11,8 @@ DRIFT = 0.05  # of the rate
 LONE = 0.02  # the share of steps that may be repeats or hiccups
 
 _PATTERN = 8  # steps of each length; fewer could be lost rows that chance has spaced evenly
-_DIGITS = 16  # of a float
+_DIGITS, _ROUNDING = 16, 1e-6  # of a float, and of a step
+_SECOND, _WEEK = 1, 604_800  # a step that divides the week, as an hour does, is as round as any
 
 
 def typical_step(times: Array) -> float:
@@ -29,6 +32,15 @@ def mean_step(steps: Array, times: Array) -> float:
 def rounded(value: float, doubt: float) -> float:
     """The number with the fewest digits within `doubt` of `value`."""
     return float(f"{value:.{_digits(value, doubt)}g}")
+
+
+def simplest(step: float, doubt: float) -> float:
+    """The step within `doubt`, if its rate is a rounder number than itself or a power of 2."""
+    of_rate = doubt / step**2
+    if _digits(step, 0) > 2 and abs((binary := 2.0 ** round(math.log2(step))) - step) <= doubt:
+        return binary
+    is_rate = _digits(1 / step, of_rate) < _digits(step, 0)
+    return 1 / rounded(1 / step, of_rate) if is_rate else step
 
 
 def _digits(value: float, doubt: float) -> int:
@@ -55,6 +67,9 @@ def without_ticks(times: Array, dt: float | None) -> Array:
     ticks = round(short.mean() / tick)
     scatter = np.abs(steps[usual] - short.mean() - is_long * tick).max()
     if max(scatter, abs(short.mean() - ticks * tick)) > JITTER * tick:
+        return times
+    # Rows within one tick have the same stamp, or nearly. Any others are samples between pauses.
+    if not ticks and (short.mean() > LONE * tick or short.std() < JITTER * short.mean()):
         return times
     period, spread = _common_slope(times, usual)
     doubt = tick * (1 + np.sum(~usual)) / usual.sum()
@@ -83,4 +98,5 @@ def _is_meant(period: float, tick: float, doubt: float, dt: float | None) -> boo
     """
     if dt is not None and min(abs(period - dt), abs(tick - dt)) <= DRIFT * dt:
         return abs(period - dt) < abs(tick - dt)
-    return _digits(period, doubt) < _digits(tick, doubt)
+    is_of_calendar = tick > _SECOND and abs(math.remainder(_WEEK, tick)) < _ROUNDING * tick
+    return not is_of_calendar and _digits(period, doubt) < _digits(tick, doubt)

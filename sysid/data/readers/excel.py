@@ -23,13 +23,16 @@ def sheet_text(raw: bytes, wanted: list[str], sheet: str | int | None, decimal: 
     """A worksheet as tab-separated text, so that one reader finds the table in either."""
     try:
         from openpyxl import load_workbook
+        from openpyxl.utils.datetime import MAC_EPOCH
     except ImportError as error:
         raise ImportError('Reading .xlsx needs openpyxl: pip install "openpyxl>=3.1"') from error
     try:
         with closing(load_workbook(io.BytesIO(raw), read_only=True, data_only=True)) as book:
-            heads = {x.title: list(islice(_rows(x, decimal), HEAD)) for x in book.worksheets}
+            # Only this calendar has no false leap day, which would stop a clock on its 60th day.
+            epoch, book.epoch = book.epoch, MAC_EPOCH
+            heads = {x.title: list(islice(_rows(x, decimal, epoch), HEAD)) for x in book.worksheets}
             name = _sheet_name(heads, wanted, sheet)
-            rows = list(_rows(book[name], decimal))
+            rows = list(_rows(book[name], decimal, epoch))
         if any(UNCALCULATED in row for row in rows):
             with closing(load_workbook(io.BytesIO(raw), read_only=True)) as book:
                 _keep_formulas(rows, book[name])
@@ -56,7 +59,7 @@ def _check_extent(rows: int, width: int) -> None:
         )
 
 
-def _rows(sheet: Any, decimal: str) -> Iterator[list[str]]:
+def _rows(sheet: Any, decimal: str, epoch: datetime.datetime) -> Iterator[list[str]]:
     """The cells as text. One that is stored without a value may be a formula, and is marked so."""
     from openpyxl.cell.read_only import EMPTY_CELL
     from openpyxl.utils.datetime import to_excel
@@ -71,6 +74,8 @@ def _rows(sheet: Any, decimal: str) -> Iterator[list[str]]:
             days = to_excel(value, sheet.parent.epoch)
             if days < _LONGEST_RUN:
                 return _clock_text(datetime.timedelta(days=days))
+        if isinstance(value, datetime.datetime):
+            value += epoch - sheet.parent.epoch
         return _cell_text(value, decimal)
 
     clocks: set[int] = set()

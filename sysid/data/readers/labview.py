@@ -1,12 +1,13 @@
 """LabVIEW measurement files, in which a header may stand before each block of rows."""
 
 import re
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from sysid.arrays import Array
-from sysid.data.readers.clock import JITTER
+from sysid.data.readers.clock import JITTER, simplest
 from sysid.data.readers.header import split
 from sysid.data.readers.table import Table
 from sysid.data.readers.text import read_rows
@@ -14,7 +15,8 @@ from sysid.errors import DataError, DataWarning, warn
 
 SIGNATURE = "LabVIEW Measurement"
 
-_NUMBER = r"[+-]?\d+(?:{mark}\d*)?(?:[eE][+-]?\d+)?"
+_NUMBER = r"[+-]?\d+(?:[.,]\d*)?(?:[eE][+-]?\d+)?"
+_CUT = 5.01e-7  # seconds, by which Delta_X may be off
 _SPECIAL = r"(?ms)^\*\*\*Start_Special\*\*\*.*?^\*\*\*End_Special\*\*\*"
 
 
@@ -52,7 +54,7 @@ def _blocks(lines: list[str], separator: str) -> tuple[list[str], list[_Block]]:
     names: list[str] = []
     blocks: list[_Block] = []
     settings = {"X0": 0.0, "Delta_X": np.nan}
-    in_header = True
+    in_header, is_used = True, list[bool]()
     for row, line in enumerate(lines, 1):
         key, _, rest = line.partition(separator)
         if key == "X_Value":
@@ -62,7 +64,10 @@ def _blocks(lines: list[str], separator: str) -> tuple[list[str], list[_Block]]:
             names, in_header = cells, False
             blocks.append(_Block([], settings["X0"], settings["Delta_X"]))
         elif key in settings:
-            settings[key] = _setting(rest, separator, row)
+            pairs = zip_longest(rest.split(separator), is_used, fillvalue=True)
+            settings[key] = _setting([str(x) for x, has_samples in pairs if has_samples], row)
+        elif key == "Samples":
+            is_used = [x.strip() != "0" for x in rest.split(separator)]
         elif key == "Channels":
             in_header = True
         elif not in_header and not key[:1].isalpha() and rest.strip(f" {separator}"):
@@ -70,16 +75,26 @@ def _blocks(lines: list[str], separator: str) -> tuple[list[str], list[_Block]]:
     return names, [block for block in blocks if block.rows]
 
 
-def _setting(cells: str, separator: str, row: int) -> float:
+def _setting(cells: list[str], row: int) -> float:
     """The number that a line of a header gives for every channel."""
-    numbers = re.findall(_NUMBER.format(mark=r"\." if separator == "," else "[.,]"), cells)
+    numbers = re.findall(_NUMBER, " ".join(cells))
     values = {float(number.replace(",", ".")) for number in numbers}
     if len(values) > 1:
         raise DataError(f"The channels differ in their timing in row {row}; save them apart.")
     return values.pop() if values else np.nan
 
 
+def _unrounded(step: float, blocks: list[_Block]) -> float:
+    """The step that LabVIEW has cut to six decimals: by the blocks' starts, or by a round rate."""
+    for block, following in pairwise(blocks):
+        if abs((own := (following.start - block.start) / len(block.rows)) - step) <= _CUT:
+            return own
+    return simplest(step, _CUT) if step > _CUT and round(step, 6) == step else step
+
+
 def _times(blocks: list[_Block]) -> Array:
+    steps = {x: _unrounded(x, blocks) for x in {block.step for block in blocks}}
+    blocks = [x._replace(step=steps.get(x.step, x.step)) for x in blocks]
     times, restarts, end = [], [], -np.inf
     for rows, start, step in blocks:
         if start < end - JITTER * step:

@@ -35,18 +35,21 @@ def frame_table(frame: Any, keys: list[Key]) -> Table:
     names = ["" if numbered else str(label).strip() for label in labels]
     columns = [frame.iloc[:, i] for i in range(len(labels))]
     looks_further = any(isinstance(key, str) and not matches(key, names) for key in keys)
-    clocks = {}
+    timing: list[int] = []
     for k, label in enumerate(frame.index.names):
         level = frame.index.get_level_values(k)
         level = level.to_timestamp() if isinstance(level, pd.PeriodIndex) else level
         name = "index" if label is None else str(label)
         is_time = level.dtype.kind in "mM" or pd.api.types.infer_dtype(level) in _TEMPORAL
-        if is_time and frame.index.nlevels == 1:
-            clocks = dict.fromkeys(range(len(labels)), len(labels))
+        timing += [len(columns)] * is_time
         if is_time or name in keys or (looks_further and label is not None):
             # A column of the same name comes first.
             names.append("" if matches(name, names) else name)
             columns.append(pd.Series(level, index=frame.index))
+    if len(timing) > 1 and not any(matches(names[k], [*map(str, keys)]) for k in timing):
+        levels = [names[k] for k in timing]
+        warn(DataWarning(f"The index has the time levels {levels}; to use them, give time=."))
+    clocks = dict.fromkeys(range(len(labels)), timing[0]) if len(timing) == 1 else {}
     return Table(names, columns, clocks=clocks)
 
 
@@ -54,7 +57,7 @@ def _from_polars(column: Any) -> Any:
     """A column for pandas. The conversion of polars itself would need pyarrow."""
     import pandas as pd
 
-    cells = pd.Series(column.to_numpy())
+    cells = pd.Series(column.to_list() if column.dtype.is_nested() else column.to_numpy())
     zone = getattr(column.dtype, "time_zone", None)
     return cells.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else cells
 
@@ -76,7 +79,12 @@ def response_record(response: Any) -> dict[str, Any]:
         )
     # Unlike outputs and inputs, y and u do not change shape with python-control's settings.
     both = (np.asarray([] if x is None else x) for x in (response.y, response.u))
-    y, u = (np.reshape(x, (-1, len(response.t))) for x in both)
+    y, u = (x if x.dtype.kind == "O" else np.reshape(x, (-1, len(response.t))) for x in both)
+    if u.dtype.kind == "O":
+        raise DataError(
+            "The response has no input samples, as that of a continuous system to an impulse. "
+            "Sample the system first, or simulate it with forced_response."
+        )
     if response.x is not None and _interpolates(np.reshape(response.x, (-1, len(response.t))), u):
         message = (
             "This is a simulation of a continuous system, in which python-control ramps the input "

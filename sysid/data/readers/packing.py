@@ -16,12 +16,13 @@ from sysid.errors import DataError
 ZIP = b"PK\x03\x04"
 CHUNK = 1 << 20  # bytes unpacked at a time
 
+_PIECE = 1 << 16  # packed bytes that are taken at a time
 _GZIP = b"\x1f\x8b"
 _DEFLATE_RATIO = 1032  # the best that gzip can do
-_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    _GZIP: gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+_STREAMS: dict[bytes, Callable[[bytes], Iterator[bytes]]] = {
+    _GZIP: lambda raw: _chunks(gzip.GzipFile(fileobj=io.BytesIO(raw))),
+    rb"BZh[1-9]1AY&SY": lambda raw: _of_all_streams(raw, bz2.BZ2Decompressor),
+    rb"\xfd7zXZ\x00": lambda raw: _of_all_streams(raw, lzma.LZMADecompressor),
 }
 
 
@@ -29,11 +30,11 @@ def unpacked(raw: bytes) -> bytes:
     """The content of a gzip, bzip2, xz or zip file. Any other file, or a workbook, as it is."""
     packed = len(raw)
     try:
-        for signature, opened in _STREAMS.items():
+        for signature, chunks in _STREAMS.items():
             if re.match(signature, raw):
                 _check_trailer(raw)
-                measure(_chunks(opened(io.BytesIO(raw))), packed)
-                raw = opened(io.BytesIO(raw)).read()
+                measure(chunks(raw), packed)
+                raw = b"".join(chunks(raw))
                 break
         if raw.startswith(ZIP):
             raw = _unzipped(raw, packed)
@@ -60,6 +61,21 @@ def _chunks(stream: Any) -> Iterator[bytes]:
     with stream:
         while chunk := stream.read(CHUNK):
             yield chunk
+
+
+def _of_all_streams(raw: bytes, unpacker: Callable[[], Any]) -> Iterator[bytes]:
+    """The chunks of each stream in a file. Python's own files end at padding, or at damage."""
+    source, pending = io.BytesIO(raw), b""
+    while pending or (pending := source.read(_PIECE)):
+        if not (pending := pending.lstrip(b"\0")):
+            continue
+        stream = unpacker()
+        while not stream.eof:
+            if stream.needs_input and not (pending := pending or source.read(_PIECE)):
+                raise EOFError
+            yield stream.decompress(pending, CHUNK)
+            pending = b""
+        pending = stream.unused_data
 
 
 def _check_trailer(raw: bytes) -> None:

@@ -1,7 +1,11 @@
 """Columns of Parquet files."""
 
 import io
+import re
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from sysid.data.limits import check_rows, check_size
 from sysid.data.readers.names import Key, matches
@@ -12,29 +16,71 @@ from sysid.errors import DataError
 SIGNATURE = b"PAR1"
 
 _FLOAT = 8  # bytes
+_SUFFIXES = ".parquet", ".parq", ".pq"
+_LONGEST_NUMBER = 20  # digits
 
 
 def columns(raw: bytes, keys: list[Key], packed: int) -> Table:
     """The table in a Parquet file: the columns that `keys` name, if they do, or else all."""
+    return _joined({io.BytesIO(raw): {}}, keys, packed)
+
+
+def folder(path: Path, keys: list[Key]) -> Table:
+    """The table in the parts below a folder. Folders such as ``tag=PV`` are columns too."""
+    found = (x.relative_to(path) for x in path.rglob("*") if x.suffix in _SUFFIXES and x.is_file())
+    parts = sorted((x for x in found if not any(n[0] in "._" for n in x.parts)), key=_numbered)
+    if not parts:
+        raise DataError("This folder holds no Parquet parts. Give the path of one file.")
+    labels = {
+        path / x: dict(re.findall(r"([^/=]+)=([^/]*)/", unquote(x.as_posix()))) for x in parts
+    }
+    return _joined(labels, keys, sum(x.stat().st_size for x in labels))
+
+
+def _numbered(path: Path) -> str:
+    """A key that sorts part 2 before part 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_NUMBER), path.as_posix())
+
+
+def _joined(parts: Mapping[Any, dict[str, str]], keys: list[Key], packed: int) -> Table:
+    import pandas as pd
+
     try:
         import pyarrow
-        import pyarrow.parquet
+        from pyarrow.parquet import ParquetFile, read_metadata
     except ImportError as error:
         raise ImportError(
             f'Reading Parquet needs pyarrow: pip install "pyarrow>=14" ({error}).'
         ) from error
     try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
-        names = _needed(file.schema_arrow, keys)
-        check_rows(file.metadata.num_rows)
-        check_size(_declared_size(file.metadata, names), packed)
-        # A text that many rows share is then unpacked once.
-        texts = [column.path for column in file.schema if column.physical_type == "BYTE_ARRAY"]
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), read_dictionary=texts)
-        frame = file.read(names).to_pandas()
-    except (pyarrow.ArrowException, OSError) as error:
+        heads = [read_metadata(x) for x in parts]
+        schemas = [x.schema.to_arrow_schema() for x in heads]
+        if any(x.names != schemas[0].names for x in schemas):
+            raise DataError("The parts have different columns. Read each kind on its own.")
+        names = _needed(schemas[0], keys)
+        check_rows(sum(x.num_rows for x in heads))
+        check_size(sum(_declared_size(x, names) for x in heads), packed)
+        frames = []
+        for (part, labels), head in zip(parts.items(), heads, strict=True):
+            with ParquetFile(part, read_dictionary=_shared_texts(head)) as file:
+                frames.append(file.read(names).to_pandas().assign(**labels))
+    except DataError:
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise DataError("The file is damaged or not Parquet. Export it again.") from error
-    return frame_table(frame, keys)
+    is_numbered = isinstance(frames[0].index, pd.RangeIndex) and len(frames) > 1
+    return frame_table(pd.concat(frames, ignore_index=is_numbered), keys)
+
+
+def _shared_texts(metadata: Any) -> list[str]:
+    """The columns whose texts can be unpacked once for all the rows that share them."""
+    groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+    return [
+        column.path
+        for i, column in enumerate(metadata.schema)
+        if column.physical_type == "BYTE_ARRAY"
+        and not any("DELTA" in x for group in groups for x in group.column(i).encodings)
+    ]
 
 
 def _needed(schema: Any, keys: list[Key]) -> list[str]:

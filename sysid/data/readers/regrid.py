@@ -9,6 +9,7 @@ from sysid.arrays import Array, runs_of
 from sysid.data.readers.cells import Column
 from sysid.data.readers.clock import JITTER, LONE, mean_step, rounded, without_ticks
 from sysid.data.readers.grid import PAUSE, check_order, longest_grid
+from sysid.data.readers.names import Key
 from sysid.data.resampling import held, interpolated
 from sysid.errors import DataError, DataWarning, warn
 
@@ -21,7 +22,7 @@ _ROUNDING = 1e-6  # of a sample: 0.3 / 0.1 is not quite 3
 
 
 def regridded(
-    signals: Array, outputs: int, times: Array, stamps: Column, dt: float | None
+    signals: Array, titles: list[Key], outputs: int, times: Array, stamps: Column, dt: float | None
 ) -> tuple[Array, float]:
     """The signals on a grid from the first stamp, and its sample time. Outputs come first.
 
@@ -50,6 +51,15 @@ def regridded(
             DataWarning(
                 f"{overwritten.sum()} row(s) gave way to a later one with the same stamp. "
                 f"{stamps.place(np.argmax(overwritten))}, the first such."
+            )
+        )
+    shares = np.isnan(grid).mean(axis=1)
+    if shares.max() > LONE:
+        warn(
+            DataWarning(
+                f"On the grid of dt={dt:g}, {shares.max():.0%} of {titles[shares.argmax()]!r} is "
+                "gaps, where it was unknown or logged too seldom to interpolate. Fits allow for "
+                "gaps. If they are only due to slow logging, a longer dt closes them."
             )
         )
     return grid, dt

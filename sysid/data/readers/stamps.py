@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _HOUR, _DAY = 3600.0, 86400.0
 _SERIAL_DAYS = (32874, 73051)  # the years 1990 to 2099 as spreadsheets count them
+_YEARS = 1900, 2099  # of a date in digits
+_CLOCK_DIGITS = 6
 _DATE_ORDERS = ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d")
 
 # Stamps can have several readings, each under a description for the user.
@@ -27,7 +29,7 @@ def times_of(stamps: Column, dt: float | None) -> Array:
     """The time of each row, NaN where it has none. `dt` decides between readings."""
     cells = stamps.cells
     if cells.dtype.kind in "mM":
-        local = cells.dt.tz_localize(None) if getattr(cells.dtype, "tz", None) else cells
+        local = cells.dt.tz_localize(None) if _has_zone(cells) else cells
         return _steadier(_seconds(cells), _seconds(local))
     filled = [str(cell) for cell in cells.dropna().iloc[:9] if kind_of(str(cell)) != Kind.MISSING]
     if 2 * sum(bool(marks_of(cell)) for cell in filled) >= len(filled):
@@ -50,6 +52,10 @@ def times_of(stamps: Column, dt: float | None) -> Array:
     return times
 
 
+def _has_zone(cells: pd.Series) -> bool:
+    return bool(getattr(getattr(cells.dtype, "pyarrow_dtype", cells.dtype), "tz", None))
+
+
 def _seconds(moments: pd.Series) -> Array:
     seconds: Array = (moments - moments.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)
     return seconds
@@ -69,15 +75,45 @@ def _is_slow(times: Array) -> bool:
 
 
 def _numeric(times: Array) -> Readings:
-    """Numbers as they stand and, where they could be, as a spreadsheet's count of days."""
+    """Numbers as they stand and, where they could be, as dates or a spreadsheet's count of days."""
     plain = {"plain numbers": times}
     step = typical_step(times)
+    if written := _written_in_digits(times):
+        ((_, seconds),) = written.items()
+        if _unevenness(seconds) < _unevenness(times):
+            return written
+        if "clock" not in str(*written):  # any count of seconds below a minute could be one
+            return written | plain if typical_step(seconds) != step else plain
     if not (step < 8 and _SERIAL_DAYS[0] < np.nanmin(times) < np.nanmax(times) < _SERIAL_DAYS[1]):
         return plain
     dates = {"spreadsheet dates": np.round((times - np.nanmin(times)) * _DAY, 3)}
     if _is_round(step * _DAY) and not _is_round(step):
         return dates | plain
     return plain | dates if step in (0.125, 0.25, 0.5, 1, 7) else plain
+
+
+def _written_in_digits(times: Array) -> Readings:
+    """The seconds of numbers such as 20240131, 202401311345 or 134500, if all can be read so."""
+    import pandas as pd
+
+    known = times[~np.isnan(times)]
+    if not (len(known) > 1 and (known % 1 == 0).all() and 0 <= known.min() <= known.max() < 1e14):
+        return {}
+    digits = max(len(f"{known.max():.0f}"), _CLOCK_DIGITS)
+    clock = known * 10.0 ** (14 - digits) % 1e6 if digits > _CLOCK_DIGITS else known
+    hours, minutes, seconds = clock // 1e4, clock // 100 % 100, clock % 100
+    if digits % 2 or hours.max() > 23 or max(minutes.max(), seconds.max()) > 59:
+        return {}
+    found = np.full(len(times), np.nan)
+    found[~np.isnan(times)] = hours * _HOUR + minutes * 60 + seconds
+    if digits == _CLOCK_DIGITS:
+        return {"clock times in digits": _unwrapped(found, _DAY)} if known.max() >= 1e4 else {}
+    days, codes = np.unique((known // 10.0 ** (digits - 8)).astype(int), return_inverse=True)
+    dates = pd.to_datetime(pd.Series(days.astype(str)), format="%Y%m%d", errors="coerce")
+    if not dates.dt.year.between(*_YEARS).all():
+        return {}
+    found[~np.isnan(times)] += _seconds(dates)[codes]
+    return {"dates in digits": found}
 
 
 def _is_round(step: float) -> bool:

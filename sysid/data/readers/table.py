@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.limits import check_rows
+from sysid.data.readers import quality
 from sysid.data.readers.cells import Column
 from sysid.data.readers.grid import on_grid, stamped
 from sysid.data.readers.names import Key, Keys, as_keys, matches
@@ -66,7 +68,7 @@ class Table:
             if not stamps:
                 dt = dt or self.dt or 1.0
                 times, stamps = times * (self.dt or dt), Column(pd.Series(times), "of row numbers")
-            signals, dt = regridded(signals, ny, times, stamps, dt)
+            signals, dt = regridded(signals, keys, ny, times, stamps, dt)
         else:
             blank = np.isnan(signals[ny:]).mean(axis=1)
             if stamps:
@@ -97,10 +99,19 @@ class Table:
             timing = self._clock(positions)
         self._check_choice(positions, timing)
         read = Column.marked_signal if regrid else Column.signal
-        signals = np.array([read(self.column(i)) for i in positions])
+        signals = np.array([read(self._rated(i)) for i in positions])
         if not timing:
             return signals, np.arange(signals.shape[1], dtype=float), None
         return stamped(signals, self._stamps(timing), dt)
+
+    def _rated(self, position: int) -> Column:
+        """A column without the values that its own column of quality, as ``PV status``, rejects."""
+        column, own = self.column(position), quality.words_of(self.names[position])
+        for k, name in enumerate(self.names):
+            is_own = re.fullmatch(rf"{re.escape(own)} ?(?:{quality.NAMES})", quality.words_of(name))
+            if own and is_own and len(self.columns[k]) == len(column.cells):
+                column = quality.of_good_quality(column, self.column(k), name)
+        return column
 
     def _long(self, keys: list[Key], timing: list[int]) -> tuple[Tags, Column] | None:
         """The tags and stamps of a long export. None for any other table."""

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 
 from sysid.arrays import Array
+from sysid.data.readers import quality
 from sysid.data.readers.cells import Column, Kind, kind_of
 from sysid.data.readers.grid import REGRID, check_order, stamped
 from sysid.data.readers.names import Key, matches
 from sysid.errors import DataError
 
-_VALUE_NAMES = ("value", "_value", "val")
-_QUALITY_NAMES = ("quality", "status")
+_VALUE_NAMES = ("value", "_value", "val", "state")
 _GLANCE = 20  # cells, which show what a column holds; also the tags that a message lists
 
 
@@ -24,12 +26,16 @@ class Tags:
     names: list[str]
     codes: Array
     values: Column
+    qualities: dict[str, Column]
 
     @classmethod
     def find(cls, keys: list[Key], names: list[str], columns: list[Column]) -> Tags | None:
         """The tags among columns other than the time, if this is a long export."""
-        numeric = [i for i, column in enumerate(columns) if _holds(column, Kind.VALUE)]
-        named = [i for name in _VALUE_NAMES for i in matches(name, names)]
+        rating = [
+            i for i, x in enumerate(names) if re.fullmatch(quality.NAMES, quality.words_of(x))
+        ]
+        numeric = [i for i, x in enumerate(columns) if _holds(x, Kind.VALUE) and i not in rating]
+        named = next(filter(None, (matches(name, names) for name in _VALUE_NAMES)), [])
         found = []
         for i, column in enumerate(columns):
             is_label = _holds(column, Kind.TEXT)
@@ -47,8 +53,8 @@ class Tags:
                 f"The rows are tagged, but it is not clear which of {names} holds their values. "
                 "Name that column 'value'."
             )
-        values = _of_good_quality(columns[(named or numeric)[0]], names, columns)
-        return cls(tags, np.asarray(codes), values)
+        qualities = {names[i]: columns[i] for i in rating}
+        return cls(tags, np.asarray(codes), columns[(named or numeric)[0]], qualities)
 
     def side_by_side(
         self, keys: list[Key], stamps: Column, dt: float | None, regrid: bool
@@ -61,10 +67,15 @@ class Tags:
             raise DataError("A tag is chosen twice; choose each only once.")
         used = np.asarray(chosen.any(axis=0))
         signals = np.full((len(keys), used.sum()), np.nan)
+        values = self.values.at(used)
+        for name, column in self.qualities.items():
+            values = quality.of_good_quality(values, column.at(used), name)
         for signal, key, rows in zip(signals, keys, chosen, strict=True):
             title = f"{self.values.title} for tag {key!r}"
-            column = Column(self.values.cells[rows], title, self.values.decimal)
-            signal[rows[used]] = column.marked_signal() if regrid else column.signal()
+            column = Column(values.cells[rows[used]], title, self.values.decimal)
+            # A row that exists and holds no value means unknown, and not unchanged.
+            own = column.signal()
+            signal[rows[used]] = np.where(np.isnan(own) & regrid, np.inf, own)
         signals, times, stamps = stamped(signals, stamps.at(used), dt)
         present = ~np.isnan(signals)
         # A tag that repeats a stamp starts another row.
@@ -94,17 +105,9 @@ class Tags:
         return f"The tags are {', '.join(map(repr, self.names[:_GLANCE]))}{more}."
 
 
-def _of_good_quality(values: Column, names: list[str], columns: list[Column]) -> Column:
-    """The values, with ``Bad`` in place of those that a column of quality calls so."""
-    for i in (i for name in _QUALITY_NAMES for i in matches(name, names)):
-        is_bad = columns[i].cells.astype(str).str.match(r"\s*bad", case=False, na=False)
-        if is_bad.any():
-            values = replace(values, cells=values.cells.astype(object).mask(is_bad, "Bad"))
-    return values
-
-
 def _holds(column: Column, kind: Kind) -> bool:
-    return any(kind_of(str(cell)) == kind for cell in column.cells.dropna().iloc[:_GLANCE])
+    cells = column.cells.dropna().iloc[:_GLANCE]
+    return any(isinstance(x, Hashable) and kind_of(str(x)) == kind for x in cells)
 
 
 def _check_stamps(keys: list[Key], times: list[Array], regrid: bool) -> None:

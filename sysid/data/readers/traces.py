@@ -16,16 +16,16 @@ UNITS = ("Hz", "rad/s")
 FORMS = ("dB", "magnitude", "complex")
 
 _PREFIXES = {"": 1, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "g": 1e9}
-_HERTZ = re.compile(r"(?<![A-Za-z/])([mkKMGg]?)(?i:hz|hertz)(?![A-Za-z])")
+_HERTZ = re.compile(r"(?<![A-Za-z])([mkKMGg]?)(?i:hz|hertz)(?![A-Za-z])")
 _PER_SECOND = re.compile(
     r"(?<![A-Za-z])([kM]?)(?i:rad(?:ian)?s?\s*(?:/|per| )\s*s(?:ec(?:ond)?)?)\b"
 )
 _WORDS = {
     "frequency": r"f|w|ω|omega|freq\w*|fr[eé][cq]u\w*",
-    "phase": r"pha\w*|fase|angle|arg|winkel|phi|φ|deg\w*|grad|°",
-    "real": r"re|real\w*|r[eé]el\w*",
-    "imaginary": r"im|imag\w*",
-    "magnitude": r"db\w*|gain|mag\w*|ampl\w*|abs|betrag|verst\w*|modul\w*|ratio|level|impedan\w*",
+    "phase": r"pha\w*|zphz|fase|angle|arg|winkel|phi|φ|deg\w*|grad|°",
+    "real": r"[zyhg]?(?:re|real\w*)|r[eé]el\w*",
+    "imaginary": r"[zyhg]?(?:im|img|imag\w*)",
+    "magnitude": r"db\w*|zmod|gain|mag\w*|ampl\w*|abs|betrag|verst\w*|modul\w*|ratio|impedan\w*",
 }
 _LINEAR = re.compile(r"\b(?:lin\w*|abs|ratio|x|v|\w*ohms?|\w*ω)\b|\(\s*\)|\[-?\]|\(-\)|\w/\w")
 _DRIVE = re.compile(r"\bm?v(?:pp|rms|pk)\b")  # the size of the test signal, and no response
@@ -36,7 +36,9 @@ class Heading:
 
     def __init__(self, text: str) -> None:
         self.text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("_", " ")
-        self._plain = self.text.casefold()
+        # Z' and Z'' are the real and the imaginary part.
+        plain = re.sub(r"(?<=[zyhg])(?:''|′′|\")", " im ", self.text.casefold())
+        self._plain = re.sub(r"(?<=[zyhg])['′]", " re ", plain)
         self._words = re.findall(r"[^\W\d]+|\d+|°", self._plain)
         roles = (role for role, words in _WORDS.items() if role != "frequency" and self._has(words))
         self.role = next(roles, None)
@@ -66,7 +68,17 @@ class Heading:
             return "complex"
         if self._has(r"db\w*"):
             return "dB"
-        return "magnitude" if _LINEAR.search(self._plain) else None
+        is_size = self.role == "magnitude" or self._plain.count("|") == 2
+        return "magnitude" if is_size and _LINEAR.search(self._plain) else None
+
+    @property
+    def sign(self) -> int:
+        """-1 for a column such as ``-Im(Z)`` or ``-Phase``."""
+        return -1 if self._plain.lstrip().startswith(("-", "−")) else 1
+
+    @property
+    def is_admittance(self) -> bool:
+        return self._has("y(?:re|im)?")
 
     @property
     def is_drive(self) -> bool:
@@ -80,7 +92,7 @@ class Heading:
     @property
     def trace(self) -> str:
         """The name without its quantity and unit, as ``CH2`` of ``CH2 Phase (deg)``."""
-        words = re.sub(r"[(\[].*?[)\]]", " ", self.text).replace(":", " ").split()
+        words = re.sub(r"[(\[].*?[)\]]|/.*|^\s*-", " ", self.text).replace(":", " ").split()
         quantity = "|".join([*_WORDS.values(), "in|part|/|rad"])
         return " ".join(x for x in words if not re.fullmatch(quantity, x.casefold()))
 
@@ -89,7 +101,8 @@ def columns_in(headings: Sequence[Heading]) -> list[int]:
     """The column of the frequencies, and then two for each response. Empty if the names fail."""
 
     def having(role: str) -> list[int]:
-        return [k for k, x in enumerate(headings) if x.role == role]
+        found = [k for k, x in enumerate(headings) if x.role == role]
+        return [k for k in found if not headings[k].is_admittance] or found
 
     def paired(firsts: list[int], seconds: list[int]) -> Iterator[tuple[int, int]]:
         in_order = len(firsts) == len(seconds)
@@ -129,16 +142,20 @@ def in_radians(column: Stated, unit: str | None) -> Array:
 
 def as_complex(first: Stated, second: Stated, form: str | None) -> Array:
     """The response in two columns: real and imaginary parts, or a size and a phase."""
+    first, second = (x._replace(values=x.heading.sign * x.values) for x in (first, second))
     roles = first.heading.role, second.heading.role
     if roles[0] in ("phase", "imaginary") and roles[1] not in ("phase", "imaginary"):
         first, second = second, first
-    if not (chosen := form or first.heading.form):
+    stated = first.heading.form
+    if stated == "magnitude" and not second.heading.role:  # the pair may as well be two parts
+        stated = None
+    if not (chosen := form or stated):
         raise DataError(
             f'Column {first.title} does not say what it holds. Give form="dB" or '
             'form="magnitude" for a size and a phase in degrees, or form="complex" for real and '
             "imaginary parts."
         )
-    _warn_if_overruled(first, "form", form, first.heading.form)
+    _warn_if_overruled(first, "form", form, stated)
     if chosen == "complex":
         return np.asarray(first.values + 1j * second.values)
     if chosen == "magnitude" and (first.values < 0).any():

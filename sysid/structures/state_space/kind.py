@@ -179,6 +179,16 @@ def _check_length(problem: Problem, states: int | None) -> None:
             f"and {objective.nuisances} initial states and offsets. Use a longer record or "
             "lower nx."
         )
+    size = len(objective.basis)
+    is_slow = (
+        states > thresholds.MANY_STATES and size**2 * objective.outputs > thresholds.LARGE_MODEL
+    )
+    if is_slow and problem.observations < thresholds.SAMPLES_FOR_LARGE * size:
+        raise StructureError(
+            f"{states} states on these channels are {size} parameters, which would take minutes to "
+            f"fit and need {thresholds.SAMPLES_FOR_LARGE * size:,} samples. Give nx of at most "
+            f"{thresholds.MANY_STATES}, or leave it to the data."
+        )
 
 
 def _three_steps(

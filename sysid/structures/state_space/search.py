@@ -62,6 +62,11 @@ def best_errors(
     return min(filter(None, found), key=lambda errors: errors.loss, default=None)
 
 
+def _affordable(objective: StateSpaceObjective, steps: int) -> int:
+    """So many steps of a descent, or fewer for a model so large that they would take minutes."""
+    return int(np.clip(thresholds.STATE_WORK / objective.states**2, thresholds.HEAT, steps))
+
+
 class _OneOrder(Multistart[StateFit]):
     """The search at one order, whose starts are close to their minima."""
 
@@ -150,6 +155,8 @@ class StateSearch:
             raise DataError(
                 f"Too few samples for {states} states. Use a longer record, or lower nx."
             )
+        if states > thresholds.MANY_STATES:
+            return self.finished(states)
         if not self._is_adequate(self.fits[states]):
             self._look_further(states)
         if states > 1 and (slow := slow_responses(self.fits[states].errors)):
@@ -188,7 +195,9 @@ class StateSearch:
 
     def finished(self, states: int) -> StateFit:
         rough = self.fits[states]
-        fit = descend(rough.objective, rough.errors, thresholds.LAST_STEPS)
+        fit = descend(
+            rough.objective, rough.errors, _affordable(rough.objective, thresholds.LAST_STEPS)
+        )
         return Fit(fit.objective, fit.errors, rough.steps + fit.steps, fit.stop, fit.factor)
 
     def _scan(self) -> int:
@@ -234,9 +243,12 @@ class StateSearch:
         if self.fits and is_overdue():
             return
         errors = best_errors(self.problem, states, forms, self.starts.arx.whitener)
-        search = _OneOrder()
+        search, objective = _OneOrder(), objective_of(self.problem, states)
+        search.budget = search.budget._replace(
+            max_iter=_affordable(objective, search.budget.max_iter)
+        )
         search.found = self.fits.get(states)
-        if search.polish([Batch(objective_of(self.problem, states), [errors])], target):
+        if search.polish([Batch(objective, [errors])], target):
             self.fits[states] = search.best
         self.polished += search.starts
 

@@ -14,7 +14,7 @@ from scipy.signal import fftconvolve
 from sysid.algebra.filters import delayed
 from sysid.algebra.least_squares import RANK_TOLERANCE, row_norms
 from sysid.algebra.parametrisation import System
-from sysid.algebra.rational import Matrices, Ratio, ratio_of
+from sysid.algebra.rational import Matrices, Ratio, check_states, ratio_of
 from sysid.algebra.recursion import memory, observability, spectral_radius, states_of
 from sysid.algebra.roots import Roots, channel_roots, eigenvalue_derivatives
 from sysid.algebra.system import PolynomialSystem, shifts
@@ -273,6 +273,7 @@ class StateSpaceSystem(System):
         """A, B, C and D, with the system's own states first and then those of the delays."""
         A, B, C, D, K = self._own
         n, more = len(A), sum(self.layout.shifts)
+        check_states(n + more)
         A = np.pad(A, (0, more))
         C = np.pad(C, [(0, 0), (0, more)])
         B, K = (np.pad(x, [(0, more), (0, 0)]) for x in (B, K))
