@@ -29,8 +29,8 @@ from sysid.tracking.recent import Recent
 from sysid.tracking.stream import Stream
 
 _BLOCK = 128  # samples that are taken in together, wherever the user's own blocks end
-_STRIDES = 2, 8  # the fewest and the most blocks between estimates, which are a memory apart
-_EARLY = 32  # blocks that each get an estimate, so that a short stream has a history
+_STRIDES = 4, 16  # the fewest and the most blocks between estimates, which are a memory apart
+_EARLY = 24  # blocks that each get an estimate, so that a short stream has a history
 _RECENT, _FEW_USABLE = 512, 0.2  # samples, and the share of them without which a model is stale
 _DEAD = 0.5  # of a block; an output that lacks more leaves the others hardly a usable sample
 _LONGEST_REST = 0.5  # of the latest samples; a longer rest would push out the moves

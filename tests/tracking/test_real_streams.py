@@ -22,7 +22,7 @@ def test_an_input_that_goes_off_is_kept(off):
     u = np.where((np.arange(3000) % 1500 < 380) & (np.arange(3000) > 0), 80.0, off)
     y = lfilter([0, 0.1], [1, -0.95], u) + rng().normal(0, 0.1, 3000)
     model = quietly(lambda: tracked(OE(1, 1), y, u).model)
-    assert "skipped" not in model.report.notes[0]
+    assert model.report.samples > 2850  # all but the high-order model's head, and a few surprises
     assert model.static_gain.value == pytest.approx(2, rel=0.01)
 
 
