@@ -103,7 +103,7 @@ def _table(
 ) -> Table:
     """The table in a file, whose first bytes tell its format."""
     if file.is_dir():
-        return parquet.folder(file, keys)
+        return parquet.folder(file, keys, timed)
     packed = file.stat().st_size
     check_size(packed, packed)
     raw = packing.unpacked(file.read_bytes())

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 

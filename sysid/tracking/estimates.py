@@ -61,7 +61,7 @@ def side_by_side(layout: Layout, parts: Sequence[Tracked | str]) -> Tracked:
         drift=np.array([[x.drift.sum()][:has_drift] for x in rows]),
         noise_covariance=noise,
         loss=loss_of(noise),
-        report=max((x.report for x in known), key=lambda x: x.samples),
+        report=max((x.report for x in known), key=lambda x: (x.starts, x.samples)),
     )
     said = (
         x.warnings if isinstance(x, Tracked) else [DataWarning(f"{x} Its plant is given as 0.")]
@@ -109,7 +109,9 @@ def by_batch_fit(
     except (DataError, StructureError):
         return None
     note = "The plant is slow, so this is a batch fit to the latest samples."
-    return Tracked(estimate_of(model).with_report(notes=(note,), set_aside={}), warnings)
+    # The tracker counts its own bad samples, and these are numbered within the stretches.
+    of_model = [x for x in warnings if not isinstance(x, DataWarning)]
+    return Tracked(estimate_of(model).with_report(notes=(note,), set_aside={}), of_model)
 
 
 def better_of(recursive: Tracked, batch: Tracked) -> Tracked:
@@ -117,18 +119,21 @@ def better_of(recursive: Tracked, batch: Tracked) -> Tracked:
     (gain, error), (other, of_other) = (
         x.system.static_gain(x.system_root) for x, _ in (recursive, batch)
     )
-    is_apart = (np.abs(gain - other) > _DIFFERENT * np.hypot(error, of_other)).any()
+    with np.errstate(invalid="ignore"):  # an integrator's gain is infinite in both
+        is_apart = (np.abs(gain - other) > _DIFFERENT * np.hypot(error, of_other)).any()
     return batch if is_apart or _relative(other, of_other) < _relative(gain, error) else recursive
 
 
-def with_doubt_of_gain(tracked: Tracked) -> Tracked:
+def with_doubt_of_gain(tracked: Tracked, is_sure: bool = False) -> Tracked:
     """The estimate, with a warning if its static gain is not determined and none says so."""
     estimate, warnings = tracked
     is_said = any(isinstance(x, IdentifiabilityWarning) for x in warnings)
-    if is_said or _relative(*estimate.system.static_gain(estimate.system_root)) < _UNDETERMINED:
+    error = _relative(*estimate.system.static_gain(estimate.system_root))
+    if is_said or (error < _UNDETERMINED and not is_sure):
         return tracked
     message = (
-        "The static gain is undetermined by the samples in memory. Hold the inputs for longer "
-        "between their moves, forget more slowly, or sample a slow plant less often."
+        "The static gain is undetermined by the samples in memory, whatever its standard error. "
+        "Move every input, and hold it for longer between moves. Or forget more slowly, or sample "
+        "a slow plant less often."
     )
     return Tracked(estimate, [*warnings, IdentifiabilityWarning(message)])

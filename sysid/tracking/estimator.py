@@ -34,6 +34,7 @@ _MOSTLY_SEEN = 0.1  # of a mode; with a longer tail, a narrow band allows false 
 _OUT_OF_BAND = 1.5  # the size of a pulse response, which is at most 1 under a white input
 _TRUNCATED = 0.02  # of the noise; a plant's response beyond the high-order model then biases it
 _DIFFERENT = 2.0  # standard errors of the estimate that assumes less, and so is then preferred
+_REMEMBERED = 0.5  # of a mode; the high-order model's own roots leave less than half of that
 _POOR, _POOR_DEVIATIONS = 0.25, 6.0  # of the high-order loss, and by chance
 
 
@@ -73,6 +74,11 @@ class Snapshot:
         self.loss = float(self._stage.losses[self.order])
         if self.is_narrow_band:  # the floor is no information, so the weight stays as it was
             self.arx = ArxStage(floored).model(self.order)._replace(factor=self.arx.factor)
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the outputs remember further back than the high-order model sees the inputs."""
+        return bool(min(radius(self.arx.A), 1) ** self.order > _REMEMBERED)
 
     def forecaster(self) -> Forecaster:
         outputs, sizes, means = self._stream.outputs, self.sizes, self._stream.means

@@ -1,5 +1,7 @@
 """The latest samples of a stream, for a plant that is too slow for its moments."""
 
+import copy
+
 import numpy as np
 
 from sysid.arrays import Array
@@ -26,6 +28,11 @@ class Recent:
         self._signals[places] = block
         self._times[places] = np.arange(samples - len(block), samples) + 1
         self._next += len(block)
+
+    def of_channels(self, channels: Array) -> "Recent":
+        own = copy.copy(self)
+        own._signals, own._times = self._signals[:, channels], self._times.copy()
+        return own
 
     def stretches(self, samples: int) -> list[Array]:
         """The unbroken stretches ``(channel, time)`` up to so many samples of the stream."""

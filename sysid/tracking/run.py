@@ -111,7 +111,8 @@ class Run:
 
     def _has_dead_output(self, block: Array) -> bool:
         """Whether one output is mostly missing while another is not, and that can be helped."""
-        is_dead = np.isnan(block[:, : self.shape[0]]).mean(axis=0) > _DEAD
+        outputs = block[:, : self.shape[0]]
+        is_dead = (np.isnan(outputs) | np.isin(outputs, CODES)).mean(axis=0) > _DEAD
         return bool(is_dead.any() and not is_dead.all() and self.specification.is_separable)
 
     @property
@@ -128,12 +129,12 @@ class Run:
         part = Run(specification, source, stream, self._least, stream.memory)
         channels = self._channels_of(row)
         part.samples, part._origin = self.samples - _BLOCK, self._origin[channels]
+        part._recent = self._recent.of_channels(channels)
         part._signals[: stream.reach] = self._signals[: stream.reach, channels]
         return part
 
     def _hand_on(self, count: int) -> None:
         block = self._signals[self._stream.reach :][:count]
-        self._recent.add(block, self.samples)
         for row, part in enumerate(self._parts):
             part.take(block[:, self._channels_of(row)])
 
@@ -194,7 +195,7 @@ class Run:
     def history_so_far(self) -> tuple[Array, Array]:
         """The samples so far at each row, and the rows of `figures`.
 
-        Where the plant seems too slow for the moments, some rows come from batch fits, and the
+        Where the plant is too slow for the moments, some late rows come from batch fits, and the
         others have no gains or time constants.
         """
         run = self._up_to_date()
@@ -202,10 +203,10 @@ class Run:
         samples, values = self._history.table(self.specification.layout)
         if latest:
             samples, values = samples[samples < self.samples], values[samples < self.samples]
-        rough = np.flatnonzero([self._is_rough(x) for x in values])
-        if latest and latest.report.starts and rough.size:
-            values[rough, len(self.specification.layout.names) :] = np.nan
-            for k in rough[:: -(len(rough) // _REFITS + 1)]:
+        if latest and latest.report.starts:  # a batch fit has beaten the recursive estimate
+            values[:, len(self.specification.layout.names) :] = np.nan
+            kept = np.flatnonzero(samples > self.samples - self._recent.length)
+            for k in kept[:: -(len(kept) // _REFITS + 1)]:
                 if batch := run._by_batch_fit(int(samples[k])):
                     values[k] = self._figures(batch.estimate)
         if latest:
@@ -224,13 +225,22 @@ class Run:
 
     def _best(self) -> Tracked:
         """The recursive estimate or, where that cannot see the gain, a batch fit that can."""
+        if self._parts:
+            return side_by_side(
+                self.specification.layout, [x._lack() or x._best() for x in self._parts]
+            )
         recursive = self._tracked(_STEPS)
-        batch = self._is_rough(self._figures(recursive.estimate)) and self._by_batch_fit(
-            self.samples
-        )
-        return better_of(recursive, batch) if batch else recursive
+        is_slow = bool(self.shape[1]) and self._snapshot().is_slow
+        if not (is_slow or self._is_rough(self._figures(recursive.estimate))):
+            return recursive
+        if batch := self._by_batch_fit(self.samples):
+            return better_of(recursive, batch)
+        return with_doubt_of_gain(recursive, is_sure=is_slow)
 
     def _by_batch_fit(self, samples: int) -> Tracked | None:
+        if self._parts:
+            fits = [x._by_batch_fit(samples) or "" for x in self._parts]
+            return side_by_side(self.specification.layout, fits) if any(fits) else None
         stretches = self._recent.stretches(samples)
         return by_batch_fit(self.specification.structure, self.source, stretches)
 

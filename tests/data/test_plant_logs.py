@@ -21,7 +21,7 @@ from tests.cases import quietly, rng
 def test_nights_and_weekends_are_gaps(minutes, first, last, days):
     times = pd.date_range("2024-01-01", "2024-03-01", freq=f"{minutes}min")
     frame = pd.DataFrame({"y": np.arange(len(times), dtype=float)}, times)
-    kept = frame[(times.hour >= first) & (times.hour <= last) & (times.dayofweek < days)]
+    kept = frame[(times.hour >= first) & (times.hour <= last) & (times.day_of_week < days)]
     data = quietly(Data.from_frame, kept, outputs="y")
     assert data.dt == 60 * minutes
     known = ~np.isnan(data.y)
@@ -29,7 +29,15 @@ def test_nights_and_weekends_are_gaps(minutes, first, last, days):
 
 
 @pytest.mark.parametrize(
-    ("form", "step"), [("%Y%m%d", 86400), ("%Y%m%d%H%M", 600), ("%Y%m%d%H%M%S", 5), ("%H%M%S", 2)]
+    ("form", "step"),
+    [
+        ("%Y%m%d", 86400),
+        ("%Y%m%d%H%M", 600),
+        ("%Y%m%d%H%M%S", 5),
+        ("%H%M%S", 2),
+        ("%y%m%d%H%M", 3600),
+        ("%H%M", 60),
+    ],
 )
 def test_dates_and_clocks_in_digits(form, step):
     times = pd.date_range("2024-01-31 23:58:00", periods=90, freq=f"{step}s")
@@ -230,3 +238,33 @@ def test_a_damaged_file_gives_data_or_a_data_error(tmp_path, name):
             continue
         read += len(found) > 0
     assert 0 < read < RUNS
+
+
+def test_lunches_nights_and_weekends_in_hours():
+    t = np.arange(0, 21 * 24, 0.25)
+    t = t[(t % 24 >= 7) & (t % 24 < 17) & (t % 24 // 1 != 12) & (t // 24 % 7 < 5)]
+    assert (
+        quietly(Data.from_frame, pd.DataFrame({"t": t, "y": t}), outputs="y", time="t").dt == 0.25
+    )
+
+
+def test_compact_stamps_row_names_and_a_quality_for_the_row(tmp_path):
+    rows = [f'"{k}",20240131T1000{k:02}Z,{k}.5,{"Bad" if k == 2 else "Good"}' for k in range(6)]
+    (tmp_path / "r.csv").write_text('"when","y","Quality"\n' + "\n".join(rows) + "\n")
+    data = quietly(sysid.read_data, tmp_path / "r.csv", outputs="y", time="when")
+    np.testing.assert_array_equal(data.y, [0.5, 1.5, np.nan, 3.5, 4.5, 5.5])
+
+
+@pytest.mark.parametrize("row", ["{},{},", '"{}","{}",', "{},{},checked"])
+def test_a_last_cell_without_a_name_does_not_shift_quoted_names(tmp_path, row):
+    rows = [row.format(k, 10 + k) for k in range(6)]
+    (tmp_path / "log.csv").write_text('"u","y"\n' + "\n".join(rows) + "\n")
+    data = quietly(sysid.read_data, tmp_path / "log.csv", outputs="y", inputs="u", dt=1)
+    np.testing.assert_array_equal([data.u, data.y], [np.arange(6), np.arange(10, 16)])
+
+
+def test_parts_with_random_names_are_ordered_by_time(tmp_path):
+    pytest.importorskip("pyarrow")
+    for k, name in enumerate("cab"):
+        pd.DataFrame({"t": [2 * k, 2 * k + 1], "y": k}).to_parquet(tmp_path / f"{name}.parquet")
+    assert sysid.read_data(tmp_path, outputs="y", time="t").y.tolist() == [0, 0, 1, 1, 2, 2]

@@ -106,3 +106,13 @@ def test_the_measured_hot_end(records):
 def test_mistakes_are_named(call, match):
     with pytest.raises(sysid.DataError, match=match):
         call()
+
+
+def test_a_slow_plant_whose_input_has_long_been_off_warns_and_has_no_false_history():
+    u = np.array([binary(rng(k), 16_000, 300) for k in (1, 2)])
+    u[1, 8000:] = 0
+    y = lfilter([0, 1 / 300], [1, -299 / 300], u[0] + u[1] / 2) + rng().normal(0, 0.05, 16_000)
+    tracker = tracked(OE(1, 1), y[:8000], u[:, :8000], forgetting=0.9995)
+    np.testing.assert_allclose(tracker.history()["static_gain_u2"].dropna(), 0.5, rtol=0.1)
+    tracker.update(y[8000:], u[:, 8000:])
+    assert any("undetermined" in x for x in quietly(lambda: tracker.model).report.warnings)

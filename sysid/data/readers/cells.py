@@ -25,8 +25,9 @@ DATE = (
     r"|(?:\d{1,2}[ -])?(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*[ -][\d, -]*\d"
 )
 CLOCK = r"(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?\s*([ap]m)?\s*(?:z|utc|gmt)?([+-]\d\d:?\d\d)?"
+COMPACT = r"\d{8}[t_ ]\d{4}(?:\d\d)?(?:\.\d+)?z?"
 
-_STAMP = re.compile(rf"(?:{DATE})(?:[t ,_]+{CLOCK})?|{CLOCK}", re.IGNORECASE)
+_STAMP = re.compile(rf"{COMPACT}|(?:{DATE})(?:[t ,_]+{CLOCK})?|{CLOCK}", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -42,7 +43,7 @@ _FAULT = re.compile(
     r"|(?:bad|uncertain)(?:[ _:(-].*|[a-z]{4,})?"  # the names of OPC's statuses
     r"|no (?:data|good data|sample|result|value)|i/o timeout|comm fail(?:ure)?|(?:calc )?failed"
     r"|shutdown|intf shut|pt created|scan off|scan timeout|configure|out of serv(?:ice)?|unit down"
-    r"|(?:over|under) range|not connect(?:ed)?|arc off-line|invalid data|equip fail"
+    r"|(?:over|under) range|not connect(?:ed)?|arc off-line|invalid data|equip fail|\[-\d+\] .*"
 )
 # Accountants and their programs write -3.5 as (3.5) or as 3.5-.
 _NEGATIVE = re.compile(r"\(\s*([.,]?\d[\d.,']*)\s*\)|([.,]?\d[\d.,']*)-")

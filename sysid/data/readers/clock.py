@@ -69,7 +69,9 @@ def without_ticks(times: Array, dt: float | None) -> Array:
     if max(scatter, abs(short.mean() - ticks * tick)) > JITTER * tick:
         return times
     # Rows within one tick have the same stamp, or nearly. Any others are samples between pauses.
-    if not ticks and (short.mean() > LONE * tick or short.std() < JITTER * short.mean()):
+    middle = np.median(short)
+    is_steady = np.median(np.abs(short - middle)) < JITTER * middle
+    if not ticks and (middle > LONE * tick or is_steady):
         return times
     period, spread = _common_slope(times, usual)
     doubt = tick * (1 + np.sum(~usual)) / usual.sum()

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -71,6 +71,7 @@ class Row:
         kinds = [kind_of(cell) for cell in self.cells]
         self.values = frozenset(i for i, kind in enumerate(kinds) if kind == Kind.VALUE)
         self.texts = frozenset(i for i, kind in enumerate(kinds) if kind == Kind.TEXT)
+        self.is_quoted = self.line.startswith('"')
         self.has_numbers = bool(self.values or _LOOSE_NUMBER.search(self.line))
 
 
@@ -81,6 +82,7 @@ class Shape:
     separator: str
     width: int
     values: frozenset[int]
+    may_be_named: bool = field(default=False, compare=False)  # as R starts a row with its name
 
     @classmethod
     def of(cls, lines: list[str], separator: str) -> "Shape":
@@ -93,7 +95,10 @@ class Shape:
             if row.values and 0 in row.texts and re.match(r"[#%/]+\w", line)
         ]
         rows_upwards = reversed(filled or labelled)
-        shapes = Counter(cls(separator, len(row.cells), row.values) for row in rows_upwards)
+        shapes = Counter(
+            cls(separator, len(row.cells), row.values, row.is_quoted and bool(row.cells[-1]))
+            for row in rows_upwards
+        )
         if not shapes:
             raise DataError(
                 "There are no rows of numbers. Check that the export finished, and that each "
@@ -128,6 +133,8 @@ class Shape:
 
     def names(self, row: Row) -> list[str]:
         """A row's cells as names, or none if they cannot be laid over the columns."""
+        if self.may_be_named and row.is_quoted and len(row.cells) == self.width - 1:
+            return ["", *row.cells]  # R quotes its names, and has none for the column of row names
         if self.separator != BLANKS and len(row.cells) > max(self.values):
             return row.cells
         # Names may hold blanks, as "Time (s)" does, or be separated unlike the numbers.

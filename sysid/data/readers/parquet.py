@@ -25,7 +25,7 @@ def columns(raw: bytes, keys: list[Key], packed: int) -> Table:
     return _joined({io.BytesIO(raw): {}}, keys, packed)
 
 
-def folder(path: Path, keys: list[Key]) -> Table:
+def folder(path: Path, keys: list[Key], timed: bool) -> Table:
     """The table in the parts below a folder. Folders such as ``tag=PV`` are columns too."""
     found = (x.relative_to(path) for x in path.rglob("*") if x.suffix in _SUFFIXES and x.is_file())
     parts = sorted((x for x in found if not any(n[0] in "._" for n in x.parts)), key=_numbered)
@@ -34,7 +34,7 @@ def folder(path: Path, keys: list[Key]) -> Table:
     labels = {
         path / x: dict(re.findall(r"([^/=]+)=([^/]*)/", unquote(x.as_posix()))) for x in parts
     }
-    return _joined(labels, keys, sum(x.stat().st_size for x in labels))
+    return _joined(labels, keys, sum(x.stat().st_size for x in labels), timed)
 
 
 def _numbered(path: Path) -> str:
@@ -42,7 +42,9 @@ def _numbered(path: Path) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(_LONGEST_NUMBER), path.as_posix())
 
 
-def _joined(parts: Mapping[Any, dict[str, str]], keys: list[Key], packed: int) -> Table:
+def _joined(
+    parts: Mapping[Any, dict[str, str]], keys: list[Key], packed: int, timed: bool = False
+) -> Table:
     import pandas as pd
 
     try:
@@ -68,8 +70,22 @@ def _joined(parts: Mapping[Any, dict[str, str]], keys: list[Key], packed: int) -
         raise
     except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise DataError("The file is damaged or not Parquet. Export it again.") from error
+    frames = _in_order(
+        [x for x in frames if len(x)] or frames, keys[-1] if timed and keys else None
+    )
     is_numbered = isinstance(frames[0].index, pd.RangeIndex) and len(frames) > 1
     return frame_table(pd.concat(frames, ignore_index=is_numbered), keys)
+
+
+def _in_order(frames: list[Any], time: Key | None) -> list[Any]:
+    """The parts by their first stamps, as their names may be random. Text is left as it is."""
+    names = [*map(str, frames[0].columns)]
+    found = matches(time, names) if isinstance(time, str) else []
+    stamps = [x.iloc[:, found[0]].array if found else x.index.array for x in frames]
+    kinds = "iufmM" if found else "mM"
+    if len(frames) == 1 or any(x.dtype.kind not in kinds or not len(x) for x in stamps):
+        return frames
+    return [frames[k] for k in sorted(range(len(frames)), key=lambda k: stamps[k][0])]
 
 
 def _shared_texts(metadata: Any) -> list[str]:

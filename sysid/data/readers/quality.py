@@ -24,6 +24,12 @@ def words_of(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", name.casefold()))
 
 
+def is_in_words(column: Column) -> bool:
+    """Whether a column calls some value good in words."""
+    texts = () if column.cells.dtype.kind in "biufmM" else column.cells.astype(str).unique()
+    return any(_GOOD.fullmatch(str(x).strip().casefold()) for x in texts)
+
+
 def of_good_quality(values: Column, quality: Column, name: str) -> Column:
     """The values, with ``Bad`` in place of those whose quality is bad or uncertain."""
     codes, distinct = quality.cells.factorize()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sysid.arrays import Array
-from sysid.data.readers.cells import CLOCK, Column, Kind, kind_of, marks_of
+from sysid.data.readers.cells import CLOCK, COMPACT, Column, Kind, kind_of, marks_of
 from sysid.data.readers.clock import DRIFT, JITTER, typical_step
 from sysid.errors import DataError, DataWarning, warn
 
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 _HOUR, _DAY = 3600.0, 86400.0
 _SERIAL_DAYS = (32874, 73051)  # the years 1990 to 2099 as spreadsheets count them
 _YEARS = 1900, 2099  # of a date in digits
-_CLOCK_DIGITS = 6
+_FULL_DATE = 8  # digits; a shorter date, or a clock alone, must make time quite even to be believed
+_IN_DIGITS = [(date, clock) for date in (8, 6) for clock in (0, 2, 4, 6)] + [(0, 6), (0, 4)]
 _DATE_ORDERS = ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d")
 
 # Stamps can have several readings, each under a description for the user.
@@ -78,12 +79,14 @@ def _numeric(times: Array) -> Readings:
     """Numbers as they stand and, where they could be, as dates or a spreadsheet's count of days."""
     plain = {"plain numbers": times}
     step = typical_step(times)
-    if written := _written_in_digits(times):
-        ((_, seconds),) = written.items()
-        if _unevenness(seconds) < _unevenness(times):
-            return written
-        if "clock" not in str(*written):  # any count of seconds below a minute could be one
-            return written | plain if typical_step(seconds) != step else plain
+    for date, clock in _IN_DIGITS:
+        if (seconds := _written_in_digits(times, date, clock)) is None:
+            continue
+        is_sure = date == _FULL_DATE or _unevenness(seconds) == (0, 1)
+        if is_sure and _unevenness(seconds) < _unevenness(times):
+            return {"dates or clock times in digits": seconds}
+        if date == _FULL_DATE and typical_step(seconds) != step:
+            return {"dates in digits": seconds} | plain
     if not (step < 8 and _SERIAL_DAYS[0] < np.nanmin(times) < np.nanmax(times) < _SERIAL_DAYS[1]):
         return plain
     dates = {"spreadsheet dates": np.round((times - np.nanmin(times)) * _DAY, 3)}
@@ -92,28 +95,31 @@ def _numeric(times: Array) -> Readings:
     return plain | dates if step in (0.125, 0.25, 0.5, 1, 7) else plain
 
 
-def _written_in_digits(times: Array) -> Readings:
-    """The seconds of numbers such as 20240131, 202401311345 or 134500, if all can be read so."""
+def _written_in_digits(times: Array, date: int, clock: int) -> Array | None:
+    """The seconds of numbers with so many digits of date and of clock, if all can be read so."""
     import pandas as pd
 
     known = times[~np.isnan(times)]
-    if not (len(known) > 1 and (known % 1 == 0).all() and 0 <= known.min() <= known.max() < 1e14):
-        return {}
-    digits = max(len(f"{known.max():.0f}"), _CLOCK_DIGITS)
-    clock = known * 10.0 ** (14 - digits) % 1e6 if digits > _CLOCK_DIGITS else known
-    hours, minutes, seconds = clock // 1e4, clock // 100 % 100, clock % 100
-    if digits % 2 or hours.max() > 23 or max(minutes.max(), seconds.max()) > 59:
-        return {}
+    is_long_enough = len(known) > 1 and 10.0 ** (date + clock - 2) <= known.max()
+    if not (is_long_enough and known.min() >= 0 and known.max() < 10.0 ** (date + clock)):
+        return None
+    days, of_day = np.divmod(known, 10.0**clock)
+    of_day = of_day * 10.0 ** (6 - clock)
+    hours, minutes, seconds = of_day // 1e4, of_day // 100 % 100, of_day % 100
+    if (known % 1).any() or hours.max() > 23 or max(minutes.max(), seconds.max()) > 59:
+        return None
     found = np.full(len(times), np.nan)
     found[~np.isnan(times)] = hours * _HOUR + minutes * 60 + seconds
-    if digits == _CLOCK_DIGITS:
-        return {"clock times in digits": _unwrapped(found, _DAY)} if known.max() >= 1e4 else {}
-    days, codes = np.unique((known // 10.0 ** (digits - 8)).astype(int), return_inverse=True)
-    dates = pd.to_datetime(pd.Series(days.astype(str)), format="%Y%m%d", errors="coerce")
+    if not date:
+        return _unwrapped(found, _DAY)
+    distinct, codes = np.unique(days.astype(int), return_inverse=True)
+    texts = pd.Series(distinct.astype(str)).str.zfill(date)
+    form = "%Y%m%d" if date == _FULL_DATE else "%y%m%d"
+    dates = pd.to_datetime(texts, format=form, errors="coerce")
     if not dates.dt.year.between(*_YEARS).all():
-        return {}
+        return None
     found[~np.isnan(times)] += _seconds(dates)[codes]
-    return {"dates in digits": found}
+    return found
 
 
 def _is_round(step: float) -> bool:
@@ -124,6 +130,8 @@ def _textual(stamps: Column) -> Readings:
     import pandas as pd
 
     text = stamps.cells.astype(str).where(stamps.cells.notna(), "")
+    if re.match(COMPACT, text.iloc[0].lower()):
+        text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)\D(\d\d)(\d\d)(\d\d)?", _as_iso, regex=True)
     if re.match(r"\d{4}\D", text.iloc[0]):
         moments = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
         if (text[moments.isna().to_numpy()] == "").all():
@@ -157,6 +165,10 @@ def _textual(stamps: Column) -> Readings:
         return stopwatch
     could_be_stopwatch = not 0 < first[np.argmax(has_clock)] <= np.nanmax(first) < 24
     return of_day | stopwatch if could_be_stopwatch else of_day
+
+
+def _as_iso(compact: re.Match[str]) -> str:
+    return "{}-{}-{}T{}:{}:{}".format(*compact.groups("00"))
 
 
 def _split(texts: list[str]) -> tuple[Array, Array]:

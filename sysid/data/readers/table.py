@@ -107,9 +107,16 @@ class Table:
     def _rated(self, position: int) -> Column:
         """A column without the values that its own column of quality, as ``PV status``, rejects."""
         column, own = self.column(position), quality.words_of(self.names[position])
+        own = own.removesuffix("value").strip() or own
         for k, name in enumerate(self.names):
             is_own = re.fullmatch(rf"{re.escape(own)} ?(?:{quality.NAMES})", quality.words_of(name))
-            if own and is_own and len(self.columns[k]) == len(column.cells):
+            # One column of words may rate whole rows. One of numbers may be the product's quality.
+            is_of_row = quality.words_of(name) == "quality" and quality.is_in_words(self.column(k))
+            if (
+                ((own and is_own) or is_of_row)
+                and k != position
+                and len(self.columns[k]) == len(column.cells)
+            ):
                 column = quality.of_good_quality(column, self.column(k), name)
         return column
 
