@@ -30,8 +30,7 @@ def times_of(stamps: Column, dt: float | None) -> Array:
     """The time of each row, NaN where it has none. `dt` decides between readings."""
     cells = stamps.cells
     if cells.dtype.kind in "mM":
-        local = cells.dt.tz_localize(None) if _has_zone(cells) else cells
-        return _steadier(_seconds(cells), _seconds(local))
+        return _steadier(_seconds(cells), _seconds(_on_local_clock(cells)))
     filled = [str(cell) for cell in cells.dropna().iloc[:9] if kind_of(str(cell)) != Kind.MISSING]
     if 2 * sum(bool(marks_of(cell)) for cell in filled) >= len(filled):
         readings = _numeric(stamps.numbers())
@@ -53,12 +52,19 @@ def times_of(stamps: Column, dt: float | None) -> Array:
     return times
 
 
-def _has_zone(cells: pd.Series) -> bool:
-    return bool(getattr(getattr(cells.dtype, "pyarrow_dtype", cells.dtype), "tz", None))
+def _on_local_clock(cells: pd.Series) -> pd.Series:
+    import pandas as pd
+
+    if not getattr(getattr(cells.dtype, "pyarrow_dtype", cells.dtype), "tz", None):
+        return cells
+    return pd.to_datetime(cells).dt.tz_localize(None)  # on Arrow's own, older pandas gives UTC
 
 
 def _seconds(moments: pd.Series) -> Array:
-    seconds: Array = (moments - moments.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)
+    import pandas as pd
+
+    elapsed = pd.to_timedelta((moments - moments.min()).to_numpy())  # as NumPy's, not Arrow's
+    seconds: Array = elapsed.total_seconds().to_numpy(float)
     return seconds
 
 
