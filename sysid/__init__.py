@@ -28,7 +28,7 @@ from sysid.plots.responses import bode_plot, pole_zero_plot, step_plot
 from sysid.selection import Candidate, Ranking, estimate_delay, identify, select
 from sysid.storage import load, save
 from sysid.structures.base import ModelStructure
-from sysid.structures.constraints import Fixed, Integrator, Linear, Stable, StaticGain
+from sysid.structures.constraints import Bounds, Fixed, Integrator, Linear, Stable, StaticGain
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
@@ -51,6 +51,7 @@ __all__ = [
     "SS",
     "WNSF",
     "Block",
+    "Bounds",
     "Candidate",
     "Comparison",
     "Continuous",

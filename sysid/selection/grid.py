@@ -14,6 +14,7 @@ from sysid.maps import Polynomial, Saturation
 from sysid.preprocess.faults.screen import Screened
 from sysid.selection.identification import delays_in
 from sysid.structures.base import ModelStructure
+from sysid.structures.bounds import refuse_bounds
 from sysid.structures.constraints import Constraint
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.orders import NAMES, checked
@@ -76,6 +77,7 @@ def structure_with(
     whole = structure(own["linear"], **maps)
     offset = offset and whole.linear.offset
     constraints = (*whole.linear.constraints, *constraints)
+    refuse_bounds(constraints, "select")
     return replace(whole, linear=replace(whole.linear, offset=offset, constraints=constraints))
 
 

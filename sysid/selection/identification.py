@@ -36,6 +36,7 @@ from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.trust import trusted_band, with_longest_dead_times
 from sysid.selection.workers import Workers
 from sysid.structures.base import ModelStructure
+from sysid.structures.bounds import refuse_bounds
 from sysid.structures.constraints import Constraint, Stable, as_constraints
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.polynomial.structures import BJ
@@ -80,22 +81,22 @@ def identify(
         As for `WNSF`.
     """
     deadline = _deadline(max_time)
+    constraints = as_constraints(constraints)
+    refuse_bounds(constraints, "identify")
     if focus not in (None, *get_args(Focus)):
         raise ValueError(f"focus must be one of {get_args(Focus)} or None; got {focus!r}.")
     if isinstance(data, Measured):
         with timed(deadline):
-            found = identify_response(
-                as_frequency_data(data), structures, as_constraints(constraints), outliers
-            )
+            found = identify_response(as_frequency_data(data), structures, constraints, outliers)
         return cast(Model, found.handed_over())
     records = as_records(data)
-    equations = tuple(x for x in as_constraints(constraints) if not isinstance(x, Stable))
+    equations = tuple(x for x in constraints if not isinstance(x, Stable))
     family = Family.of(structures, equations, len(records[0].input_names))
     with timed(deadline):
         screened, outcome = with_second_look(
             screened_blind(records, outliers), lambda x: _best(x, family, focus, executor, max_time)
         )
-        if len(equations) < len(as_constraints(constraints)):
+        if len(equations) < len(constraints):
             outcome = _made_stable(outcome, screened)
 
         def rivals() -> Iterator[Outcome]:

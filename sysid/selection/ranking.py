@@ -35,6 +35,7 @@ from sysid.selection.records import screened_blind
 from sysid.selection.trust import with_longest_dead_times
 from sysid.selection.workers import Tick, Workers
 from sysid.structures.base import ModelStructure
+from sysid.structures.bounds import refuse_bounds
 from sysid.structures.constraints import Constraint, as_constraints
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.hammerstein.structure import HammersteinWiener
@@ -153,6 +154,7 @@ def select(
     if not isinstance(criterion, Data) and criterion not in ("bic", "aic"):
         raise ValueError(f'criterion must be "bic", "aic" or a validation Data; got {criterion!r}.')
     constraints = as_constraints(constraints)
+    refuse_bounds(constraints, "select")
     structures, impossible = [], []
     for orders in grid:
         try:

@@ -19,7 +19,15 @@ from sysid.model.estimate import Estimate, Report
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source
 from sysid.structures.base import ModelStructure
-from sysid.structures.constraints import Constraint, Fixed, Integrator, Linear, Stable, StaticGain
+from sysid.structures.constraints import (
+    Bounds,
+    Constraint,
+    Fixed,
+    Integrator,
+    Linear,
+    Stable,
+    StaticGain,
+)
 from sysid.structures.continuous.system import ContinuousLayout
 from sysid.structures.hammerstein.curves import IDENTITY
 from sysid.structures.hammerstein.kind import MapKind
@@ -34,6 +42,7 @@ _CONSTRAINTS: dict[str, Any] = {
     "Linear": lambda coefficients, value: Linear(dict(coefficients), value),
     "StaticGain": StaticGain,
     "Integrator": Integrator,
+    "Bounds": lambda limits: Bounds(**dict(limits)),
     "Stable": Stable,
 }
 _KINDS = {

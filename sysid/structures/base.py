@@ -18,13 +18,14 @@ from sysid.data.experiments import as_records
 from sysid.data.frequency import Measured, as_frequency_data
 from sysid.errors import StructureError
 from sysid.estimation.kind import Kind
-from sysid.estimation.pipeline import fit_records
+from sysid.estimation.pipeline import Outcome, fit_records
 from sysid.estimation.response import fit_response
 from sysid.estimation.solvers import WNSF, Solver
 from sysid.model import Model
 from sysid.model.base import FittedModel, Structure, kind_of
 from sysid.model.source import Channels
 from sysid.progress import timed
+from sysid.structures.bounds import within_bounds
 from sysid.structures.constraints import Constraint, as_constraints, linear_system
 from sysid.structures.orders import NAMES, Order, checked, spread
 from sysid.structures.polynomial.kind import PolynomialKind
@@ -45,7 +46,7 @@ class ModelStructure(ABC):
     offset : bool
         Estimate a constant on each output, so that the data need no detrending.
     constraints : sequence of Constraint
-        `Fixed`, `Linear`, `StaticGain`, `Integrator` or `Stable`.
+        `Fixed`, `Linear`, `StaticGain`, `Integrator`, `Bounds` or `Stable`.
     """
 
     offset: bool = field(default=True, kw_only=True)
@@ -143,13 +144,14 @@ def fitted(
     solver = WNSF() if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be WNSF(...) or PEM(start=...); got {solver!r}.")
-    if isinstance(data, Measured):
-        response = as_frequency_data(data)
-        outcome = fit_response(kind_of(structure, response), response, solver)
-    else:
-        records = as_records(data)
-        outcome = fit_records(kind_of(structure, records[0]), records, solver)
-    return cast(FittedModel, outcome.handed_over())
+    given = as_frequency_data(data) if isinstance(data, Measured) else as_records(data)
+
+    def fit(structure: Structure, solver: Solver) -> Outcome:
+        if isinstance(given, list):
+            return fit_records(kind_of(structure, given[0]), given, solver)
+        return fit_response(kind_of(structure, given), given, solver)
+
+    return cast(FittedModel, within_bounds(structure, solver, fit).handed_over())
 
 
 def layout_of(structure: ModelStructure, outputs: int, inputs: int) -> Layout:

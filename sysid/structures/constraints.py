@@ -1,4 +1,4 @@
-"""Prior knowledge as linear equations in the parameters, in the user's units."""
+"""Prior knowledge as linear equations in the parameters and limits to them, in the user's units."""
 
 import itertools
 import math
@@ -16,12 +16,13 @@ from sysid.arrays import Array
 from sysid.errors import StructureError
 
 Equation = tuple[Array, float]
+Limits = tuple[float | None, float | None]
 
 _ROUNDING = 1e-12  # of F(1) or A(1), where the constraints make it zero
 
 
 class Constraint(ABC):
-    """Base class of `Fixed`, `Linear`, `StaticGain`, `Integrator` and `Stable`."""
+    """Base class of `Fixed`, `Linear`, `StaticGain`, `Integrator`, `Bounds` and `Stable`."""
 
     @abstractmethod
     def _equations(self, layout: Layout) -> Iterator[Equation]:
@@ -149,6 +150,28 @@ class Integrator(Constraint):
             yield row, -float(power == 0 and (term.letter == "F" or term.row == term.column))
 
 
+@dataclass(frozen=True, init=False, repr=False)
+class Bounds(Constraint):
+    """Keep parameters within limits: ``Bounds(gain=(0, None), dead_time=(2, 6))``.
+
+    None is no limit. A parameter that ends on its bound draws a warning.
+    """
+
+    limits: tuple[tuple[str, Limits], ...]
+
+    def __init__(self, **limits: Limits) -> None:
+        if not limits:
+            raise StructureError("Bounds needs parameters by name, such as b1=(0, None).")
+        object.__setattr__(self, "limits", tuple((x, _limits(x, y)) for x, y in limits.items()))
+
+    def __repr__(self) -> str:
+        return f"Bounds({', '.join(f'{name}={pair}' for name, pair in self.limits)})"
+
+    def _equations(self, layout: Layout) -> Iterator[Equation]:
+        _row(layout, [(name, 1.0) for name, _ in self.limits])  # checks the names
+        return iter(())
+
+
 @dataclass(frozen=True)
 class Stable(Constraint, StablePoles):
     """Keep the plant's poles stable, apart from any integrators that are asked for.
@@ -174,7 +197,8 @@ def as_constraints(given: Constraint | Iterable[Constraint]) -> tuple[Constraint
     constraints = tuple(given) if isinstance(given, Iterable) else (given,)
     if not all(isinstance(constraint, Constraint) for constraint in constraints):
         raise StructureError(
-            f"constraints must be Fixed, Linear, StaticGain, Integrator or Stable; got {given!r}."
+            "constraints must be Fixed, Linear, StaticGain, Integrator, Bounds or Stable; got "
+            f"{given!r}."
         )
     return constraints
 
@@ -226,6 +250,18 @@ def _number(value: Any, what: str) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise StructureError(f"{what} must be a finite real number; got {value!r}.")
     return float(value)
+
+
+def _limits(name: str, pair: Any) -> Limits:
+    if np.shape(np.array(pair, object)) != (2,):
+        raise StructureError(f"The bounds of {name} must be a pair (low, high); got {pair!r}.")
+    low, high = (
+        None if x in (None, endless) else _number(x, f"A bound of {name}")
+        for x, endless in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if low is not None and high is not None and low > high:
+        raise StructureError(f"The lower bound of {name} is above its upper one; got {pair!r}.")
+    return low, high
 
 
 def _named_numbers(values: Mapping[str, float]) -> tuple[tuple[str, float], ...]:

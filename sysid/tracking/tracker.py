@@ -20,6 +20,7 @@ from sysid.model import Model
 from sysid.model.source import Source, check_channels
 from sysid.preprocess.feedback import algebraic_loops
 from sysid.structures.base import ModelStructure, constrained_layout
+from sysid.structures.bounds import refuse_bounds
 from sysid.structures.constraints import Stable
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.state_space.structure import SS
@@ -74,6 +75,7 @@ class Tracker:
             raise StructureError(
                 f"Tracker needs a polynomial structure, such as BJ(2, 1, 1, 2); got {structure!r}."
             )
+        refuse_bounds(structure.constraints, "Tracker")
         if any(isinstance(x, Stable) for x in structure.constraints):
             raise StructureError(
                 "Tracker cannot impose Stable(). Track BJ or OE, which are stable."
