@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from sysid.algebra.layout import Layout
 from sysid.algebra.least_squares import regress
@@ -99,6 +100,22 @@ class FeasibleSet:
         weights = np.where(self.layout.mask("CF"), _POLE_WEIGHT, 1)
         beta = regress(self.basis.T * weights, (theta - self.origin) * weights)
         return np.asarray(self.origin + self.basis @ beta)
+
+    def most_stable(self) -> Array:
+        """The θ with the least pole radius that a search finds, for when `stabilised` fails."""
+        start = self.nearest(np.zeros(self.layout.size))
+        moves = self.basis[:, self.basis[self.layout.mask("CF")].any(axis=0)].T
+        if not len(moves) or not (np.abs(start) < _ABSURD).all():
+            return start
+
+        def slowest(beta: Array) -> float:
+            return predictor_radius(self.layout, self.layout.polynomials(start + beta @ moves))
+
+        simplex = np.eye(len(moves) + 1, len(moves)) / 2
+        options = {"initial_simplex": simplex}
+        return np.asarray(
+            start + minimize(slowest, simplex[-1], method="Nelder-Mead", options=options).x @ moves
+        )
 
     def stabilised(self, theta: Array, clip: bool = False) -> tuple[Array, float]:
         """A θ with a stable predictor if the constraints allow one, and its pole radius.

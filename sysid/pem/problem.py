@@ -187,6 +187,8 @@ class Problem(Objective[PredictionErrors]):
             return min(found, key=lambda errors: errors.loss)
         if errors := self.errors(self.feasible.nearest(np.zeros(self.layout.size)), whitener):
             return errors
+        if errors := self.errors(self.feasible.most_stable(), whitener):
+            return errors
         raise self.no_stable_predictor()
 
     def no_stable_predictor(self) -> StructureError:

@@ -9,14 +9,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
 from sysid.arrays import Array
 from sysid.errors import IdentifiabilityWarning, StructureError
 from sysid.estimation.pipeline import Outcome
 from sysid.estimation.solvers import PEM, WNSF, Solver
+from sysid.model.base import estimate_of, with_estimate
 from sysid.structures.constraints import Bounds, Constraint, Fixed
 
 _LOWER = 1 - 1e-9  # times the loss; a smaller gain is rounding
+_ROUNDING = 1e-6  # of the largest move to the bounds
 
 Held = dict[str, float]
 """The parameters that are fixed on a bound, with its value."""
@@ -29,12 +32,23 @@ def within_bounds(structure: Any, solver: Solver, fit: Callable[[Any, Solver], O
     if not limits:
         return free
     search = _ActiveSet(structure, limits, fit)
-    outcome, held = search.settled(free, {}, search.clipped(free), solver)
+    if search.allows(free):
+        return free
+    inside, held = search.nearest(free)
+    outcome, held = search.settled(search.holding(held, solver), held, inside, solver)
     while better := search.released(outcome, held, solver):
         outcome, held = better
-    whole = _constrained(outcome.model.structure, _constraints_of(structure))
-    outcome = outcome._replace(model=replace(outcome.model, structure=whole))
-    return outcome.with_warnings([*_on_bounds(held, free), *outcome.warnings])
+    model = outcome.model
+    if held:  # a parameter is no better known for lying on its bound
+        own, loose = estimate_of(model), fit(structure, _descent(solver, model, max_iter=1)).model
+        if estimate_of(loose).parametrisation.names == own.parametrisation.names:
+            model = with_estimate(model, replace(own, root=estimate_of(loose).root))
+    model = replace(model, structure=_constrained(model.structure, _constraints_of(structure)))
+    return Outcome(model, []).with_warnings([*search.warnings(held, free), *outcome.warnings])
+
+
+def _descent(solver: Solver, start: Any, **options: Any) -> PEM:
+    return PEM(start=start, initial=solver.initial, outliers=solver.outliers, **options)
 
 
 def refuse_bounds(constraints: Iterable[Constraint], caller: str) -> None:
@@ -58,6 +72,34 @@ class _ActiveSet:
         self._structure, self._fit, self._names = structure, fit, list(limits)
         self._low, self._high = np.array(list(limits.values())).T
 
+    def allows(self, outcome: Outcome) -> bool:
+        return bool((self.clipped(outcome) == self._values(outcome)).all())
+
+    def nearest(self, free: Outcome) -> tuple[Array, Held]:
+        """The point within the bounds that is fewest standard errors away, and those it lies on.
+
+        This is Lawson and Hanson's least-distance problem. The covariance keeps the equations.
+        """
+        values, own = self._values(free), estimate_of(free.model)
+        root = own.root[own.parametrisation.reported][self._places(free)]
+        errors = np.linalg.norm(root, axis=1)
+        errors[errors == 0] = 1
+        bounds, signs = np.r_[self._low, self._high], np.repeat([1, -1], len(values))
+        given = np.flatnonzero(np.isfinite(bounds))
+        bounds, signs, rows = bounds[given], signs[given], given % len(values)
+        normals = (signs / errors[rows])[:, None] * root[rows]
+        moves = signs * (bounds - values[rows]) / errors[rows]
+        matrix = np.vstack([normals.T, moves / moves.max()])
+        weights = nnls(matrix, np.eye(len(matrix))[-1])[0]
+        on = weights > 0
+        step = np.linalg.lstsq(normals[on], moves[on], rcond=None)[0]
+        if (moves - normals @ step).max() > _ROUNDING * moves.max():
+            raise StructureError(
+                f"The constraints {list(_constraints_of(self._structure))} contradict each other."
+            )
+        held = {self._names[k]: float(x) for k, x in zip(rows[on], bounds[on], strict=True)}
+        return (values + root @ step).clip(self._low, self._high), held
+
     def clipped(self, outcome: Outcome) -> Array:
         return np.asarray(self._values(outcome).clip(self._low, self._high))
 
@@ -74,16 +116,16 @@ class _ActiveSet:
             first = crossed[shares.argmin()]
             inside = (inside + shares.min() * (values - inside)).clip(self._low, self._high)
             held = held | {self._names[first]: float(allowed[first])}
-            outcome = self._holding(held, solver)
+            outcome = self.holding(held, solver)
 
     def released(self, outcome: Outcome, held: Held, solver: Solver) -> tuple[Outcome, Held] | None:
         """A better fit that comes of letting one parameter go; None if there is none."""
         if not isinstance(solver, WNSF) or solver.refine:
             # A search would leap to the minimum beyond the bound, and miss one within it.
-            solver = PEM(start=outcome.model, initial=solver.initial, outliers=solver.outliers)
+            solver = _descent(solver, outcome.model)
         for name in held:
             others = {x: value for x, value in held.items() if x != name}
-            trial = self._holding(others, solver)
+            trial = self.holding(others, solver)
             k = self._names.index(name)
             if self.clipped(trial)[k] == held[name]:
                 continue
@@ -92,11 +134,25 @@ class _ActiveSet:
                 return trial, others
         return None
 
-    def _values(self, outcome: Outcome) -> Array:
-        model = outcome.model
-        return np.asarray(model.params[[model.param_names.index(x) for x in self._names]])
+    def warnings(self, held: Held, free: Outcome) -> list[IdentifiabilityWarning]:
+        """That these parameters end on their bounds, beside the estimates that crossed theirs."""
+        values, errors = self._values(free), free.model.std_err[self._places(free)]
+        crossed = np.flatnonzero(values != self.clipped(free))
+        ends = ", and ".join(f"{name} ends on its bound of {x:g}" for name, x in held.items())
+        beyond = ", ".join(f"{self._names[k]} = {values[k]:.4g} ± {errors[k]:.2g}" for k in crossed)
+        message = (
+            f"{ends}. Without bounds the fit gives {beyond}. If that is far off, the record "
+            "contradicts the bounds or the structure, and the standard errors mean little."
+        )
+        return [IdentifiabilityWarning(message)] if held else []
 
-    def _holding(self, held: Held, solver: Solver) -> Outcome:
+    def _places(self, outcome: Outcome) -> list[int]:
+        return [outcome.model.param_names.index(x) for x in self._names]
+
+    def _values(self, outcome: Outcome) -> Array:
+        return np.asarray(outcome.model.params[self._places(outcome)])
+
+    def holding(self, held: Held, solver: Solver) -> Outcome:
         constraints = [*_constraints_of(self._structure), *([Fixed(**held)] if held else [])]
         try:
             return self._fit(_constrained(self._structure, constraints), solver)
@@ -129,14 +185,3 @@ def _constrained(structure: Any, constraints: Sequence[Constraint]) -> Any:
     if hasattr(structure, "linear"):
         return replace(structure, linear=_constrained(structure.linear, constraints))
     return replace(structure, constraints=constraints)
-
-
-def _on_bounds(held: Held, free: Outcome) -> list[IdentifiabilityWarning]:
-    places = {name: free.model.param_names.index(name) for name in held}
-    texts = [
-        f"{name} ends on its bound of {held[name]:g}; without bounds it is "
-        f"{free.model.params[k]:.4g} ± {free.model.std_err[k]:.2g}."
-        for name, k in places.items()
-    ]
-    advice = "A parameter on its bound counts as fixed, so the standard errors leave its doubt out."
-    return [IdentifiabilityWarning(" ".join([*texts, advice]))] if held else []

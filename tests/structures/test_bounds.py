@@ -53,6 +53,7 @@ def test_a_parameter_on_its_bound_is_reported_and_stored(tmp_path):
         model = structure.fit(lag())
     expected = OE(2, 1, constraints=[Fixed(b1=0.195)]).fit(lag())
     np.testing.assert_allclose(model.params, expected.params)
+    np.testing.assert_allclose(model.std_err, OE(2, 1).fit(lag()).std_err, rtol=0.05)
     sysid.save(model, tmp_path / "model.json")
     for copy in (model, sysid.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
         assert copy.structure == structure
@@ -68,6 +69,20 @@ def test_bounds_choose_the_minimum_within_them():
     known = [Fixed(gain=2, f1=2), Bounds(dead_time=(0, 8))]
     model = fitted(Continuous(1, dead_time=True, constraints=known), response)
     assert named(model)["dead_time"] == pytest.approx(3, abs=0.3)
+
+
+def test_bounds_beside_an_equation():
+    known = [sysid.Linear({"b1": 1, "b2": -1}), Bounds(b1=(0, 0.15), b2=(0, 0.1))]
+    model = fitted(OE(2, 1, constraints=known), lag())
+    np.testing.assert_allclose([named(model)["b1"], named(model)["b2"]], 0.1)
+
+
+@pytest.mark.parametrize("known", [Fixed(f1=-1.9), Bounds(f1=(-3, -1.9), f2=(0.5, 1))])
+def test_a_narrow_stable_region_is_found(known):
+    """With f1 = -1.9, only an f2 from 0.9 to 1 is stable."""
+    found = named(fitted(OE(2, 2, constraints=[known]), lag()))
+    assert found["f1"] == -1.9
+    assert 0.9 - 1e-6 < found["f2"] <= 1
 
 
 def test_continuous_and_nonlinear_models_keep_their_bounds():
