@@ -5,6 +5,7 @@ fit then lowers the loss, which for a quadratic loss is bounded-variable least s
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -125,13 +126,13 @@ class _ActiveSet:
             solver = _descent(solver, outcome.model)
         for name in held:
             others = {x: value for x, value in held.items() if x != name}
-            trial = self.holding(others, solver)
-            k = self._names.index(name)
-            if self.clipped(trial)[k] == held[name]:
-                continue
-            trial, others = self.settled(trial, others, self.clipped(outcome), solver)
-            if others != held and trial.model.loss < _LOWER * outcome.model.loss:
-                return trial, others
+            with suppress(StructureError):  # the bounds met on the way may leave no stable model
+                trial = self.holding(others, solver)
+                if self.clipped(trial)[self._names.index(name)] == held[name]:
+                    continue
+                trial, others = self.settled(trial, others, self.clipped(outcome), solver)
+                if others != held and trial.model.loss < _LOWER * outcome.model.loss:
+                    return trial, others
         return None
 
     def warnings(self, held: Held, free: Outcome) -> list[IdentifiabilityWarning]:
@@ -146,12 +147,6 @@ class _ActiveSet:
         )
         return [IdentifiabilityWarning(message)] if held else []
 
-    def _places(self, outcome: Outcome) -> list[int]:
-        return [outcome.model.param_names.index(x) for x in self._names]
-
-    def _values(self, outcome: Outcome) -> Array:
-        return np.asarray(outcome.model.params[self._places(outcome)])
-
     def holding(self, held: Held, solver: Solver) -> Outcome:
         constraints = [*_constraints_of(self._structure), *([Fixed(**held)] if held else [])]
         try:
@@ -160,6 +155,12 @@ class _ActiveSet:
             raise StructureError(
                 f"No model was found with {', '.join(held)} on the bounds. {error}"
             ) from None
+
+    def _places(self, outcome: Outcome) -> list[int]:
+        return [outcome.model.param_names.index(x) for x in self._names]
+
+    def _values(self, outcome: Outcome) -> Array:
+        return np.asarray(outcome.model.params[self._places(outcome)])
 
 
 def _limits(constraints: Iterable[Constraint]) -> dict[str, tuple[float, float]]:
