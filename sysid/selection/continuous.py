@@ -16,38 +16,46 @@ from sysid.structures.continuous.structure import Continuous
 _MOST_POLES = 8  # beyond these, a fit takes many seconds
 
 
-class _Orders(NamedTuple):
+class ChannelOrders(NamedTuple):
+    """The orders of one channel of a continuous model."""
+
     poles: int
     zeros: int
     dead_time: bool
     integrators: int
 
-    def neighbours(self) -> Iterator["_Orders"]:
-        """The orders that are one step away. A further resonance brings two poles and zeros."""
-        poles, zeros, dead_time, integrators = self
-        yield self._replace(dead_time=not dead_time)
-        yield self._replace(poles=poles + 2 * integrators - 1, integrators=1 - integrators)
-        for more_poles, more_zeros in (1, 0), (0, 1), (1, 1), (2, 2), (-1, 0), (0, -1):
-            yield self._replace(poles=poles + more_poles, zeros=zeros + more_zeros)
+    def plus(self, poles: int = 0, zeros: int = 0, integrators: int = 0) -> "ChannelOrders":
+        return ChannelOrders(
+            self.poles + poles, self.zeros + zeros, self.dead_time, self.integrators + integrators
+        )
 
-    def is_allowed(self, is_closed: bool) -> bool:
-        """Whether these orders make a plant. In a loop, feedthrough would fit the controller."""
-        order = self.poles + self.integrators
-        return self.poles >= 0 and 0 <= self.zeros <= order - is_closed and 0 < order <= _MOST_POLES
+
+def _neighbours(orders: ChannelOrders) -> Iterator[ChannelOrders]:
+    """The orders that are one step away. A further resonance brings two poles and zeros."""
+    yield orders._replace(dead_time=not orders.dead_time)
+    yield orders.plus(1, integrators=-1) if orders.integrators else orders.plus(-1, integrators=1)
+    for poles, zeros in (1, 0), (0, 1), (1, 1), (2, 2), (-1, 0), (0, -1):
+        yield orders.plus(poles, zeros)
+
+
+def _is_plant(orders: ChannelOrders, is_closed: bool) -> bool:
+    """Whether these orders make a plant. In a loop, feedthrough would fit the controller."""
+    order = orders.poles + orders.integrators
+    return orders.poles >= 0 and 0 <= orders.zeros <= order - is_closed and 0 < order <= _MOST_POLES
 
 
 def best_continuous(screened: Screened, constraints: Sequence[Constraint]) -> Outcome:
     """The fit whose orders no single change improves by BIC. All channels have the same orders."""
     first = screened.records[0]
     is_closed = any(x.is_closed for x in loops_in(problem_of(screened.records)))
-    fits: dict[_Orders, Outcome] = {}
-    refusals: dict[_Orders, ValueError] = {}
-    options, best = [_Orders(1, 0, True, 0)], None
-    options += options[0].neighbours()
+    fits: dict[ChannelOrders, Outcome] = {}
+    refusals: dict[ChannelOrders, ValueError] = {}
+    options, best = [ChannelOrders(1, 0, True, 0)], None
+    options += _neighbours(options[0])
     while True:
         for orders in options:
             is_new = orders not in (*fits, *refusals)
-            if not (is_new and orders.is_allowed(is_closed)) or (fits and is_overdue()):
+            if not (is_new and _is_plant(orders, is_closed)) or (fits and is_overdue()):
                 continue
             try:
                 structure = Continuous(**orders._asdict(), constraints=constraints)
@@ -59,4 +67,4 @@ def best_continuous(screened: Screened, constraints: Sequence[Constraint]) -> Ou
         last, best = best, min(fits, key=lambda x: fits[x].model.bic)
         if best == last:
             return fits[best].with_notes(f"Chosen among {len(fits)} fitted candidates by BIC.")
-        options = [*best.neighbours()]
+        options = [*_neighbours(best)]

@@ -1,7 +1,7 @@
 """Choose the structure and the orders for a frequency response."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from sysid.estimation.solvers import PEM, WNSF
 from sysid.model.base import estimate_of, kind_of
 from sysid.preprocess.faults.screen import Outliers
 from sysid.progress import is_overdue
+from sysid.selection.continuous import ChannelOrders
 from sysid.structures.constraints import Constraint, Stable
 from sysid.structures.continuous.structure import MOST_POLES, Continuous
 from sysid.structures.state_space.structure import SS
@@ -28,18 +29,6 @@ _MOST_INTEGRATORS = 2
 _LARGEST = 1.5  # times a channel's share of the parameters, which it may take on its own
 _CANCELLING = 4  # poles that are tried without, which are two pairs
 _FEWEST_POINTS = 3  # with which a lag can be told from a gain
-
-
-class _Orders(NamedTuple):
-    poles: int
-    zeros: int
-    dead_time: bool
-    integrators: int
-
-    def plus(self, poles: int = 0, zeros: int = 0, integrators: int = 0) -> "_Orders":
-        return _Orders(
-            self.poles + poles, self.zeros + zeros, self.dead_time, self.integrators + integrators
-        )
 
 
 def identify_response(
@@ -114,7 +103,7 @@ def _by_channel(
         if most < np.inf and points.misfit > VISIBLE:
             return
     orders = np.reshape([_orders_of(x) for x in fits], (*shape, -1))
-    by_name = zip(_Orders._fields, np.moveaxis(orders, -1, 0), strict=True)
+    by_name = zip(ChannelOrders._fields, np.moveaxis(orders, -1, 0), strict=True)
     given = {name: x.astype(bool if name == "dead_time" else int) for name, x in by_name}
     structure = Continuous(
         **{name: x.item() if x.size == 1 else x.tolist() for name, x in given.items()},
@@ -127,9 +116,9 @@ def _by_channel(
     yield fit_response(kind, data, PEM(start=start, outliers="keep"))
 
 
-def _orders_of(fit: ResponseFit) -> _Orders:
+def _orders_of(fit: ResponseFit) -> ChannelOrders:
     poles, zeros, integrators, dead_time = (x.item() for x in fit.objective.layout.orders)
-    return _Orders(poles, zeros, bool(dead_time), integrators)
+    return ChannelOrders(poles, zeros, bool(dead_time), integrators)
 
 
 class _ChannelSearch:
@@ -154,7 +143,7 @@ class _ChannelSearch:
         is_empty = True
         for poles in thresholds.RESPONSE_ORDERS:
             is_small = poles <= thresholds.FEW_POLES
-            orders = _Orders(poles, poles // 2 if is_small else poles, True, 0)
+            orders = ChannelOrders(poles, poles // 2 if is_small else poles, True, 0)
             if objective := self._objective(orders, self._weighted):
                 search = ResponseSearch(objective)
                 for fit in [search.scanned()] if is_small else search.near([], {0}):
@@ -206,7 +195,7 @@ class _ChannelSearch:
     def _near(
         self,
         fit: ResponseFit,
-        orders: _Orders,
+        orders: ChannelOrders,
         guesses: list[tuple[Array, float]],
         late: set[float],
     ) -> Iterator[ResponseFit]:
@@ -215,7 +204,7 @@ class _ChannelSearch:
             usable = [x for x in guesses if len(x[0]) == orders.poles]
             yield from ResponseSearch(objective).near(usable, late if orders.dead_time else {0})
 
-    def _objective(self, orders: _Orders, weighted: Any) -> ChannelObjective | None:
+    def _objective(self, orders: ChannelOrders, weighted: Any) -> ChannelObjective | None:
         """The objective of these orders; None if the data or the constraints rule them out."""
         size = 1 + orders.poles + orders.zeros + orders.dead_time
         order = orders.poles + orders.integrators
