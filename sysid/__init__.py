@@ -30,6 +30,7 @@ from sysid.storage import load, save
 from sysid.structures.base import ModelStructure
 from sysid.structures.constraints import Bounds, Fixed, Integrator, Linear, Stable, StaticGain
 from sysid.structures.continuous.structure import Continuous
+from sysid.structures.grey_box.structure import GreyBox
 from sysid.structures.hammerstein.structure import HammersteinWiener
 from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
 from sysid.structures.state_space.structure import SS
@@ -63,6 +64,7 @@ __all__ = [
     "Forecast",
     "FrequencyBand",
     "FrequencyData",
+    "GreyBox",
     "HammersteinWiener",
     "HighOrderModel",
     "IdentifiabilityWarning",

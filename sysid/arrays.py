@@ -27,3 +27,14 @@ def runs_of(mask: Array) -> tuple[Array, Array]:
     """Where each run of True starts, and where it stops."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
+
+
+def numbers(document: dict[str, Any], key: str, *shape: int | None) -> Array:
+    """A stored entry as finite numbers of this shape, in which None is any length."""
+    values = np.array(document[key], float)
+    fits = values.ndim == len(shape) and all(
+        n in (None, m) for n, m in zip(shape, values.shape, strict=True)
+    )
+    if not (fits and np.isfinite(values).all()):
+        raise KeyError(key)
+    return values

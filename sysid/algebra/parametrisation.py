@@ -113,6 +113,11 @@ class System(ABC):
         """The system moved by a random step, and corrected where no such plant could exist."""
         return self.moved(step)
 
+    @property
+    def is_admissible(self) -> bool:
+        """Whether the coefficients lie within any limits that they have."""
+        return True
+
     def predictor_root(self, root: Array) -> Array:
         """The root for the coefficients of the form that predicts through gaps."""
         return root

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sysid.arrays import Array
 
@@ -68,3 +69,23 @@ def spectral_radius(A: Array) -> float:
     if not np.isfinite(A).all():
         return math.inf
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
+
+
+def applied(matrices: Array, signals: Array) -> Array:
+    """Matrices ``(..., time, rows, columns)`` times signals. One matrix may serve all times."""
+    if matrices.shape[-3] == 1:
+        return np.asarray(matrices[..., 0, :, :] @ signals)
+    return np.asarray(np.einsum("...tij,...jt->...it", matrices, signals))
+
+
+def varying_states(A: Array, v: Array) -> Array:
+    """x in ``x(t+1) = A(t) x(t) + v(t+1)`` with ``x(0) = v(0)``, for A as in `applied`."""
+    if len(A) == 1:
+        return propagate(A[0], v)
+    states, samples = v.shape[-2:]
+    band = np.zeros((samples, states, 2 * states))
+    for column in range(states):
+        band[:, column, states - column : 2 * states - column] = -A[..., column]
+    right = v.swapaxes(-1, -2).reshape(-1, samples * states)
+    x = lapack.dtbtrs(band.reshape(-1, 2 * states).T, right.T, "L", diag="U")[0]
+    return np.asarray(x.T.reshape(*v.shape[:-2], samples, states).swapaxes(-1, -2))

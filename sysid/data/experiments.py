@@ -169,8 +169,8 @@ def experiments_of(
     ]
 
 
-def check_variation(record: Data, experiments: list[Experiment], step_from_zero: bool) -> None:
-    """Refuse constant channels. A constant input is a step if the plant began at zero."""
+def check_outputs_vary(record: Data, experiments: list[Experiment]) -> None:
+    """Refuse constant outputs."""
     for k, name in enumerate(record.output_names):
         signals = [x.y[k] if x.observed is None else x.y[k, x.observed[k]] for x in experiments]
         if not any(map(len, signals)):
@@ -179,6 +179,10 @@ def check_variation(record: Data, experiments: list[Experiment], step_from_zero:
             raise DataError(
                 f"The output {name!r} is constant at {level:g}, so there is nothing to model."
             )
+
+
+def check_inputs_vary(record: Data, experiments: list[Experiment], step_from_zero: bool) -> None:
+    """Refuse constant inputs, but for a step of a plant that began at zero."""
     for k, name in enumerate(record.input_names):
         level = _constant_level([x.u[k] for x in experiments])
         if level is not None and not (step_from_zero and level):

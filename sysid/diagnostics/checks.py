@@ -11,10 +11,8 @@ import numpy as np
 
 from sysid.algebra.least_squares import loss_of, row_norms
 from sysid.arrays import Array
-from sysid.data import Data
 from sysid.diagnostics.excess import Excess, reference_arx
 from sysid.diagnostics.excitation import Finding, poor_inputs
-from sysid.diagnostics.residuals import curvature
 from sysid.diagnostics.rest import differing_levels, doubts_about_rest
 from sysid.errors import (
     ConvergenceWarning,
@@ -24,7 +22,6 @@ from sysid.errors import (
     StabilityWarning,
     SysidWarning,
 )
-from sysid.model.base import FittedModel
 from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
 from sysid.preprocess.faults.pilot import resolution_of
@@ -88,7 +85,7 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
             warnings += _unfinished(solution, chosen)
         warnings += [*_missed_feedthrough(solution, chosen, feedback), *_misfit(solution, chosen)]
     if warnings:
-        warnings += _level_without_offset(problem)
+        warnings += _level_without_offset(problem) if solution.may_lack_offset else []
     if any(problem.declared):
         warnings += contradicted_loops(problem.input_names, feedback())
         warnings += algebraic_loops(problem.input_names, problem.declared, problem.input_delays)
@@ -186,15 +183,6 @@ def _missed_feedthrough(
                 "model lacks direct feedthrough. Give it that, by nk=0 or as many zeros as poles, "
                 'unless a controller made the input follow the outputs; then give loop="closed".'
             )
-
-
-def remaining_curvature(model: FittedModel, records: list[Data]) -> Iterator[SysidWarning]:
-    """A warning if a static curve would still improve a nonlinear model."""
-    if curved := curvature(model, records):
-        yield PoorFitWarning(
-            f"The maps leave some of the nonlinearity: {curved}. Try a more flexible map, "
-            "another kind, or one on the other side of the linear block."
-        )
 
 
 def _clean_outputs(problem: Problem, covariance: Array) -> Iterator[SysidWarning]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,10 +12,10 @@ from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.algebra.states import first_predictable, shortest_record
 from sysid.data import Data
-from sysid.data.experiments import Experiment, check_variation, experiments_of
+from sysid.data.experiments import Experiment, check_inputs_vary, check_outputs_vary, experiments_of
 from sysid.data.frequency import FrequencyData
 from sysid.data.record import declared_loops
-from sysid.errors import DataWarning, StructureError
+from sysid.errors import DataWarning, StructureError, SysidWarning
 from sysid.estimation.response_objective import Misfit, ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
@@ -42,6 +42,8 @@ class Kind(ABC):
 
     is_linear: ClassVar[bool] = True
     is_quick: ClassVar[bool] = True  # a fit takes about as long as one of a high-order model
+
+    needs_moving_inputs: ClassVar[bool] = True  # because a constant one would pass for an offset
 
     seeks_delays = False
     """The fit finds its own delays, so those of `layout` are only the shortest."""
@@ -95,6 +97,10 @@ class Kind(ABC):
         """What simulates and predicts with an estimate."""
         return Dynamics.of(estimate)
 
+    def doubts(self, model: FittedModel, records: list[Data]) -> Iterable[SysidWarning]:
+        """The warnings that only the finished model can show."""
+        return ()
+
     def unstable(self, records: list[Data], stable: Estimate) -> Estimate | None:
         """A better estimate with unstable poles, for a kind whose search finds only stable ones."""
         return None
@@ -119,6 +125,8 @@ def pose(
     """The problem on the usable parts of the records, and a warning if those are not all."""
     first, shortest = first_predictable(kind.layout), shortest_record(kind.layout)
     experiments, warnings = experiments_of(records, first, shortest, from_zero)
-    check_variation(records[0], experiments, step_from_zero=from_zero and not kind.structure.offset)
+    check_outputs_vary(records[0], experiments)
+    if kind.needs_moving_inputs:
+        check_inputs_vary(records[0], experiments, from_zero and not kind.structure.offset)
     problem = kind.problem(experiments, records[0])
     return replace(problem, declared=declared_loops(records)), warnings

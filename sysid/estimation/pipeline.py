@@ -17,7 +17,7 @@ from sysid.data.experiments import Initial
 from sysid.data.moves import may_be_step_test
 from sysid.data.record import signals_of, with_signals
 from sysid.data.references import has_references
-from sysid.diagnostics.checks import Chosen, check, remaining_curvature
+from sysid.diagnostics.checks import Chosen, check
 from sysid.errors import DataError, DataWarning, SysidWarning, warn
 from sysid.estimation.drift import allowing_for_drift
 from sysid.estimation.initial_state import from_initial_state
@@ -167,7 +167,7 @@ def _fitted(kind: Kind, screened: Screened, solver: Solver, chosen: Chosen) -> O
         report = _report(solution, solver, screened)
         estimate = _estimate(solution, root, kind.constraints, report)
         model = kind.model(allowing_for_drift(estimate, kind, problem), source)
-        on_fit += [] if kind.is_linear else remaining_curvature(model, screened.records)
+        on_fit += kind.doubts(model, screened.records)
         if solution.starts and (unstable := kind.unstable(screened.records, estimate)):
             model, on_fit, on_start = kind.model(unstable, source), [], []
     on_data = _on_data(screened, on_stretches, report.samples, problem.observations)

@@ -100,7 +100,7 @@ class _Search:
     def cost(self, theta: Array) -> float:
         """The misfit in chi-squared; infinite if a stable plant has turned unstable."""
         system = self._estimate.parametrisation.system(theta)
-        if self._is_stable and system.radius() > 1 + ROOT_ROUNDING:
+        if not system.is_admissible or (self._is_stable and system.radius() > 1 + ROOT_ROUNDING):
             return np.inf
         return self._misfit.chi_squared(system.frequency_response(self._angles))
 

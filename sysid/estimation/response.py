@@ -289,6 +289,7 @@ def _warnings(
             "larger signal or more averages."
         )
         found.append(IdentifiabilityWarning(message))
+    found += fit.objective.open_ends(fit)
     found = found or [*doubtful_modes(poles, fit.root.T @ derivative, named)]
     is_held = fit.objective.is_stable and fit.stop is Stop.STALLED
     found = found or ([] if is_held else [*convergence(fit.stop)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
@@ -16,6 +16,7 @@ from sysid.algebra.least_squares import NEGLIGIBLE_VARIANCE, triangular_factor
 from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import TINY, Array
 from sysid.data.frequency import FrequencyData, channels_of
+from sysid.errors import SysidWarning
 from sysid.estimation.response_weights import Points, correlation_of, magnitudes
 from sysid.pem.fit import Fit
 from sysid.pem.objective import Objective, unbiasing
@@ -126,6 +127,10 @@ class ResponseObjective(Objective[Misfit]):
         """The poles, and their derivatives by θ."""
         poles, derivative = self.layout.system(theta).poles_in_s()
         return poles, derivative
+
+    def open_ends(self, fit: ResponseFit) -> Iterable[SysidWarning]:
+        """Warnings of the parameters that a fit leaves open, for a kind that users read them of."""
+        return ()
 
     def published(self, theta: Array, root: Array) -> tuple[Parametrisation, Array, Array]:
         """The parametrisation that users see, with this θ and root of its covariance."""

@@ -25,6 +25,7 @@ class Scaling:
 
     def __init__(self, problem: Problem, initial: Initial) -> None:
         self.initial, first = initial, problem.experiments[0]
+        self.originals = problem.experiments
         outputs = [e.y for e in problem.experiments]
         y, self._y_centre, self.y_size = _standardised(outputs, problem.output_names, problem)
         inputs = [e.u for e in problem.experiments]
@@ -98,6 +99,9 @@ def _standardised(
     centre = np.asarray(sum(x.sum(axis=1) for x in signals)) * problem.offset / problem.samples
     centred = [x - centre[:, None] for x in signals]
     size = np.sqrt(sum(np.einsum("it,it->i", x, x) for x in centred) / problem.samples)
+    size[~np.any([x.any(axis=1) for x in centred], axis=0)] = (
+        1  # a grey box's input may stand still
+    )
     for name, value in zip(names, size.tolist(), strict=True):
         if not 1 / _EXTREME < value < _EXTREME:
             raise DataError(

@@ -156,6 +156,11 @@ class Solution(ABC):
         return excess(self.fit, arx, whitened=not np.all(orders))
 
     @property
+    def may_lack_offset(self) -> bool:
+        """Whether a missing offset could be the cause of what is wrong with the fit."""
+        return True
+
+    @property
     def is_unfinished(self) -> bool:
         """Whether the descent stopped before the parameters that users see had settled."""
         return not self.minimum.stop.is_solution

@@ -14,7 +14,14 @@ from sysid.algebra.hermitian import adjoint
 from sysid.arrays import TINY, Array
 from sysid.data import Data
 from sysid.data.excerpts import excerpt_of
-from sysid.data.experiments import Experiment, as_records, check_variation, interpolated, stretches
+from sysid.data.experiments import (
+    Experiment,
+    as_records,
+    check_inputs_vary,
+    check_outputs_vary,
+    interpolated,
+    stretches,
+)
 from sysid.data.frequency import FrequencyData
 from sysid.data.moves import SHORTEST_LEAD
 from sysid.data.record import declared_loops, signals_of
@@ -99,7 +106,9 @@ def _measured(screened: Screened, references: list[Array]) -> _Measured:
     parts = [x for pair in zip(screened.records, references, strict=True) for x in _complete(*pair)]
     if not parts:
         raise DataError(f"Too few samples: a response needs over {_SHORTEST} in a row.")
-    check_variation(first, [Experiment(x[:outputs], x[outputs:]) for x in parts], False)
+    experiments = [Experiment(x[:outputs], x[outputs:]) for x in parts]
+    check_outputs_vary(first, experiments)
+    check_inputs_vary(first, experiments, step_from_zero=False)
     signals, sizes = _standardised(parts)
     inputs = len(first.input_names)
     pairs = [(x[-inputs:], x[:-inputs]) for x in signals]

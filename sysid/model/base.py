@@ -6,7 +6,7 @@ import math
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,6 +47,12 @@ class FittedModel(Displayed):
     structure: Structure
     _estimate: Estimate
     _source: Source
+
+    def __copy__(self) -> Self:
+        return self  # it never changes, and a copy through its document would lose any equations
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
     # Estimates
 
@@ -151,7 +157,7 @@ class FittedModel(Displayed):
             if chosen == "estimate":
                 return squeezed(self._dynamics.simulate_along(y, u))
             u = as_inputs(bridged(u), self.input_names) if len(u) else u
-        return squeezed(self._dynamics.simulate(u, chosen == "steady"))
+        return squeezed(self._dynamics.simulate_from(u, initial))
 
     def predict(self, data: Data, steps: int = 1) -> Array:
         """Each output sample from the outputs up to `steps` samples earlier, and all inputs.

@@ -62,6 +62,9 @@ class Dynamics:
     `offset` and `drift` are as in an `Estimate`.
     """
 
+    moves_freely = False
+    """Even without inputs, a simulation from the right state follows a record."""
+
     def __init__(
         self, system: System, offset: Array, drift: Array, noise_covariance: Array
     ) -> None:
@@ -116,6 +119,10 @@ class Dynamics:
         """What the inputs add to the outputs by moving away from their values at `rest`."""
         return self.system.simulated(u - rest[:, None])
 
+    def simulate_from(self, u: Array, initial: str | None) -> Array:
+        """The outputs from the state that the user names, which by default is zero."""
+        return self.simulate(u, initial == "steady")
+
     def simulate(self, u: Array, is_steady: bool) -> Array:
         """The outputs from a zero state, or from the equilibrium with the first inputs."""
         return self._from_rest(u, u[:, 0] * is_steady)
@@ -145,7 +152,7 @@ class Dynamics:
         result = np.full(y.shape, np.nan)
         u = bridged(u)
         start = self.unpredictable
-        for part in self._stretches(y[:0], u, start + 1):
+        for part in self.stretches(y[:0], u, start + 1):
             rest = u[:, part.start]
             rest = rest * (self.system.resting(rest) is not None)
             result[:, part] = self._from_rest(u[:, part], rest)
@@ -158,7 +165,8 @@ class Dynamics:
             result[:, head] += _closest(free, y[:, head] - result[:, head], _sizes(y))
         return result
 
-    def _stretches(self, y: Array, u: Array, shortest: int) -> list[slice]:
+    def stretches(self, y: Array, u: Array, shortest: int) -> list[slice]:
+        """The runs of known inputs that hold some output."""
         parts = [x for x in stretches(u, shortest) if not len(y) or not np.isnan(y[:, x]).all()]
         if parts:
             return parts
@@ -169,7 +177,7 @@ class Dynamics:
     def experiments(self, y: Array, u: Array) -> Iterator[tuple[slice, Experiment, Array]]:
         """Each stretch of known inputs, as deviations from rest, and the inputs at that rest."""
         u = bridged(u)
-        for part in self._stretches(y, u, self._shortest):
+        for part in self.stretches(y, u, self._shortest):
             rest = u[:, part].mean(axis=1)
             deviation = y[:, part] - self.resting(rest, part.stop - part.start)
             yield part, Experiment.of(deviation, u[:, part] - rest[:, None]), rest
@@ -205,16 +213,21 @@ class Dynamics:
     def forecast(self, y: Array, u: Array, future: Array) -> tuple[Array, Array]:
         """The mean and the variance of the outputs after a record, under the `future` inputs."""
         *_, (part, experiment, rest) = self.experiments(y, u)
-        if part.stop < y.shape[1]:
-            raise DataError(
-                "The record ends where an input is missing, or too soon after that; forecast from "
-                f"data[:{part.stop}]."
-            )
+        self.check_reaches_end(part, y)
         steps = future.shape[1]
         inputs = np.hstack([experiment.u, future - rest[:, None]])
         resting = self.resting(rest, inputs.shape[1])[:, -steps:]
         mean = self._continued(experiment, inputs, steps) + resting
         return mean, forecast_variance(self, experiment, steps)
+
+    @staticmethod
+    def check_reaches_end(part: slice, y: Array) -> None:
+        """Refuse a forecast from a record whose last stretch is this `part`, and ends early."""
+        if part.stop < y.shape[1]:
+            raise DataError(
+                "The record ends where an input is missing, or too soon after that; forecast from "
+                f"data[:{part.stop}]."
+            )
 
     def _continued(self, experiment: Experiment, inputs: Array, steps: int) -> Array:
         """The outputs of the last `steps` samples of these inputs, with no more noise."""

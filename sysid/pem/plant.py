@@ -6,6 +6,8 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from sysid.arrays import Array
 
 
@@ -62,3 +64,43 @@ class Plant(Protocol):
 
     def radius(self, parameters: Array) -> float:
         """The largest modulus of its sampled poles."""
+
+
+class Predictions:
+    """A `Plant` that stands for any predictor at one θ, by its outputs and their derivatives.
+
+    It lets the checks of a linear model's errors serve a model that has a predictor of its own.
+    """
+
+    memory = 0.0
+
+    def __init__(
+        self, outputs: Sequence[Array], slopes: Sequence[Array], size: int, radius: float
+    ) -> None:
+        """`outputs` and `slopes` hold one entry for each experiment."""
+        self._outputs, self._slopes, self.size, self._radius = outputs, slopes, size, radius
+        self.states = self.integrators = [0] * len(outputs[0])
+
+    def at(self, parameters: Array) -> Response:
+        return self
+
+    def output(self, drive: Drive) -> Array:
+        return self._outputs[drive.position][:, drive.start :].copy()
+
+    def free(self, length: int) -> Array:
+        return np.empty((0, len(self.states), length))
+
+    def derivative(self, drive: Drive, amounts: Array | None) -> Array:
+        return self._slopes[drive.position][..., drive.start :]
+
+    def admissible(self, parameters: Array) -> Array:
+        return parameters
+
+    def normals(self, parameters: Array) -> Iterable[Array]:
+        return ()
+
+    def sizes(self, parameters: Array) -> Array:
+        return np.ones(self.size)
+
+    def radius(self, parameters: Array) -> float:
+        return self._radius

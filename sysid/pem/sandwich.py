@@ -1,11 +1,14 @@
 """The covariance of a prediction-error estimate whose residuals are coloured."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from sysid.algebra.filters import divide
 from sysid.algebra.least_squares import covariance_root, gram
 from sysid.algebra.polynomials import radius
 from sysid.arrays import Array
+from sysid.pem.colour import Colour
 from sysid.pem.predictor import PredictionErrors, Predictor
 from sysid.pem.sensitivity import Regression
 
@@ -13,6 +16,18 @@ _AFFORDABLE = 10**6  # samples times parameters; beyond it the exact curvature a
 _STEP_IN_ERRORS = 1e-3  # a difference over this many standard errors sees only the curvature
 _STEP_IN_THETA = 1e-5  # and keeps an ill-determined pole from leaving the unit circle
 _CURVATURES = (0.25, 1.5)  # relative to ψᵀψ; outside these the fit is at no quadratic minimum
+
+
+def score_covariance(colour: Colour, slopes: Iterable[Array]) -> Array:
+    """The covariance of ``ψᵀe`` for errors of this colour, from each experiment's ψ."""
+    noise, order = colour.models, colour.order
+    A = noise.model(order).A
+    # Drifting residuals can give a root on the unit circle, which no finite record supports.
+    limit = 1 - 1 / noise.rows
+    A = A * (limit / max(radius(A), limit)) ** np.arange(A.shape[-1])
+    innovation = covariance_root(noise.covariances[order])
+    adjoints = (innovation.T @ divide(A.transpose(1, 0, 2), x[..., ::-1]) for x in slopes)
+    return np.asarray(sum(gram(x.reshape(len(x), -1)) for x in adjoints))
 
 
 class ColouredSandwich:
@@ -32,16 +47,7 @@ class ColouredSandwich:
 
     def score_root(self, root: Array) -> Array:
         """A root of the covariance of ``rootᵀ ψᵀ e``."""
-        noise, order = self._errors.colour.models, self._errors.colour.order
-        A = noise.model(order).A
-        # Drifting residuals can give a root on the unit circle, which no finite record supports.
-        limit = 1 - 1 / noise.rows
-        A = A * (limit / max(radius(A), limit)) ** np.arange(A.shape[-1])
-        innovation = covariance_root(noise.covariances[order])
-        total = np.zeros((root.shape[1],) * 2)
-        for block in self._regression.combined(root):
-            adjoint = innovation.T @ divide(A.transpose(1, 0, 2), block[..., ::-1])
-            total += gram(adjoint.reshape(len(adjoint), -1))
+        total = score_covariance(self._errors.colour, self._regression.combined(root))
         if self._predictor.has_gaps:
             total += gram(root.T @ self._regression.variance_rows[self._regression.offsets : -1])
         return covariance_root(total)

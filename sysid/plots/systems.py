@@ -28,6 +28,7 @@ from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source, check_channels
 from sysid.structures.continuous.system import ContinuousSystem
+from sysid.structures.grey_box.system import GreySystem
 from sysid.structures.state_space.continuous import ContinuousStates
 from sysid.structures.state_space.system import StateSpaceLayout
 
@@ -111,10 +112,12 @@ class LabelledSystem:
         return bool(self.given.dt == 0)
 
     @property
-    def in_s(self) -> ContinuousSystem | ContinuousStates | None:
+    def in_s(self) -> ContinuousSystem | ContinuousStates | GreySystem | None:
         """The plant of a model that is in continuous time before it is sampled."""
         system = estimate_of(self.given).system if self.is_model and not self.shows_noise else None
-        return system if isinstance(system, ContinuousSystem | ContinuousStates) else None
+        return (
+            system if isinstance(system, ContinuousSystem | ContinuousStates | GreySystem) else None
+        )
 
     @cached_property
     def dynamics(self) -> Dynamics:

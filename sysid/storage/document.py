@@ -10,11 +10,11 @@ import numpy as np
 from sysid import maps
 from sysid.algebra.layout import Layout
 from sysid.algebra.parametrisation import Parametrisation
-from sysid.arrays import Array
+from sysid.arrays import numbers
 from sysid.data.signals import as_names, as_sample_time
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
-from sysid.model.base import dynamics_of, estimate_of, kind_of, source_of
+from sysid.model.base import FittedModel, dynamics_of, estimate_of, kind_of, source_of
 from sysid.model.estimate import Estimate, Report
 from sysid.model.nonlinear import NonlinearModel
 from sysid.model.source import Source
@@ -29,6 +29,8 @@ from sysid.structures.constraints import (
     StaticGain,
 )
 from sysid.structures.continuous.system import ContinuousLayout
+from sysid.structures.grey_box import document as grey_box
+from sysid.structures.grey_box.structure import GreyBox
 from sysid.structures.hammerstein.curves import IDENTITY
 from sysid.structures.hammerstein.kind import MapKind
 from sysid.structures.hammerstein.layout import MapLayout
@@ -51,23 +53,29 @@ _KINDS = {
 
 
 def document_of(model: Model) -> dict[str, Any]:
-    structure = model.structure
-    estimate = estimate_of(model)
-    own = estimate.parametrisation
+    structure, own = model.structure, estimate_of(model).parametrisation
     noise = own.noise if isinstance(own, ContinuousLayout) else dynamics_of(model).noise.layout
+    return _document(model, orders=structure.orders) | {
+        "noise_orders": noise.orders["D"].tolist(),
+        "noise_zeros": noise.orders["C"].tolist(),
+        "frequency_scale": getattr(own, "scale", 1.0),
+    }
+
+
+def _document(model: FittedModel, **of_structure: Any) -> dict[str, Any]:
+    """What the documents of all kinds of model hold."""
+    structure: Any = model.structure
+    estimate = estimate_of(model)
     return {
         "format": FORMAT,
         "version": VERSION,
         "structure": {
             "type": _type_name(type(structure)),
-            "orders": structure.orders,
+            **of_structure,
             "offset": structure.offset,
             "constraints": [{"type": type(x).__name__, **vars(x)} for x in structure.constraints],
         },
         "source": source_of(model)._asdict(),
-        "noise_orders": noise.orders["D"].tolist(),
-        "noise_zeros": noise.orders["C"].tolist(),
-        "frequency_scale": getattr(own, "scale", 1.0),
         "names": estimate.parametrisation.names,
         "values": estimate.theta.tolist(),
         "covariance_root": estimate.root.tolist(),
@@ -86,10 +94,14 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     _check_version(document.get("version"))
     structure = structure or _structure(document["structure"])
     source = _source(document["source"])
-    outputs = len(source.output_names)
     layout = _parametrisation(document, structure, source)
+    return Model(structure, _estimate(document, layout, source), source)
+
+
+def _estimate(document: dict[str, Any], layout: Parametrisation, source: Source) -> Estimate:
+    outputs = len(source.output_names)
     if document["names"] != layout.names:
-        raise ValueError(f"its parameter names are not those of {structure!r}.")
+        raise ValueError("its parameter names are not those of its structure.")
     saved = {"set_aside": {}, "longest_dead_times": ()} | document["report"]
     report = {x.name: saved[x.name] for x in fields(Report)}
     report["set_aside"] = _set_aside(report["set_aside"])
@@ -111,7 +123,7 @@ def model_of(document: dict[str, Any], structure: ModelStructure | None = None) 
     )
     if estimate.loss <= 0 or source.samples < 1 or estimate.report.samples < 1:
         raise ValueError("its loss and its sample counts must be positive.")
-    return Model(structure, estimate, source)
+    return estimate
 
 
 def _parametrisation(
@@ -137,16 +149,6 @@ def _check_version(version: object) -> None:
         )
     if version not in _READABLE:
         raise DataError(f"its format version is {version!r}.")
-
-
-def numbers(document: dict[str, Any], key: str, *shape: int | None) -> Array:
-    values = np.array(document[key], float)
-    fits = values.ndim == len(shape) and all(
-        n in (None, m) for n, m in zip(shape, values.shape, strict=True)
-    )
-    if not (fits and np.isfinite(values).all()):
-        raise KeyError(key)
-    return values
 
 
 def _set_aside(saved: Any) -> Any:
@@ -192,6 +194,12 @@ def is_ours(cls: type) -> bool:
     return cls.__module__.startswith("sysid.")
 
 
+def users_structure(model: FittedModel) -> ModelStructure | None:
+    """The model's structure, or that of its linear block, if its class is the user's own."""
+    structure: Any = getattr(model.structure, "linear", model.structure)
+    return None if is_ours(type(structure)) or isinstance(structure, GreyBox) else structure
+
+
 def _subclasses(cls: Any) -> Iterator[type[ModelStructure]]:
     for subclass in cls.__subclasses__():
         yield subclass
@@ -199,10 +207,12 @@ def _subclasses(cls: Any) -> Iterator[type[ModelStructure]]:
 
 
 def whole_document(model: Model | NonlinearModel) -> dict[str, Any]:
+    structure: Any = model.structure
+    estimate = estimate_of(model)
+    if isinstance(structure, GreyBox):
+        return _document(model, **grey_box.described(structure, estimate))
     if isinstance(model, Model):
         return document_of(model)
-    structure = model.structure
-    estimate = estimate_of(model)
     layout = cast(MapLayout, estimate.parametrisation)
     curves = layout.blocks(estimate.theta).curves
     given = structure.input
@@ -220,8 +230,14 @@ def whole_document(model: Model | NonlinearModel) -> dict[str, Any]:
 
 
 def whole_model(
-    document: dict[str, Any], structure: ModelStructure | None = None
+    document: dict[str, Any], structure: ModelStructure | None = None, system: Any = None
 ) -> Model | NonlinearModel:
+    """The model of any kind. `system` is a grey box's equations."""
+    _check_version(document.get("version"))
+    if document.get("structure", {}).get("type") == GreyBox.__name__:
+        return _grey_box(document, system)
+    if system is not None:
+        raise StructureError("it is no grey box, and so takes no system=.")
     linear: Any = model_of(document, structure)
     if not (saved := document.get("maps")):
         assert isinstance(linear, Model)
@@ -245,6 +261,19 @@ def whole_model(
     root = numbers(saved, "covariance_root", len(theta), None)
     estimate = replace(estimate, parametrisation=layout, theta=theta, root=root)
     return NonlinearModel(whole, estimate, source_of(linear))
+
+
+def _grey_box(document: dict[str, Any], system: Any) -> Model | NonlinearModel:
+    saved, source = document["structure"], _source(document["source"])
+    options = {
+        "offset": saved["offset"],
+        "constraints": [_constraint(**x) for x in saved["constraints"]],
+    }
+    structure, layout = grey_box.restored(
+        saved, numbers(document, "values", None), source, system, **options
+    )
+    model = kind_of(structure, source).model(_estimate(document, layout, source), source)
+    return cast(Model | NonlinearModel, model)
 
 
 def _described(given: Any) -> dict[str, Any] | None:

@@ -5,11 +5,12 @@ import os
 import uuid
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from sysid.errors import DataError, StructureError
 from sysid.model import Model
 from sysid.model.nonlinear import NonlinearModel
-from sysid.storage.document import FORMAT, whole_document, whole_model
+from sysid.storage.document import FORMAT, users_structure, whole_document, whole_model
 
 _HEAD = 80  # bytes; `save` writes the format's name on the second line
 _UNMARKED = (
@@ -21,9 +22,8 @@ def save(model: Model | NonlinearModel, path: str | os.PathLike[str]) -> None:
     """Write a model as JSON, exact to the bit. A file at `path` is replaced whole or not at all."""
     if not isinstance(model, Model | NonlinearModel):
         raise TypeError("save takes the model first and then the path.")
-    structure = (model.linear if isinstance(model, NonlinearModel) else model).structure
-    storable = {*structure.orders, "offset", "constraints"}
-    if any(field.name not in storable for field in fields(structure)):
+    own = users_structure(model)
+    if own and any(x.name not in {*own.orders, "offset", "constraints"} for x in fields(own)):
         raise StructureError(
             f"{model.structure!r} has fields beyond its orders; use pickle for it."
         )
@@ -48,10 +48,11 @@ def _replace_file(target: Path, text: str) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Model | NonlinearModel:
+def load(path: str | os.PathLike[str], *, system: Any = None) -> Model | NonlinearModel:
     """Read a model that `save` wrote, in this release or an earlier one.
 
-    The class of a structure of your own must have been defined or imported first.
+    The class of a structure of your own must have been defined or imported first. A file never
+    holds code, so a nonlinear `GreyBox` simulates only if its equations are given as `system`.
     """
     with Path(path).expanduser().open("rb") as file:
         content = file.read(_UNMARKED)
@@ -69,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> Model | NonlinearModel:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a sysid model: it lacks the mark that sysid.save writes.")
     try:
-        return whole_model(document)
+        return whole_model(document, system=system)
     except KeyError as error:
         raise DataError(f"{path} is damaged: it has no valid {error}.") from None
     except (TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -28,7 +28,7 @@ Held = dict[str, float]
 
 def within_bounds(structure: Any, solver: Solver, fit: Callable[[Any, Solver], Outcome]) -> Outcome:
     """The outcome of `fit`, with every parameter within the structure's bounds."""
-    limits = _limits(_constraints_of(structure))
+    limits = limits_of(_constraints_of(structure))
     free = fit(structure, solver)
     if not limits:
         return free
@@ -163,7 +163,7 @@ class _ActiveSet:
         return np.asarray(outcome.model.params[self._places(outcome)])
 
 
-def _limits(constraints: Iterable[Constraint]) -> dict[str, tuple[float, float]]:
+def limits_of(constraints: Iterable[Constraint]) -> dict[str, tuple[float, float]]:
     """The range that all the bounds leave to each parameter."""
     limits: dict[str, tuple[float, float]] = {}
     for name, (low, high) in (x for c in constraints if isinstance(c, Bounds) for x in c.limits):

@@ -16,7 +16,7 @@ from sysid.data.frequency import Measured, as_frequency_data
 from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
 from sysid.errors import StabilityWarning, warn
-from sysid.model.base import dynamics_of, source_of
+from sysid.model.base import dynamics_of, estimate_of, source_of
 from sysid.model.dynamics import Dynamics, check_steps
 from sysid.model.linear import Model
 from sysid.model.nonlinear import NonlinearModel
@@ -129,7 +129,7 @@ def compare(
     if not isinstance(data, Data):
         raise TypeError("compare takes one Data, not a list, and then the models.")
     given = [x for item in models for x in (item if isinstance(item, list | tuple) else [item])]
-    linear = [x.linear if isinstance(x, NonlinearModel) else x for x in given]
+    linear = [_stand_in(x) if isinstance(x, NonlinearModel) else x for x in given]
     systems = labelled_systems(linear, default_labels(given) if labels is None else labels, data.dt)
     dynamics = [
         dynamics_of(x) if isinstance(x, NonlinearModel) else own.dynamics
@@ -137,7 +137,7 @@ def compare(
     ]
     if steps is not None:
         check_steps(steps)
-    elif not data.input_names:
+    elif not (data.input_names or all(x.moves_freely for x in dynamics)):
         steps = 1
     for labelled in systems:
         labelled.check_suits(data)
@@ -149,6 +149,11 @@ def compare(
     outputs, fits, levelled = map(np.array, zip(*followed, strict=True))
     labels_shown = tuple(x.label for x in systems)
     return Comparison(labels_shown, steps, frozen(outputs), data, fits, levelled, set_aside)
+
+
+def _stand_in(model: NonlinearModel) -> Model:
+    """A linear model with the channels, the delays and the records of a nonlinear one."""
+    return Model(model.structure, estimate_of(model), source_of(model))
 
 
 def _follow(
@@ -166,7 +171,7 @@ def _follow(
         error[:, part][:, : dynamics.unpredictable] = np.nan
     scored = np.ma.masked_array(y, np.isnan(error))
     shift = np.nanmean(error, axis=1)[:, None]
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         squares = np.nanmean(np.array([error, error - shift]) ** 2, axis=2)
     fit, levelled = 100 * (1 - np.sqrt(np.ma.filled(squares / scored.var(axis=1), np.nan)))
     return (output + shift, levelled, levelled) if refit_offset else (output, fit, levelled)

@@ -13,12 +13,17 @@ from sysid.algebra.least_squares import deviation
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment, bridged
 from sysid.errors import DataWarning, warn
+from sysid.model.base import estimate_of
 from sysid.model.dynamics import Dynamics
 from sysid.model.estimate import Estimate
+from sysid.model.linear import Model
+from sysid.model.nonlinear import NonlinearDynamics
+from sysid.model.source import Source
 from sysid.model.uncertainty import quantile
 from sysid.pem.covariance import UNDETERMINED
 from sysid.pem.plant import Drive
 from sysid.pem.predictor import Predictor
+from sysid.structures.base import ModelStructure
 from sysid.structures.hammerstein.layout import MapLayout, noise_layout
 from sysid.structures.hammerstein.plant import (
     BlockPlant,
@@ -41,14 +46,16 @@ class MapBand(NamedTuple):
     margin: Array
 
 
-class MapDynamics(Dynamics):
+class MapDynamics(NonlinearDynamics):
     """The equations of a model with static maps. Its `system` is the linear block."""
 
-    def __init__(self, estimate: Estimate, input_names: Sequence[str]) -> None:
+    def __init__(
+        self, estimate: Estimate, linear: ModelStructure, input_names: Sequence[str]
+    ) -> None:
         offset, drift = estimate.offset, estimate.drift
         super().__init__(estimate.system, offset, drift, estimate.noise_covariance)
         assert isinstance(estimate.parametrisation, MapLayout)
-        self._estimate = estimate
+        self._estimate, self._structure = estimate, linear
         self._layout = estimate.parametrisation
         self._names = [f"The input {x!r}" for x in input_names] + ["The linear block's output"]
         self.blocks = self._layout.blocks(estimate.theta)
@@ -107,8 +114,8 @@ class MapDynamics(Dynamics):
     def _disturbance(self) -> Dynamics:
         return Dynamics(self._noise, np.zeros(1), np.zeros((1, 0)), self.noise_covariance)
 
-    def to_nlsys(self, linear: control.StateSpace) -> control.NonlinearIOSystem:
-        """The maps around this realisation of the linear block."""
+    def to_nlsys(self, source: Source) -> control.NonlinearIOSystem:
+        linear = self.linear_block(source).to_ss()
         A, B, C, D = control.ssdata(linear)
 
         def mapped(u: Array) -> Array:
@@ -135,26 +142,28 @@ class MapDynamics(Dynamics):
             bands.append(MapBand(grid, curve(grid), margin) if curve.names else None)
         return bands
 
-    def linear_block(self) -> Estimate:
-        """The estimate of the block between the maps."""
+    def linear_block(self, source: Source) -> Model:
+        """The block between the maps."""
         estimate = self._estimate
-        return replace(
+        own = replace(
             estimate,
             parametrisation=self._layout.linear,
             theta=estimate.system.coefficients,
             root=estimate.system_root,
         )
+        return Model(self._structure, own, source)
 
-    def linearised(self, point: Array) -> Estimate:
-        """The estimate of the linear model that holds near these constant inputs."""
-        self._check_range(point[:, None])
-        theta, offset = self._tangent(point, self._estimate.theta)
+    def linearized(self, u: Array, x: Array | None, source: Source) -> Model:
+        self._check_range(u[:, None])
+        theta, offset = self._tangent(u, self._estimate.theta)
         moved = (self._estimate.theta + _STEP * column for column in self._estimate.root.T)
-        root = np.transpose([(self._tangent(point, x)[0] - theta) / _STEP for x in moved])
+        root = np.transpose([(self._tangent(u, x)[0] - theta) / _STEP for x in moved])
         if not theta[self._layout.linear.mask("B")].any():
-            where = ", ".join(f"{x:g}" for x in point)
+            where = ", ".join(f"{x:g}" for x in u)
             warn(DataWarning(f"At u={where} a map is flat, so small moves have no effect."))
-        return replace(self.linear_block(), theta=theta, root=root, offset=np.array([offset]))
+        block = estimate_of(self.linear_block(source)).with_report(notes=())
+        estimate = replace(block, theta=theta, root=root, offset=np.array([offset]))
+        return Model(replace(self._structure, constraints=()), estimate, source)
 
     def _tangent(self, point: Array, theta: Array) -> tuple[Array, float]:
         """The coefficients and the offset of the linearisation, for the parameters θ."""

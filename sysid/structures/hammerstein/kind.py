@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from sysid.arrays import Array
+from sysid.data import Data
 from sysid.data.frequency import FrequencyData
-from sysid.errors import DataError, StructureError
+from sysid.diagnostics.residuals import curvature
+from sysid.errors import DataError, PoorFitWarning, StructureError, SysidWarning
 from sysid.estimation.response_objective import ResponseObjective
 from sysid.estimation.scaling import Scaling
 from sysid.estimation.solution import Solution
@@ -81,7 +83,14 @@ class MapKind(PolynomialKind):
         return NonlinearModel(self._whole, estimate, source)
 
     def dynamics(self, estimate: Estimate) -> Dynamics:
-        return MapDynamics(estimate, self._input_names)
+        return MapDynamics(estimate, self.structure, self._input_names)
+
+    def doubts(self, model: FittedModel, records: list[Data]) -> Iterator[SysidWarning]:
+        if curved := curvature(model, records):
+            yield PoorFitWarning(
+                f"The maps leave some of the nonlinearity: {curved}. Try a more flexible map, "
+                "another kind, or one on the other side of the linear block."
+            )
 
     def response_objective(self, data: FrequencyData) -> ResponseObjective:
         raise StructureError("A frequency response is linear, and cannot show a static map.")

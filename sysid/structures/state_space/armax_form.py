@@ -24,6 +24,8 @@ class ArmaxForm:
     def __init__(self, form: PredictorForm, delays: Sequence[int]) -> None:
         states, outputs = len(form.A), len(form.C)
         rows = observability(form.A, form.C, states)
+        self._units = row_norms(rows.reshape(-1, states).T)  # a grey box's states have their own
+        rows = rows / self._units
         self._weights = 1 / row_norms(rows.swapaxes(0, 1).reshape(outputs, -1))[:, None]
         self._degree = -(-states // outputs)
         while self._degree < states:
@@ -43,7 +45,9 @@ class ArmaxForm:
         weights = self._weights
         rows = observability(form.A, form.C, degree + 1)
         earlier = (weights * rows[-2::-1]).reshape(degree * outputs, -1)
-        solution = np.linalg.lstsq(earlier.T, -rows[-1].T, rcond=None)[0]
+        solution = np.linalg.lstsq(
+            (earlier / self._units).T, -(rows[-1] / self._units).T, rcond=None
+        )[0]
         by_lag = (weights * solution.reshape(degree, outputs, outputs)).T
         C = np.concatenate([np.eye(outputs)[..., None], by_lag], axis=-1)
         direct = np.hstack([np.zeros((outputs, outputs)), form.D])

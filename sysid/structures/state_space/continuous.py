@@ -123,7 +123,7 @@ class ContinuousStates(System):
     @cached_property
     def channels(self) -> dict[tuple[int, int], Channel]:
         A, B, C, D, _ = self._matrices
-        unit = np.abs(np.linalg.eigvals(A)).max()
+        unit = np.abs(np.linalg.eigvals(A)).max() or 1
 
         def channel(i: int, j: int) -> Channel:
             roots, integrators = channel_roots(A / unit, B[:, j] / unit, C[i], D[i, j])

@@ -1,5 +1,8 @@
 """Prediction by a state-space system in its own form, which is quicker than its ARMAX model."""
 
+from functools import cached_property
+from typing import cast
+
 import numpy as np
 
 from sysid.algebra.least_squares import regress
@@ -16,7 +19,10 @@ _FADED = 1e-16  # of a free response
 class StateSpaceDynamics(Dynamics):
     """Uses the system's own predictor on every stretch that has no gap."""
 
-    system: StateSpaceSystem
+    @cached_property
+    def _own(self) -> StateSpaceSystem:
+        """The system with all the states of its noise."""
+        return cast(StateSpaceSystem, getattr(self.system, "innovation_form", self.system))
 
     def _predicted(self, experiment: Experiment, steps: int) -> Array:
         if experiment.observed is not None:
@@ -27,15 +33,15 @@ class StateSpaceDynamics(Dynamics):
     def _continued(self, experiment: Experiment, inputs: Array, steps: int) -> Array:
         if experiment.observed is not None:
             return super()._continued(experiment, inputs, steps)
-        A, B, C, D, _ = self.system.layout.matrices(self.system.coefficients)
+        A, B, C, D, _ = self._own.layout.matrices(self._own.coefficients)
         _, state = self._filtered(experiment)
-        future = self.system.shifted(inputs)[:, -steps:]
+        future = self._own.shifted(inputs)[:, -steps:]
         return np.asarray(C @ states_of(A, B @ future, state) + D @ future)
 
     def _filtered(self, experiment: Experiment) -> tuple[Array, Array]:
         """The innovations from the best initial state, and the state after the last sample."""
-        A, B, C, D = self.system.predictor()
-        z = stretch_of(experiment, self.system.layout.delays, "estimate").z
+        A, B, C, D = self._own.predictor()
+        z = stretch_of(experiment, self._own.layout.delays, "estimate").z
         unexplained = z[: len(C)] - D @ z[len(C) :]
         forcing = np.pad(B @ z, [(0, 0), (0, 1)])
         free = observability(A, self.whitener @ C, memory(A, _FADED, z.shape[1])).T

@@ -28,10 +28,11 @@ def state_space_summary(estimate: Estimate, source: Source) -> Body:
     state = "x⁺" if source.dt else "dx/dt"
     noise = ("", "") if source.band else (" + K e", " + e")
     equations = f"{state} = A x{driven}{noise[0]}\n{left} = C x{direct}{noise[1]}"
-    return Body(_overview(estimate, source), [equations])
+    return Body([*gains_and_modes(estimate, source), *_dead_times(estimate, source)], [equations])
 
 
-def _overview(estimate: Estimate, source: Source) -> Iterator[Section]:
+def gains_and_modes(estimate: Estimate, source: Source) -> Iterator[Section]:
+    """A table of the static gains of a stable plant, and one of the modes."""
     system, root = estimate.system, estimate.system_root
     if system.radius() > 1 + ROOT_ROUNDING:
         yield "The plant is unstable."
@@ -46,6 +47,10 @@ def _overview(estimate: Estimate, source: Source) -> Iterator[Section]:
     rows = [(str(k), *row) for k, row in enumerate(zip(lags, *others, strict=True), 1)]
     header = "mode", "time constant", "frequency, rad per unit of time", "damping"
     yield Table(header, rows, "<<<<")
+
+
+def _dead_times(estimate: Estimate, source: Source) -> Iterator[Section]:
+    system = estimate.system
     if source.input_names and source.dt:
         dead_times = np.maximum(system.delays.max(axis=0) - 1, 0) * source.dt
         longest = np.min(estimate.report.longest_dead_times or 0 * system.delays, axis=0)

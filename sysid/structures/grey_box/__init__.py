@@ -1,0 +1,1 @@
+"""Grey boxes: the physical parameters of equations that the user gives."""
