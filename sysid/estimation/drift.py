@@ -19,7 +19,7 @@ from sysid.algebra.least_squares import orthonormal, regress
 from sysid.algebra.polynomials import radius
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Experiment
-from sysid.data.moves import may_be_step_test
+from sysid.data.moves import is_lone_step, may_be_step_test
 from sysid.estimation import thresholds
 from sysid.estimation.kind import Kind
 from sysid.model.dynamics import Dynamics
@@ -49,6 +49,8 @@ def allowing_for_drift(estimate: Estimate, kind: Kind, problem: Problem) -> Esti
     experiments = problem.experiments
     if not (estimate.report.starts and estimate.root.size and may_be_step_test(experiments)):
         return estimate
+    if kind.is_physical and not is_lone_step(experiments):
+        return estimate  # after a second move, the disturbances of its states show any drift
     dynamics = kind.dynamics(estimate)
     if estimate.report.stop_reason == Stop.EXACT.value or dynamics.diverges(problem.samples):
         return estimate

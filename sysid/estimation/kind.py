@@ -43,7 +43,7 @@ class Kind(ABC):
     is_linear: ClassVar[bool] = True
     is_quick: ClassVar[bool] = True  # a fit takes about as long as one of a high-order model
 
-    needs_moving_inputs: ClassVar[bool] = True  # because a constant one would pass for an offset
+    is_physical: ClassVar[bool] = False  # its equations set the levels, so an input may stand still
 
     seeks_delays = False
     """The fit finds its own delays, so those of `layout` are only the shortest."""
@@ -126,7 +126,7 @@ def pose(
     first, shortest = first_predictable(kind.layout), shortest_record(kind.layout)
     experiments, warnings = experiments_of(records, first, shortest, from_zero)
     check_outputs_vary(records[0], experiments)
-    if kind.needs_moving_inputs:
+    if not kind.is_physical:
         check_inputs_vary(records[0], experiments, from_zero and not kind.structure.offset)
     problem = kind.problem(experiments, records[0])
     return replace(problem, declared=declared_loops(records)), warnings

@@ -79,25 +79,17 @@ def _on_limit(parameters: Parameters, k: int, value: float) -> IdentifiabilityWa
 
 
 def _products(names: list[str], values: Array, root: Array) -> Iterator[str]:
-    """The simplest independent products of powers that are known, with their values.
-
-    A product is known roughly if it stays as it is while the factors move by about threefold.
-    """
-    axes, sizes, _ = np.linalg.svd(root, full_matrices=False)
-    candidates = [*_exponents(len(names))]
+    """The simplest independent products of powers that are known, and a count of the rest."""
     found: list[Array] = []
-    for is_rough, spread in enumerate([axes * sizes, axes * np.minimum(sizes, 1)]):
-        for powers in candidates:
-            error = float(np.linalg.norm(powers @ spread))
-            if error > _KNOWN or len(found) >= np.count_nonzero(sizes < _LOOSE):
-                continue
-            if np.linalg.matrix_rank(np.array([*found, powers])) > len(found):
-                found.append(powers)
-                value = np.prod(values**powers)
-                amount = (
-                    f"≈ {value:.2g}" if is_rough else f"= {value:.4g} ± {abs(value) * error:.2g}"
-                )
-                yield f"{_written(names, powers)} {amount}"
+    count = np.count_nonzero(np.linalg.svd(root, compute_uv=False) < _KNOWN) if root.size else 0
+    for powers in _exponents(len(names)) if count else ():
+        error = float(np.linalg.norm(powers @ root))
+        if error < _KNOWN and np.linalg.matrix_rank(np.array([*found, powers])) > len(found):
+            found.append(powers)
+            value = np.prod(values**powers)
+            yield f"{_written(names, powers)} = {value:.4g} ± {abs(value) * error:.2g}"
+    if count > len(found):
+        yield f"{count - len(found)} {'further ' * bool(found)}combination(s) that are no simple products"
 
 
 def _exponents(count: int) -> Iterator[Array]:

@@ -75,7 +75,7 @@ class GreyKind(Kind):
     """The kind of `GreyBox`. Its layout says only which inputs act within a sample."""
 
     is_quick = False
-    needs_moving_inputs = False
+    is_physical = True
 
     def __init__(
         self, whole: GreyBox, parameters: Parameters, channels: Channels, direct: Sequence[bool]
@@ -84,6 +84,7 @@ class GreyKind(Kind):
         least = ARX(1, int(bool(direct)), [int(not x) for x in direct] or 1, offset=whole.offset)
         super().__init__(least, layout_of(least, *shape), Constraints.none(len(parameters)))
         self.whole, self.parameters, self.dt = whole, parameters, channels.dt
+        self._has_references = getattr(channels, "reference", None) is not None
 
     @abstractmethod
     def agrees_with(self, layout: GreyLayout, values: Array) -> bool:
@@ -109,10 +110,17 @@ class GreyKind(Kind):
         return Body([parameter_table(estimate)], details)
 
     def holds(self, is_closed: bool) -> list[Hold]:
-        """Those to try. Under feedback, a linear hold would fit the controller."""
+        """Those to try. Under feedback, a linear hold would fit the controller.
+
+        An input with a reference may be noisy, and a linear hold would then average its noise.
+        """
         if self.whole.hold:
             return [self.whole.hold]
-        return ["zero"] if is_closed or not self.layout.inputs else ["zero", "linear"]
+        return (
+            ["zero"]
+            if is_closed or self._has_references or not self.layout.inputs
+            else ["zero", "linear"]
+        )
 
     def settings(self, problem: Problem, scaling: Scaling, states: int) -> dict[str, Any]:
         """The fields of a `Likelihood` of these records."""

@@ -5,6 +5,7 @@ White noise disturbs each state and each sensor. A coloured model adds first-ord
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -24,7 +25,8 @@ _FIRST_LAGS = 20.0, 2.0  # samples; loads on the states drift, and a sensor's no
 _FIRST_WHITE = -1.5  # nepers; coloured noise that starts no louder than the white dies out
 _SHORTEST_LAG = 0.2  # samples; noise with less is white
 _LAGS_IN_RECORD = 10  # slower noise would stand in for an offset, and hide the static gains
-_RECOVERY = 100  # samples after a gap, by which the filter's gain is close to its steady value
+_AT_ONCE = 10_000  # matrices, which then stay in the cache
+_RECOVERY = 50  # samples after a gap, by which the filter's gain is close to its steady value
 
 
 class Disturbances(IntEnum):
@@ -137,17 +139,22 @@ class KalmanFilter:
             return self.steady
         is_gap = ~observed.all(axis=0)
         is_near = maximum_filter1d(is_gap, 2 * _RECOVERY + 1, origin=_RECOVERY, mode="constant")
-        seen = observed.T[is_near][..., None]
-        axis = self._P.ndim - 2
-        gains = Gains(*(np.repeat(x, len(is_gap), axis) for x in self.steady))
-        for which in np.ndindex(self._P.shape[:axis]):
-            A, C, Q, R = (x[which] for x in self.form)
-            C, R = C * seen, np.where(seen, R[:, None], 1)
+        seen = observed.T[is_near][:, None, :, None]
+        stack, count = self._P.shape[:-2], math.prod(self._P.shape[:-2])
+
+        def flat(x: Array) -> Array:
+            return x.reshape(count, *x.shape[len(stack) :])
+
+        gains = [np.repeat(flat(x), len(is_gap), axis=1) for x in self.steady]
+        pieces = -(-count * len(seen) // _AT_ONCE)
+        for which in np.array_split(np.arange(count), min(pieces, count)):
+            A, C, Q, R, P = (flat(x)[which] for x in (*self.form, self._P))
+            C, R = C * seen, np.where(seen, R[..., None], 1)
             steps = Step(*np.broadcast_arrays(A, _information(C, R[..., 0]), Q))
-            P = covariances(steps, self._P[which])[:-1] if Q.any() else steps.Q
+            P = covariances(steps, P)[:-1] if Q.any() else steps.Q
             for whole, part in zip(gains, _gains(A, C, P, R), strict=True):
-                whole[which][is_near] = part
-        return gains
+                whole[which[:, None], np.flatnonzero(is_near)] = part.swapaxes(0, 1)
+        return Gains(*(x.reshape(*stack, *x.shape[1:]) for x in gains))
 
 
 def _information(C: Array, R: Array) -> Array:

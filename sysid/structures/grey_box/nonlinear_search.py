@@ -43,7 +43,7 @@ _INTEGRATOR = 1e-6  # of the fastest rate; differences resolve no slower one
 _LEVEL = 1e-3  # of the test whether a predictor's parameters are the simulator's
 _STABLE_STEP = 1.5  # the largest rate times the step; Runge and Kutta's method diverges from 2.8
 _MOST_SUBSTEPS, _MOST_IN_SEARCH = 256, 32  # of a sample
-_SETTLED, _CLOSE = 0.2, 1e-4  # standard errors and nepers, by which halved steps may move a fit
+_SETTLED, _CLOSE = 0.2, 5e-4  # standard errors and nepers, by which halved steps may move a fit
 
 
 class NonlinearSearch:
@@ -218,8 +218,11 @@ def with_accurate_steps(fit: GreyFit) -> GreyFit:
         if (errors := objective.errors(fit.theta, fit.errors.states)) is None:
             break
         finer = polished(replace(fit, objective=objective, errors=errors, factor=None))
-        allowed = _SETTLED * np.linalg.norm(undamped(finer).root[:count], axis=1) + _CLOSE
-        if (np.abs(finer.theta - fit.theta)[:count] < allowed).all():
+        own, other = (
+            np.linalg.norm(undamped(x).root[:count], axis=1) + _CLOSE for x in (fit, finer)
+        )
+        # At the edge of the method's stability, a fit stays where it is but seems far too certain.
+        if (np.abs([(finer.theta - fit.theta)[:count], own - other]) < _SETTLED * own).all():
             return fit
         fit = finer
     raise StructureError(

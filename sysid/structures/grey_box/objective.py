@@ -92,6 +92,9 @@ class Likelihood(Boxed[Innovations]):
     noise: Noise
     noise_box: tuple[Array, Array]
     is_damped: bool = True
+    is_rough: bool = (
+        True  # the gains change through gaps as the steady ones do, which is far quicker
+    )
 
     @abstractmethod
     def plant(self, z: Array) -> Any:
@@ -250,7 +253,9 @@ class Likelihood(Boxed[Innovations]):
         def slope(pair: Array) -> Array:
             return np.asarray((pair[0] - pair[1]).T / widths).T
 
-        by_gain, by_unmixing, by_deviation = map(slope, moved.through(part.observed))
+        by_gain, by_unmixing, by_deviation = map(
+            slope, moved.through(None if self.is_rough else part.observed)
+        )
         forcing = np.zeros((len(places) + len(first), *run.states.shape))
         direct = np.zeros((len(forcing), *part.y.shape))
         change = applied(by_gain, run.innovations) + slope(moved.form.A)[..., n:] @ run.states[n:]

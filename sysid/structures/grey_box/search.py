@@ -73,7 +73,7 @@ def with_best_noise(
 
 
 def polished(fit: GreyFit, max_iter: int = MAX_STEPS) -> GreyFit:
-    last = descend(fit.objective, fit.errors, max_iter, _TOLERANCE)
+    last = descend(replace(fit.objective, is_rough=False), fit.errors, max_iter, _TOLERANCE)
     return replace(last, steps=fit.steps + last.steps)
 
 
@@ -109,4 +109,6 @@ def _effects(fit: GreyFit) -> Array:
 
 def undamped(fit: GreyFit) -> GreyFit:
     """The fit as its covariance needs it."""
-    return replace(fit, objective=replace(fit.objective, is_damped=False), factor=None)
+    return replace(
+        fit, objective=replace(fit.objective, is_damped=False, is_rough=False), factor=None
+    )
