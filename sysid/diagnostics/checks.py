@@ -76,7 +76,7 @@ def check(solution: Solution, chosen: Chosen) -> tuple[Array, list[SysidWarning]
         open_ends = _poor_inputs(solution, _FIRST_ORDER)
 
     # A fault of the experiment explains whatever else is wrong with the fit.
-    warnings: list[SysidWarning] = [*differing_levels(problem)]
+    warnings: list[SysidWarning] = [*differing_levels(problem, solution.fits_levels)]
     warnings = warnings or _unexcited_loops(solution, feedback)
     if not warnings:
         warnings += [x.warning for x in open_ends]

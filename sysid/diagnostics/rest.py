@@ -114,11 +114,13 @@ def _could_hide_transient(fit: RecordFit) -> bool:
     return any((np.abs(x.slope) + x.by_chance > harmless).any() for x, harmless in trends)
 
 
-def differing_levels(problem: Problem) -> Iterator[DataWarning]:
-    """A warning of step tests that rest at different levels under the same inputs."""
+def differing_levels(problem: Problem, shares_levels: bool) -> Iterator[DataWarning]:
+    """A warning of step tests that rest at different levels under the same inputs.
+
+    That matters if the model `shares_levels`, which it fits, among the experiments.
+    """
     parts = [x for x in problem.experiments if not x.resumed][:_COMPARED]
-    share_an_offset = problem.offset and len(parts) > 1
-    if not (share_an_offset and problem.layout.inputs and may_be_step_test(parts)):
+    if not (shares_levels and len(parts) > 1 and problem.layout.inputs and may_be_step_test(parts)):
         return
     leads = [x.part(samples=slice(min(first_moves(x.u)))) for x in parts]
     harmful = _HARMFUL * np.max([np.ptp(x.y, axis=1) for x in parts], axis=0)

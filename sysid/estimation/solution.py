@@ -156,6 +156,11 @@ class Solution(ABC):
         return excess(self.fit, arx, whitened=not np.all(orders))
 
     @property
+    def fits_levels(self) -> bool:
+        """Whether the outputs' levels at rest are fitted."""
+        return self.problem.offset
+
+    @property
     def may_lack_offset(self) -> bool:
         """Whether a missing offset could be the cause of what is wrong with the fit."""
         return True

@@ -4,8 +4,9 @@ A new kind fails the first test until one of its structures is among `STRUCTURES
 """
 
 import inspect
-from functools import cache
+from functools import cache, partial
 
+import control
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -17,6 +18,28 @@ from sysid.estimation.kind import Kind
 from sysid.model.base import kind_of
 from tests.cases import quietly, rng
 
+
+def grey_box(data, is_linear=True):
+    """A lag for each input, with guesses in the units of the data."""
+    gain = np.nanstd(data.y) / np.nanstd(data.u)
+    guesses = {"rate": 1, "gain": gain} | ({"second": gain} if data.u.ndim > 1 else {})
+
+    def matrices(rate, **gains):
+        return -rate, rate * np.array([*gains.values()]), 1, 0
+
+    def rates(t, x, u, p):
+        return p["rate"] * (p["gain"] * u[0] + p.get("second", 0) * u[-1] + p["level"] - x)
+
+    if is_linear:
+        return sysid.GreyBox(matrices, guesses, offset=True)
+    return sysid.GreyBox(control.nlsys(rates, states=1), guesses | {"level": -np.nanmedian(data.y)})
+
+
+def grey_fit(data, is_linear=True):
+    return grey_box(data[0] if isinstance(data, list) else data, is_linear).fit(data)
+
+
+UNIT = sysid.Data(y=[0.0, 1, 0], u=[0.0, 1, 0])
 STRUCTURES = {
     "OE": sysid.OE(1, 1),
     "BJ": sysid.BJ(1, 1, 1, 1),
@@ -25,11 +48,15 @@ STRUCTURES = {
     "SS": sysid.SS(1),
     "Continuous": sysid.Continuous(1),
     "HammersteinWiener": sysid.HammersteinWiener(sysid.OE(1, 1), output=maps.Polynomial(2)),
+    "GreyBox": grey_box(UNIT),
+    "nonlinear GreyBox": grey_box(UNIT, is_linear=False),
 }
 CALLS = {name: x.fit for name, x in STRUCTURES.items()} | {
     "SS of any order": sysid.SS().fit,
     "select": lambda data: sysid.select(data, sysid.OE, nb=1, nf=[1, 2], nk=1).best,
     "identify": sysid.identify,
+    "GreyBox": grey_fit,
+    "nonlinear GreyBox": partial(grey_fit, is_linear=False),
 }
 GAIN = 2
 
@@ -57,9 +84,12 @@ def fitted(structure):
     return quietly(structure.fit, record())
 
 
+def linear_part(model, at=0):
+    return model.linearize(at) if isinstance(model, sysid.NonlinearModel) else model
+
+
 def gain_of(model, at=0):
-    linear = model.linearize(at) if isinstance(model, sysid.NonlinearModel) else model
-    return linear.static_gain
+    return linear_part(model, at).static_gain
 
 
 def said(fit, data, *solver):
@@ -147,7 +177,8 @@ def test_the_interval_from_a_step_test_allows_for_drift(fit):
 @every_call
 def test_an_input_that_copies_another_draws_a_warning(fit):
     y, u = signals()
-    assert "cannot be told apart" in said(fit, sysid.Data(y=y, u=[u, 2 * u]))
+    words = said(fit, sysid.Data(y=y, u=[u, 2 * u]))
+    assert "cannot be told apart" in words or "do not determine gain and second" in words
 
 
 @every_call
@@ -242,7 +273,7 @@ def test_a_refit_keeps_what_the_data_chose(structure):
     coloured = y + lfilter([0.02], [1, -1.5, 0.8], rng(2).standard_normal(len(y)))
     model = quietly(structure.fit, sysid.Data(y=coloured, u=u, dt=0.5))
     refit = quietly(structure.fit, record(), sysid.PEM(start=model))
-    own, other = (getattr(x, "linear", x) for x in (model, refit))
+    own, other = (linear_part(x) for x in (model, refit))
     assert (len(other.C), len(other.D)) == (len(own.C), len(own.D))
 
 

@@ -29,6 +29,7 @@ _STEPS, _GAIN = 12, 2e-3  # at each weight, and the share of the loss that a fur
 _STATE_STEPS = 1.0, 0.3, 0.1, 0.0  # the shares of a step in the states that are tried
 _RIDGE = 1e-9  # holds a state that nothing determines
 _STEP = 1e-6  # of a forward difference
+_STILL = 1e-3  # of its size; a state that varies less keeps that size
 _SMOOTHING = 10  # samples, over which the outputs' pace is measured, so that noise adds little
 
 
@@ -93,9 +94,9 @@ class Collocation(Boxed[Path]):
                     (own - x.residuals[k][side]) / h for x, h in zip(moved, steps, strict=True)
                 ]
                 rows.append(np.nan_to_num([*slopes, own], posinf=0, neginf=0))
-                products += np.tensordot(rows[-1], rows[-1], [(1, 2), (1, 2)])
+                products += np.tensordot(rows[-1], rows[-1], ((1, 2), (1, 2)))
             gradients = smoother.gradient(*rows)
-            products -= np.tensordot(gradients, smoother.solved(gradients), [(1, 2), (1, 2)])
+            products -= np.tensordot(gradients, smoother.solved(gradients), ((1, 2), (1, 2)))
         return covariance_root(products).T
 
     def _residuals(self, plant: Integrated, x: Array, part: Experiment) -> tuple[Array, Array]:
@@ -172,7 +173,7 @@ def collocated(records: NonlinearLikelihood, z: Array) -> Fit[Collocation, Path]
         z, states = fit.theta, fit.errors.states
         spread = np.hstack(states).std(axis=1)
         records = replace(
-            records, x_sizes=np.where(spread > 1e-3 * records.x_sizes, spread, records.x_sizes)
+            records, x_sizes=np.where(spread > _STILL * records.x_sizes, spread, records.x_sizes)
         )
     return fit
 

@@ -233,7 +233,7 @@ class GreyDynamics(NonlinearDynamics):
 
 
 def _from_best_state(records: NonlinearLikelihood, fitted: Array) -> GreyFit:
-    """The fit of the initial state alone, from collocation or else from that of the first record."""
+    """The fit of the initial state alone, from collocation or else from the `fitted` one."""
     z = records.parameters.box[0]
     theta, (part,) = np.append(z, records.noise_box[0]), records.experiments
     path = collocated(records, z)

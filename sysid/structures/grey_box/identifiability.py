@@ -15,6 +15,7 @@ from sysid.structures.grey_box.matching import responses
 from sysid.structures.grey_box.parameters import Parameters, differences
 
 _LOOSE = 0.5  # a relative standard error, with which a 95 % interval reaches zero
+_LOOSE_AROUND_ZERO = 10.0  # of the guess, for a parameter that may well be zero
 _KNOWN = 0.1  # the same, of a product that is worth naming
 _DEPENDENT = 1e-6  # a singular value of slopes of unit size; differences resolve no less
 _MOST_FACTORS = 3  # of a product
@@ -47,10 +48,11 @@ def open_ends(parameters: Parameters, z: Array, root: Array) -> Iterator[Identif
     is_held = (parameters.is_free & ((z <= lowest) | (z >= highest)))[:count]
     for k in np.flatnonzero(is_held).tolist():
         yield _on_limit(parameters, k, float(values[k]))
-    loose = np.flatnonzero((np.linalg.norm(root[:count], axis=1) > _LOOSE) & ~is_held)
+    limits = np.where(parameters.keeps_sign, _LOOSE, _LOOSE_AROUND_ZERO)
+    loose = np.flatnonzero((np.linalg.norm(root, axis=1)[: len(z)] > limits)[:count] & ~is_held)
     if not loose.size:
         return
-    names = [parameters.names[k] for k in loose]
+    names = [parameters.names[k] for k in loose.tolist()]
     positive = loose[parameters.keeps_sign[loose]][:_MOST_SEARCHED]
     known = [*_products([parameters.names[k] for k in positive], values[positive], root[positive])]
     of_known = f" It does determine {_enumerated(known)}." if known else ""
@@ -89,7 +91,8 @@ def _products(names: list[str], values: Array, root: Array) -> Iterator[str]:
             value = np.prod(values**powers)
             yield f"{_written(names, powers)} = {value:.4g} ± {abs(value) * error:.2g}"
     if count > len(found):
-        yield f"{count - len(found)} {'further ' * bool(found)}combination(s) that are no simple products"
+        further = "further " * bool(found)
+        yield f"{count - len(found)} {further}combination(s) that are no simple products"
 
 
 def _exponents(count: int) -> Iterator[Array]:

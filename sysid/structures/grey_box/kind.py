@@ -32,7 +32,7 @@ from sysid.structures.grey_box.objective import GreyFit
 from sysid.structures.grey_box.parameters import Parameters
 from sysid.structures.grey_box.search import undamped
 from sysid.structures.grey_box.solution import GreySolution
-from sysid.structures.grey_box.system import GreyLayout
+from sysid.structures.grey_box.system import GreyLayout, Trajectories
 from sysid.structures.polynomial.structures import ARX
 from sysid.structures.state_space.summary import gains_and_modes
 
@@ -155,20 +155,21 @@ class GreyKind(Kind):
         fit: GreyFit,
         starts: int,
         matrix_of: Callable[[Array], Array],
-        **others: Any,
+        *,
+        predictor: GreyFit | None = None,
+        trajectories: Trajectories | None = None,
+        hidden: Array | None = None,
     ) -> GreySolution:
+        """The solution, whose noise model is the `predictor`'s if that is another fit."""
         fit = undamped(fit)
-        predictor = undamped(others["predictor"]) if others.get("predictor") else fit
+        predictor = undamped(predictor) if predictor else fit
         noise, hold = predictor.objective.noise, fit.objective.hold
-        layout = GreyLayout(
-            self.parameters, matrix_of, noise, self.dt, hold, others.get("trajectories")
-        )
         return GreySolution(
             minimum=fit,
             predictor=predictor,
             records=problem,
-            layout=layout,
-            hidden=others.get("hidden", np.empty((len(fit.objective.parameters), 0))),
+            layout=GreyLayout(self.parameters, matrix_of, noise, self.dt, hold, trajectories),
+            hidden=np.empty((len(fit.objective.parameters), 0)) if hidden is None else hidden,
             scaling=scaling,
             arx=problem.arx(),
             starts=starts,

@@ -30,6 +30,7 @@ from sysid.structures.grey_box.objective import GreyFit
 from sysid.structures.grey_box.parameters import Parameters
 from sysid.structures.grey_box.response import GreyResponse, ResponseLayout, response_fit
 from sysid.structures.grey_box.search import begun, best_of, finished, polished, with_best_noise
+from sysid.structures.grey_box.solution import GreySolution
 from sysid.structures.grey_box.system import GreyLayout
 from sysid.structures.state_space.dynamics import StateSpaceDynamics
 
@@ -49,7 +50,7 @@ class LinearGreyKind(GreyKind):
         if not isinstance(whole.system, Absent):
             guesses = dict(zip(parameters.names, parameters.guess.tolist(), strict=True))
             own = self._equations = LinearEquations.checked(whole.system, guesses, *shape)
-            direct = own(parameters.guess)[own.states :, own.states :].any(axis=0).tolist()
+            direct = [x.any() for x in own(parameters.guess)[own.states :, own.states :].T]
         super().__init__(whole, parameters, channels, direct)
         self._matches: list[Array] | None = None  # which serve every attempt on the same records
 
@@ -70,11 +71,7 @@ class LinearGreyKind(GreyKind):
 
         def from_starts(starts: list[Array], rival: GreyFit | None = None) -> GreyFit:
             white = best_of((objective.started(Disturbances.WHITE, z) for z in starts), rival)
-            return (
-                white
-                if white is rival
-                else with_best_noise(white, starts[0], self.holds(closed), closed)
-            )
+            return white if white is rival else with_best_noise(white, self.holds(closed), closed)
 
         matches = self._matched(objective, problem, scaling)[:_MATCHES]
         starts = matches or self._scattered(objective)
@@ -93,7 +90,7 @@ class LinearGreyKind(GreyKind):
         disturbances = chosen.noise.disturbances if chosen else Disturbances.WHITE
         fit = polished(begun(*objective.started(disturbances, z)), max_iter)
         if fit.stop.is_solution:
-            fit = finished(fit if chosen else with_best_noise(fit, z, self.holds(closed), closed))
+            fit = finished(fit if chosen else with_best_noise(fit, self.holds(closed), closed))
         return self._solution(problem, scaling, fit, 1)
 
     def agrees_with(self, layout: GreyLayout, values: Array) -> bool:
@@ -113,8 +110,8 @@ class LinearGreyKind(GreyKind):
     def shared_poles(
         self, objective: GreyResponse, data: FrequencyData, start: Start | None, max_iter: int
     ) -> tuple[Fit[Any, Misfit], int]:
-        omega = np.geomspace(*data.omega[data.omega > 0][[0, -1]], POINTS)
-        z = start and self._of_start(start, omega)
+        omega = np.geomspace(data.omega[data.omega > 0][0], data.omega[-1], POINTS)
+        z = self._of_start(start, omega) if start else None
         return response_fit(objective, z, max_iter)
 
     def _objective(self, problem: Problem, scaling: Scaling) -> LinearLikelihood:
@@ -157,7 +154,9 @@ class LinearGreyKind(GreyKind):
             z = next(iter(LogMatch(self.parameters, self.equations, target).matches()), z)
         return z
 
-    def _solution(self, problem: Problem, scaling: Scaling, fit: GreyFit, starts: int) -> Any:
+    def _solution(
+        self, problem: Problem, scaling: Scaling, fit: GreyFit, starts: int
+    ) -> GreySolution:
         parameters = fit.objective.parameters
         z, hidden = fit.theta[: len(parameters)], np.empty((len(parameters), 0))
         if self.layout.inputs and np.hstack([x.u for x in scaling.originals]).std(axis=1).all():

@@ -145,7 +145,7 @@ class KalmanFilter:
         def flat(x: Array) -> Array:
             return x.reshape(count, *x.shape[len(stack) :])
 
-        gains = [np.repeat(flat(x), len(is_gap), axis=1) for x in self.steady]
+        gains = [np.repeat(flat(x), observed.shape[1], axis=1) for x in self.steady]
         pieces = -(-count * len(seen) // _AT_ONCE)
         for which in np.array_split(np.arange(count), min(pieces, count)):
             A, C, Q, R, P = (flat(x)[which] for x in (*self.form, self._P))

@@ -17,7 +17,7 @@ from sysid.errors import StructureError
 from sysid.structures.grey_box.linear import INVALID, Hold, listed
 
 _STEP = 1e-7  # of a signal's size, in a forward difference
-_JUMP = 1e3  # in units of the sizes; a steeper slope is a jump, such as that of dry friction
+_JUMP = 1e4  # in units of the sizes; a steeper slope is a jump, such as that of dry friction
 _AGREEMENT = 1e-9  # between a call on arrays and a single one; the rest is rounding
 _CHECKS = 8  # points of the first call on arrays that are repeated singly
 _CHECKED_CALLS = 13  # later, one point of every so many calls is
@@ -122,7 +122,7 @@ class NonlinearEquations:
     def probe(self, x: Array, u: Array, values: Array) -> Array:
         """The inputs, and the rates and the outputs at this point."""
         own = (f(0.0, x, u, self.by_name(values)) for f in (self.rates, self.outputs))
-        return np.nan_to_num(np.concatenate([u, *own]))
+        return np.asarray(np.nan_to_num(np.concatenate([u, *own])))
 
     def by_name(self, values: Array) -> Values:
         """These values, which may be ``(parameter, point)``."""

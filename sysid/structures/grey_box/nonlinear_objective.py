@@ -106,8 +106,9 @@ class NonlinearLikelihood(Likelihood):
         places, sizes = self.state_slopes(k)
         first = theta[places] @ sizes + self.known_state(plant, k)
         recursion = _Recursion(plant, form, gains.K, part, self.state_sizes)
-        is_quick = near is not None and self.equations.rates.takes_arrays[False]
-        states = recursion.by_newton(first, near) if is_quick else None
+        states = None
+        if near is not None and self.equations.rates.takes_arrays[False]:
+            states = recursion.by_newton(first, near)
         if states is None:
             states = recursion.in_turn(first)
         if states is None:

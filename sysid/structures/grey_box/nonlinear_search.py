@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy.special import chdtrc
@@ -29,7 +30,6 @@ from sysid.structures.grey_box.search import (
     Start,
     begun,
     best_of,
-    no_prediction,
     polished,
     undamped,
     with_best_noise,
@@ -69,29 +69,30 @@ class NonlinearSearch:
             white = min(filter(None, [rival, fit]), key=lambda x: x.loss, default=None)
             if rival and fit and abs(math.log(fit.loss / rival.loss)) < _AGREEMENT:
                 break
-        if white is None:
-            raise no_prediction()
-        return self.chosen(white, simulator)
+        return self.chosen(white or self.first(guess), simulator)
 
     def first(self, z: Array, is_held: bool = False) -> GreyFit:
-        """The start with white disturbances that collocation from z gives, or at z if it `is_held`."""
-        return begun(*self._start(z, is_held))
+        """The start that collocation from z gives. If z `is_held`, it only finds the states."""
+        objective, errors = self._start(z, _MOST_SUBSTEPS, is_held)
+        if errors is None and cast(NonlinearLikelihood, objective).substeps == _MOST_SUBSTEPS:
+            raise _too_stiff()
+        return begun(objective, errors)
 
-    def _start(self, z: Array, is_held: bool = False) -> Start:
+    def _start(self, z: Array, most_steps: int, is_held: bool = False) -> Start:
         self.starts += 1
         records, parameters = self._records, self._records.parameters
         own = parameters.fixed_at(parameters.values(z)) if is_held else parameters
         if (path := collocated(replace(records, parameters=own), z)) is None:
             return records, None
         records = replace(path.objective.records, parameters=parameters)
-        records = with_stable_steps(records, path.theta, path.errors.states)
+        needed = _stable_steps(records, path.theta, path.errors.states)
+        records = replace(records, substeps=min(needed, most_steps))
         return records.along(path.errors.states, Disturbances.WHITE, path.theta)
 
     def _collocated(self, z: Array) -> GreyFit | None:
-        objective, errors = self._start(z)
-        return errors and descend(
-            objective, errors, *(thresholds.TRIAL if self._is_closed else thresholds.ROUGH)
-        )
+        objective, errors = self._start(z, _MOST_IN_SEARCH)
+        budget = thresholds.TRIAL if self._is_closed else thresholds.ROUGH
+        return descend(objective, errors, *budget) if errors else None
 
     def simulator(self, fit: GreyFit) -> GreyFit | None:
         """The fit of the simulation error that is nearest to this one, if that can be trusted."""
@@ -120,8 +121,7 @@ class NonlinearSearch:
         A predictor of approximate equations follows their first samples, and misses the rest.
         """
         white = best_of([(white.objective, white.errors)])
-        z = white.objective.split(white.theta)[0]
-        best = with_best_noise(white, z, self._holds, self._is_closed)
+        best = with_best_noise(white, self._holds, self._is_closed)
         is_rough = best.objective.colour(best.errors).is_marked
         if simulator and _is_useful(simulator) and not best.exact:
             simulator = best_of([(simulator.objective, simulator.errors)])
@@ -142,7 +142,7 @@ class NonlinearSearch:
         sizes = np.maximum(states.std(axis=1), self._records.x_sizes)
         head = replace(records, experiments=[race.part], x_sizes=sizes)
         objective, errors = head.along([states], Disturbances.NONE, z)
-        return errors and on_records(Fit(objective, errors, 0, Stop.LIMIT), records)
+        return on_records(begun(objective, errors), records) if errors else None
 
 
 def _simulation(fit: GreyFit) -> GreyFit | None:
@@ -160,7 +160,7 @@ def noise_of(simulator: GreyFit) -> GreyFit:
     z, free = simulator.objective.split(simulator.theta)[0], simulator.objective.parameters
     held = replace(simulator.objective, parameters=free.fixed_at(free.values(z)))
     white = best_of([held.started(Disturbances.WHITE, z, simulator)])
-    return with_best_noise(white, z, [], is_closed=False)
+    return with_best_noise(white, [], is_closed=False)
 
 
 def on_records(fit: GreyFit, records: NonlinearLikelihood) -> GreyFit | None:
@@ -177,7 +177,7 @@ def on_records(fit: GreyFit, records: NonlinearLikelihood) -> GreyFit | None:
             if np.shares_memory(known.y, part.y):
                 x[:, : run.states.shape[1]] = run.states[: len(x)]
     errors = whole.from_states(np.append(z, noise), states)
-    return errors and descend(whole, errors, *thresholds.TRIAL)
+    return descend(whole, errors, *thresholds.TRIAL) if errors else None
 
 
 def _is_useful(simulator: GreyFit | None) -> bool:
@@ -199,14 +199,11 @@ def _differ(predictor: GreyFit, simulator: GreyFit) -> bool:
     return bool(chdtrc(rank, distance @ distance) < _LEVEL)
 
 
-def with_stable_steps(
-    records: NonlinearLikelihood, z: Array, states: list[Array]
-) -> NonlinearLikelihood:
-    """The objective with as many steps in a sample as the fastest mode along these states needs."""
+def _stable_steps(records: NonlinearLikelihood, z: Array, states: list[Array]) -> int:
+    """How many steps in a sample the fastest mode along these states needs."""
     n, u = records.noise.states, np.hstack([x.u for x in records.experiments])
-    A = records.plant(z).typical(np.hstack(states)[:n], u)[:n, :n]
-    needed = math.ceil(np.abs(np.linalg.eigvals(A)).max() * records.dt / _STABLE_STEP)
-    return replace(records, substeps=min(max(needed, 1), _MOST_IN_SEARCH))
+    A = records.plant(z).typical(np.hstack(states), u)[:n, :n]
+    return max(math.ceil(np.abs(np.linalg.eigvals(A)).max() * records.dt / _STABLE_STEP), 1)
 
 
 def with_accurate_steps(fit: GreyFit) -> GreyFit:
@@ -225,7 +222,11 @@ def with_accurate_steps(fit: GreyFit) -> GreyFit:
         if (np.abs([(finer.theta - fit.theta)[:count], own - other]) < _SETTLED * own).all():
             return fit
         fit = finer
-    raise StructureError(
-        f"The equations are too stiff for this sample time: {fit.objective.substeps} steps in each "
-        "sample still change the fit. Replace their fastest states by their equilibria."
+    raise _too_stiff()
+
+
+def _too_stiff() -> StructureError:
+    return StructureError(
+        f"The equations are too stiff for this sample time: {_MOST_SUBSTEPS} steps in each sample "
+        "are not enough. Replace their fastest states by their equilibria."
     )

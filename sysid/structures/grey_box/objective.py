@@ -225,13 +225,13 @@ class Likelihood(Boxed[Innovations]):
         count = np.count_nonzero(places < len(self.parameters))
         z, of_noise, _ = self.split(points[:, places])
         plants = [[self.plant(x) for x in side[:count]] for side in z]
-        idle = [errors.plant] * (len(places) - count)
-        linear = [[self.linear(x) for x in side + idle] for side in plants]
-        stacks = (
-            np.reshape([[getattr(x, name) for x in side] for side in linear], (2, -1, *like.shape))
-            for name, like in ((x, getattr(self.linear(errors.plant), x)) for x in "AMC")
+        own, idle = self.linear(errors.plant), [errors.plant] * (len(places) - count)
+        linear = [self.linear(x) for side in plants for x in side + idle]
+        A, M, C = (
+            np.reshape([getattr(x, name) for x in linear], (2, -1, *getattr(own, name).shape))
+            for name in "AMC"
         )
-        moved = KalmanFilter(self.noise.form(*stacks, of_noise))
+        moved = KalmanFilter(self.noise.form(A, M, C, of_noise))
         return [
             self._slopes(errors, k, places, widths[places], plants, moved)
             for k in range(len(self.experiments))

@@ -92,7 +92,7 @@ class Parameters:
         return np.asarray(self.units * np.cosh(z))
 
     def sizes(self, z: Array) -> Array:
-        """The change of each coordinate that is large. Near zero it is one as large as the guess."""
+        """A large change of each coordinate. Near zero, that is one by the size of the guess."""
         return np.maximum(np.abs(self.guess) / self.slopes(z), 1)
 
     def scattered(self, count: int, seed: int = 0, centre: Array | None = None) -> Array:

@@ -108,4 +108,4 @@ class Race:
 
 
 def _losses(errors: Array) -> Array:
-    return np.nan_to_num(np.mean(errors**2, axis=1), nan=np.inf, posinf=np.inf)
+    return np.asarray(np.fmin(np.mean(errors**2, axis=1), np.inf))

@@ -97,7 +97,7 @@ class GreyResponse(Boxed[Misfit], ResponseObjective):
 def response_fit(
     objective: GreyResponse, start: Array | None, max_iter: int
 ) -> tuple[Fit[Any, Misfit], int]:
-    """The best fit from the start or else from matches of the logarithm, and how many there were."""
+    """The best fit from the start or from matches of the logarithm, and its count of starts."""
     layout: ResponseLayout = objective.layout
     starts = (
         [start]
@@ -115,7 +115,7 @@ def response_fit(
 
 
 def _target(objective: GreyResponse) -> Target:
-    """Points that are evenly spread on a logarithmic axis, with the errors that the weights imply."""
+    """Points that are even on a logarithmic axis, with the errors that the weights imply."""
     angles, dt = objective.angles, objective.layout.dt
     wanted = np.geomspace(angles[angles > 0][0], angles[-1], _POINTS)
     k = np.unique(np.searchsorted(angles, wanted).clip(max=len(angles) - 1))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sysid.arrays import Array
+from sysid.arrays import TINY, Array
 from sysid.errors import StructureError
 from sysid.estimation import thresholds
 from sysid.estimation.criterion import Criterion
@@ -17,6 +17,7 @@ from sysid.pem.fit import Fit, Stop
 from sysid.structures.grey_box.linear import Hold
 from sysid.structures.grey_box.noise import Disturbances
 from sysid.structures.grey_box.objective import GreyFit, Innovations, Likelihood
+from sysid.structures.grey_box.parameters import FAR
 
 _TOLERANCE = 0.02  # chi-squared; silent sources fade slowly, and move no parameter meanwhile
 _ROUNDING = 1e-9  # of the loss
@@ -47,13 +48,11 @@ def score(fit: GreyFit) -> float:
     return float(criterion.deviance(fit.loss) + criterion.penalty(unknowns))
 
 
-def with_best_noise(
-    white: GreyFit, first: Array, holds: Sequence[Hold], is_closed: bool
-) -> GreyFit:
+def with_best_noise(white: GreyFit, holds: Sequence[Hold], is_closed: bool) -> GreyFit:
     """The best fit, after trying coloured noise and each hold from one with white noise.
 
     Under feedback, too simple a noise model biases the plant, so the colour need not earn its
-    place. A parameter that white noise drove to where it has no effect returns to its `first` value.
+    place.
     """
 
     def with_best_hold(fit: GreyFit) -> GreyFit:
@@ -63,13 +62,24 @@ def with_best_noise(
     white = with_best_hold(white)
     if white.exact:
         return white
-    z = np.where(_effects(white)[: len(first)] > 1, white.theta[: len(first)], first)
-    objective, errors = white.objective.started(Disturbances.COLOURED, z, white)
+    objective, errors = white.objective.started(Disturbances.COLOURED, _revived(white), white)
     if errors is None:
         return white
     coloured = best_of([(objective, errors)])
     is_needed = coloured.loss < white.loss if is_closed else score(coloured) < score(white)
     return with_best_hold(coloured) if is_needed else white
+
+
+def _revived(fit: GreyFit) -> Array:
+    """The coordinates, with each parameter that has faded brought back to where it shows.
+
+    A wrong noise model can drive a logarithm to where no slope would lead it back.
+    """
+    parameters = fit.objective.parameters
+    z = fit.theta[: len(parameters)]
+    way = parameters.coordinates(parameters.guess) - z
+    needed = -np.log(_effects(fit)[: len(z)].clip(TINY, 1)) * parameters.keeps_sign
+    return np.asarray(z + np.sign(way) * np.minimum(needed, np.abs(way) + math.log(FAR)))
 
 
 def polished(fit: GreyFit, max_iter: int = MAX_STEPS) -> GreyFit:

@@ -146,6 +146,10 @@ class GreySolution(Solution):
         return excess(self.fit, arx, whitened=False)
 
     @property
+    def fits_levels(self) -> bool:
+        return True
+
+    @property
     def may_lack_offset(self) -> bool:
         return self.layout.trajectories is None and self.excess(self.arx).is_large
 

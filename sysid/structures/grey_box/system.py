@@ -31,7 +31,8 @@ _EXACT = 1e-9  # of a gain that no parameter changes, which is the rounding of t
 _BESIDE_ORIGIN = 1e-13  # rad/sample, which stands for 0, where an integrator has no response
 
 
-class Tangent(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tangent:
     """The matrix ``[[A, B], [C, D]]`` near some values, for a model without its equations."""
 
     values: Array
