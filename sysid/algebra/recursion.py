@@ -73,7 +73,7 @@ def spectral_radius(A: Array) -> float:
 
 def applied(matrices: Array, signals: Array) -> Array:
     """Matrices ``(..., time, rows, columns)`` times signals. One matrix may serve all times."""
-    if matrices.shape[-3] == 1:
+    if matrices.shape[:-2][-1] == 1:
         return np.asarray(matrices[..., 0, :, :] @ signals)
     return np.asarray(np.einsum("...tij,...jt->...it", matrices, signals))
 

@@ -180,8 +180,9 @@ def _missed_feedthrough(
         if feedback()[j].feeds_through and not feedback()[j].feedback:
             yield PoorFitWarning(
                 f"The errors move with {problem.input_names[j]!r} at the same instant, so the "
-                "model lacks direct feedthrough. Give it that, by nk=0 or as many zeros as poles, "
-                'unless a controller made the input follow the outputs; then give loop="closed".'
+                "model lacks direct feedthrough. Give it that, by nk=0, as many zeros as poles or "
+                "a grey box's linear hold, unless a controller made the input follow the outputs; "
+                'then give loop="closed".'
             )
 
 

@@ -37,7 +37,6 @@ class Multistart(Generic[F]):
     """
 
     budget = thresholds.TRIAL
-    heat = thresholds.HEAT
     lead = thresholds.NEW_MINIMUM  # by which a fit must beat the best to replace it
 
     def __init__(self) -> None:
@@ -70,7 +69,7 @@ class Multistart(Generic[F]):
         while field:
             for descent in field:
                 known = rival.theta if rival and rival.stop.is_solution else None
-                descent.run(self.heat, to_beat, known)
+                descent.run(thresholds.HEAT, to_beat, known)
                 if not descent.is_over:
                     continue
                 fit = self.finished(descent.fit, to_beat)

@@ -54,7 +54,7 @@ class NonlinearModel(FittedModel):
 
     structure: Any
 
-    def linearize(self, u: ArrayLike = (), *, x: ArrayLike | None = None) -> Model:
+    def linearize(self, u: ArrayLike, *, x: ArrayLike | None = None) -> Model:
         """The linear model for small moves around the equilibrium at these constant inputs.
 
         Its uncertainty follows from that of the parameters, and its offset makes it exact at `u`.

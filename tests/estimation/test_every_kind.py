@@ -178,7 +178,7 @@ def test_the_interval_from_a_step_test_allows_for_drift(fit):
 def test_an_input_that_copies_another_draws_a_warning(fit):
     y, u = signals()
     words = said(fit, sysid.Data(y=y, u=[u, 2 * u]))
-    assert "cannot be told apart" in words or "do not determine gain and second" in words
+    assert "cannot be told apart" in words or "do not determine gain" in words
 
 
 @every_call

@@ -24,7 +24,8 @@ from sysid.structures.grey_box.box import Boxed
 from sysid.structures.grey_box.nonlinear import Integrated, derivative
 from sysid.structures.grey_box.nonlinear_objective import NonlinearLikelihood
 
-_STIFFNESSES = 0.03, 0.3, 3.0  # the weight of the equations, in turn
+_STIFFNESSES = 0.3, 3.0  # the equations' weights in turn; with less, hidden states fit the noise
+_LOOSE = 1e-4  # a weight with which the states only follow the outputs
 _STEPS, _GAIN = 12, 2e-3  # at each weight, and the share of the loss that a further step must gain
 _STATE_STEPS = 1.0, 0.3, 0.1, 0.0  # the shares of a step in the states that are tried
 _RIDGE = 1e-9  # holds a state that nothing determines
@@ -158,11 +159,28 @@ class _Smoother:
         return transposed(lapack.dpbtrs(self._factor, right, lower=1)[0].T.reshape(by_time.shape))
 
 
-def collocated(records: NonlinearLikelihood, z: Array) -> Fit[Collocation, Path] | None:
-    """The fit from z and the state `near`, as the equations are given more and more weight."""
+def promising(records: NonlinearLikelihood, points: Array) -> Array:
+    """The points, sorted by how well they suit states that follow the outputs."""
+    records, states, pace = _begun(records, points[0])
+    loose, objective = Collocation(records, _LOOSE), Collocation(records, pace)
+    path = loose.evaluate(points[0], loose.at(points[0], states))
+    return points[
+        np.argsort([objective.at(z, path.states if path else states).loss for z in points])
+    ]
+
+
+def _begun(
+    records: NonlinearLikelihood, z: Array
+) -> tuple[NonlinearLikelihood, list[Array], float]:
+    """The records with sizes for their states, those states at rest, and the outputs' pace."""
     pace = _pace(records.experiments, records.y_sizes)
     states = [np.repeat(records.near[:, None], x.y.shape[1], axis=1) for x in records.experiments]
-    records = replace(records, x_sizes=_first_sizes(records, z, pace))
+    return replace(records, x_sizes=_first_sizes(records, z, pace)), states, pace
+
+
+def collocated(records: NonlinearLikelihood, z: Array) -> Fit[Collocation, Path] | None:
+    """The fit from z and the state `near`, as the equations are given more and more weight."""
+    records, states, pace = _begun(records, z)
     fit = None
     for stiffness in _STIFFNESSES:
         objective = Collocation(records, stiffness * pace)

@@ -25,13 +25,14 @@ from sysid.structures.grey_box.kind import Absent, name_of
 from sysid.structures.grey_box.noise import Disturbances
 from sysid.structures.grey_box.nonlinear import Integrated, NonlinearEquations
 from sysid.structures.grey_box.nonlinear_objective import NonlinearLikelihood
-from sysid.structures.grey_box.objective import GreyFit
+from sysid.structures.grey_box.objective import GreyFit, Innovations
 from sysid.structures.grey_box.system import GreyLayout, Tangent
 
 if TYPE_CHECKING:
     from sysid.structures.grey_box.structure import GreyBox
 
 _STATE_STEPS, _TOLERANCE = 20, 0.1  # of the search for an initial state
+_FOLLOWS = 0.1  # of the outputs' variance; a simulation that misses less has found its state
 _AT_REST = 1e-7  # of a state's size, by which it may still move in a sample at an equilibrium
 
 
@@ -96,18 +97,27 @@ class GreyDynamics(NonlinearDynamics):
     def simulate_along(self, y: Array, u: Array) -> Array:
         result = np.full(y.shape, np.nan)
         for part, fit in self._filtered(y, u):
-            n, z = self._layout.noise.states, fit.theta[: len(self._values)]
+            filtered = fit.errors.states[0][: self._layout.noise.states]
             with np.errstate(all="ignore"):
-                objective, noise = fit.objective.with_noise(Disturbances.NONE, z)
-                errors = objective.from_states(np.append(z, noise), [fit.errors.states[0][:n]])
-                found = errors and descend(objective, errors, _STATE_STEPS, _TOLERANCE).errors
-            u_part = objective.experiments[0].u
-            result[:, part] = (
-                found.runs[0].predictions
-                if found
-                else self._simulated(fit.errors.states[0][:n, 0], u_part)
-            )
+                found = self._best_simulation(fit, filtered)
+            inputs = fit.objective.experiments[0].u
+            result[:, part] = self._simulated(filtered[:, 0], inputs) if found is None else found
         return result
+
+    def _best_simulation(self, fit: GreyFit, filtered: Array) -> Array | None:
+        """The outputs from the best initial state, sought from the filter's or a known one."""
+        z = fit.theta[: len(self._values)]
+        objective, noise = fit.objective.with_noise(Disturbances.NONE, z)
+        known = [self._seen.initial_states[0], *map(np.array, filter(None, [self._structure.x0]))]
+        found: list[Innovations] = []
+        for first in [filtered[:, 0], *known]:
+            if errors := objective.from_states(
+                np.append(z, noise), [np.c_[first, filtered[:, 1:]]]
+            ):
+                found.append(descend(objective, errors, _STATE_STEPS, _TOLERANCE).errors)
+                if found[-1].loss < _FOLLOWS:
+                    break
+        return min(found, key=lambda x: x.loss).runs[0].predictions if found else None
 
     # Prediction
 

@@ -29,7 +29,9 @@ def hidden_directions(
     """The moves of z that change the plant's response at none of these frequencies, as columns."""
 
     def response(z: Array) -> Array:
-        return np.asarray(responses(equations, omega, parameters.values(z)[None])[0])
+        return np.asarray(
+            responses(equations, omega, parameters.values(z)[None], equations.inputs)[0]
+        )
 
     is_own = parameters.is_free & (np.arange(len(z)) < len(parameters.names))
     slopes = (differences(response, z, *parameters.box) / (np.abs(response(z)) + TINY))[is_own]
@@ -72,7 +74,7 @@ def _on_limit(parameters: Parameters, k: int, value: float) -> IdentifiabilityWa
     if abs(value) > abs(guess):
         return IdentifiabilityWarning(
             f"{name} grows without bound from its guess of {guess:g}. The data show too little "
-            "of it, or the equations are wrong."
+            "of it, it trades off against a state that is not measured, or the equations are wrong."
         )
     return IdentifiabilityWarning(
         f"{name} ends on its bound of 0, as a positive guess stays positive. The data show too "

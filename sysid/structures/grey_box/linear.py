@@ -19,6 +19,9 @@ Hold = Literal["zero", "linear"]
 INVALID = ArithmeticError, ValueError
 """What equations raise outside their domain."""
 
+_NONLINEAR = (
+    " It gets the parameters by name; a function of (t, x, u, params) goes in control.nlsys."
+)
 _FORM = "The system must return a continuous python-control system, or (A, B, C, D)"
 
 
@@ -76,9 +79,10 @@ class LinearEquations:
             with np.errstate(all="ignore"):
                 result = function(**guesses)
         except Exception as error:
+            hint = _NONLINEAR * isinstance(error, TypeError)
             raise StructureError(
                 f"The system cannot be evaluated at {listed(guesses)}. It raised "
-                f"{type(error).__name__}: {error}"
+                f"{type(error).__name__}: {error}.{hint}"
             ) from error
         matrix = _matrix_of(result, outputs, inputs)
         if not np.isfinite(matrix).all():

@@ -6,6 +6,7 @@ far from the minimum. The prediction errors do not.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from sysid.pem.fit import Fit
 from sysid.pem.problem import Problem
 from sysid.preprocess.feedback import loops
 from sysid.structures.grey_box.box import Boxed
-from sysid.structures.grey_box.linear import Hold, LinearEquations
+from sysid.structures.grey_box.linear import Hold
 from sysid.structures.grey_box.parameters import Parameters
 from sysid.wnsf.record_arx import RecordArx
 
@@ -75,16 +76,18 @@ def high_order_target(problem: Problem, scaling: Scaling, dt: float, hold: Hold)
     return Target.of(angles / dt, region.centre * units, errors, dt, hold)
 
 
-def responses(equations: LinearEquations, omega: Array, stack: Array) -> Array:
+def responses(
+    matrix_of: Callable[[Array], Array], omega: Array, stack: Array, inputs: int
+) -> Array:
     """The continuous responses ``(set, frequency, output, input)`` for a stack of values."""
-    n = equations.states
-    M = np.array([*map(equations, stack)])[:, None]
+    M = np.array([*map(matrix_of, stack)])[:, None]
+    n = M.shape[-1] - inputs
     try:
         states = np.linalg.solve(
             1j * omega[:, None, None] * np.eye(n) - M[..., :n, :n], M[..., :n, n:]
         )
     except np.linalg.LinAlgError:
-        states = np.full((len(omega), n, equations.inputs), np.nan)
+        states = np.full((len(omega), n, inputs), np.nan)
     return np.asarray(M[..., n:, :n] @ states + M[..., n:, n:])
 
 
@@ -99,7 +102,7 @@ class LogMatch(Boxed[Distance]):
     """The weighted distance between the logarithms of two responses."""
 
     parameters: Parameters
-    equations: LinearEquations
+    matrix_of: Callable[[Array], Array]  # the continuous [[A, B], [C, D]]
     target: Target
 
     @property
@@ -113,7 +116,9 @@ class LogMatch(Boxed[Distance]):
     def _errors(self, points: Array) -> Array:
         omega, measured, errors = self.target
         is_clear = errors < _CLEAR
-        own = responses(self.equations, omega, self.parameters.values(points))[:, is_clear]
+        own = responses(self.matrix_of, omega, self.parameters.values(points), measured.shape[-1])[
+            :, is_clear
+        ]
         logarithms = np.log(measured[is_clear] / (own + TINY)) / np.hypot(errors[is_clear], _FLOOR)
         pull = _PULL * (self.parameters.coordinates(self.parameters.guess) - points)
         return np.hstack([logarithms.real, logarithms.imag, pull])

@@ -43,7 +43,7 @@ class Function:
     def __call__(self, t: Any, x: Array, u: Array, values: Values) -> Array:
         if x.ndim == 1:
             try:
-                result = self._function(t, x, u, self._constants | values)
+                result = self._function(t, x.copy(), u.copy(), self._constants | values)
                 return np.asarray(result, float).reshape(self._size)
             except (*INVALID, TypeError):  # the last for a complex power
                 return np.full(self._size, np.nan)
@@ -142,6 +142,7 @@ class Integrated:
     hold: Hold
     substeps: int
     sizes: tuple[Array, Array, Array]
+    is_rough: bool = False  # it takes the midpoint method, at half the cost
 
     @cached_property
     def _values(self) -> Values:
@@ -168,6 +169,9 @@ class Integrated:
                 middle = (first + last) / 2
             a = self.rates(t, x, first)
             b = self.rates(t + h / 2, x + h / 2 * a, middle)
+            if self.is_rough:
+                t, x = t + h, x + h * b
+                continue
             c = self.rates(t + h / 2, x + h / 2 * b, middle)
             d = self.rates(t := t + h, x + h * c, last)
             x = x + h * _WEIGHTS * (a + 2 * (b + c) + d)
@@ -186,7 +190,7 @@ class Integrated:
         )
         return both[:, : len(x)], both[:, len(x) :]
 
-    def typical(self, x: Array, u: Array) -> Array:
+    def typical(self, x: Array, u: Array, may_jump: bool = True) -> Array:
         """The continuous ``[[A, B], [C, D]]`` whose entries are the medians along a trajectory."""
         of_x, of_u, of_y = self.sizes
         t, n = np.arange(x.shape[1]) * self.dt, len(x)
@@ -194,10 +198,11 @@ class Integrated:
         def both(point: Array) -> Array:
             return np.vstack([f(t, point[:n], point[n:]) for f in (self.rates, self.outputs)])
 
-        point = np.vstack([x, u])
-        slopes = derivative(
-            both, point, np.r_[of_x, of_u], both(point), np.r_[of_x / self.dt, of_y]
+        point, of_value = (
+            np.vstack([x, u]),
+            np.r_[of_x / self.dt, of_y] * (1 if may_jump else np.inf),
         )
+        slopes = derivative(both, point, np.r_[of_x, of_u], both(point), of_value)
         return np.asarray(np.median(slopes, axis=0))
 
     def simulated(self, first: Array, u: Array) -> Array:
@@ -230,7 +235,10 @@ class Integrated:
 def derivative(
     function: Callable[[Array], Array], x: Array, sizes: Array, value: Array, of_value: Array
 ) -> Array:
-    """The forward differences of a function of each column of x, as ``(column, value, entry)``."""
+    """The forward differences of a function of each column of x, as ``(column, value, entry)``.
+
+    A difference that is huge beside the size `of_value` has crossed a jump, and counts as zero.
+    """
     steps = _STEP * sizes
     changes = np.array([function(x + step[:, None]) - value for step in np.diag(steps)]).T
     is_smooth = np.abs(changes) < _JUMP * _STEP * of_value[:, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from sysid.pem.fit import Stop
 from sysid.pem.problem import Problem
 from sysid.structures.grey_box.dynamics import GreyDynamics
 from sysid.structures.grey_box.kind import Absent, GreyKind, chosen_for, is_closed
+from sysid.structures.grey_box.matching import high_order_target
 from sysid.structures.grey_box.noise import Disturbances
 from sysid.structures.grey_box.nonlinear import NonlinearEquations
 from sysid.structures.grey_box.nonlinear_objective import NonlinearLikelihood
@@ -78,18 +79,22 @@ class NonlinearGreyKind(GreyKind):
 
     def null_space(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
         records = self._records(problem, scaling)
-        fit = self._search(records, problem).first(self.parameters.scattered(1)[0])
+        fit = self._search(records, problem, scaling).first(self.parameters.scattered(1)[0])
         return self._solution(problem, scaling, replace(fit, stop=Stop.STEPS_DONE), 0)
 
     def search(self, problem: Problem, scaling: Scaling, solver: WNSF) -> Solution:
         records = self._records(problem, scaling)
         if self._found is None:
-            lengths = [x.y.shape[1] for x in problem.excerpt(_MEMORY).experiments]
+            excerpt = problem.excerpt(_MEMORY)
+            lengths = [x.y.shape[1] for x in excerpt.experiments]
             heads = [
                 x.part(samples=slice(n)) for x, n in zip(records.experiments, lengths, strict=False)
             ]
-            search = self._search(replace(records, experiments=heads, initial="estimate"), problem)
-            self._found, self._starts = search.run(), search.starts
+            search = self._search(
+                replace(records, experiments=heads, initial="estimate"), excerpt, scaling
+            )
+            target = partial(high_order_target, excerpt, scaling, self.dt, records.hold)
+            self._found, self._starts = search.run(target), search.starts
         fit = on_records(self._found, records)
         if fit is None:
             raise no_prediction()
@@ -104,7 +109,7 @@ class NonlinearGreyKind(GreyKind):
         records, z = self._records(problem, scaling), self.parameters.coordinates(values)
         if chosen := chosen_for(start):
             records = replace(records, hold=self.whole.hold or chosen.hold)
-        search = self._search(records, problem)
+        search = self._search(records, problem, scaling)
         fit = search.first(z, is_held=True)
         if chosen:
             is_simulator = chosen.trajectories and chosen.trajectories.is_simulator
@@ -157,9 +162,15 @@ class NonlinearGreyKind(GreyKind):
             near=x0,
         )
 
-    def _search(self, records: NonlinearLikelihood, problem: Problem) -> NonlinearSearch:
+    def _search(
+        self, records: NonlinearLikelihood, problem: Problem, scaling: Scaling
+    ) -> NonlinearSearch:
+        def is_poor(fit: GreyFit) -> bool:
+            solution = self._solution(problem, scaling, fit, 1)
+            return solution.excess(solution.arx).is_large
+
         closed = is_closed(problem)
-        return NonlinearSearch(records, self.holds(closed), closed)
+        return NonlinearSearch(records, self.holds(closed), closed, is_poor)
 
     def _solution(self, problem: Problem, scaling: Scaling, fit: GreyFit, starts: int) -> Solution:
         own: NonlinearLikelihood = fit.objective

@@ -39,6 +39,8 @@ class NonlinearLikelihood(Likelihood):
     typical: Array  # the continuous [[A, B], [C, D]] for which the filter is optimal
     near: Array  # a state from which an equilibrium is sought
 
+    is_optimal = False
+
     def plant(self, z: Array) -> Integrated:
         return self.integrated(self.parameters.values(z))
 

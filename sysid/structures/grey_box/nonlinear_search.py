@@ -1,48 +1,51 @@
 """The search for a nonlinear grey box, and the choice between its predictor and its simulator.
 
-Collocation finds most plants at once. Where it leaves much unexplained in open loop, a race of
-simulations from scattered parameters follows. Neither wins on every plant.
+Collocation finds most plants at once. Where it leaves much unexplained, it starts again from
+matches of the linearised response, and then simulations race. None of these wins on every plant.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
+from itertools import islice
+from typing import Any, cast
 
 import numpy as np
-from scipy.special import chdtrc
 
 from sysid.arrays import Array
 from sysid.errors import StructureError
 from sysid.estimation import thresholds
+from sysid.estimation.thresholds import Budget
 from sysid.pem.descent import descend
 from sysid.pem.fit import Fit, Stop
 from sysid.progress import advance
-from sysid.structures.grey_box.collocation import collocated
+from sysid.structures.grey_box.collocation import Collocation, Path, collocated, promising
 from sysid.structures.grey_box.linear import Hold
+from sysid.structures.grey_box.matching import LogMatch, Target
 from sysid.structures.grey_box.noise import Disturbances
 from sysid.structures.grey_box.nonlinear_objective import NonlinearLikelihood
-from sysid.structures.grey_box.objective import GreyFit
+from sysid.structures.grey_box.objective import GreyFit, Innovations
 from sysid.structures.grey_box.race import Race
 from sysid.structures.grey_box.search import (
-    Start,
     begun,
     best_of,
+    no_prediction,
     polished,
     undamped,
+    with_best_hold,
     with_best_noise,
 )
 
-_COLLOCATIONS = 4  # at most; the search ends once two of them agree
-_AGREEMENT = 0.02  # of the loss
+_SCATTERED = 60  # points, of which the most promising start collocations
+_FIRST, _FURTHER, _MATCHES = 3, 6, 1  # collocations: at once, after a poor fit, and from matches
 _EXPLAINED = 4.0  # times the one-step loss; a simulation this close leaves a race nothing to find
+_GLANCE = Budget(3, 1.0)  # shows whether the other hold is far better
 _USELESS = 0.5  # of the outputs' variance; a simulation that misses more has lost the record
 _INTEGRATOR = 1e-6  # of the fastest rate; differences resolve no slower one
-_LEVEL = 1e-3  # of the test whether a predictor's parameters are the simulator's
 _STABLE_STEP = 1.5  # the largest rate times the step; Runge and Kutta's method diverges from 2.8
-_MOST_SUBSTEPS, _MOST_IN_SEARCH = 256, 32  # of a sample
+_MOST_SUBSTEPS, _MOST_IN_SEARCH = 256, 8  # of a sample
 _SETTLED, _CLOSE = 0.2, 5e-4  # standard errors and nepers, by which halved steps may move a fit
 
 
@@ -50,49 +53,104 @@ class NonlinearSearch:
     """Finds the best fit to some records. `starts` counts the descents."""
 
     def __init__(
-        self, records: NonlinearLikelihood, holds: Sequence[Hold], is_closed: bool
+        self,
+        records: NonlinearLikelihood,
+        holds: Sequence[Hold],
+        is_closed: bool,
+        is_poor: Callable[[GreyFit], bool],
     ) -> None:
-        self._records, self._holds, self._is_closed = records, holds, is_closed
+        """`is_poor` says whether a high-order linear model predicts much better than a fit."""
+        self._records, self._holds = records, holds
+        self._is_closed, self._is_poor = is_closed, is_poor
+        self._paths: list[Fit[Collocation, Path]] = []  # the best first
         self.starts = 0
 
-    def run(self) -> GreyFit:
-        guess, *others = self._records.parameters.scattered(_COLLOCATIONS)
-        white = self._collocated(guess)
-        simulator = white and self.simulator(white)
-        if not (_explains(simulator, white) or self._accumulates(white)):
+    def run(self, target: Callable[[], Target | None]) -> GreyFit:
+        """The best fit. `target` gives a high-order model's response, should that be needed."""
+        guess, *others = self._records.parameters.scattered(_SCATTERED)
+        others = [*promising(self._records, np.array([guess, *others]))]
+        white, simulator = self._improved([guess, *others[: _FIRST - 1]], None, None)
+        if not self._is_found(white, simulator):
+            white, simulator = self._improved(
+                self._matches(target()), white, simulator, is_held=True
+            )
+        if not self._is_found(white, simulator):
+            white, simulator = self._improved(others[_FIRST - 1 :][:_FURTHER], white, simulator)
+        if not (self._is_found(white, simulator) or self._accumulates(white)):
             raced = self._raced(1) or (white and self._raced(white.objective.substeps))
             if raced and (simulator is None or raced.loss < simulator.loss):
                 z, simulator = raced.objective.split(raced.theta)[0], raced
                 white = best_of([raced.objective.started(Disturbances.WHITE, z, raced)], white)
-        for start in others if not _is_useful(simulator) else ():
-            rival, fit = white, self._collocated(start)
-            white = min(filter(None, [rival, fit]), key=lambda x: x.loss, default=None)
-            if rival and fit and abs(math.log(fit.loss / rival.loss)) < _AGREEMENT:
-                break
-        return self.chosen(white or self.first(guess), simulator)
+        return self.chosen(white or self._begun(next(iter(self._paths), None)), simulator)
 
     def first(self, z: Array, is_held: bool = False) -> GreyFit:
-        """The start that collocation from z gives. If z `is_held`, it only finds the states."""
-        objective, errors = self._start(z, _MOST_SUBSTEPS, is_held)
-        if errors is None and cast(NonlinearLikelihood, objective).substeps == _MOST_SUBSTEPS:
+        """The start that collocation from z gives."""
+        return self._begun(self._path(z, is_held))
+
+    def _path(self, z: Array, is_held: bool) -> Fit[Collocation, Path] | None:
+        """The collocation from z. If that `is_held`, it only finds the states."""
+        parameters = self._records.parameters
+        own = parameters.fixed_at(parameters.values(z)) if is_held else parameters
+        return collocated(replace(self._records, parameters=own), z)
+
+    def _begun(self, path: Fit[Collocation, Path] | None) -> GreyFit:
+        """The start from a collocation, in as many steps as it needs."""
+        if path is None:
+            raise no_prediction()
+        objective, errors = self._start(path, _MOST_SUBSTEPS)
+        if errors is None and objective.substeps == _MOST_SUBSTEPS:
             raise _too_stiff()
         return begun(objective, errors)
 
-    def _start(self, z: Array, most_steps: int, is_held: bool = False) -> Start:
-        self.starts += 1
-        records, parameters = self._records, self._records.parameters
-        own = parameters.fixed_at(parameters.values(z)) if is_held else parameters
-        if (path := collocated(replace(records, parameters=own), z)) is None:
-            return records, None
-        records = replace(path.objective.records, parameters=parameters)
+    def _start(
+        self, path: Fit[Collocation, Path], most_steps: int
+    ) -> tuple[NonlinearLikelihood, Innovations | None]:
+        records = replace(path.objective.records, parameters=self._records.parameters)
         needed = _stable_steps(records, path.theta, path.errors.states)
         records = replace(records, substeps=min(needed, most_steps))
         return records.along(path.errors.states, Disturbances.WHITE, path.theta)
 
-    def _collocated(self, z: Array) -> GreyFit | None:
-        objective, errors = self._start(z, _MOST_IN_SEARCH)
-        budget = thresholds.TRIAL if self._is_closed else thresholds.ROUGH
-        return descend(objective, errors, *budget) if errors else None
+    def _improved(
+        self,
+        starts: list[Array],
+        white: GreyFit | None,
+        simulator: GreyFit | None,
+        is_held: bool = False,
+    ) -> tuple[GreyFit | None, GreyFit | None]:
+        """The better of `white` and the fit from the best of these starts, and its simulator."""
+        self.starts += len(starts)
+        paths = sorted(filter(None, (self._path(z, is_held) for z in starts)), key=_loss)
+        self._paths = sorted([*self._paths, *paths], key=_loss)
+        usable = (x for x in (self._start(path, _MOST_IN_SEARCH) for path in paths) if x[1])
+        for objective, errors in islice(usable, 1):
+            fit = descend(objective, cast(Innovations, errors), *thresholds.ROUGH)
+            fit = with_best_hold(fit, self._holds, _GLANCE)
+            if white is None or fit.loss < white.loss:
+                return fit, self.simulator(fit)
+        return white, simulator
+
+    def _is_found(self, white: GreyFit | None, simulator: GreyFit | None) -> bool:
+        """Whether a fit leaves a further search nothing to find."""
+        if white is None:
+            return False
+        if self._accumulates(white):
+            return not self._is_poor(white)
+        return (
+            simulator is not None
+            and simulator.loss < _EXPLAINED * white.loss
+            and not self._is_poor(white)
+        )
+
+    def _matches(self, target: Target | None) -> list[Array]:
+        """The parameters whose linearisation at the guessed state has the target's response."""
+        records = self._records
+        u = np.mean(records.experiments[0].u, axis=1, keepdims=True)
+
+        def matrix_of(values: Array) -> Array:
+            return records.integrated(values).typical(records.near[:, None], u)
+
+        match = target and LogMatch(records.parameters, matrix_of, target)
+        return match.matches()[:_MATCHES] if match else []
 
     def simulator(self, fit: GreyFit) -> GreyFit | None:
         """The fit of the simulation error that is nearest to this one, if that can be trusted."""
@@ -118,18 +176,17 @@ class NonlinearSearch:
     def chosen(self, white: GreyFit, simulator: GreyFit | None) -> GreyFit:
         """The best predictor if the equations hold, and else what suffers least from their error.
 
-        A predictor of approximate equations follows their first samples, and misses the rest.
+        A predictor of approximate equations follows their first samples, and misses the rest. A
+        simulator is biased by any disturbance of the states, so it needs proof that they are wrong.
         """
-        white = best_of([(white.objective, white.errors)])
+        white = with_best_hold(best_of([(white.objective, white.errors)]), self._holds)
         best = with_best_noise(white, self._holds, self._is_closed)
-        is_rough = best.objective.colour(best.errors).is_marked
-        if simulator and _is_useful(simulator) and not best.exact:
+        if simulator and _is_useful(simulator) and self._is_poor(best):
             simulator = best_of([(simulator.objective, simulator.errors)])
-            own = _simulation(best)
-            is_better = not own or simulator.loss < thresholds.BETTER_SIMULATION * own.loss
-            if is_better and (is_rough or _differ(best, simulator)):
+            simulator, own = with_best_hold(simulator, self._holds), _simulation(best)
+            if not own or simulator.loss < thresholds.BETTER_SIMULATION * own.loss:
                 return simulator
-        return white if is_rough else best
+        return white if best.objective.colour(best.errors).is_marked else best
 
     def _raced(self, substeps: int) -> GreyFit | None:
         """The best simulator that scattered parameters lead to."""
@@ -185,24 +242,14 @@ def _is_useful(simulator: GreyFit | None) -> bool:
     return simulator is not None and simulator.loss < _USELESS
 
 
-def _explains(simulator: GreyFit | None, white: GreyFit | None) -> bool:
-    return bool(simulator and white and simulator.loss < _EXPLAINED * white.loss)
-
-
-def _differ(predictor: GreyFit, simulator: GreyFit) -> bool:
-    """Whether their parameters differ by more than the simulator's errors allow."""
-    count = len(simulator.objective.parameters)
-    root = undamped(simulator).root[:count]
-    distance, _, rank, _ = np.linalg.lstsq(
-        root, predictor.theta[:count] - simulator.theta[:count], rcond=None
-    )
-    return bool(chdtrc(rank, distance @ distance) < _LEVEL)
+def _loss(fit: Fit[Any, Any]) -> float:
+    return fit.loss
 
 
 def _stable_steps(records: NonlinearLikelihood, z: Array, states: list[Array]) -> int:
     """How many steps in a sample the fastest mode along these states needs."""
     n, u = records.noise.states, np.hstack([x.u for x in records.experiments])
-    A = records.plant(z).typical(np.hstack(states), u)[:n, :n]
+    A = records.plant(z).typical(np.hstack(states), u, may_jump=False)[:n, :n]
     return max(math.ceil(np.abs(np.linalg.eigvals(A)).max() * records.dt / _STABLE_STEP), 1)
 
 
@@ -219,7 +266,8 @@ def with_accurate_steps(fit: GreyFit) -> GreyFit:
             np.linalg.norm(undamped(x).root[:count], axis=1) + _CLOSE for x in (fit, finer)
         )
         # At the edge of the method's stability, a fit stays where it is but seems far too certain.
-        if (np.abs([(finer.theta - fit.theta)[:count], own - other]) < _SETTLED * own).all():
+        is_alike = (np.abs(finer.theta - fit.theta)[:count] < _SETTLED * own).all()
+        if is_alike and (other < 2 * own).all():
             return fit
         fit = finer
     raise _too_stiff()

@@ -7,9 +7,10 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from sysid.algebra.least_squares import (
     NEGLIGIBLE_VARIANCE,
@@ -27,10 +28,12 @@ from sysid.pem.sandwich import score_covariance
 from sysid.structures.grey_box.box import Boxed
 from sysid.structures.grey_box.linear import Hold, Sampled
 from sysid.structures.grey_box.noise import Disturbances, Form, Gains, KalmanFilter, Noise
-from sysid.structures.grey_box.parameters import Parameters, neighbours
+from sysid.structures.grey_box.parameters import Parameters, neighbours, smooth_slope
 
 _NOISE_STEP = 2.0  # nepers; a source that hardly shows would else take long and erratic steps
 _PLANT_STEP = 5.0  # and a parameter that hardly shows would run off to where no slope leads back
+_WINDOW = 0.5  # times the root of the samples, over which the errors may depend on each other
+_BY_CHANCE = 1.8  # times the variance of a score, which its estimate in such windows seldom exceeds
 
 
 class Motion(Protocol):
@@ -95,6 +98,8 @@ class Likelihood(Boxed[Innovations]):
     is_rough: bool = (
         True  # the gains change through gaps as the steady ones do, which is far quicker
     )
+
+    is_optimal: ClassVar[bool] = True  # the filter is, so its innovations have a constant variance
 
     @abstractmethod
     def plant(self, z: Array) -> Any:
@@ -259,11 +264,12 @@ class Likelihood(Boxed[Innovations]):
         forcing = np.zeros((len(places) + len(first), *run.states.shape))
         direct = np.zeros((len(forcing), *part.y.shape))
         change = applied(by_gain, run.innovations) + slope(moved.form.A)[..., n:] @ run.states[n:]
+        centre = np.vstack(errors.plant.step(run.states[:n], part.u))
         for j, pair in enumerate(zip(*plants, strict=True)):
-            after, before = (x.step(run.states[:n], part.u) for x in pair)
-            direct[j] = (after[1] - before[1]) / widths[j]
+            after, before = (np.vstack(x.step(run.states[:n], part.u)) for x in pair)
+            by_state, direct[j] = np.split(smooth_slope(after, centre, before, widths[j]), [n])
             change[j] -= applied(run.gains.K, direct[j])
-            change[j, :n] += (after[0] - before[0]) / widths[j]
+            change[j, :n] += by_state
             if self.is_known(k):
                 forcing[j, :, 0] = np.subtract(*(self.known_state(x, k) for x in pair)) / widths[j]
         forcing[own, :, 1:], forcing[len(places) :, :, 0] = change[..., :-1], first
@@ -295,7 +301,9 @@ class Likelihood(Boxed[Innovations]):
         return weights * math.sqrt(errors.loss)
 
     def sandwich(self, errors: Innovations) -> _Regression | None:
-        return _Regression(self, errors) if self.colour(errors).order else None
+        return (
+            _Regression(self, errors) if self.colour(errors).order or not self.is_optimal else None
+        )
 
 
 GreyFit: TypeAlias = Fit[Any, Innovations]
@@ -334,12 +342,23 @@ class _Regression:
         return factor
 
     def around(self, root: Array) -> Array:
-        """A root of the covariance, for errors that are coloured."""
-        pairs = zip(self._slopes, self._objective.experiments, strict=True)
-        slopes = (
-            np.tensordot(self._size * root[x.places].T, x.whitened[..., part.mask.any(axis=0)], 1)
-            for x, part in pairs
+        """A root of the covariance, for errors that are coloured or vary in size."""
+        objective, errors = self._objective, self._errors
+        slopes = [np.tensordot(self._size * root[x.places].T, x.whitened, 1) for x in self._slopes]
+        pairs = zip(slopes, objective.experiments, strict=True)
+        total = score_covariance(
+            objective.colour(errors), (x[..., y.mask.any(axis=0)] for x, y in pairs)
         )
-        total = score_covariance(self._objective.colour(self._errors), slopes)
-        total += gram(root.T @ self._of_variances[:, :-1].T)
-        return np.asarray(root @ covariance_root(total))
+        of_variances = gram(root.T @ self._of_variances[:, :-1].T)
+        spread = covariance_root(total + of_variances)
+        if objective.is_optimal or not objective.noise.disturbances:
+            return np.asarray(root @ spread)
+        # Newey and West's estimate needs no model of the errors, but is noisy, so it only widens.
+        width = round(_WINDOW * math.sqrt(objective.samples))
+        scores = (
+            (x * run.whitened).sum(axis=1) for x, run in zip(slopes, errors.runs, strict=True)
+        )
+        sums = np.hstack([fftconvolve(x, np.ones((1, width))) for x in scores])
+        observed = np.linalg.solve(spread, sums / math.sqrt(width * errors.variance))
+        shares, axes = np.linalg.eigh(gram(observed))
+        return np.asarray(root @ spread @ axes * np.sqrt(np.where(shares > _BY_CHANCE, shares, 1)))

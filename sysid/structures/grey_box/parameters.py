@@ -13,6 +13,7 @@ from sysid.errors import StructureError
 
 _REACH = 1e6  # times the guess, and its inverse, between which a parameter is sought
 _STEP = 1e-4  # of a central difference; truncation and rounding then both leave eight digits
+_BOTH_SIDES = 1.9  # steps; a narrower difference is at a limit, and has only one side
 
 FAR = 100.0
 """How many times too large or too small a guess may be."""
@@ -111,6 +112,16 @@ def neighbours(z: Array, low: Array, high: Array) -> tuple[Array, Array]:
     points = (z + _STEP * np.array([1, -1])[:, None, None] * np.eye(len(z))).clip(low, high)
     widths = (points[0] - points[1]).diagonal()
     return points, np.where(widths > 0, widths, np.inf)
+
+
+def smooth_slope(after: Array, centre: Array, before: Array, width: float) -> Array:
+    """The slope from values at `neighbours`. If one side crosses a jump, the other counts."""
+    ahead, behind = after - centre, centre - before
+    has_jumped = (np.abs(ahead - behind) > np.abs(ahead + behind) / 2) & (
+        width > _STEP * _BOTH_SIDES
+    )
+    lesser = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
+    return np.where(has_jumped, 2 * lesser, ahead + behind) / width
 
 
 def differences(function: Callable[[Array], Array], z: Array, low: Array, high: Array) -> Array:

@@ -6,6 +6,8 @@ method is taken for a whole field of starts at once, with derivatives by differe
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sysid.algebra.riccati import transposed
@@ -93,7 +95,9 @@ class Race:
         records = self._records
         z, first = np.split(points, [len(records.parameters)], axis=1)
         plants = records.integrated(records.parameters.values(z).T.copy())
-        return plants.simulated((first * records.x_sizes).T, self.part.u[:, :samples])
+        return replace(plants, is_rough=True).simulated(
+            (first * records.x_sizes).T, self.part.u[:, :samples]
+        )
 
     def _errors(self, points: Array) -> Array:
         records, part = self._records, self.part

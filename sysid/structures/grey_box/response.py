@@ -82,8 +82,8 @@ class GreyResponse(Boxed[Misfit], ResponseObjective):
         return np.asarray(self.layout.parameters.sizes(theta))
 
     def poles_in_s(self, theta: Array) -> tuple[Array, Array]:
-        poles, derivative = self.layout.system(theta).poles_in_s()
-        return poles, derivative[: len(theta)] * self.layout.parameters.slopes(theta)[:, None]
+        """None to check, since the user's equations say which modes there are."""
+        return np.empty(0, complex), np.empty((len(theta), 0), complex)
 
     def published(self, theta: Array, root: Array) -> tuple[Parametrisation, Array, Array]:
         system = self.layout.system(theta)

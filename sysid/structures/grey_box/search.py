@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sysid.algebra.least_squares import regress
 from sysid.arrays import TINY, Array
 from sysid.errors import StructureError
 from sysid.estimation import thresholds
 from sysid.estimation.criterion import Criterion
+from sysid.estimation.thresholds import Budget
 from sysid.pem.descent import MAX_STEPS, descend
 from sysid.pem.fit import Fit, Stop
 from sysid.structures.grey_box.linear import Hold
@@ -25,9 +27,11 @@ _ROUNDING = 1e-9  # of the loss
 Start = tuple[Likelihood, Innovations | None]
 
 
-def best_of(starts: Iterable[Start], rival: GreyFit | None = None) -> GreyFit:
+def best_of(
+    starts: Iterable[Start], rival: GreyFit | None = None, budget: Budget = thresholds.TRIAL
+) -> GreyFit:
     """The minimum with the best score."""
-    fits = [descend(objective, x, *thresholds.TRIAL) for objective, x in starts if x]
+    fits = [descend(objective, x, *budget) for objective, x in starts if x]
     if not (fits or rival):
         raise no_prediction()
     return min(filter(None, [rival, *fits]), key=score)
@@ -55,11 +59,7 @@ def with_best_noise(white: GreyFit, holds: Sequence[Hold], is_closed: bool) -> G
     place.
     """
 
-    def with_best_hold(fit: GreyFit) -> GreyFit:
-        others = (replace(fit.objective, hold=x) for x in holds if x != fit.objective.hold)
-        return best_of([(x, x.errors(fit.theta, fit.errors.states)) for x in others], fit)
-
-    white = with_best_hold(white)
+    white = with_best_hold(white, holds)
     if white.exact:
         return white
     objective, errors = white.objective.started(Disturbances.COLOURED, _revived(white), white)
@@ -67,7 +67,14 @@ def with_best_noise(white: GreyFit, holds: Sequence[Hold], is_closed: bool) -> G
         return white
     coloured = best_of([(objective, errors)])
     is_needed = coloured.loss < white.loss if is_closed else score(coloured) < score(white)
-    return with_best_hold(coloured) if is_needed else white
+    return with_best_hold(coloured, holds) if is_needed else white
+
+
+def with_best_hold(
+    fit: GreyFit, holds: Sequence[Hold], budget: Budget = thresholds.TRIAL
+) -> GreyFit:
+    others = (replace(fit.objective, hold=x) for x in holds if x != fit.objective.hold)
+    return best_of([(x, x.errors(fit.theta, fit.errors.states)) for x in others], fit, budget)
 
 
 def _revived(fit: GreyFit) -> Array:
@@ -108,7 +115,15 @@ def finished(fit: GreyFit) -> GreyFit:
         errors = objective.evaluate(theta, fit.errors)
         if errors and errors.loss < fit.loss * (1 - _ROUNDING):
             fit = polished(replace(fit, errors=errors, factor=None))
-    return fit
+    return replace(fit, stop=Stop.CONVERGED) if fit.stop is Stop.STALLED and _is_near(fit) else fit
+
+
+def _is_near(fit: GreyFit) -> bool:
+    """Whether the next step is within the standard errors. A kink in the equations can block it."""
+    factor = fit.objective.linearise(fit.errors)
+    basis, count = fit.objective.directions(fit.errors, factor), len(fit.objective.parameters)
+    step = basis @ regress((factor[:-1, :-1] @ basis).T, factor[:-1, -1])
+    return bool((np.abs(step) <= np.linalg.norm(undamped(fit).root, axis=1))[:count].all())
 
 
 def _effects(fit: GreyFit) -> Array:

@@ -14,6 +14,7 @@ from sysid.algebra.recursion import spectral_radius
 from sysid.arrays import Array
 from sysid.diagnostics.excess import Excess, excess
 from sysid.diagnostics.excitation import Finding
+from sysid.errors import DataWarning, SysidWarning
 from sysid.estimation.feedback_gaps import unaffected_by_feedback
 from sysid.estimation.solution import Solution, Statistics
 from sysid.pem.covariance import UNDETERMINED
@@ -24,6 +25,8 @@ from sysid.structures.grey_box.objective import GreyFit
 from sysid.structures.grey_box.system import GreyLayout
 from sysid.wnsf.arx import ArxStage
 
+_STEADY = 2.0  # times its own variation; the mean of the slowest noise that is allowed stays below
+_VISIBLE = 0.2  # of the output's variation
 _OF_SIMULATOR = (
     "The equations hold only roughly, so the parameters are those that simulate the record best."
 )
@@ -138,6 +141,22 @@ class GreySolution(Solution):
             "be further off than their standard errors say. Check them and the units, or try "
             "other guesses."
         )
+
+    def causes_of_misfit(self, is_poor: bool) -> Iterator[SysidWarning]:
+        """A warning if coloured noise stands in for a constant, which a simulation would lack."""
+        objective, errors = self.predictor.objective, self.predictor.errors
+        (A, C, *_), n = errors.filter.form, objective.noise.states
+        if spectral_radius(A[:n, :n]) > 1 - 1 / objective.samples:
+            return
+        gains = C[:, n:] + C[:, :n] @ np.linalg.solve(np.eye(n) - A[:n, :n], A[:n, n:])
+        shifts = gains @ np.hstack(errors.states)[n:]
+        limits = np.maximum(_STEADY * shifts.std(axis=1), _VISIBLE * objective.y_sizes)
+        for k in np.flatnonzero(np.abs(shifts.mean(axis=1)) > limits).tolist():
+            yield DataWarning(
+                f"The output {self.records.output_names[k]!r} lies about {shifts[k].mean():.2g} "
+                "from where the equations put it, so their simulation is off by that much. Add a "
+                "constant to them as a parameter, or give a linear system offset=True."
+            )
 
     def unknown(self, mask: Array) -> Array:
         return np.eye(len(mask))[:, mask]

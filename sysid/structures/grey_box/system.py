@@ -12,7 +12,7 @@ import numpy as np
 from sysid.algebra.least_squares import deviation
 from sysid.algebra.parametrisation import System
 from sysid.algebra.rational import Matrices, Ratio
-from sysid.algebra.roots import Roots
+from sysid.algebra.roots import Roots, nonzero_eigenvalues
 from sysid.algebra.system import PolynomialSystem
 from sysid.algebra.unsampling import Unsampled
 from sysid.arrays import Array
@@ -26,7 +26,6 @@ from sysid.structures.state_space.continuous import (
 )
 from sysid.structures.state_space.system import StateSpaceLayout, StateSpaceSystem
 
-_AT_ORIGIN = 1e-11  # of the fastest pole; a slower one is an integrator, but for rounding
 _EXACT = 1e-9  # of a gain that no parameter changes, which is the rounding of the differences
 _BESIDE_ORIGIN = 1e-13  # rad/sample, which stands for 0, where an integrator has no response
 
@@ -131,7 +130,10 @@ class GreySystem(System):
 
     @cached_property
     def _plant(self) -> System:
-        return self._of(*self._sampled[:4]) if self.layout.dt else self._in_s
+        if not self.layout.dt:
+            return self._in_s
+        A, B, C, D, *_ = self._sampled
+        return self._of(A, B, C, D)
 
     @cached_property
     def innovation_form(self) -> StateSpaceSystem:
@@ -198,7 +200,10 @@ class GreySystem(System):
 
     def poles_in_s(self, dt: float = 1) -> tuple[Array, Array]:
         poles, derivative = self._in_s.poles_in_s()
-        is_integrator = np.abs(poles) <= _AT_ORIGIN * np.abs(poles).max()
+        n = len(poles)
+        is_integrator = np.abs(poles).argsort().argsort() < n - len(
+            nonzero_eigenvalues(self._matrix[:n, :n])
+        )
         derivative = self._in_s_slopes @ np.where(is_integrator, 0, derivative)
         return np.where(is_integrator, 0, poles), derivative
 

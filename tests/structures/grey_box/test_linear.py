@@ -1,5 +1,6 @@
 """Linear grey boxes, on records and on frequency responses."""
 
+import re
 from functools import cache
 
 import control
@@ -192,10 +193,21 @@ def test_a_reference_removes_the_bias_of_a_noisy_input():
 
 def test_an_offset_is_fitted_only_on_request():
     case, _ = motor()
-    data = like(case.data, y=case.data.y + [[50], [1000]])
+    data = like(case.data, y=case.data.y + np.array([[50], [1000]]))
     model = case.structure(offset=True).fit(data)
     assert model.offset == pytest.approx([50, 1000], abs=1)
     assert "offset=False" in " ".join(quietly(case.structure().fit, data).report.warnings)
+
+
+def test_a_constant_that_the_noise_model_takes_up_draws_a_warning():
+    def spring(m, c, k):
+        return control.tf(1, [m, c, k])
+
+    u = equations.levels(rng(), 2000, 10)
+    y = control.forced_response(spring(2, 3, 200).sample(0.01), inputs=u).outputs
+    data = sysid.Data(y=y + rng(1).normal(0.01, 2e-4, 2000), u=u, dt=0.01)
+    model = quietly(sysid.GreyBox(spring, {"m": 1, "c": 1, "k": 100}).fit, data)
+    assert re.search(r"'y' lies about 0\.0(1|09)\d* from", " ".join(model.report.warnings))
 
 
 def test_equations_that_lack_a_mode_draw_a_warning():

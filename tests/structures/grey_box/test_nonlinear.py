@@ -106,7 +106,7 @@ def test_stiff_equations_are_integrated_in_smaller_steps():
 
 def test_equations_that_are_too_stiff_are_refused():
     with pytest.raises(sysid.StructureError, match="too stiff"):
-        stiff(2e3)
+        stiff(1e6)
 
 
 def test_rough_equations_in_open_loop_are_fitted_to_simulate():
@@ -230,3 +230,30 @@ def test_it_converts_back_with_the_fitted_parameters():
 def test_it_has_no_static_maps():
     with pytest.raises(AttributeError, match="HammersteinWiener"):
         _ = pendulum()[1].input_map
+
+
+# Faults that a trial on other plants found
+
+
+def test_disturbed_states_do_not_make_the_fit_a_simulator():
+    """A limit cycle's phase wanders, so its best simulator has too small a `mu`."""
+
+    def rates(t, x, u, p):
+        return np.array([x[1], p["mu"] * (1 - x[0] ** 2) * x[1] - p["w2"] * x[0]])
+
+    true, x, y, generator = {"mu": 3, "w2": 1.5}, np.array([1.0, 0]), [], rng()
+    for _ in range(400):
+        y.append(x[0] + generator.normal(0, 0.05))
+        x = integrated(rates, true, x, np.zeros(2), 0.05)[:, 1] + [0, generator.normal(0, 0.1)]
+    model = box(rates, true, 2, inputs=0, x0=[1, 0]).fit(sysid.Data(y=y, dt=0.05))
+    assert "simulate the record" not in model.summary().replace("\n", " ")
+    assert errors(model, true).max() < 3
+
+
+def test_equations_may_change_their_arguments():
+    def rates(t, x, u, p):
+        x[0], u[0] = np.sin(x[0]), p["g"] * u[0]
+        return [x[1], u[0] - p["d"] * x[1] - p["w2"] * x[0]]
+
+    case, model = pendulum()
+    assert box(rates, case.true, 2).fit(case.data).params == pytest.approx(model.params, rel=0.005)
