@@ -103,6 +103,12 @@ RECORDS = [
         partial(cut, first=3300, outputs=[3, 4, 5], inputs=[0, 1, 2]),
     ),
     Record(
+        "wall",
+        "thermic_res_wall.dat",
+        DAISY.removeprefix("in "),
+        partial(cut, first=1120, outputs=2, inputs=[0, 1]),
+    ),
+    Record(
         "air passengers",
         "air_passengers.csv",
         "Box and Jenkins, Series G",

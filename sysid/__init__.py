@@ -32,6 +32,7 @@ from sysid.structures.constraints import Bounds, Fixed, Integrator, Linear, Stab
 from sysid.structures.continuous.structure import Continuous
 from sysid.structures.grey_box.structure import GreyBox
 from sysid.structures.hammerstein.structure import HammersteinWiener
+from sysid.structures.narx.structure import NARX
 from sysid.structures.polynomial.structures import ARMA, ARMAX, ARX, BJ, OE, SemiParametric
 from sysid.structures.state_space.structure import SS
 from sysid.tracking import Tracker
@@ -46,6 +47,7 @@ __all__ = [
     "ARMAX",
     "ARX",
     "BJ",
+    "NARX",
     "OE",
     "PEM",
     "PID",

@@ -4,6 +4,9 @@ import contextlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from sysid.progress import clear_bar
 
@@ -46,8 +49,23 @@ class PoorFitWarning(SysidWarning):
     """The model explains the data much worse than a high-order model does."""
 
 
+_IS_TRIAL: ContextVar[bool] = ContextVar("is_trial", default=False)
+
+
+@contextmanager
+def on_trial() -> Iterator[None]:
+    """Work with models that the user will not see, whose warnings would only confuse."""
+    token = _IS_TRIAL.set(True)
+    try:
+        yield
+    finally:
+        _IS_TRIAL.reset(token)
+
+
 def warn(warning: SysidWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if _IS_TRIAL.get():
+        return
     clear_bar()
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):

@@ -268,9 +268,13 @@ def screened_without_delays(least: Kind, records: list[Data], outliers: Outliers
 def _onsets_in(least: Kind, records: list[Data]) -> list[Onset]:
     problem, _ = pose(least, excerpt_of(records))
     scaling = Scaling(problem, "steady" if may_be_step_test(problem.experiments) else "estimate")
-    scaled = scaling.apply(problem)
+    return onsets_of(scaling.apply(problem))
+
+
+def onsets_of(scaled: Problem) -> list[Onset]:
+    """When the outputs of a scaled problem begin to respond to each input."""
     earliest = [int(not x.feeds_through) for x in loops(scaled)]
-    estimates = first_order_estimates(scaled.experiments, earliest, scaling.initial)
+    estimates = first_order_estimates(scaled.experiments, earliest, scaled.initial)
     lags = [x for estimate in estimates for x in estimate.lags]
     return onsets(scaled, earliest, max((x.delay for x in lags if x), default=1))
 

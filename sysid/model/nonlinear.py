@@ -44,12 +44,14 @@ def through(estimate: Estimate, u: Array, y: Array) -> Estimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonlinearModel(FittedModel):
-    """A fitted `HammersteinWiener` or nonlinear `GreyBox`, with its uncertainty.
+    """A fitted `HammersteinWiener`, `NARX` or nonlinear `GreyBox`, with its uncertainty.
 
     The parameters of ``y = output_map(linear(input_map(u))) + C/D e`` are those of `linear`, then
-    those of each input's map and of the output's. Its simulation warns outside the range that the
-    data covered. A grey box has the user's parameters, and simulates bare inputs from the state in
-    which its first record began.
+    those of each input's map and of the output's. `NARX` has a coefficient for each term. Both warn
+    when a simulation leaves the range that the data covered. A grey box has the user's parameters.
+
+    Bare inputs are simulated from equilibrium by `NARX`, and by a grey box from the state in which
+    its first record began.
     """
 
     structure: Any
@@ -59,6 +61,7 @@ class NonlinearModel(FittedModel):
 
         Its uncertainty follows from that of the parameters, and its offset makes it exact at `u`.
         Of a grey box's equilibria it takes the one nearest to the state `x`, or to the record's.
+        For `NARX`, `x` is the outputs.
         """
         point = np.atleast_1d(np.asarray(u, float))
         if point.shape != (len(self.input_names),) or not np.isfinite(point).all():
@@ -74,7 +77,8 @@ class NonlinearModel(FittedModel):
         """The model as a python-control system.
 
         A grey box is the user's system with the fitted parameters. Static maps have the states of
-        ``linear.to_ss()``, which `simulate` starts at 0.
+        ``linear.to_ss()``, which `simulate` starts at 0. The state of `NARX` is the last samples of
+        each signal.
         """
         return self._equations.to_nlsys(source_of(self))
 

@@ -24,14 +24,22 @@ Tested: TypeAlias = tuple[Predictor, Array, Array]
 
 
 def as_record_fit(
-    problem: Problem, errors: Sequence[Array], parameters: int, states: int, radius: float
+    problem: Problem,
+    errors: Sequence[Array],
+    parameters: int,
+    states: int,
+    radius: float,
+    start: int = 0,
 ) -> RecordFit:
-    """A fit that has these errors on each of the problem's experiments, and so many unknowns."""
+    """A fit that has these errors on each of the problem's experiments, and so many unknowns.
+
+    Its errors count from the sample `start` on.
+    """
     size = parameters + states
     outputs = [x.y - e for x, e in zip(problem.experiments, errors, strict=True)]
     plant = Predictions(outputs, (), size, radius)
     own = PlantProblem.of(problem, plant, Allowed(Constraints.none(size)), problem.input_delays)
-    own = replace(own, offset=False, burn_in=0, free_states=states)
+    own = replace(own, offset=False, start=start, burn_in=0, free_states=states)
     whitener = whitener_of(gram(np.hstack(errors)))
     return Fit(own, own.first_errors([np.zeros(size)], whitener), 0, Stop.CONVERGED)
 

@@ -72,8 +72,8 @@ class FinalChecks:
         if curved := residuals.curvature:
             yield PoorFitWarning(
                 f"The plant seems nonlinear: {curved}, so this model's gain is only an average "
-                "over the record. Fit HammersteinWiener with a map on the input or the output, or "
-                "use smaller moves."
+                "over the record. Use smaller moves, or try identify(data, structures=[sysid.BJ, "
+                "sysid.SS, sysid.NARX, sysid.HammersteinWiener])."
             )
         elif names := _listed(
             self._inputs, (x.is_closed and residuals.has_play(j) for j, x in enumerate(self._loops))

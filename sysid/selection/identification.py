@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from numbers import Real
-from typing import Any, cast, get_args
+from typing import Any, cast, get_args, overload
 
 from sysid.algebra.polynomials import ROOT_ROUNDING
 from sysid.data import Data
@@ -14,7 +14,7 @@ from sysid.data.excerpts import excerpt_of
 from sysid.data.experiments import as_records
 from sysid.data.frequency import Measured, as_frequency_data
 from sysid.diagnostics.checks import Chosen
-from sysid.errors import DataError, DataWarning, SysidWarning, warn
+from sysid.errors import DataError, DataWarning, StructureError, SysidWarning, warn
 from sysid.estimation.pipeline import Outcome, fit_screened, guarded, with_second_look
 from sysid.estimation.solvers import PEM, WNSF
 from sysid.model import Model
@@ -27,6 +27,7 @@ from sysid.selection.continuous import best_continuous
 from sysid.selection.final_checks import FinalChecks, contradiction
 from sysid.selection.finalists import Finalist, Finalists
 from sysid.selection.focus import Focus, choose, is_complete
+from sysid.selection.nonlinear import split_classes, with_nonlinear
 from sysid.selection.projection import projected
 from sysid.selection.records import is_quiet, loops_in, problem_of, screened_blind, searched_part
 from sysid.selection.responses import identify_response
@@ -35,7 +36,6 @@ from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.trust import trusted_band, with_longest_dead_times
 from sysid.selection.workers import Workers
-from sysid.structures.base import ModelStructure
 from sysid.structures.bounds import refuse_bounds
 from sysid.structures.constraints import Constraint, Stable, as_constraints
 from sysid.structures.continuous.structure import Continuous
@@ -45,16 +45,28 @@ from sysid.structures.state_space.summary import ORDER_NOTE
 _CHOSEN = Chosen(structure=True, stability=True)
 
 
+@overload
 def identify(
+    data: Data | Iterable[Data] | Measured, *, structures: None = None, **options: Any
+) -> Model: ...
+
+
+@overload
+def identify(
+    data: Data | Iterable[Data] | Measured, *, structures: Iterable[type], **options: Any
+) -> Any: ...
+
+
+def identify(  # type: ignore[misc]
     data: Data | Iterable[Data] | Measured,
     *,
     focus: Focus | None = None,
-    structures: Iterable[type[ModelStructure]] | None = None,
+    structures: Iterable[type] | None = None,
     constraints: Sequence[Constraint] = (),
     max_time: float | None = None,
     executor: Executor | None = None,
     outliers: Outliers = "set_aside",
-) -> Model:
+) -> Any:
     """Fit a model with nothing to choose. Its summary says how the choice was made.
 
     Each channel gets its own delay and orders, or is left out. Channels that share their poles
@@ -70,7 +82,8 @@ def identify(
         have been open.
     structures : list of classes, optional
         To choose among. By default `OE`, `BJ`, `ARX`, `ARMAX`, `ARMA` and `SS`. `Continuous` may be
-        among them.
+        among them. So may `NARX` and `HammersteinWiener`, and the result is then a
+        `NonlinearModel` if one of those simulates clearly better.
     constraints : sequence of Constraint
         For every candidate, which then has at least the coefficients that they name.
     max_time : float, optional
@@ -85,6 +98,11 @@ def identify(
     refuse_bounds(constraints, "identify")
     if focus not in (None, *get_args(Focus)):
         raise ValueError(f"focus must be one of {get_args(Focus)} or None; got {focus!r}.")
+    structures, nonlinear = split_classes(structures)
+    if nonlinear and (constraints or isinstance(data, Measured)):
+        raise StructureError(
+            f"{nonlinear[0].__name__} needs records in time here, and no constraints."
+        )
     if isinstance(data, Measured):
         with timed(deadline):
             found = identify_response(as_frequency_data(data), structures, constraints, outliers)
@@ -111,7 +129,9 @@ def identify(
                 )
 
         outcome = _with_trust(guarded(outcome, screened.records, rivals), screened.records)
-    return cast(Model, outcome.handed_over())
+        if nonlinear:
+            outcome = with_nonlinear(outcome, screened, nonlinear, may_stay=structures is not None)
+    return outcome.handed_over()
 
 
 def _made_stable(outcome: Outcome, screened: Screened) -> Outcome:

@@ -35,6 +35,8 @@ from sysid.structures.hammerstein.curves import IDENTITY
 from sysid.structures.hammerstein.kind import MapKind
 from sysid.structures.hammerstein.layout import MapLayout
 from sysid.structures.hammerstein.structure import HammersteinWiener
+from sysid.structures.narx import document as narx
+from sysid.structures.narx.structure import NARX
 from sysid.structures.orders import checked
 
 FORMAT, VERSION = "sysid-model", 3
@@ -197,7 +199,7 @@ def is_ours(cls: type) -> bool:
 def users_structure(model: FittedModel) -> ModelStructure | None:
     """The model's structure, or that of its linear block, if its class is the user's own."""
     structure: Any = getattr(model.structure, "linear", model.structure)
-    return None if is_ours(type(structure)) or isinstance(structure, GreyBox) else structure
+    return None if is_ours(type(structure)) or isinstance(structure, GreyBox | NARX) else structure
 
 
 def _subclasses(cls: Any) -> Iterator[type[ModelStructure]]:
@@ -211,6 +213,8 @@ def whole_document(model: Model | NonlinearModel) -> dict[str, Any]:
     estimate = estimate_of(model)
     if isinstance(structure, GreyBox):
         return _document(model, **grey_box.described(structure, estimate))
+    if isinstance(structure, NARX):
+        return _document(model, **narx.described(structure, estimate))
     if isinstance(model, Model):
         return document_of(model)
     layout = cast(MapLayout, estimate.parametrisation)
@@ -234,10 +238,15 @@ def whole_model(
 ) -> Model | NonlinearModel:
     """The model of any kind. `system` is a grey box's equations."""
     _check_version(document.get("version"))
-    if document.get("structure", {}).get("type") == GreyBox.__name__:
+    name = document.get("structure", {}).get("type")
+    if name == GreyBox.__name__:
         return _grey_box(document, system)
     if system is not None:
         raise StructureError("it is no grey box, and so takes no system=.")
+    if name == NARX.__name__:
+        source = _source(document["source"])
+        polynomial, terms = narx.restored(document["structure"], source)
+        return NonlinearModel(polynomial, _estimate(document, terms, source), source)
     linear: Any = model_of(document, structure)
     if not (saved := document.get("maps")):
         assert isinstance(linear, Model)

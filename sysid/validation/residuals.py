@@ -78,7 +78,12 @@ class ResidualCheck(Displayed):
                 self.independent_pvalue,
                 "the plant model misses something",
             ),
-            ("free of static curves", self.linear, self.linear_pvalue, "see HammersteinWiener"),
+            (
+                "free of static curves",
+                self.linear,
+                self.linear_pvalue,
+                "see HammersteinWiener and NARX",
+            ),
         ][: None if len(self._correlations[0]) > 1 else 1]
         rows = [
             (name, "yes" if ok else "no", f"{p:.2g}", "" if ok else hint)

@@ -55,6 +55,7 @@ CALLS = {name: x.fit for name, x in STRUCTURES.items()} | {
     "SS of any order": sysid.SS().fit,
     "select": lambda data: sysid.select(data, sysid.OE, nb=1, nf=[1, 2], nk=1).best,
     "identify": sysid.identify,
+    "NARX": sysid.NARX().fit,
     "GreyBox": grey_fit,
     "nonlinear GreyBox": partial(grey_fit, is_linear=False),
 }
@@ -106,7 +107,9 @@ def concrete(base):
 
 
 def test_no_kind_is_left_out():
-    assert {type(kind_of(x, record())) for x in STRUCTURES.values()} == concrete(Kind)
+    """NARX chooses its own terms, so it is among the calls and not among the structures."""
+    structures = [*STRUCTURES.values(), sysid.NARX()]
+    assert {type(kind_of(x, record())) for x in structures} == concrete(Kind)
 
 
 # The record
@@ -153,9 +156,8 @@ def test_experiments_that_rest_at_different_levels_draw_a_warning(fit):
 @every_call
 def test_a_rest_that_is_only_assumed_draws_a_warning(fit):
     u = 1.0 * (np.arange(200) >= 1)
-    assert "assumed to be at rest" in said(
-        fit, sysid.Data(y=lag(u) + rng().normal(0, 0.05, 200), u=u)
-    )
+    words = said(fit, sysid.Data(y=lag(u) + rng().normal(0, 0.05, 200), u=u))
+    assert ("only one large move" if fit == CALLS["NARX"] else "assumed to be at rest") in words
 
 
 @every_call

@@ -1,0 +1,1 @@
+"""Polynomial NARX: nonlinear dynamics without equations."""
