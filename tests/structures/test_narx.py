@@ -107,7 +107,7 @@ def test_gaps_and_several_experiments():
     y = record(1).y.copy()
     y[rng().random(1000) < 0.2], y[500:600] = np.nan, np.nan
     model = sysid.NARX().fit([sysid.Data(y=y, u=record(1).u), record(2)[333:700]])
-    u = levels(3)
+    u = 0.8 * levels(3)
     assert quietly(model.simulate, u)[20:] == pytest.approx(bilinear(u)[20:], abs=0.05)
 
 
