@@ -8,8 +8,8 @@ from pathlib import Path
 import control
 import numpy as np
 
-import equations
 import sysid
+from plants import equations
 
 
 def drive(J1: float, J2: float, k: float, c: float, b: float) -> control.StateSpace:
@@ -18,7 +18,7 @@ def drive(J1: float, J2: float, k: float, c: float, b: float) -> control.StateSp
     return control.ss(A, [[0], [1 / J1], [0]], [[0, 1, 0]], 0)
 
 
-def main(out: Path = Path()) -> None:
+def main(out: Path = Path()) -> float:
     # 1. Look at the record.
     case = equations.drive(np.random.default_rng(0), 8000, gain=0.5)
     names = {"output_names": "speed", "input_names": "torque"}
@@ -43,6 +43,7 @@ def main(out: Path = Path()) -> None:
     omega = np.geomspace(1, 3000, 1000)
     peak = np.abs(1 / (1 + loop(np.exp(1j * omega * data.dt)))).max()
     print(f"The peak of the sensitivity on the true drive is {peak:.2f}.")
+    return float(peak)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import sysid
-from study import command_line
+from benchmarks.study import command_line
 
 MINUTES_A_DAY = 1440
 

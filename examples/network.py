@@ -9,8 +9,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 import sysid
-from study import command_line
-from systems import Array, Rng
+from benchmarks.study import command_line
+from plants.systems import Array, Rng
 
 NODES = ["T1", "T2", "T3", "T4"]
 MODULES = {(1, 0): (0.5, 0.6), (2, 1): (0.4, 0.7), (3, 2): (0.6, 0.4), (0, 3): (-0.3, 0.5)}

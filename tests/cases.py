@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import sysid
-from systems import PAPER, System, coupled_loop, three_inputs
+from plants.systems import PAPER, System, coupled_loop, three_inputs
 
 PLANT = System(PAPER.B, PAPER.F)
 SYSTEMS = {

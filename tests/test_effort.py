@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-import processes
 import sysid
-import systems
+from plants import processes, systems
+from plants.systems import System, modes
 from sysid.data.excerpts import excerpt_of, excites_as_much
 from sysid.pem.descent import Descent
-from systems import System, modes
 from tests.cases import quietly, rng
 
 SEARCH, CHOICE = "sysid.estimation.thresholds.", "sysid.selection.stepwise.thresholds."

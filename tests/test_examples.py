@@ -4,10 +4,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import drive_inertia
+import drive_response
+import multivariable
+import process_loop
 import quickstart
-import systems
-from paper_efficiency import cramer_rao_bound
-from tests.cases import rng
+from paper.efficiency import cramer_rao_bound
+from plants import systems
+from tests.cases import quietly, rng
 
 
 @pytest.fixture
@@ -47,3 +51,10 @@ def test_the_bound_is_the_papers():
     assert [cramer_rao_bound(True), cramer_rao_bound(False)] == pytest.approx(
         [1.0259, 1.9572], abs=5e-5
     )
+
+
+@pytest.mark.parametrize("study", [process_loop, drive_response, multivariable, drive_inertia])
+def test_a_case_study_ends_in_a_design_that_holds_on_the_true_plant(study, tmp_path):
+    assert 1 < quietly(study.main, tmp_path) < 1.65
+    assert len(list(tmp_path.glob("*.png"))) >= 2
+    plt.close("all")

@@ -8,12 +8,8 @@ import re
 import numpy as np
 import pytest
 
-import curved
-import damage
-import plant_tests
-import state_systems
 import sysid
-import systems
+from plants import curved, damage, plant_tests, state_systems, systems
 from sysid.selection.stepwise import moves
 from sysid.selection.stepwise.polynomial_model import PolynomialModel
 from tests.cases import quietly, rng

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sysid
-import systems
+from plants import systems
 from sysid import progress
 from tests.cases import problem, quietly, rng
 

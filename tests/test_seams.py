@@ -9,6 +9,7 @@ from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 import sysid
+from plants.systems import PAPER, System
 from sysid.algebra.feasible import Constraints, FeasibleSet
 from sysid.model.base import estimate_of, source_of
 from sysid.model.estimate import Estimate
@@ -18,7 +19,6 @@ from sysid.structures.base import layout_of
 from sysid.wnsf.arx import ArxStage
 from sysid.wnsf.moments import Moments
 from sysid.wnsf.nullspace import NullSpaceFit
-from systems import PAPER, System
 from tests.cases import rng
 
 

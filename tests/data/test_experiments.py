@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sysid
-from systems import PAPER
+from plants.systems import PAPER
 from tests.cases import SINGLE, deviations, problem, quietly, rng
 
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-import loops
 import sysid
-from loops import s
-from systems import System, binary, held
+from plants import loops
+from plants.loops import s
+from plants.systems import System, binary, held
 from tests.cases import fitted, quietly, rng
 
 PI = (0.8 * (1 + 1 / (20 * s))).sample(1, "tustin")

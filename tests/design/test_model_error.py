@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-import loops
 import sysid
-from loops import s
-from systems import PAPER, System, binary
+from plants import loops
+from plants.loops import s
+from plants.systems import PAPER, System, binary
 from tests.cases import WITH_INPUT, fitted, quietly, rng
 
 LAG = System([0, 0.2], [1, -0.8])

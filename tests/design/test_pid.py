@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy.signal import bilinear, chirp
 
-import loops
 import sysid
-from loops import s
-from systems import System, binary
+from plants import loops
+from plants.loops import s
+from plants.systems import System, binary
 from tests.cases import fitted, quietly, rng
 
 

@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-import systems
-from systems import PAPER, System, modes
+from plants import systems
+from plants.systems import PAPER, System, modes
 from tests.cases import problem, quietly, rng
 
 

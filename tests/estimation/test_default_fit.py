@@ -10,8 +10,8 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import sysid
-import systems
-from systems import PAPER, System, modes
+from plants import systems
+from plants.systems import PAPER, System, modes
 from tests.cases import ALL, PLANT, WITH_INPUT, deviations, problem, quietly, rng
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-import curved
 import sysid
+from plants import curved
 from sysid import maps
 from sysid.estimation.kind import Kind
 from sysid.model.base import kind_of

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import scipy.io
 
-import processes
 import sysid
+from plants import processes
+from plants.systems import binary
 from sysid import SS, Continuous, FrequencyData, Stable
-from systems import binary
 from tests.cases import quietly, rng
 
 

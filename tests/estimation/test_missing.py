@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 
 import sysid
-import systems
-from systems import PAPER, System, binary, held, modes
+from plants import systems
+from plants.systems import PAPER, System, binary, held, modes
 from tests.cases import ALL, PLANT, deviations, problem, quietly, rng
 
 LAG = System(*held(np.polymul([20, 1], [5, 1]), 1, gain=2, delay=6))

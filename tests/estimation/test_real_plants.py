@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-from systems import binary, held
+from plants.systems import binary, held
 from tests.cases import quietly, rng
 
 

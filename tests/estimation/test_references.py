@@ -10,9 +10,9 @@ import pytest
 from scipy.signal import lfilter
 
 import network
-import plant_tests
 import sysid
-from systems import PAPER, System, binary, held
+from plants import plant_tests
+from plants.systems import PAPER, System, binary, held
 from tests.cases import quietly, rng
 
 B, F = [0, 0.1], [1, -0.9]

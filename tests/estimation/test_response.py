@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-import processes
 import sysid
-import systems
-from processes import SHAPES, Process
+from plants import processes, systems
+from plants.processes import SHAPES, Process
+from plants.systems import PAPER, binary
 from sysid import OE, Continuous, Data, FrequencyData
-from systems import PAPER, binary
 from tests.cases import deviations, quietly, rng
 
 OMEGA = np.geomspace(0.005, 3, 150)

@@ -11,9 +11,9 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
+from plants.systems import System, binary, held, non_convex
 from sysid.algebra.polynomials import radius
 from sysid.pem.fit import Fit, Stop
-from systems import System, binary, held, non_convex
 from tests.cases import fitted, problem, quietly, rng
 
 LAG = System(*held([20, 1], 1, gain=2, delay=2))

@@ -4,9 +4,9 @@ import pytest
 from scipy.signal import butter, csd, freqz, lfilter, welch
 
 import sysid
-import systems
+from plants import systems
+from plants.systems import PAPER
 from sysid import Data, FrequencyData, estimate_frf
-from systems import PAPER
 from tests.cases import rng
 
 

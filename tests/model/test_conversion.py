@@ -4,7 +4,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-from systems import System
+from plants.systems import System
 from tests.cases import ALL, fitted, problem, quietly, rng
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-from systems import PAPER, System, binary
+from plants.systems import PAPER, System, binary
 from tests.cases import ALL, fitted, problem, rng
 
 WITH_PLANT = [name for name in ALL if name != "ARMA"]

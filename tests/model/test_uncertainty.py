@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import freqz, lfilter
 
 import sysid
+from plants.systems import PAPER, System
 from sysid.model.base import estimate_of
-from systems import PAPER, System
 from tests.cases import ALL, fitted, problem, rng
 
 

@@ -9,8 +9,8 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
+from plants.systems import System, binary, held, unstable_plant
 from sysid.algebra.zeros import transmission_zeros
-from systems import System, binary, held, unstable_plant
 from tests.cases import fitted, quietly, rng
 
 # det G is proportional to (z - 1.2), though no channel has a zero.

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
+from plants.systems import PAPER
 from sysid.algebra.filters import divide, ratio
 from sysid.algebra.least_squares import whitener_of
 from sysid.data.experiments import Experiment
@@ -13,7 +14,6 @@ from sysid.model.base import estimate_of
 from sysid.pem.predictor import Predictor
 from sysid.pem.sensitivity import Regression
 from sysid.structures.base import layout_of
-from systems import PAPER
 from tests.cases import ALL, fitted, problem, rng
 
 NAMES = [name for name in ALL if name != "SemiParametric"]

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-from state_systems import with_poles
+from plants.state_systems import with_poles
 from tests.cases import fitted, quietly, rng
 
 s = control.tf("s")

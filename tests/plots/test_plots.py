@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import freqz, lfilter
 
 import sysid
-from systems import System, binary, unstable_plant
+from plants.systems import System, binary, unstable_plant
 from tests.cases import ALL, fitted, problem, quietly, rng
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-import systems
-from damage import DAMAGE, HARMLESS, logged
-from systems import PAPER, System, binary
+from plants import systems
+from plants.damage import DAMAGE, HARMLESS, logged
+from plants.systems import PAPER, System, binary
 from tests.cases import PLANT, problem, quietly, rng
 
 

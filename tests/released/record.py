@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-import plant_tests
 import sysid
+from plants import plant_tests
 from sysid import maps
 from tests.released.behaviour import contents
 from tests.released.interface import describe, public_names

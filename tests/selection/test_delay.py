@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sysid
-from systems import System, binary, held, three_inputs
+from plants.systems import System, binary, held, three_inputs
 from tests.cases import problem, rng
 
 

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-import plant_tests
 import sysid
-import systems
+from plants import plant_tests, systems
+from plants.systems import System, binary, held
 from sysid import Data, identify
-from systems import System, binary, held
 from tests.cases import problem, quietly, rng
 
 

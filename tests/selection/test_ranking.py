@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sysid
-from systems import PAPER, System, dead_time
+from plants.systems import PAPER, System, dead_time
 from tests.cases import problem, quietly, rng
 
 GRID = {"nb": range(1, 4), "nc": [0, 1], "nd": [0, 1], "nf": [1, 2], "nk": [1, 2]}

@@ -3,8 +3,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 
-import plant_tests
 import sysid
+from plants import plant_tests
 from sysid.selection.stepwise.space import SearchSpace
 from sysid.selection.workers import Workers
 from tests.cases import rng

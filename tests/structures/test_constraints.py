@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sysid
-import systems
+from plants import systems
 from sysid import Fixed, Integrator, Linear, StaticGain
 from tests.cases import WITH_INPUT, problem, quietly, rng
 

@@ -8,13 +8,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-import processes
 import sysid
-from processes import Process, lags
+from plants import processes
+from plants.processes import Process, lags
+from plants.systems import binary
 from sysid import Continuous, Data, Fixed
 from sysid.algebra.layout import Layout
 from sysid.model.base import estimate_of, kind_of
-from systems import binary
 from tests.cases import deviations, quietly, rng
 
 FIRST_ORDER = Process(2.5, lags(14), dead_time=3.7)

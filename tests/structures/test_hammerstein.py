@@ -9,10 +9,9 @@ import pytest
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
-import curved
 import sysid
-import systems
-from curved import PLANTS
+from plants import curved, systems
+from plants.curved import PLANTS
 from sysid import BJ, OE, Data, HammersteinWiener
 from sysid.maps import DeadZone, PiecewiseLinear, Polynomial, Saturation
 from tests.cases import deviations, fitted, quietly, rng

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-import benchmark_records
-import curved
 import sysid
+from benchmarks.records import RECORDS
+from plants import curved
 from sysid.data.experiments import Experiment
 from sysid.structures.narx.objective import RunObjective
 from sysid.structures.narx.stretches import Stretches
@@ -147,7 +147,7 @@ def test_the_slopes_of_free_runs_are_those_of_differences():
 
 @pytest.mark.parametrize(("name", "error"), [("heat exchanger", 0.17), ("Silverbox", 0.35e-3)])
 def test_measured_records(records, name, error):
-    (source,) = (x for x in benchmark_records.RECORDS if x.name == name)
+    (source,) = (x for x in RECORDS if x.name == name)
     train, test = source.read(records / source.file)
     simulated = quietly(quietly(sysid.NARX().fit, train).simulate, test)
     assert np.sqrt(np.mean((simulated - test.y) ** 2)) < error

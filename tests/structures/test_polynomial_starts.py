@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from statsmodels.regression.linear_model import OLS
 
 import sysid
-import systems
-from systems import System, modes
+from plants import systems
+from plants.systems import System, modes
 from tests.cases import PLANT, quietly, rng
 
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-from plant_tests import shared_drift
-from systems import binary
+from plants.plant_tests import shared_drift
+from plants.systems import binary
 from tests.cases import quietly, rng
 
 

@@ -7,10 +7,10 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-from state_systems import pulses, structure_on_shakers, with_poles
+from plants.state_systems import pulses, structure_on_shakers, with_poles
+from plants.systems import binary, closed_loop, resonant, short_record, unstable_plant
 from sysid import PEM, SS, WNSF, Data
 from sysid.estimation import thresholds
-from systems import binary, closed_loop, resonant, short_record, unstable_plant
 from tests.cases import quietly, rng
 
 POLES = np.array([0.9 * np.exp(0.4j), 0.8 * np.exp(1.5j), 0.7])  # five states, on two outputs

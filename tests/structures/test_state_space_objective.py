@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from state_systems import with_poles
+from plants.state_systems import with_poles
 from sysid.data.experiments import Experiment
 from sysid.structures.state_space import jacobian as curvature
 from sysid.structures.state_space.objective import StateSpaceObjective

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import sysid
-import systems
+from plants import systems
 from tests.cases import deviations, fitted, problem, quietly, rng
 
 

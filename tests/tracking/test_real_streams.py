@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
+from plants.systems import binary
 from sysid import OE, Data, Tracker
-from systems import binary
 from tests.cases import quietly, rng
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.signal import lfilter
 
 import sysid
-import systems
+from plants import systems
+from plants.systems import binary
 from sysid import OE, Data, Tracker
-from systems import binary
 from tests.cases import ALL, deviations, problem, quietly, rng
 
 

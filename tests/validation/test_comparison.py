@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import sysid
-from systems import System, binary, unstable_plant
+from plants.systems import System, binary, unstable_plant
 from tests.cases import fitted, rng
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sysid
-from systems import PAPER, System
+from plants.systems import PAPER, System
 from tests.cases import PLANT, fitted, problem, quietly, rng
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import sysid
-from systems import PAPER, open_loop
+from plants.systems import PAPER, open_loop
 from tests.cases import SINGLE, SYSTEMS, problem, rng
 
 N_ARX = 20

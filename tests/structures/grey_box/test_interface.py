@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sysid
-from equations import first_state, motor_matrices, swing
+from plants.equations import first_state, motor_matrices, swing
 from tests.structures.grey_box.test_linear import motor, response
 from tests.structures.grey_box.test_nonlinear import box, pendulum
 

@@ -9,9 +9,9 @@ import pytest
 from scipy.linalg import toeplitz
 from scipy.signal import lsim
 
-import equations
 import sysid
-from equations import drive_matrices, motor_matrices
+from plants import equations
+from plants.equations import drive_matrices, motor_matrices
 from sysid.data.experiments import Experiment
 from sysid.structures.grey_box.linear import LinearEquations
 from sysid.structures.grey_box.linear_objective import LinearLikelihood

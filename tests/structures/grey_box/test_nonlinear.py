@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from scipy.io import loadmat
 
-import equations
 import sysid
-from equations import first_state, integrated, swing
+from plants import equations
+from plants.equations import first_state, integrated, swing
 from tests.cases import quietly, rng
 from tests.structures.grey_box.test_linear import errors, like
 

@@ -1,0 +1,1 @@
+"""Simulated plants whose truth is known, for the examples and the tests."""
