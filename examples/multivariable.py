@@ -51,11 +51,12 @@ def main(out: Path = Path()) -> float:
     data[:300].plot().figure.savefig(out / "multivariable_record.png")
     train, test = data.split(0.7)
 
-    # 2. Fit a state-space model, whose order the data choose.
+    # 2. Fit a state-space model, whose order the data choose. It warns that the static gains
+    # nearly cancel, which would matter to a decoupler or to integral action.
     model = sysid.SS().fit(train)
     print(model)
 
-    # 3. Check it on fresh data, and see whether its gains nearly cancel in some direction.
+    # 3. Check it on fresh data, and look at those gains.
     print(sysid.compare(test, model), sysid.check_residuals(model, test), sep="\n\n")
     print(model.directions())
     sysid.step_plot(model).figure.savefig(out / "multivariable_steps.png")
@@ -66,9 +67,7 @@ def main(out: Path = Path()) -> float:
     plausible = np.array([robustness(x, controller) for x in samples])
     own, true = (robustness(x, controller) for x in (model.to_ss(), plant.system))
     plot(plausible, own, true).savefig(out / "multivariable_design.png")
-    print(
-        f"The peak of the sensitivity is {own[1]:.2f} on the model, and {true[1]:.2f} on the plant."
-    )
+    print(f"The peak of the sensitivity on the true plant is {true[1]:.2f}.")
     return true[1]
 
 

@@ -39,7 +39,7 @@ def main(out: Path = Path()) -> float:
     data.plot().figure.savefig(out / "process_loop_record.png")
     train, test = data.split(0.7)
 
-    # 2. Identify. A warning says that a glitch was set aside.
+    # 2. Identify. A warning says that the glitches were set aside.
     model = sysid.identify(train)
     print(model)
 
