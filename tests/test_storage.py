@@ -61,7 +61,7 @@ def test_constraints_names_and_warnings_survive(path):
 def test_there_is_a_released_file_of_every_structure():
     kinds = {type(sysid.load(file).structure).__name__ for file in SAVED}
     polynomial = {"BJ", "OE", "ARMAX", "ARX", "ARMA", "SemiParametric"}
-    assert kinds == polynomial | {"SS", "Continuous", "HammersteinWiener"}
+    assert kinds == polynomial | {"SS", "Continuous", "HammersteinWiener", "GreyBox", "NARX"}
 
 
 @pytest.mark.parametrize("file", SAVED, ids=lambda file: f"{file.parent.name}/{file.stem}")
@@ -78,7 +78,6 @@ def test_released_files_open_whole(file):
     root = np.array(saved["covariance_root"])[rows]
     assert model.params.tolist() == [saved["values"][k] for k in rows]
     np.testing.assert_allclose(model.cov, root @ root.T)
-    assert np.ravel(model.offset).tolist() == saved["offset"]
     noise = np.nan if saved["source"].get("band") else np.ravel(saved["noise_covariance"])
     np.testing.assert_array_equal(np.ravel(model.noise_variance), noise)
     assert (model.dt, model.loss, list(model.report.warnings)) == (
@@ -87,7 +86,9 @@ def test_released_files_open_whole(file):
         saved["report"]["warnings"],
     )
     assert len(model.structure.constraints) == len(saved["structure"]["constraints"])
-    assert model.H.noutputs == len(saved["source"]["output_names"])
+    if isinstance(model, sysid.Model):
+        assert np.ravel(model.offset).tolist() == saved["offset"]
+        assert model.H.noutputs == len(saved["source"]["output_names"])
 
 
 @pytest.mark.parametrize(
