@@ -15,6 +15,13 @@ _EARLY = 5  # the first fifth of a record is about as long as a transient that i
 _SAMPLED = 500  # changes, whose median is then known to a tenth
 _JITTER = 7  # median changes, or 4.7 deviations of the changes that noise makes
 _STANDS_OUT = 2  # times the jitter; an input with no larger move is not made of steps
+_BANDS = 10  # of an input's range; narrower ones would count the noise on a level as several
+_DWELLS = 0.01  # of the samples; fewer are on their way from one level to the next
+
+
+def level_count(u: Array) -> int:
+    """How many levels one input dwells at, up to ten."""
+    return int(np.count_nonzero(np.histogram(u, _BANDS)[0] > _DWELLS * len(u)))
 
 
 def moves_of(u: Array) -> Array:
@@ -62,8 +69,12 @@ def begins_with_the_step(experiments: Sequence[Experiment], unscored: int = 0) -
     return bool(np.any(2 * early > total))
 
 
+def has_one_move(experiments: Sequence[Experiment]) -> bool:
+    """Whether one move of some input is larger than all its others together."""
+    moves = np.hstack([moves_of(part.u) for part in experiments])
+    return bool((2 * moves.max(axis=1) > moves.sum(axis=1)).any())
+
+
 def is_lone_step(experiments: Sequence[Experiment]) -> bool:
     """Whether no later move of an input would show a gain that its first one got wrong."""
-    moves = np.hstack([moves_of(part.u) for part in experiments])
-    has_one_move = (2 * moves.max(axis=1) > moves.sum(axis=1)).any()
-    return bool(has_one_move) or begins_with_the_step(experiments)
+    return has_one_move(experiments) or begins_with_the_step(experiments)

@@ -141,7 +141,8 @@ class FittedModel(Displayed):
         """The output without noise, from the inputs alone.
 
         By default inputs start from a ``"zero"`` state, and for a `Data` the state is fitted to
-        its outputs (``"estimate"``). ``"steady"`` starts in equilibrium at the first input value.
+        its outputs (``"estimate"``). ``"steady"`` starts in equilibrium at the first input value,
+        which is the default of a `NARX` model.
         """
         if not self.dt:
             return sampled_for(self, u_or_data).simulate(u_or_data, initial=initial)

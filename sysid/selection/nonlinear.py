@@ -17,6 +17,7 @@ from sysid.preprocess.faults.screen import Screened, screen
 from sysid.progress import is_overdue
 from sysid.selection.records import loops_in, problem_of
 from sysid.structures.hammerstein.structure import HammersteinWiener
+from sysid.structures.narx.layout import NarxLayout
 from sysid.structures.narx.structure import NARX
 from sysid.structures.polynomial.structures import BJ, OE
 
@@ -63,9 +64,9 @@ def with_nonlinear(
     for structure in _rivals(classes, linear.model, is_closed):
         with suppress(DataError, StructureError):  # a map may need more levels than an input has
             if not (scores and is_overdue()):
-                scores[structure] = _score(
-                    fitted(structure, _solver(structure), untouched).model, tails, steps
-                )
+                model = fitted(structure, _solver(structure), untouched).model
+                if not (may_stay and _is_linear(model)):
+                    scores[structure] = _score(model, tails, steps)
     if not (scores or may_stay):
         raise StructureError("None of these structures can be fitted to this record.")
     own = np.inf
@@ -74,16 +75,24 @@ def with_nonlinear(
             fitted(linear.model.structure, PEM(start=linear.model), untouched).model, tails, steps
         )
     if not scores:
-        return linear.with_notes("No nonlinear model could be fitted to this record.")
+        return linear.with_notes("No nonlinear model could be found that gains on a linear one.")
     best = min(scores, key=lambda x: scores[x])
     verb = "simulates" if steps is None else f"predicts {steps} step(s) ahead"
     note = (
         f"Fitted to the first {100 * _FITTED:g} % of the data, {best!r} {verb} the rest with "
         f"{np.sqrt(scores[best] / own):.2g} times the error of {linear.model.structure!r}."
     )
-    if may_stay and not scores[best] < _CLEARLY * own:
-        return linear.with_notes(note + " That is no clear gain, so the model is linear.")
-    return fitted(best, _solver(best), screened).with_notes(note)
+    if scores[best] < _CLEARLY * own or not may_stay:
+        winner = fitted(best, _solver(best), screened)
+        if not (may_stay and _is_linear(winner.model)):
+            return winner.with_notes(note)
+    return linear.with_notes(note + " That is no clear gain, so the model is linear.")
+
+
+def _is_linear(model: FittedModel) -> bool:
+    """Whether it is a polynomial of first degree, which could beat a linear model only by luck."""
+    layout = estimate_of(model).parametrisation
+    return isinstance(layout, NarxLayout) and layout.terms.degree <= 1
 
 
 def _solver(structure: Any) -> WNSF:

@@ -119,6 +119,29 @@ def test_the_summary_says_when_a_linear_model_does_as_well(degree):
     assert "A linear model does as well" in text(model)
     assert degree or not any("·" in x or "²" in x for x in model.param_names)
     assert "does as well" not in text(fitted())
+    assert not sysid.NARX(degree=1).fit(sysid.Data(y=y, u=u)).report.warnings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_levels_of_an_input_give_a_warning_and_no_wild_model_between_them(seed):
+    """A tank's level settles at the square of its inflow, so the gain at 1.25 is 2.5."""
+    u, y = rng(seed).choice([0.5, 2], 100).repeat(20), np.ones(2000)
+    for t in range(1, len(u)):
+        y[t] = y[t - 1] + (u[t - 1] - np.sqrt(y[t - 1])) / 10
+    with pytest.warns(sysid.IdentifiabilityWarning, match="two levels"):
+        model = sysid.NARX().fit(sysid.Data(y=y + rng(50).normal(0, 0.02, 2000), u=u))
+    assert max(name.count("u(") + name.count("u(t)²") for name in model.param_names) == 1
+    assert model.linearize(1.25).G.dcgain() == pytest.approx(2.5, rel=0.35)
+
+
+def test_coloured_errors_in_closed_loop_draw_a_warning():
+    load, r = lfilter([1], [1, -0.9], rng(1).normal(0, 0.02, 1000)), rng(0).uniform(-1, 1, 1000)
+    y, u = np.zeros((2, 1000))
+    for t in range(1, 1000):
+        y[t] = 0.7 * y[t - 1] + (0.5 - 0.25 * y[t - 1]) * u[t - 1] + load[t]
+        u[t] = r[t] - 0.3 * y[t]
+    model = quietly(sysid.NARX(lags=1, degree=2).fit, sysid.Data(y=y, u=u, loop="closed"))
+    assert "errors are coloured, which biases it" in text(model)
 
 
 def test_a_chaotic_time_series_is_judged_by_its_predictions():
@@ -296,6 +319,14 @@ def test_identify_takes_a_nonlinear_structure_only_if_it_is_clearly_better():
     model = sysid.identify(sysid.Data(y=y, u=u), structures=RIVALS)
     assert isinstance(model, sysid.Model)
     assert "no clear gain" in text(model)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_drift_does_not_make_identify_take_a_linear_polynomial(seed):
+    u = rng(seed).uniform(-1, 1, 140).repeat(10)
+    y = lfilter([0, 0.02, 0.02], [1, -1.6, 0.64], u) + rng(seed + 9).normal(0, 0.02, 1400).cumsum()
+    model = quietly(sysid.identify, sysid.Data(y=y, u=u), structures=[sysid.BJ, sysid.NARX])
+    assert model.G.dcgain() == pytest.approx(1, rel=0.15)
 
 
 def test_identify_refuses_constraints_on_a_nonlinear_structure():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -16,7 +16,15 @@ from sysid.algebra.parametrisation import Parametrisation
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
 from sysid.data.frequency import FrequencyData
-from sysid.errors import DataError, StructureError
+from sysid.data.moves import is_lone_step, level_count
+from sysid.errors import (
+    DataError,
+    FeedbackWarning,
+    IdentifiabilityWarning,
+    PoorFitWarning,
+    StructureError,
+    SysidWarning,
+)
 from sysid.estimation.kind import Kind
 from sysid.estimation.pipeline import onsets_of
 from sysid.estimation.response_objective import ResponseObjective
@@ -107,9 +115,15 @@ class NarxKind(Kind):
         heads = [x.part(samples=slice(n)) for x, n in zip(scaling.originals, lengths, strict=False)]
         is_closed = [x.is_closed for x in loops(excerpt)]
         onsets = [x.lag for x in onsets_of(excerpt)] if is_closed else []
-        choice = chosen(self._whole, _scaled(heads, centres, sizes), is_closed, onsets, may_polish)
+        structure = self._whole
+        if problem.layout.inputs and is_lone_step(
+            excerpt.experiments
+        ):  # no fold could test a curve
+            structure = replace(structure, degree=structure.degree or 1)
+        choice = chosen(structure, _scaled(heads, centres, sizes), is_closed, onsets, may_polish)
         solution = self._solution(problem, scaling, centres, sizes, choice, MAX_STEPS)
-        return replace(solution, starts=choice.candidates * may_polish)
+        warnings = tuple(_doubts(choice, solution, is_closed))
+        return replace(solution, starts=choice.candidates * may_polish, warnings=warnings)
 
     def _solution(
         self,
@@ -153,6 +167,29 @@ class NarxKind(Kind):
             scaling=scaling,
             arx=problem.arx(),
             starts=1,
+        )
+
+
+def _doubts(
+    choice: Choice, solution: NarxSolution, is_closed: Sequence[bool]
+) -> Iterator[SysidWarning]:
+    if choice.is_needless:
+        yield PoorFitWarning(
+            "A linear model does as well here. Use identify, which may find a far better one."
+        )
+    if choice.equations.terms.degree <= 1:
+        return
+    inputs = _joined(solution.scaling.originals)[solution.layout.outputs :]
+    for name, u in zip(solution.problem.input_names, inputs, strict=True):
+        if level_count(u) <= 2:
+            yield IdentifiabilityWarning(
+                f"The input {name!r} dwells at only two levels, so the response to any other is a "
+                "guess. If you will use others, record a test that visits them."
+            )
+    if any(is_closed) and solution.statistics.are_coloured:
+        yield FeedbackWarning(
+            "The loop was closed and the equation's errors are coloured, which biases it. Raise "
+            "lags, or compare its linearisation with the model from identify."
         )
 
 

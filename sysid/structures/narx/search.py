@@ -42,6 +42,7 @@ class Choice(NamedTuple):
     is_polished: bool  # their coefficients are to minimise the simulation error
     notes: tuple[str, ...]
     candidates: int = 1
+    is_needless: bool = False  # polynomials were tried, and a linear equation did as well
 
 
 class Candidate(NamedTuple):
@@ -98,8 +99,9 @@ def chosen(
     assert linear  # the least orders are always tried
     is_needed = bool(best and not best.is_linear and best.loss < _CLEARLY * linear.loss)
     winner = best if best and (is_needed or is_forced) else linear
-    notes = *judge.explained(winner, linear, len(scored), is_needed), OF_TERMS
-    return Choice(winner.equations, winner.is_polished, notes, len(scored))
+    notes = judge.explained(winner, linear, len(scored)), OF_TERMS
+    is_needless = not is_needed and structure.degree != 1
+    return Choice(winner.equations, winner.is_polished, notes, len(scored), is_needless)
 
 
 def _candidates_of(
@@ -123,6 +125,7 @@ def _candidates(orders: Orders, stretches: Stretches, sizes: Sequence[int]) -> I
     p, ranked = stretches.outputs, []
     for group in [[*range(p)]] if orders.is_coupled else [[k] for k in range(p)]:
         terms = Terms.all_of(orders.variables(group, p), orders.degree)
+        terms = terms.shown_by(stretches.levels, p)
         sums, count = moments(terms, stretches, group), len(terms)
         total = sums.sum(axis=0)
         for k, output in enumerate(group, count):
@@ -188,20 +191,16 @@ class _Judge(NamedTuple):
                 own[(y.min(axis=1) <= low) | (y.max(axis=1) >= high)] = _RUNAWAY
         return [x._replace(penalties=own) for x, own in zip(found, penalties, strict=True)]
 
-    def explained(
-        self, winner: Candidate, linear: Candidate, count: int, is_needed: bool
-    ) -> Iterator[str]:
+    def explained(self, winner: Candidate, linear: Candidate, count: int) -> str:
         def fit(candidate: Candidate) -> str:
             return f"{100 * np.mean(1 - np.sqrt(candidate.losses)):.1f} %"
 
         how = "free runs" if self.is_free else "one-step predictions"
         of_linear = f", and the best linear equation {fit(linear)}" if linear is not winner else ""
-        yield (
+        return (
             f"Chosen among {count} candidates by {how} on stretches that were left out. It fits "
             f"those to {fit(winner)}{of_linear}."
         )
-        if not is_needed:
-            yield "A linear model does as well here. identify gives one with a better noise model."
 
 
 def _simplest(found: list[Candidate], losses: list[float]) -> Candidate:

@@ -11,6 +11,7 @@ import numpy as np
 
 from sysid.arrays import Array
 from sysid.data.experiments import Experiment
+from sysid.data.moves import level_count
 from sysid.errors import DataError
 from sysid.progress import advance
 from sysid.structures.narx.free_run import Equations, free_runs
@@ -71,6 +72,11 @@ class Stretches:
         """The lowest and the highest value of each output."""
         y = self.signals[: self.outputs]
         return np.array([y.min(axis=1), y.max(axis=1)])
+
+    @cached_property
+    def levels(self) -> list[int]:
+        """How many levels each input dwells at."""
+        return [level_count(u) for u in self.signals[self.outputs : -1]]
 
     @cached_property
     def inside(self) -> Array:

@@ -21,7 +21,7 @@ class NARX:
     """Each output as a polynomial in past outputs, and in past and present inputs.
 
     What is None is chosen by free runs on stretches of the record that were left out, as are the
-    delays and which terms to keep. If a linear equation does as well, that is the result.
+    delays and which terms to keep. A linear equation that does as well is returned with a warning.
 
     Parameters
     ----------
@@ -30,7 +30,7 @@ class NARX:
     degree : int, optional
         The most factors in a term.
     terms : int, optional
-        How many terms each output's equation has, with any constant.
+        How many terms each output's equation has, with any constant, if so many are independent.
     """
 
     lags: int | None = None

@@ -69,6 +69,16 @@ class Terms:
         """The same products, in that output's equation."""
         return Terms(np.full(len(self), output), self.channels, self.lags)
 
+    def shown_by(self, levels: Sequence[int], outputs: int) -> Terms:
+        """Those whose degree in each input is below the number of levels that it takes.
+
+        Any other could bend as it liked between those levels.
+        """
+        is_shown = np.ones(len(self), bool)
+        for channel, count in enumerate(levels, outputs):
+            is_shown &= (self.channels == channel).sum(axis=1) < max(count, 2)
+        return self[is_shown]
+
     @property
     def degree(self) -> int:
         return int((self.channels != ONE).sum(axis=1).max())
