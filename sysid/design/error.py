@@ -36,7 +36,8 @@ from sysid.progress import timed
 Measurements: TypeAlias = Data | Iterable[Data] | Measured
 
 _TOLERANCE = 0.1  # a relative error that moves a phase margin by under 6 degrees
-_TOLERANCES = _TOLERANCE, 0.25, 0.5  # that a summary tries in turn; a design survives no more
+LOOSEST = 0.5  # a design survives no larger relative error
+_TOLERANCES = _TOLERANCE, 0.25, LOOSEST  # that a summary tries in turn
 _LEVEL = 0.95  # of the bound in a summary
 
 
@@ -251,5 +252,5 @@ def trust_in_words(error: ModelError) -> str:
     directions = " in every direction of the inputs" * (min(error._plant.shape) > 1)
     return (
         "Trusted band: none. At no frequency do the data show the response to be within "
-        f"{100 * _TOLERANCES[-1]:g} % of the plant{directions}."
+        f"{100 * LOOSEST:g} % of the plant{directions}."
     )

@@ -33,6 +33,10 @@ _AROUND = 72  # plants on the edge of a disc, so that none of it is more than 0.
 _AT_PEAK = 60  # further frequencies between the neighbours of the highest point, twice over
 _CONTRADICTED = 0.25  # of the response, beyond its uncertainty; it is worth 15 degrees of margin
 _UNDEFINED = np.nan, np.nan, np.nan  # the gain, phase and delay margins of several loops
+_DISAGREE = (
+    " So the model is in doubt where this loop turns unstable. Look for a sharp mode of it that "
+    "the data do not show, and do not use the controller until you know."
+)
 _WITH_ERROR = (
     "The intervals allow for noise and for a wrong structure. They assume that the plant's gain\n"
     "does not rise again above {:.3g} rad per unit of time, where the data show no more of it."
@@ -89,8 +93,10 @@ class Margins(Displayed):
             for name, x in named.items()
             if not np.isnan(x.value)
         ]
-        verdict = "The loop around the model is unstable. " * bool(np.isinf(self.peak.value))
-        verdict += f"The controller stabilises {100 * self.stable:.3g} % of the plausible plants."
+        verdict = f"The controller stabilises {100 * self.stable:.3g} % of the plausible plants."
+        if np.isinf(self.peak.value):
+            verdict = f"The loop around the model is unstable. {verdict}"
+            verdict += _DISAGREE * (self.stable > 1 / 2)
         header = "", "model", f"{100 * self.level:g} % interval"
         return [Table(header, rows, "<><"), f"{verdict}\n{self._basis}"]
 

@@ -1,7 +1,7 @@
 """The one choice of initial state: in equilibrium, cold, or unknown and estimated."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from sysid.data.moves import (
     SHORTEST_LEAD,
     begins_with_the_step,
     first_moves,
+    has_one_move,
     is_lone_step,
     may_be_step_test,
 )
@@ -65,10 +66,16 @@ def best_initial_state(
     if steady and _prefers_steady(steady.fit, best.fit):
         best = steady
     is_on = (x.u[:, 0].any() and not _starts_flat(x) for x in problem.experiments)
-    if may_be_cold and any(is_on) and not is_lone_step(problem.experiments):
+    if may_be_cold and any(is_on) and _can_check_cold(problem.experiments):
         cold = attempt("zero")
         best = cold if _prefers_cold(cold.fit, best.fit) else best
     return best
+
+
+def _can_check_cold(experiments: Sequence[Experiment]) -> bool:
+    """Whether the later moves outweigh the step from zero, which alone could explain any jump."""
+    from_zero = [x._replace(u=np.pad(x.u, [(0, 0), (1, 0)])) for x in experiments]
+    return not (is_lone_step(experiments) or has_one_move(from_zero))
 
 
 def _prefers_cold(cold: RecordFit, rival: RecordFit) -> bool:

@@ -34,6 +34,7 @@ from sysid.structures.state_space.system import StateSpaceLayout
 
 ModelOrSystem: TypeAlias = Model | control.LTI | FrequencyData
 
+_LONGEST_NAME = 70  # characters; orders by channel would crowd out a plot
 _ROUNDING = 1e-9  # of the Nyquist frequency
 _FINE_STEP = 0.03  # of the fastest time constant, at which a sampled response looks smooth
 
@@ -232,7 +233,8 @@ def default_labels(systems: Sequence[Any]) -> list[str]:
 def _name(given: Any) -> str:
     """A system's own name, or what it is if python-control has only numbered it."""
     if isinstance(given, Model | NonlinearModel):
-        return repr(given.structure)
+        name = repr(given.structure)
+        return name if len(name) <= _LONGEST_NAME else f"{type(given.structure).__name__}(…)"
     if hasattr(given, "name") and not re.match(r"sys\[\d+\]", given.name):
         return str(given.name)
     if isinstance(given, Measured):

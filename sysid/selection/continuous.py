@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from sysid.diagnostics.residuals import curvature
 from sysid.errors import DataError, StructureError
 from sysid.estimation.pipeline import Outcome, fit_screened
 from sysid.estimation.solvers import WNSF
 from sysid.model.base import kind_of
 from sysid.preprocess.faults.screen import Screened
 from sysid.progress import is_overdue
+from sysid.selection.final_checks import of_curvature
 from sysid.selection.records import loops_in, problem_of
 from sysid.structures.constraints import Constraint
 from sysid.structures.continuous.structure import Continuous
@@ -66,5 +68,8 @@ def best_continuous(screened: Screened, constraints: Sequence[Constraint]) -> Ou
             raise next(iter(refusals.values()))
         last, best = best, min(fits, key=lambda x: fits[x].model.bic)
         if best == last:
-            return fits[best].with_notes(f"Chosen among {len(fits)} fitted candidates by BIC.")
+            break
         options = [*_neighbours(best)]
+    outcome = fits[best].with_notes(f"Chosen among {len(fits)} fitted candidates by BIC.")
+    curved = curvature(outcome.model, screened.records)
+    return outcome.with_warnings([*outcome.warnings, of_curvature(curved)]) if curved else outcome

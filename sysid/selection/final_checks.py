@@ -70,11 +70,7 @@ class FinalChecks:
         except DataError:  # too few samples
             return
         if curved := residuals.curvature:
-            yield PoorFitWarning(
-                f"The plant seems nonlinear: {curved}, so this model's gain is only an average "
-                "over the record. Use smaller moves, or try identify(data, structures=[sysid.BJ, "
-                "sysid.SS, sysid.NARX, sysid.HammersteinWiener])."
-            )
+            yield of_curvature(curved)
         elif names := _listed(
             self._inputs, (x.is_closed and residuals.has_play(j) for j, x in enumerate(self._loops))
         ):
@@ -173,7 +169,7 @@ class FinalChecks:
                 responses = self._system.simulated(on_channel(j, len(u), u[j]))
                 loudest = (responses.std(axis=1) / self._scaling.y_size).argmax()
                 signal = responses[loudest, min(self._steps.horizon, reach) :]
-            if period := _period(signal - signal.mean(), reach):
+            if period := period_of(signal - signal.mean(), reach):
                 periods[self._inputs[j]] = period
         return periods
 
@@ -198,6 +194,15 @@ class FinalChecks:
                 )
 
 
+def of_curvature(curved: str) -> PoorFitWarning:
+    """The warning that a chosen linear model leaves this much to a static curve."""
+    return PoorFitWarning(
+        f"The plant seems nonlinear: {curved}, so this model's gain is only an average over the "
+        "record. Use smaller moves, or try identify(data, structures=[sysid.BJ, sysid.SS, "
+        "sysid.NARX, sysid.HammersteinWiener])."
+    )
+
+
 def contradiction(space: SearchSpace, constrained: Finalist, free: Finalist) -> SysidWarning | None:
     """Whether the best model without the constraints is clearly another."""
     steps = Steps(space.problem, estimate_of(free.model))
@@ -219,7 +224,8 @@ def _listed(names: Sequence[str], chosen: Iterable[bool]) -> str:
     return ", ".join(map(repr, compress(names, chosen)))
 
 
-def _period(signal: Array, reach: int) -> tuple[int, float] | None:
+def period_of(signal: Array, reach: int) -> tuple[int, float] | None:
+    """The shift, within `reach`, after which a signal of zero mean repeats, and with which sign."""
     size = next_fast_len(2 * len(signal), real=True)
     lags = np.arange(min(reach, len(signal) // 2))
     products = irfft(np.abs(rfft(signal, size)) ** 2, size)[lags]

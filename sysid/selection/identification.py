@@ -34,7 +34,7 @@ from sysid.selection.responses import identify_response
 from sysid.selection.stepwise import thresholds
 from sysid.selection.stepwise.family import Family
 from sysid.selection.stepwise.space import SearchSpace
-from sysid.selection.trust import trusted_band, with_longest_dead_times
+from sysid.selection.trust import with_longest_dead_times, with_trusted_band
 from sysid.selection.workers import Workers
 from sysid.structures.bounds import refuse_bounds
 from sysid.structures.constraints import Constraint, Stable, as_constraints
@@ -122,7 +122,7 @@ def identify(  # type: ignore[misc]
             apart = family.separate()  # what the references leave of the inputs is noise there
             if apart.classes and not is_overdue():
                 clean = screened._replace(records=projected(screened.records))
-                found = _identified(clean, apart, "prediction", executor, max_time).model
+                found = _identified(clean, apart, "prediction", executor).model
                 kind = kind_of(found.structure, found)
                 yield fit_screened(kind, screened, WNSF(), _CHOSEN).with_notes(
                     found.report.notes[0]
@@ -151,7 +151,7 @@ def _with_trust(outcome: Outcome, records: list[Data]) -> Outcome:
     model = outcome.model
     if not isinstance(model.structure, Continuous):  # whose dead times have standard errors
         model = with_longest_dead_times(model, records)
-    return outcome._replace(model=model).with_notes(trusted_band(model, records))
+    return with_trusted_band(outcome._replace(model=model), records)
 
 
 def _best(
@@ -164,8 +164,12 @@ def _best(
     """The best sampled model or the best continuous one, whichever is allowed and lower in BIC."""
     found = [best_continuous(screened, family.constraints)] if family.has_continuous else []
     if family.classes or family.has_state_space:
-        found.append(_identified(screened, family, focus, executor, max_time))
-    return min(found, key=lambda x: x.model.bic)
+        found.append(_identified(screened, family, focus, executor))
+    best = min(found, key=lambda x: x.model.bic)
+    if not is_overdue():
+        return best
+    note = f"The search stopped at max_time={max_time:g} s, so this is the best so far."
+    return best.with_notes(note)
 
 
 def _identified(
@@ -173,7 +177,6 @@ def _identified(
     family: Family,
     focus: Focus | None,
     executor: Executor | None,
-    max_time: float | None,
     part: list[Data] | None = None,
 ) -> Outcome:
     space, loops = search_space(screened, family, focus, part)
@@ -192,9 +195,7 @@ def _identified(
         on_head, winner = winner, _refitted(space, winner, screened)
         if not is_overdue() and _noise_hid_more(problem, on_head, screened, winner):
             longer = excerpt_of(screened.records, thresholds.LONGER_EXCERPT * problem.samples)
-            return _identified(screened, family, focus, executor, max_time, longer)
-    if is_overdue():
-        notes.append(f"The search stopped at max_time={max_time:g} s, so this is the best so far.")
+            return _identified(screened, family, focus, executor, longer)
     checks = FinalChecks(space, winner, loops)
     warnings = [*checks.warnings(), *filter(None, doubts)]
     notes = [*filter(None, notes), *winner.model.report.notes, *checks.notes()]

@@ -35,7 +35,7 @@ _RECENT, _FEW_USABLE = 512, 0.2  # samples, and the share of them without which 
 _DEAD = 0.5  # of a block; an output that lacks more leaves the others hardly a usable sample
 _LONGEST_REST = 0.5  # of the latest samples; a longer rest would push out the moves
 _REFITS = 12  # rows of a slow plant's history, which are enough for a plot and take a second
-_STEPS, _HISTORY_STEPS = 8, 2  # weighted ones; further ones gain far less than the error
+_STEPS = 8  # weighted ones, at most; further ones gain far less than the error
 
 
 class Run:
@@ -95,7 +95,7 @@ class Run:
         if self._parts:
             self._hand_on(_BLOCK)
             if is_due and not self._lack():
-                self._history.add(self.samples, *_reported(self._tracked(_HISTORY_STEPS).estimate))
+                self._history.add(self.samples, *_reported(self._tracked().estimate))
             return
         self._take_in(_BLOCK)
         self._signals[: self._stream.reach] = self._signals[_BLOCK:]
@@ -106,7 +106,7 @@ class Run:
             self._forecaster = snapshot.forecaster()
             if is_due:
                 with np.errstate(all="ignore"):
-                    fit = StreamFit(self.specification, snapshot, _HISTORY_STEPS)
+                    fit = StreamFit(self.specification, snapshot, _STEPS)
                     self._history.add(self.samples, fit.theta[fit.layout.reported], fit.plant_root)
 
     def _has_dead_output(self, block: Array) -> bool:
@@ -229,7 +229,7 @@ class Run:
             return side_by_side(
                 self.specification.layout, [x._lack() or x._best() for x in self._parts]
             )
-        recursive = self._tracked(_STEPS)
+        recursive = self._tracked()
         is_slow = bool(self.shape[1]) and self._snapshot().is_slow
         if not (is_slow or self._is_rough(self._figures(recursive.estimate))):
             return recursive
@@ -258,13 +258,13 @@ class Run:
     def _figures(self, estimate: Estimate) -> Array:
         return figures(self.specification.layout, *_reported(estimate))
 
-    def _tracked(self, steps: int) -> Tracked:
+    def _tracked(self) -> Tracked:
         """The recursive estimate."""
         structure, layout, constraints = self.specification
         if self._parts:
-            return side_by_side(layout, [x._lack() or x._tracked(steps) for x in self._parts])
+            return side_by_side(layout, [x._lack() or x._tracked() for x in self._parts])
         with np.errstate(all="ignore"):
-            solution = StreamFit(self.specification, snapshot := self._snapshot(), steps)
+            solution = StreamFit(self.specification, snapshot := self._snapshot(), _STEPS)
             layout = solution.layout
             root = solution.root
             warnings = [*solution.warnings()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from sysid.data.experiments import bridged, stretches
 from sysid.data.frequency import Measured, as_frequency_data
 from sysid.data.record import signals_of
 from sysid.display import Displayed, Section, Table
-from sysid.errors import StabilityWarning, warn
+from sysid.errors import DataWarning, StabilityWarning, warn
 from sysid.model.base import dynamics_of, estimate_of, source_of
 from sysid.model.dynamics import Dynamics, check_steps
 from sysid.model.linear import Model
@@ -28,6 +29,7 @@ from sysid.validation.responses import ResponseComparison, compare_responses
 
 # A shift in level is pointed out if it makes this share of the error, and visibly costs fit.
 _SHIFT_SHARE, _SHIFT_POINTS = 0.2, 0.5
+_MOST_USED = 0.5  # of a record; the state can then bend a wrong simulation onto the rest
 
 _DIVERGES = (
     "The simulation of {} diverges, because the plant is unstable. Judge it by prediction: "
@@ -156,6 +158,18 @@ def _stand_in(model: NonlinearModel) -> Model:
     return Model(model.structure, estimate_of(model), source_of(model))
 
 
+def _check_length(labelled: LabelledSystem, dynamics: Dynamics, y: Array) -> None:
+    """Warn if the dead time and the fitted initial state take up much of the record."""
+    used = dynamics.unpredictable + math.ceil(len(labelled.system.poles()[0]) / len(y))
+    if used > _MOST_USED * y.shape[1]:
+        message = (
+            f"The dead time and the initial state of {labelled.label} take up {used} of these "
+            f"{y.shape[1]} samples, so its fit is too good. Compare on a longer record, or "
+            "simulate the whole record and score its end."
+        )
+        warn(DataWarning(message))
+
+
 def _follow(
     labelled: LabelledSystem, dynamics: Dynamics, data: Data, steps: int | None, refit_offset: bool
 ) -> tuple[Array, Array, Array]:
@@ -166,6 +180,7 @@ def _follow(
     if steps is None and dynamics.diverges(len(data)):
         warn(StabilityWarning(_DIVERGES.format(labelled.label)))
         return output, np.full(len(y), -np.inf), np.full(len(y), -np.inf)
+    _check_length(labelled, dynamics, y)
     error = y - output
     for part in stretches(bridged(u), 1):  # within the delay, any model is right
         error[:, part][:, : dynamics.unpredictable] = np.nan

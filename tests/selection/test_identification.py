@@ -6,6 +6,8 @@ import sysid
 from plants import plant_tests, systems
 from plants.systems import System, binary, held
 from sysid import Data, identify
+from sysid.estimation.pipeline import Outcome
+from sysid.selection.trust import with_trusted_band
 from tests.cases import problem, quietly, rng
 
 
@@ -364,6 +366,45 @@ def with_shared_drift(seed):
 def test_a_plant_that_follows_drift_does_not_win_by_its_simulation(seed):
     data, gains = with_shared_drift(seed)
     np.testing.assert_allclose(quietly(identify, data).static_gain.value, gains, rtol=0.15)
+
+
+def test_an_undamped_mode_beside_an_integrator_is_not_fitted_to_drift():
+    """A slightly curved pump fills a tank, whose outflow wanders."""
+    r = np.random.default_rng(4)
+    u = 3 * r.choice([-1.0, 1.0], 26).repeat(60)[:1500]
+    noise, load = 0.1 * r.normal(size=(1500, 2)).T
+    flow = lfilter([0.05], [1, -0.95], (u + 0.004 * u**2).repeat(5))
+    level = 50 + 0.004 * np.cumsum(flow + lfilter([1], [1, -0.99], load).repeat(5))
+    data = Data(y=np.r_[50, level[4:-1:5]] + noise, u=45 + u)
+    s = 1j * np.geomspace(0.005, 0.1, 200)
+    response = quietly(identify, data).G(np.exp(s))
+    np.testing.assert_allclose(np.abs(response), np.abs(0.02 / s / (4 * s + 1)), rtol=0.25)
+
+
+def test_one_jump_of_a_sticky_valve_is_not_taken_for_a_cold_start():
+    t, (on_input, on_output) = np.arange(750), rng().normal(0, [[0.03], [0.18]], (2, 750))
+    u = np.interp(t, [0, 400, 430, 750], [25, 24.5, 23, 25]) + on_input
+    model = quietly(identify, Data(y=99 - 1.2 * (t > 430) + on_output, u=u, loop="closed"))
+    assert model.report.initial != "zero"
+    assert model.report.warnings
+
+
+def test_a_model_that_the_record_confirms_nowhere_draws_a_warning():
+    u = binary(rng(), 1000, 5)
+    y = lfilter([0, 0.2], [1, -0.8], u)
+    data = noisy(y, u)
+    right, reversed_gain = (sysid.OE(1, 1).fit(x) for x in (data, noisy(-y, u)))
+    assert not with_trusted_band(Outcome(right, []), [data]).warnings
+    (warning,) = with_trusted_band(Outcome(reversed_gain, []), [data]).warnings
+    assert "at no frequency" in str(warning)
+
+
+def test_a_search_of_continuous_models_reports_its_deadline_and_a_curve():
+    u = rng().uniform(-1, 1, 100).repeat(6)
+    data = noisy(lfilter([0, 0.2], [1, -0.8], u + u**2), u)
+    report = quietly(identify, data, structures=[sysid.Continuous], max_time=0).report
+    assert any("stopped at max_time" in x for x in report.notes)
+    assert any("seems nonlinear" in x for x in report.warnings)
 
 
 def test_a_delay_beyond_the_period_is_found_where_the_start_shows_it():

@@ -344,3 +344,10 @@ def test_a_start_of_another_structure_ends_where_the_search_does():
     for structure, other in ((simple, rich), (rich, simple)):
         model = quietly(structure.fit, data, sysid.PEM(start=quietly(other.fit, data)))
         assert model.loss == pytest.approx(quietly(structure.fit, data).loss, rel=0.02)
+
+
+def test_a_step_that_was_logged_from_its_own_instant():
+    y = 2 * (1 - np.exp(-np.arange(200) / 20)) + rng().normal(0, 0.01, 200)
+    data = sysid.Data(y=y, u=np.ones(200))
+    model = sysid.Continuous(1, offset=False).fit(data, sysid.WNSF(initial="zero"))
+    assert model.params == pytest.approx([2, 20], rel=0.01)

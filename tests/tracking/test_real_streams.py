@@ -44,6 +44,15 @@ def test_a_gain_that_the_stream_cannot_show_is_called_undetermined():
     assert any("determine" in x for x in model.report.warnings)
 
 
+def test_a_row_of_the_history_is_the_model_of_its_time():
+    u, e = rng().standard_normal((2, 1500))
+    y = lfilter([0, 1, 0.1], [1, -0.5, 0.75], u) + lfilter([1, 0.7], [1, -0.9], e)
+    tracker = tracked(sysid.BJ(2, 1, 1, 2), y[:1280], u[:1280])
+    then = quietly(lambda: tracker.model)
+    tracker.update(y[1280:], u[1280:])
+    np.testing.assert_allclose(tracker.history().loc[1279, then.param_names], then.params)
+
+
 def test_the_history_has_the_gain_and_the_lag_with_their_errors():
     u = binary(rng(), 3000, 5)
     y = lfilter([0, 0.4], [1, -0.8], u) + rng(1).normal(0, 0.2, 3000)

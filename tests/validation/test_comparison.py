@@ -4,7 +4,7 @@ import pytest
 
 import sysid
 from plants.systems import System, binary, unstable_plant
-from tests.cases import fitted, rng
+from tests.cases import fitted, quietly, rng
 
 
 def percent(y, output):
@@ -78,3 +78,18 @@ def test_samples_within_the_delay_are_not_scored():
     assert sysid.compare(data, model).fit == pytest.approx(
         percent(data.y[99:], model.simulate(data)[99:])
     )
+
+
+def test_a_record_that_the_dead_time_and_the_state_use_up_draws_a_warning():
+    system = System([0] * 38 + [1], [1, -0.8])
+    data = system.record(*rng().standard_normal((2, 400)))
+    with pytest.warns(sysid.DataWarning, match="take up 38 of these 50 samples"):
+        sysid.compare(data[-50:], system.structure.fit(data))
+
+
+def test_a_long_structure_gets_a_short_label():
+    u, e = rng().standard_normal((2, 2, 300))
+    data = sysid.Data(y=np.roll(u, 1, axis=1) + np.roll(u[::-1], 2, axis=1) + e, u=u)
+    orders = [[1, 2], [2, 1]]
+    model = quietly(sysid.BJ(orders, [0, 1], [1, 0], [[0, 1], [0, 0]], orders).fit, data)
+    assert sysid.compare(data, model).labels == ("BJ(…)",)

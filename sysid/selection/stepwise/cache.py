@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysid.algebra.polynomials import integrates, plant_radius, radius, roots
+from sysid.algebra.polynomials import plant_radius, radius, roots, without_integrators
 from sysid.arrays import TINY, Array
 from sysid.data.experiments import Initial
 from sysid.errors import DataError, StructureError
@@ -215,8 +215,8 @@ def _follows_drift(fit: RecordFit) -> bool:
         return False
     for term in layout.terms_of("AF"):
         P = np.r_[1, fit.theta[term.place]]
-        is_free = term.letter == "F" and not integrates(P)
-        if is_free and radius(P) > 1 - ON_CIRCLE / fit.objective.longest:
+        free = without_integrators(P)[0]
+        if term.letter == "F" and radius(free) > 1 - ON_CIRCLE / fit.objective.longest:
             return True
         numerators = [x for x in layout.terms_of("B") if x.row == term.row]
         numerators = [x for x in numerators if term.letter == "A" or x.column == term.column]

@@ -39,7 +39,7 @@ _NOTE = "The plant is unstable, so it was fitted to a high-order model's respons
 
 def unstable_estimate(kind: Kind, records: list[Data], stable: Estimate) -> Estimate | None:
     """The fit of one channel with unstable poles, if the records show that it has some."""
-    problem, _ = pose(kind, records)
+    problem, _ = pose(kind, records, from_zero=stable.report.initial == "zero")
     poles = Scaling(problem, "estimate").apply(problem).excerpt().arx().unstable_poles
     if not (len(poles) and stable.system.shape == (1, 1)):
         return None
