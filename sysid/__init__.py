@@ -40,7 +40,7 @@ from sysid.validation import Comparison, ResidualCheck, check_residuals, compare
 from sysid.wnsf.arx import HighOrderModel
 from sysid.wnsf.blocks import Block
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ARMA",
