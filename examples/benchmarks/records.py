@@ -116,6 +116,34 @@ RECORDS = [
     ),
 ]
 
+UNSEEN = [
+    Record(
+        "heating system",
+        "heating_system.dat",
+        f"Smith, {DAISY}",
+        partial(cut, first=534, outputs=2, inputs=1),
+    ),
+    Record(
+        "robot arm",
+        "robot_arm.dat",
+        f"KU Leuven, {DAISY}",
+        partial(cut, first=683, outputs=1, inputs=0),
+    ),
+    Record(
+        "glass furnace",
+        "glassfurnace.dat",
+        f"Philips, {DAISY}",
+        partial(cut, first=831, outputs=[4, 5, 6, 7, 8, 9], inputs=[1, 2, 3]),
+    ),
+    Record(
+        "wing flutter",
+        "flutter.dat",
+        f"Feron and others, {DAISY}",
+        partial(cut, first=683, outputs=1, inputs=0),
+    ),
+]
+"""Records that did not serve in development, each cut at two thirds."""
+
 
 def arx(data: sysid.Data, order: int, delay: int) -> sysid.Model:
     """Plain least squares."""
@@ -206,10 +234,11 @@ def present_in(folder: Path, records: list[Record]) -> Iterator[tuple[str, Parts
 
 
 def main() -> None:
-    folder = folder_parser(__doc__, RECORDS).parse_args().folder
+    records = UNSEEN + RECORDS
+    folder = folder_parser(__doc__, records).parse_args().folder
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        rows = [[name, *row_of(parts)] for name, parts in present_in(folder, RECORDS)]
+        rows = [[name, *row_of(parts)] for name, parts in present_in(folder, records)]
     print_table(["fit, %, and time", *methods(), "against the best", "warned"], rows)
 
 

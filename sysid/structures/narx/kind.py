@@ -117,9 +117,7 @@ class NarxKind(Kind):
         onsets = [x.lag for x in onsets_of(excerpt)] if is_closed else []
         structure = self._whole
         # After one step, no stretch is left on which to test a curve.
-        if problem.layout.inputs and is_lone_step(
-            excerpt.experiments
-        ):
+        if problem.layout.inputs and is_lone_step(excerpt.experiments):
             structure = replace(structure, degree=structure.degree or 1)
         choice = chosen(structure, _scaled(heads, centres, sizes), is_closed, onsets, may_polish)
         solution = self._solution(problem, scaling, centres, sizes, choice, MAX_STEPS)
