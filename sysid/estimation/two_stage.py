@@ -65,7 +65,7 @@ class TwoStage:
             "this model more than its forecasts."
         )
         kept = [x for x in warnings if reduction.is_poor or not isinstance(x, PoorFitWarning)]
-        note += " The warnings are about the direct fit." * bool(kept)
+        note += " A warning of poles or of uncertainty is about the direct fit." * bool(kept)
         model = _completed(model, reduction.estimate, self._records)
         return Checked(
             with_note(model, note), kept, reduction.score, reduction.change > _MISLEADING

@@ -87,6 +87,14 @@ def test_an_unstable_loop_says_so():
     assert "The loop around the model is unstable" in str(found)
 
 
+def test_a_loop_that_only_a_false_mode_makes_unstable_puts_the_model_in_doubt():
+    false_mode = ((s**2 + 0.3 * s + 0.25) / (s**2 + 0.002 * s + 0.25)).sample(1, "tustin")
+    found = quietly(sysid.margins, TRUE * false_mode, PI, data=record(noise=0.03))
+    assert (found.peak.value, found.stable) == (np.inf, 1)
+    assert "the model is in doubt" in " ".join(str(found).split())
+    assert "in doubt" not in str(sysid.margins(TRUE, 8 * PI))
+
+
 def test_dead_time_is_exact_in_continuous_time():
     omega = np.geomspace(0.01, 3, 100)
     response = 2 * np.exp(-7j * omega) / (1 + 5j * omega)
