@@ -242,3 +242,9 @@ def test_a_linear_model_or_another_map_can_be_the_start():
     ):
         model = plant.structure().fit(data, sysid.PEM(start=quietly(other.fit, data)))
         assert model.params == pytest.approx(searched.params, abs=0.01)
+
+
+def test_a_first_estimate_with_a_cancelled_integrator_does_not_flatten_the_map():
+    plant = PLANTS["sensor limits"]
+    model = plant.structure().fit(plant.record(rng(743)))
+    assert model.params[-2:] == pytest.approx([-1, 1.5], abs=0.02)

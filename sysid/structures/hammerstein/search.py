@@ -68,7 +68,7 @@ class BlockSearch(Multistart[BlockFit]):
 
     def unpolished(self) -> BlockFit:
         """WNSF's linear block, with the maps that a regression puts around it."""
-        problem, start = self._first_start(steps=0)
+        problem, start = self._first_start(is_searched=False)
         return Fit(problem, start, 0, Stop.STEPS_DONE)
 
     def from_start(self, blocks: Blocks, theta: Array, max_iter: int) -> BlockFit:
@@ -86,7 +86,7 @@ class BlockSearch(Multistart[BlockFit]):
 
     def _batches(self) -> Iterator[Batch]:
         """A start from straight maps, and then new dynamics for the best maps so far."""
-        problem, start = self._first_start(thresholds.TRIAL.max_iter)
+        problem, start = self._first_start(is_searched=True)
         yield Batch(problem, [start])
         for _ in range(thresholds.LAST_ROUNDS):
             before = self.best
@@ -192,12 +192,11 @@ class BlockSearch(Multistart[BlockFit]):
         output = curve_of(given, inner + offset, None) if (given := self._maps[-1]) else IDENTITY
         return replace(blocks, offset=offset, output=output.with_parameters(values[-1]))
 
-    def _first_start(self, steps: int) -> tuple[BlockProblem, PredictionErrors]:
+    def _first_start(self, is_searched: bool) -> tuple[BlockProblem, PredictionErrors]:
         """The linear block that suits straight maps, with the maps that suit that block."""
         straight = self.straight()
         linear = self._behind(_without_limits(straight), self._linear.experiments)
-        start = linear.first_estimate(linear.arx())
-        theta = descend(linear, start, steps, thresholds.TRIAL.tol).theta
+        theta = (refine(linear).fit if is_searched else linear.first_estimate(linear.arx())).theta
         return self._started(self.guessed(straight, theta), theta[~self._is_plant])
 
     def _with_new_dynamics(self, fit: BlockFit) -> Batch:
